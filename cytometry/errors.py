@@ -1,0 +1,17 @@
+"""What cytobayes raises and warns with."""
+
+
+class InputError(ValueError):
+    """Bad input. The message is one line that names the file, the cause and the remedy."""
+
+    def __init__(self, message: str) -> None:
+        # Messages quote names and cells from files, which may hold line breaks.
+        super().__init__(" ".join(message.splitlines()))
+
+
+class NoEventsError(InputError):
+    """A sound file without events, which a study can skip."""
+
+
+class CytobayesWarning(UserWarning):
+    """Something that the user should know, though the work goes on."""

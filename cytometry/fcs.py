@@ -1,0 +1,83 @@
+"""From the bytes of an FCS file to linear, compensated events."""
+
+import re
+
+import numpy as np
+
+from .errors import InputError
+from .fcs_data import read_events, read_layout
+from .fcs_text import DataSet, find_data_sets
+from .names import name_channels
+from .recording import Recording
+from .roles import is_mass_panel, is_time
+from .spillover import read_spillover
+
+_MASS_CYTOMETER = re.compile(r"cytof(?![a-z])|helios|dvs ?sciences|fluidigm", re.IGNORECASE)
+_MAX_DECADES = 20
+
+
+def read_fcs(
+    content: bytes, origin: str, *, dataset: int, raw: bool, compensate: bool, offsets: str | None
+) -> Recording:
+    data_sets, notices = find_data_sets(content, origin)
+    last = len(data_sets) - 1
+    if dataset > last:
+        choice = f"0 to {last}" if last else "0"
+        raise InputError(f"{origin}: there is no data set {dataset}; pass --dataset {choice}")
+    if last and dataset == 0:
+        notices.append(
+            f"{origin}: read the first of {last + 1} data sets; --dataset (0 to {last}) picks another"
+        )
+    data_set = data_sets[dataset]
+    layout = read_layout(data_set)
+    events, offset_notices = read_events(data_set, layout, offsets)
+
+    keywords, numbers = data_set.keywords, range(1, len(layout.fields) + 1)
+    detectors = [keywords.get(f"$P{number}N", "") for number in numbers]
+    channels, markers = name_channels(detectors, [keywords.get(f"$P{number}S", "") for number in numbers])
+    recording = Recording(origin, events, channels, markers, notices + offset_notices, dataset=dataset)
+    recording.is_fcs, recording.is_raw = True, raw
+    recording.is_mass = bool(_MASS_CYTOMETER.search(keywords.get("$CYT", ""))) or is_mass_panel(channels)
+    if raw:
+        return recording
+
+    for number, channel, field in zip(numbers, channels, layout.fields, strict=True):
+        # BD repeats $TIMESTEP as the gain of time, which has no amplifier.
+        if not is_time(channel):
+            recording.tops[channel] = _linearise(events[:, number - 1], data_set, number, field.is_integer)
+    if compensate:
+        spillover, spillover_notices = read_spillover(keywords, detectors, origin)
+        recording.notices += spillover_notices
+        if spillover:
+            spillover.compensate(events)
+            recording.is_compensated = True
+    return recording
+
+
+def _linearise(values: np.ndarray, data_set: DataSet, number: int, is_integer: bool) -> float:
+    """Undo the amplifier in place. Returns the top of the linear range, or 0 if the file does not say."""
+    # Floats are linear whatever $PnE says: programs that convert to floats often leave it behind.
+    decades, bottom = _amplification(data_set, number) if is_integer else (0, 0)
+    if decades:
+        steps = data_set.number(f"$P{number}R")
+        if not steps:
+            raise InputError(f"{data_set.origin}: $P{number}R is 0 on a log channel; export the file again")
+        values[:] = bottom * 10 ** (decades * values.astype(np.float64) / steps)
+        return bottom * 10**decades
+    gain = data_set.number(f"$P{number}G", 1) or 1
+    if gain != 1:
+        values /= gain
+    return data_set.number(f"$P{number}R", 0) / gain
+
+
+def _amplification(data_set: DataSet, number: int) -> tuple[float, float]:
+    text = data_set.keywords.get(f"$P{number}E") or "0,0"
+    try:
+        decades, bottom = map(float, (text if "," in text else f"{text},0").split(","))
+    except ValueError:
+        decades = bottom = -1
+    if not (0 <= decades <= _MAX_DECADES and 0 <= bottom < np.inf):
+        raise InputError(
+            f"{data_set.origin}: $P{number}E is {text!r}, not decades and an offset; export the file again"
+        )
+    return decades, bottom or 1  # The standard reads an offset of 0 as 1.

@@ -1,0 +1,186 @@
+"""The DATA segment of an FCS file: where it lies and how its bytes become numbers.
+
+FlowIO reads neither 24-bit integers nor a type for each channel, and does not check $TOT.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .errors import InputError, NoEventsError
+from .fcs_text import HEADER_BYTES, DataSet
+
+_FLOAT32_BITS = 24
+
+
+@dataclass(frozen=True)
+class Field:
+    """How one channel is stored in each event."""
+
+    is_integer: bool
+    size: int
+    bits: int  # Those that count: instruments keep flags above $PnR.
+
+
+@dataclass(frozen=True)
+class Layout:
+    fields: tuple[Field, ...]
+    byte_order: str
+
+    @property
+    def event_size(self) -> int:
+        return sum(field.size for field in self.fields)
+
+
+def read_layout(data_set: DataSet) -> Layout:
+    origin, keywords = data_set.origin, data_set.keywords
+    if keywords.get("$MODE", "L").upper() not in ("L", ""):
+        raise InputError(f"{origin}: the file holds histograms, not events; export it in list mode")
+    fields = tuple(_read_field(data_set, number) for number in range(1, data_set.integer("$PAR") + 1))
+    if not fields:
+        raise InputError(f"{origin}: the file has no channels ($PAR is 0); export it again")
+    order = [digit for digit in keywords.get("$BYTEORD", "") if digit.isdigit()]
+    if not order or order not in (sorted(order), sorted(order, reverse=True)):
+        raise InputError(
+            f"{origin}: the byte order {keywords.get('$BYTEORD', '')!r} is unknown; export it as FCS 3.1"
+        )
+    return Layout(fields, "<" if order == sorted(order) else ">")
+
+
+def _read_field(data_set: DataSet, number: int) -> Field:
+    keywords = data_set.keywords
+    kind = (keywords.get(f"$P{number}DATATYPE") or keywords.get("$DATATYPE", "")).upper()
+    if kind not in ("I", "F", "D"):
+        raise InputError(
+            f"{data_set.origin}: the data type {kind!r} is not supported; export the file as FCS 3.1"
+        )
+    bits = data_set.integer(f"$P{number}B")
+    if bits not in {"I": range(8, 65, 8), "F": [32], "D": [64]}[kind]:
+        raise InputError(
+            f"{data_set.origin}: channel {number} has {bits} bits of type {kind}, which is not supported; "
+            "export the file as FCS 3.1"
+        )
+    value_range = math.ceil(data_set.number(f"$P{number}R", 0)) if kind == "I" else 0
+    used = min(bits, (value_range - 1).bit_length()) if value_range > 1 else bits
+    return Field(kind == "I", bits // 8, used)
+
+
+def read_events(data_set: DataSet, layout: Layout, offsets: str | None) -> tuple[np.ndarray, list[str]]:
+    """The stored values, and notices."""
+    origin = data_set.origin
+    spans = {
+        "HEADER": data_set.header_data_span,
+        "TEXT": (data_set.integer("$BEGINDATA", 0), data_set.integer("$ENDDATA", 0)),
+    }
+    stated = {source: span for source, span in spans.items() if span[0] > 0 and span[1] > 0}
+    if offsets and offsets.upper() in stated:
+        stated = {offsets.upper(): stated[offsets.upper()]}
+    windows, faults = {}, []
+    for source, span in (stated or {"HEADER": (0, -1)}).items():
+        try:
+            windows[source] = span[0], _count_events(data_set, layout, span)
+        except InputError as fault:
+            faults.append(fault)
+    if not windows:
+        raise faults[-1]
+
+    source = next(iter(windows)) if len(set(windows.values())) == 1 else _choose(data_set, layout, windows)
+    notices = []
+    if len({start for start, _ in stated.values()}) > 1 or faults:
+        notices.append(
+            f"{origin}: HEADER and TEXT disagree on where the events lie; "
+            f"used the {source} offsets, which give sound events"
+        )
+    return _decode(data_set, layout, *windows[source]), notices
+
+
+def _count_events(data_set: DataSet, layout: Layout, span: tuple[int, int]) -> int:
+    origin, content, (start, end) = data_set.origin, data_set.content, span
+    size = max(end - start + 1, 0)
+    held = size // layout.event_size
+    total = data_set.integer("$TOT", held)  # Optional in FCS 2.0.
+    needed = total * layout.event_size
+    # Many instruments end DATA one byte late, and some pad it to a whole block.
+    surplus = content[start + needed : start + size]
+    has_surplus = held > total and len(surplus) > 1 and not _is_padding(surplus)
+    if total == 0 and not has_surplus:
+        raise NoEventsError(f"{origin}: the file holds no events; leave it out or acquire the tube again")
+    if size <= 1 < needed:
+        raise InputError(f"{origin}: $TOT is {total} but the DATA segment is empty; export the file again")
+    if held < total or has_surplus:
+        raise InputError(f"{origin}: $TOT is {total} but DATA holds {held} events; export the file again")
+    if start + needed > len(content):
+        present = max(len(content) - start, 0) // layout.event_size
+        raise InputError(f"{origin}: the file is cut off after {present} of {total} events; copy it again")
+    text_start, text_end = data_set.text_span
+    # TEXT too may claim one byte more than it has.
+    if start < HEADER_BYTES or (start < text_end and start + needed > text_start):
+        raise InputError(f"{origin}: the DATA offsets point into the keywords; export the file again")
+    return total
+
+
+def _is_padding(content: memoryview) -> bool:
+    return not bytes(content).strip(b"\0 ")
+
+
+def _choose(data_set: DataSet, layout: Layout, windows: dict[str, tuple[int, int]]) -> str:
+    """Pick between two places for DATA, both of which fit the file."""
+    shift = abs(windows["HEADER"][0] - windows["TEXT"][0])
+    first = min(windows, key=lambda source: windows[source])
+    doubts = {
+        source: _count_doubts(data_set, layout, *window, shift=shift, is_first=source == first)
+        for source, window in windows.items()
+    }
+    if doubts["HEADER"] == doubts["TEXT"]:
+        raise InputError(
+            f"{data_set.origin}: HEADER puts the events at byte {windows['HEADER'][0]} and TEXT at byte "
+            f"{windows['TEXT'][0]}, and both look alike; choose with offsets='header' or 'text'"
+        )
+    return min(doubts, key=lambda source: doubts[source])
+
+
+def _count_doubts(
+    data_set: DataSet, layout: Layout, start: int, total: int, shift: int, is_first: bool
+) -> int:
+    """Count signs of a wrong offset.
+
+    A shift by whole values only permutes the channels, so most events look sound either way. What gives
+    it away are the bytes that only this reading covers: they belong to another segment or to padding.
+    """
+    end = start + total * layout.event_size
+    own_bytes = data_set.content[start : start + shift] if is_first else data_set.content[end - shift : end]
+    doubts = int(shift > 0 and _is_padding(own_bytes))
+
+    events = _decode(data_set, layout, start, total)
+    with np.errstate(all="ignore"):
+        magnitude = np.abs(events)
+        doubts += np.count_nonzero(~(magnitude < 1e20) | ((magnitude > 0) & (magnitude < 1e-20)))
+        own = -(-shift // layout.event_size)
+        if 0 < own < total - 1:
+            edge, rest = (events[:own], events[own:]) if is_first else (events[-own:], events[:-own])
+            low, high = rest.min(axis=0), rest.max(axis=0)
+            doubts += np.count_nonzero((edge < low - (high - low)) | (edge > high + (high - low)))
+    return int(doubts)
+
+
+def _decode(data_set: DataSet, layout: Layout, start: int, total: int) -> np.ndarray:
+    fields, order = layout.fields, layout.byte_order
+    fits_float32 = all(f.bits <= _FLOAT32_BITS if f.is_integer else f.size == 4 for f in fields)
+    dtype = np.float32 if fits_float32 else np.float64
+    stored = np.frombuffer(data_set.content, np.uint8, total * layout.event_size, start).reshape(total, -1)
+    if len(set(fields)) == 1 and not fields[0].is_integer:
+        return stored.view(f"{order}f{fields[0].size}").astype(dtype)
+
+    events = np.empty((total, len(fields)), dtype)
+    at = 0
+    for column, field in enumerate(fields):
+        cells = stored[:, at : at + field.size]
+        at += field.size
+        if field.is_integer:
+            widened = np.zeros((total, 8), np.uint8)
+            widened[:, : field.size] = cells if order == "<" else cells[:, ::-1]
+            events[:, column] = widened.view("<u8")[:, 0] & np.uint64(2**field.bits - 1)
+        else:
+            events[:, column] = np.ascontiguousarray(cells).view(f"{order}f{field.size}")[:, 0]
+    return events

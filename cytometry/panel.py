@@ -1,0 +1,156 @@
+"""Choosing a study's channels, and finding the same ones in each of its files."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .errors import InputError
+from .names import describe_miss, find, fold, listing
+from .recording import Recording
+from .roles import is_bookkeeping, is_label, is_time, pulse
+
+
+@dataclass(frozen=True)
+class Channel:
+    detector: str
+    marker: str
+    by_detector: bool = False  # The user named the detector, and so vouches for whatever stain is on it.
+
+    @property
+    def is_stained(self) -> bool:
+        return fold(self.marker) != fold(self.detector)
+
+
+def named_columns(recording: Recording, names: Sequence[str]) -> list[int]:
+    columns = []
+    for name in names:
+        column = find(name, recording.channels, recording.markers)
+        if column is None:
+            raise _missing(recording, name)
+        if column in columns:
+            raise InputError(f"{recording.origin}: {recording.markers[column]} is named twice; name it once")
+        columns.append(column)
+    return columns
+
+
+def default_columns(recording: Recording, exclude: Sequence[str]) -> tuple[list[int], list[str]]:
+    """The columns to cluster on when none are named, and notices."""
+    for name, fault in recording.faults.items():
+        if fold(name) not in map(fold, exclude):
+            raise InputError(fault)
+    excluded = {find(name, recording.channels, recording.markers) for name in exclude}
+    pulses = [pulse(channel) for channel in recording.channels]
+    columns: list[int] = []
+    left_out: dict[str, list[str]] = {}
+    for at, (channel, marker) in enumerate(zip(recording.channels, recording.markers, strict=True)):
+        detector, part = pulses[at]
+        area = pulses.index((detector, "a")) if part in ("h", "w") and (detector, "a") in pulses else None
+        if at in excluded:
+            continue
+        if is_bookkeeping(channel) or is_time(marker):
+            left_out.setdefault("time and bookkeeping channels", []).append(channel)
+        elif is_label(channel):
+            left_out.setdefault("columns that look like labels", []).append(channel)
+        elif area is not None and not _is_separately_stained(recording, at, area):
+            left_out.setdefault("heights and widths of detectors that have an area", []).append(channel)
+        else:
+            columns.append(at)
+    return columns, [
+        f"Left out {kind}: {listing(names)}; --channels can name them" for kind, names in left_out.items()
+    ]
+
+
+def _is_separately_stained(recording: Recording, column: int, area: int) -> bool:
+    # A FACSCalibur records stains as heights, and an unnamed FL2-A only to find doublets.
+    channels, markers = recording.channels, recording.markers
+    has_stain = pulse(channels[column])[1] == "h" and markers[column] != channels[column]
+    return has_stain and markers[area] == channels[area] and not pulse(markers[column])[1]
+
+
+def match_columns(recording: Recording, panel: Sequence[Channel]) -> list[int]:
+    """The column of each channel of the panel. The stain decides, since panels move stains between detectors."""
+    columns = []
+    for channel in panel:
+        names = (
+            (channel.detector, channel.marker) if channel.by_detector else (channel.marker, channel.detector)
+        )
+        found = [find(name, recording.channels, recording.markers) for name in names]
+        column = next((at for at in found if at is not None), None)
+        if column is None:
+            raise _missing(recording, names[0])
+        here = Channel(recording.channels[column], recording.markers[column])
+        if channel.is_stained and here.is_stained and _letters(here.marker) != _letters(channel.marker):
+            clash = (
+                f"{recording.origin}: {here.detector} holds {here.marker}, not {channel.marker} as elsewhere"
+            )
+            if not channel.by_detector:
+                raise InputError(
+                    f"{clash}; --exclude it, or name the detector in --channels if they are the same"
+                )
+            recording.notices.append(clash)
+        elif here.is_stained and channel.is_stained and fold(here.detector) != fold(channel.detector):
+            recording.notices.append(
+                f"{recording.origin}: {channel.marker} is on {here.detector}, but elsewhere "
+                f"on {channel.detector}"
+            )
+        if column in columns:
+            raise InputError(
+                f"{recording.origin}: {here.detector} ({here.marker}) matches two channels of the study; "
+                "name the channels that all files share in --channels"
+            )
+        columns.append(column)
+    return columns
+
+
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, fold(name)))
+
+
+def _missing(recording: Recording, name: str) -> InputError:
+    for column in recording.text:
+        if fold(column) == fold(name):
+            plain = f"{recording.origin}: the column {column!r} holds text; choose columns of numbers"
+            return InputError(recording.faults.get(column, plain))
+    return InputError(f"{recording.origin}: {describe_miss(name, recording.markers + recording.channels)}")
+
+
+def restrict(recording: Recording, columns: Sequence[int]) -> Recording:
+    return replace(
+        recording,
+        events=np.take(recording.events, columns, axis=1),
+        channels=tuple(recording.channels[at] for at in columns),
+        markers=tuple(recording.markers[at] for at in columns),
+        text={},
+    )
+
+
+def informative_columns(recordings: Sequence[Recording]) -> tuple[list[int], list[str]]:
+    """The columns that are neither constant nor a copy of another over the whole study, and notices."""
+    markers = recordings[0].markers
+    columns: list[int] = []
+    notices = []
+    for at, marker in enumerate(markers):
+        low, high = np.inf, -np.inf
+        for recording in recordings:
+            values = recording.events[:, at]
+            finite = np.isfinite(values)
+            low, high = values.min(initial=low, where=finite), values.max(initial=high, where=finite)
+        if low >= high:
+            notices.append(f"Left out {marker}, which {'is constant' if low == high else 'holds no numbers'}")
+        elif (
+            twin := next((other for other in columns if _are_equal(recordings, at, other)), None)
+        ) is not None:
+            notices.append(f"Left out {marker}, which duplicates {markers[twin]}")
+        else:
+            columns.append(at)
+    return columns, notices
+
+
+def _are_equal(recordings: Sequence[Recording], first: int, second: int) -> bool:
+    # The first few events settle nearly every pair.
+    return all(
+        np.array_equal(recording.events[rows, first], recording.events[rows, second], equal_nan=True)
+        for rows in (slice(100), slice(None))
+        for recording in recordings
+    )

@@ -1,0 +1,92 @@
+"""The record of how stored values became the events that are clustered."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError
+from .names import describe_miss, find, listing
+from .transforms import Arcsinh, Linear, Logicle, Transform
+
+_KINDS = {"linear": Linear, "arcsinh": Arcsinh, "logicle": Logicle}
+_SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+_MIN_TICK_GAP = 0.07  # As a share of the axis.
+_ARCSINH_DECADES = 4
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """One transform for each channel, and what came before it."""
+
+    channels: tuple[str, ...]
+    markers: tuple[str, ...]
+    transforms: tuple[Transform, ...]
+    compensated: bool = False
+    """Whether a spillover matrix was applied to any sample."""
+    compensate: bool = True
+    """Whether a file that has a matrix is compensated."""
+    raw: bool = False
+    """Whether FCS values stay as stored, without $PnE, $PnG or compensation."""
+    transforms_tables: bool = False
+    """Whether tables and arrays are transformed too, as they are when a transform is asked for."""
+
+    def to_dict(self) -> dict[str, Any]:
+        channels = [
+            {"channel": channel, "marker": marker, "transform": type(scale).__name__.lower(), **asdict(scale)}
+            for channel, marker, scale in zip(self.channels, self.markers, self.transforms, strict=True)
+        ]
+        return {
+            "channels": channels,
+            "compensated": self.compensated,
+            "compensate": self.compensate,
+            "raw": self.raw,
+            "transforms_tables": self.transforms_tables,
+        }
+
+    @classmethod
+    def from_dict(cls, record: Mapping[str, Any]) -> "Preprocessing":
+        try:
+            entries = [dict(entry) for entry in record["channels"]]
+            channels = tuple(entry.pop("channel") for entry in entries)
+            markers = tuple(entry.pop("marker") for entry in entries)
+            transforms = tuple(_KINDS[entry.pop("transform")](**entry) for entry in entries)
+            flags = {key: record[key] for key in ("compensated", "compensate", "raw", "transforms_tables")}
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"the saved preprocessing is damaged ({error!r}); run the analysis again"
+            ) from None
+        return cls(channels, markers, transforms, **flags)
+
+    def describe(self) -> str:
+        """One line, such as `compensated; logicle: CD3, CD4; linear: FSC-A`."""
+        if not self.compensated and all(scale == Linear() for scale in self.transforms):
+            return "values as stored" if self.raw else "not compensated; not transformed"
+        groups: dict[str, list[str]] = {}
+        for marker, scale in zip(self.markers, self.transforms, strict=True):
+            cofactor = f" (cofactor {scale.cofactor:g})" if isinstance(scale, Arcsinh) else ""
+            groups.setdefault(type(scale).__name__.lower() + cofactor, []).append(marker)
+        parts = [f"{kind}: {listing(markers, 8)}" for kind, markers in groups.items()]
+        return "; ".join(["compensated" if self.compensated else "not compensated", *parts])
+
+    def axis_ticks(self, channel: str) -> tuple[list[float], list[str]] | None:
+        """Positions on the transformed axis and their labels in original units; None for a linear axis."""
+        position = find(channel, self.channels, self.markers)
+        if position is None:
+            raise InputError(describe_miss(channel, self.markers + self.channels))
+        scale = self.transforms[position]
+        if isinstance(scale, Linear):
+            return None
+        top = scale.top if isinstance(scale, Logicle) else scale.cofactor * 10**_ARCSINH_DECADES
+        zero, end = scale.forward(np.array([0.0, top])).tolist()
+        ticks = {zero: "0"}
+        for power in range(-2, int(np.log10(top)) + 1):
+            below, above = scale.forward(np.array([-(10.0**power), 10.0**power])).tolist()
+            # Powers of ten crowd together in the linear region around zero.
+            if above - zero >= _MIN_TICK_GAP * (end - zero):
+                label = f"{10.0**power:g}" if power < 2 else "10" + str(power).translate(_SUPERSCRIPTS)
+                ticks[above] = label
+                if zero - below <= 0.4 * (end - zero):
+                    ticks[below] = f"−{label}"
+        return sorted(ticks), [ticks[at] for at in sorted(ticks)]

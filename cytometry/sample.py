@@ -1,0 +1,51 @@
+"""The events of one tube."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .errors import InputError
+from .names import describe_miss, find, listing
+from .preprocessing import Preprocessing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sample:
+    """The events of one tube, as `read` gives them: a row for each event and a column for each channel."""
+
+    name: str
+    events: np.ndarray
+    channels: tuple[str, ...]
+    """Detector or column names."""
+    markers: tuple[str, ...]
+    """Readable names; the channel's name where there is none."""
+    path: Path | None
+    checksum: str
+    """SHA-256 of the file, or of the values if there is no file."""
+    notices: tuple[str, ...]
+    """What the user should be told about the reading."""
+    preprocessing: Preprocessing
+    dataset: int = 0
+    """Which data set of the file this is."""
+
+    def index(self, name: str) -> int:
+        """The column of a channel, by its detector or marker name in any letter case."""
+        position = find(name, self.channels, self.markers)
+        if position is None:
+            raise InputError(f"{self.path or self.name}: {describe_miss(name, self.markers + self.channels)}")
+        return position
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A copy of the events, with the markers as column names."""
+        import pandas as pd
+
+        return pd.DataFrame(self.events, columns=pd.Index(self.markers), copy=True)
+
+    def __repr__(self) -> str:
+        events, channels = self.events.shape
+        return f"Sample({self.name!r}: {events:,} events, {channels} channels: {listing(self.markers, 6)})"

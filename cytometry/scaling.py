@@ -1,0 +1,67 @@
+"""Choosing transforms for recordings that have the same columns, and applying them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .errors import InputError
+from .names import listing
+from .recording import Recording
+from .roles import is_scatter, is_signal
+from .transforms import Linear, Transform, fit_transform, looks_untransformed
+
+_TRANSFORMED_LIMIT = 20  # Logicle and arcsinh values stay well below this.
+
+
+def signal_columns(recording: Recording) -> list[int]:
+    pairs = enumerate(zip(recording.channels, recording.markers, strict=True))
+    return [at for at, (channel, marker) in pairs if is_signal(channel) and not is_scatter(marker)]
+
+
+def choose_transforms(
+    recordings: Sequence[Recording], transform: str | None, cofactor: float | None
+) -> list[Transform]:
+    """One transform for each column, fitted to all the recordings."""
+    is_mass = any(recording.is_mass for recording in recordings)
+    kind = transform or ("arcsinh" if is_mass else "logicle")
+    transforms: list[Transform] = [Linear()] * len(recordings[0].channels)
+    for at in signal_columns(recordings[0]):
+        top = max(recording.tops.get(recording.channels[at], 0) for recording in recordings)
+        columns = [recording.events[:, at] for recording in recordings]
+        transforms[at] = fit_transform(kind, columns, top=top, cofactor=cofactor, is_mass=is_mass)
+    return transforms
+
+
+def apply_transforms(recording: Recording, transforms: Sequence[Transform]) -> None:
+    """Transform the events in place."""
+    columns = [at for at, transform in enumerate(transforms) if transform != Linear()]
+    if columns and all(_is_small(recording.events[:, at]) for at in columns):
+        recording.notices.append(
+            f"{recording.origin}: every stain is below {_TRANSFORMED_LIMIT}; "
+            "if the values are transformed already, pass --transform none"
+        )
+    for at in columns:
+        recording.events[:, at] = transforms[at].forward(recording.events[:, at])
+
+
+def is_on_scale(recording: Recording, transforms: Sequence[Transform]) -> bool:
+    """Whether the events could be the output of these transforms."""
+    return all(_is_small(recording.events[:, at]) for at, scale in enumerate(transforms) if scale != Linear())
+
+
+def _is_small(values: np.ndarray) -> bool:
+    return bool(np.abs(values).max(initial=0, where=np.isfinite(values)) < _TRANSFORMED_LIMIT)
+
+
+def note_if_untransformed(recording: Recording) -> None:
+    columns = [at for at in signal_columns(recording) if looks_untransformed(recording.events[:, at])]
+    if columns:
+        recording.notices.append(
+            f"{recording.origin}: values are taken as given, but these look untransformed: "
+            f"{listing([recording.markers[at] for at in columns], 6)}; consider --transform logicle or arcsinh"
+        )
+
+
+def require_numbers(recording: Recording) -> None:
+    if not recording.channels:
+        raise InputError(f"{recording.origin}: no column holds numbers; pass a table of events")

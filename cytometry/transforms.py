@@ -1,0 +1,115 @@
+"""The scale of one channel: linear, arcsinh or logicle."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .errors import InputError
+
+FLOW_COFACTOR = 150.0
+MASS_COFACTOR = 5.0
+_USUAL_TOP = 262_144.0
+_MIN_DECADES, _MAX_DECADES = 4.5, 6.5
+_MIN_WIDTH, _MAX_WIDTH = 0.5, 2.0
+_MIN_NEGATIVES = 10
+
+
+@dataclass(frozen=True)
+class Linear:
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+
+@dataclass(frozen=True)
+class Arcsinh:
+    cofactor: float
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        return np.arcsinh(values.astype(np.float64) / self.cofactor)
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        return np.sinh(values.astype(np.float64)) * self.cofactor
+
+
+@dataclass(frozen=True)
+class Logicle:
+    """Gating-ML's logicle with T = `top`, W = `width`, M = `decades` and A = 0. It takes `top` to 1."""
+
+    top: float
+    width: float
+    decades: float
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        from flowutils.transforms import logicle
+
+        return self._map_finite(logicle, values)
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        from flowutils.transforms import logicle_inverse
+
+        return self._map_finite(logicle_inverse, values)
+
+    def _map_finite(self, function, values: np.ndarray) -> np.ndarray:
+        # FlowUtils truncates integers, and turns NaN and infinity into -1.
+        result = values.astype(np.float64)
+        finite = np.isfinite(result)
+        if finite.any():
+            result[finite] = function(result[finite], None, t=self.top, m=self.decades, w=self.width, a=0)
+        return result
+
+
+Transform = Linear | Arcsinh | Logicle
+
+
+def check_options(transform: str | None, cofactor: float | None) -> str | None:
+    """The transform that the options ask for. A cofactor alone means arcsinh."""
+    if transform not in (None, "logicle", "arcsinh", "none"):
+        raise InputError(f"unknown transform {transform!r}; choose logicle, arcsinh or none")
+    if cofactor is None:
+        return transform
+    if transform not in (None, "arcsinh"):
+        raise InputError(
+            f"a cofactor means nothing to the transform {transform!r}; drop it or choose arcsinh"
+        )
+    if not isinstance(cofactor, int | float | np.number) or not 0 < cofactor < math.inf:
+        raise InputError(f"the cofactor is {cofactor!r}; give a positive number, such as 150 or 5")
+    return "arcsinh"
+
+
+def fit_transform(
+    kind: str, columns: Sequence[np.ndarray], *, top: float, cofactor: float | None, is_mass: bool
+) -> Transform:
+    """One transform for a channel, from its linear values in every sample. `top` is 0 if unknown."""
+    if kind == "none":
+        return Linear()
+    if kind == "arcsinh":
+        return Arcsinh(float(cofactor or (MASS_COFACTOR if is_mass else FLOW_COFACTOR)))
+    if not top:
+        largest = max(float(column.max(initial=1, where=np.isfinite(column))) for column in columns)
+        top = 2.0 ** math.ceil(math.log2(largest))
+    # With 4.5 decades, the dim cells of a 24-bit instrument would all fall in the linear region.
+    decades = min(max(_MIN_DECADES + math.log10(top / _USUAL_TOP), _MIN_DECADES), _MAX_DECADES)
+
+    negatives = np.concatenate([column[(column < 0) & np.isfinite(column)] for column in columns])
+    width = _MIN_WIDTH
+    if len(negatives) >= _MIN_NEGATIVES:
+        # The 5th percentile of the negative values, but never one of the few most extreme.
+        rank = max(len(negatives) // 20, _MIN_NEGATIVES - 1)
+        reference = -float(np.partition(negatives, rank)[rank])
+        width = min(max((decades - math.log10(top / reference)) / 2, _MIN_WIDTH), _MAX_WIDTH)
+    return Logicle(float(top), round(width, 4), round(decades, 4))
+
+
+def looks_untransformed(values: np.ndarray) -> bool:
+    """Whether values are large and crowded at the low end of their range, as linear fluorescence is."""
+    values = values[:: max(len(values) // 20_000, 1)]
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return False
+    low, middle, high = np.quantile(values, [0.005, 0.5, 0.995])
+    return bool(high - low > 20_000 or (high > 100 and middle - low < 0.05 * (high - low) and middle > low))
