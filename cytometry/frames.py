@@ -50,8 +50,8 @@ def read_frame(
         text[name] = column.astype(object).where(column.notna(), "").astype(str).str.strip().to_numpy(object)
         if stray is not None and not (is_label(name) or is_bookkeeping(name)):
             faults[name] = (
-                f"{origin}: {locate(stray)}, column {name!r}: {text[name][stray][:40]!r} is not a number with "
-                f"{decimal!r} as decimal mark and no other separator; correct it or empty the cell"
+                f"{origin}: {locate(stray)}, column {name!r}: {text[name][stray][:40]!r} is not a plain "
+                f"number such as 1234{decimal}5; correct it or empty the cell"
             )
     if plain_text := [name for name in text if name not in faults]:
         notices.append(f"{origin}: left out text columns: {listing(plain_text)}")

@@ -8,7 +8,7 @@ import numpy as np
 from .errors import InputError
 from .names import describe_miss, find, fold, listing
 from .recording import Recording
-from .roles import is_bookkeeping, is_label, is_time, pulse
+from .roles import is_bookkeeping, is_label, is_signal, is_time, pulse
 
 
 @dataclass(frozen=True)
@@ -40,36 +40,44 @@ def default_columns(recording: Recording, exclude: Sequence[str]) -> tuple[list[
         if fold(name) not in map(fold, exclude):
             raise InputError(fault)
     excluded = {find(name, recording.channels, recording.markers) for name in exclude}
-    pulses = [pulse(channel) for channel in recording.channels]
+    redundant = _redundant_pulses(recording.channels)
     columns: list[int] = []
     left_out: dict[str, list[str]] = {}
     for at, (channel, marker) in enumerate(zip(recording.channels, recording.markers, strict=True)):
-        detector, part = pulses[at]
-        area = pulses.index((detector, "a")) if part in ("h", "w") and (detector, "a") in pulses else None
         if at in excluded:
             continue
         if is_bookkeeping(channel) or is_time(marker):
             left_out.setdefault("time and bookkeeping channels", []).append(channel)
         elif is_label(channel):
             left_out.setdefault("columns that look like labels", []).append(channel)
-        elif area is not None and not _is_separately_stained(recording, at, area):
-            left_out.setdefault("heights and widths of detectors that have an area", []).append(channel)
+        elif channel in redundant:
+            left_out.setdefault("further measures of the same pulse", []).append(channel)
         else:
             columns.append(at)
-    return columns, [
-        f"Left out {kind}: {listing(names)}; --channels can name them" for kind, names in left_out.items()
-    ]
+    notices = [f"Left out {kind}: {listing(names)}" for kind, names in left_out.items()]
+    return columns, [f"{notice}; name them in --channels to use them" for notice in notices]
 
 
-def _is_separately_stained(recording: Recording, column: int, area: int) -> bool:
-    # A FACSCalibur records stains as heights, and an unnamed FL2-A only to find doublets.
-    channels, markers = recording.channels, recording.markers
-    has_stain = pulse(channels[column])[1] == "h" and markers[column] != channels[column]
-    return has_stain and markers[area] == channels[area] and not pulse(markers[column])[1]
+def _redundant_pulses(channels: Sequence[str]) -> set[str]:
+    """All but the main measure of each detector that has an area."""
+    detectors: dict[str, dict[str, str]] = {}
+    for channel in channels:
+        detector, part = pulse(channel)
+        if part:
+            detectors.setdefault(detector, {})[part] = channel
+    stains = [parts for detector, parts in detectors.items() if is_signal(detector)]
+    # Analogue instruments record each stain as a height, and the area of one only to find doublets.
+    is_analogue = sum(set(parts) == {"h"} for parts in stains) > sum("a" in parts for parts in stains) > 0
+    redundant = set()
+    for parts in detectors.values():
+        if "a" in parts:
+            main = "h" if is_analogue and "h" in parts else "a"
+            redundant |= {channel for part, channel in parts.items() if part != main}
+    return redundant
 
 
 def match_columns(recording: Recording, panel: Sequence[Channel]) -> list[int]:
-    """The column of each channel of the panel. The stain decides, since panels move stains between detectors."""
+    """The column of each channel. The stain decides, since panels move stains between detectors."""
     columns = []
     for channel in panel:
         names = (

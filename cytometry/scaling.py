@@ -58,7 +58,7 @@ def note_if_untransformed(recording: Recording) -> None:
     if columns:
         recording.notices.append(
             f"{recording.origin}: values are taken as given, but these look untransformed: "
-            f"{listing([recording.markers[at] for at in columns], 6)}; consider --transform logicle or arcsinh"
+            f"{listing([recording.markers[at] for at in columns], 6)}; consider --transform logicle"
         )
 
 

@@ -79,7 +79,7 @@ def read_study(
         preprocessing = _fit(recordings, samples, transform, cofactor, compensate)
         is_saved = False
     else:
-        recordings = {name: _conform(recording, preprocessing) for name, recording in loaded}
+        recordings = {name: _conform(recording, preprocessing, wanted) for name, recording in loaded}
         is_saved = True
 
     for name, recording in recordings.items():
@@ -296,9 +296,12 @@ def _select(preprocessing: Preprocessing, wanted: list[str] | None) -> Preproces
     )
 
 
-def _conform(recording: Recording, preprocessing: Preprocessing) -> Recording:
+def _conform(recording: Recording, preprocessing: Preprocessing, wanted: list[str] | None) -> Recording:
     """Restrict the recording to the channels of an earlier study."""
-    panel = list(map(Channel, preprocessing.channels, preprocessing.markers))
+    panel = [
+        Channel(detector, marker, by_detector=fold(detector) in map(fold, wanted or []))
+        for detector, marker in zip(preprocessing.channels, preprocessing.markers, strict=True)
+    ]
     is_positional = not recording.has_names and len(recording.channels) == len(panel)
     if is_positional and set(recording.channels) != set(preprocessing.channels):
         recording.notices.append(

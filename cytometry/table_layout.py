@@ -107,9 +107,9 @@ def _find_header(rows: list[Row], first: int, width: int, numeric: list[int], or
     for at, (_, cells) in enumerate(rows[:first]):
         filled = [cell for cell in cells if cell not in MISSING]
         if len(cells) >= width - 1 and filled and len(filled) >= len(numeric) - 1:
-            # An event with a stray word has numbers, a title has gaps, and a row of units repeats itself.
+            # An event with a stray word has numbers, a title has another width, and units repeat.
             words = len(set(filled)) - _count_numbers(filled)
-            candidates[at] = (words, at)
+            candidates[at] = (not any(cells[width:]), words, at)
     if candidates:
         return max(candidates, key=lambda at: candidates[at])
     line, cells = rows[first]

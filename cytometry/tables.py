@@ -45,7 +45,7 @@ def read_table(content: bytes, origin: str) -> Recording:
     start = sum(map(len, head[: layout.skipped_lines]))
     body = content[start - 1 :] if start else b"\n" + content
     del content
-    emptied = sum(layout.delimiter.encode() in row for row in _EMPTY_ROW.findall(body))
+    emptied = sum(not row.isspace() for row in _EMPTY_ROW.findall(body))
     body = _EMPTY_ROW.sub(b"\n", body)
     if emptied:
         notices.append(f"{origin}: skipped {emptied} rows in which every cell is empty")
@@ -75,13 +75,21 @@ def _to_utf8(content: bytes, origin: str) -> tuple[bytes, list[str]]:
     except UnicodeDecodeError:
         if encoding:
             raise InputError(f"{origin}: the file is neither FCS nor sound text; export it again") from None
-        content = content.decode("cp1252", errors="replace").encode()
+        content = b"".join(map(_line_to_utf8, content.splitlines(keepends=True)))
         notices.append(f"{origin}: read as Windows-1252 text; save it as UTF-8 if a name looks wrong")
     if b"\0" in content:
         raise InputError(f"{origin}: the file is neither FCS nor a text table; export it as FCS or CSV")
     if b"\r" in content:
         content = re.sub(rb"\r+\n|\r", b"\n", content)
     return content.removesuffix(b"\x1a"), notices
+
+
+def _line_to_utf8(line: bytes) -> bytes:
+    # Line by line, so that one stray byte does not garble a UTF-8 header.
+    try:
+        return line.decode().encode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace").encode()
 
 
 def _parse(body: bytes, layout: TableLayout, origin: str) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """The scale of one channel: linear, arcsinh or logicle."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ _USUAL_TOP = 262_144.0
 _MIN_DECADES, _MAX_DECADES = 4.5, 6.5
 _MIN_WIDTH, _MAX_WIDTH = 0.5, 2.0
 _MIN_NEGATIVES = 10
+_LARGEST = 1e38
 
 
 @dataclass(frozen=True)
@@ -54,12 +55,13 @@ class Logicle:
 
         return self._map_finite(logicle_inverse, values)
 
-    def _map_finite(self, function, values: np.ndarray) -> np.ndarray:
-        # FlowUtils truncates integers, and turns NaN and infinity into -1.
+    def _map_finite(self, function: Callable[..., np.ndarray], values: np.ndarray) -> np.ndarray:
+        # FlowUtils truncates integers, and turns NaN, infinity and values near overflow into -1.
         result = values.astype(np.float64)
         finite = np.isfinite(result)
         if finite.any():
-            result[finite] = function(result[finite], None, t=self.top, m=self.decades, w=self.width, a=0)
+            bounded = np.clip(result[finite], -_LARGEST, _LARGEST)
+            result[finite] = function(bounded, None, t=self.top, m=self.decades, w=self.width, a=0)
         return result
 
 
