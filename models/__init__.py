@@ -1,0 +1,20 @@
+"""What is assumed: distributions, priors, and the NumPyro declaration of each model."""
+
+from .distributions import MultivariateSkewNormal, MultivariateSkewT
+from .dof_priors import JeffreysDof
+from .families import Gaussian, SkewNormal, SkewT
+from .mixture import dirichlet_process_mixture
+from .priors import Priors
+from .special import student_log_cdf
+
+__all__ = [
+    "Gaussian",
+    "JeffreysDof",
+    "MultivariateSkewNormal",
+    "MultivariateSkewT",
+    "Priors",
+    "SkewNormal",
+    "SkewT",
+    "dirichlet_process_mixture",
+    "student_log_cdf",
+]

@@ -1,0 +1,70 @@
+"""Groups of events, where the fitted density is lowest, that a component of their own would explain better."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.spatial import KDTree
+from scipy.special import gammaln
+
+from ..models.priors import BaseMeasure
+
+_CANDIDATE_SHARE = 0.05
+_FEWEST_CANDIDATES, _MOST_CANDIDATES = 200, 6000
+_LEAST_GROUP, _NEIGHBOURS = 4, 40
+
+
+class Anomaly(NamedTuple):
+    """Some events, by position, and the log odds that they are a component that the fit lacks."""
+
+    members: np.ndarray
+    log_odds: float
+
+
+def _log_odds(
+    neighbours: Float[np.ndarray, "m k d"], log_density: Float[np.ndarray, "m k"], base: BaseMeasure, scale: np.ndarray, event_count: int
+) -> Float[np.ndarray, "m k"]:
+    """The odds of moving each event's first 1, 2, ... k neighbours to a new diagonal Gaussian component."""
+    size = np.arange(1, neighbours.shape[1] + 1)[:, None]
+    offsets = neighbours - neighbours[:, :1]
+    mean = offsets.cumsum(1) / size
+    shrink = 1 + size * float(base.variance[0])
+    from_prior = size / shrink * (neighbours[:, :1] + mean - np.asarray(base.mean)[0]) ** 2
+    squares = (offsets**2).cumsum(1) - size * mean**2 + from_prior
+    dof, variance = float(base.covariance_dof), np.diag(scale)
+    log_evidence = (
+        gammaln((dof + size) / 2)
+        - gammaln(dof / 2)
+        - (size * np.log(np.pi * variance) + np.log(shrink) + (dof + size) * np.log1p(squares / variance)) / 2
+    ).sum(-1)
+    log_partition = gammaln(size[:, 0]) - size[:, 0] * np.log(event_count)
+    return log_evidence + log_partition - log_density.cumsum(1)
+
+
+def find_anomalies(
+    values: Float[np.ndarray, "n d"], log_density: Float[np.ndarray, "n"], base: BaseMeasure, scale: np.ndarray, most: int
+) -> list[Anomaly]:
+    """Up to `most` separate groups whose odds are better than even, the best first."""
+    count = len(values)
+    wanted = min(count, int(np.clip(_CANDIDATE_SHARE * count, _FEWEST_CANDIDATES, _MOST_CANDIDATES)))
+    if wanted < _LEAST_GROUP:
+        return []
+    candidates = np.argpartition(log_density, wanted - 1)[:wanted]
+    points = values[candidates].astype(float)
+    whitened = points / np.sqrt(np.diag(scale))
+    nearest = np.asarray(KDTree(whitened).query(whitened, min(_NEIGHBOURS, wanted))[1])
+    blocks = np.array_split(nearest, -(-wanted // 1000))
+    odds = np.concatenate([_log_odds(points[block], log_density[candidates][block], base, scale, count) for block in blocks])
+    odds[:, : _LEAST_GROUP - 1] = -np.inf
+    best, sizes = odds.max(1), odds.argmax(1) + 1
+    found: list[Anomaly] = []
+    taken = np.zeros(wanted, bool)
+    for center in np.argsort(-best):
+        if best[center] <= 0 or len(found) == most:
+            break
+        members = nearest[center, : sizes[center]]
+        if not taken[members].any():
+            found.append(Anomaly(candidates[members], float(best[center])))
+        # Marking the overlapping groups too keeps one large cluster from being reported piece by piece.
+        taken[members] = True
+    return found

@@ -1,0 +1,136 @@
+"""Run several chains from separate starts, and collect their draws."""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from ..models.priors import ModelPrior
+from .chain import TRACKED_EVENTS, Chain, Draw
+from .events import pack, unpack
+from .gibbs import Mixture
+from .start import start
+
+Outcome = TypeVar("Outcome")
+Progress = Callable[[str, float | None], None]
+
+
+class Schedule(NamedTuple):
+    """How much to sample: K slots, warm-up sweeps, and draws that are `thin` sweeps apart."""
+
+    components: int
+    chains: int
+    warmup: int
+    draws: int
+    thin: int
+
+
+class Run(NamedTuple):
+    """The outcome of sampling.
+
+    Attributes:
+        draws: Arrays that start with (chain, draw).
+        tracked: The rows of the events whose labels are in the draws. Rare components are over-represented.
+        tracked_weight: How many events each tracked one stands for.
+        moves: (chain, 2), split-merge moves tried and accepted while drawing.
+        seconds: The time of each phase.
+    """
+
+    draws: Draw
+    tracked: np.ndarray
+    tracked_weight: np.ndarray
+    moves: np.ndarray
+    seconds: dict[str, float]
+
+
+class _Stopped(Exception):
+    """Ends a chain after another has failed, or the user has interrupted."""
+
+
+def _track(rng: np.random.Generator, chains: Sequence[Chain], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """A priority sample of the events that reaches every component of every chain, with unbiased weights."""
+    if count <= TRACKED_EVENTS:
+        return np.arange(count), np.ones(count)
+    importance = np.zeros(count)
+    for chain in chains:
+        labels = unpack(chain.state.labels, count)
+        importance = np.maximum(importance, np.bincount(labels)[labels] ** -0.75)
+    priority = importance / (1 - rng.random(count))
+    order = np.argpartition(-priority, TRACKED_EVENTS)
+    chosen = np.sort(order[:TRACKED_EVENTS])
+    return chosen, np.maximum(1, priority[order[TRACKED_EVENTS]] / importance[chosen])
+
+
+def run_chains(
+    mixture: Mixture,
+    prior: ModelPrior,
+    values: Float[np.ndarray, "n d"],
+    sample: np.ndarray,
+    schedule: Schedule,
+    seed: int,
+    progress: Progress,
+    begin: Callable[[Chain, np.ndarray, int], None] = start,
+) -> Run:
+    """Sample the posterior for standardised events. `sample` numbers the sample of each."""
+    count = len(values)
+    own_seed, *chain_seeds = np.random.SeedSequence(seed).spawn(schedule.chains + 1)
+    rng = np.random.default_rng(own_seed)
+    shuffle = rng.permutation(count)
+    shuffled = np.asarray(values, jnp.result_type(float))[shuffle]
+    events = pack(shuffled, sample[shuffle])
+    prior = jax.tree.map(lambda value: jax.device_put(np.asarray(value, shuffled.dtype)), prior)
+    stop, lock = threading.Event(), threading.Lock()
+    seconds: dict[str, float] = {}
+    phase, swept, expected = "", 0, 0
+
+    def report(events_swept: int) -> None:
+        nonlocal swept
+        if stop.is_set():
+            raise _Stopped
+        with lock:
+            swept += events_swept
+            progress(phase, min(swept / expected, 1) if expected else None)
+
+    chains = [Chain(mixture, prior, events, chain_seed, report) for chain_seed in chain_seeds]
+    # Precision is a per-thread setting of JAX, which the workers must inherit.
+    double = shuffled.dtype == np.float64
+
+    def in_parallel(name: str, sweeps: int, work: Callable[[Chain], Outcome]) -> list[Outcome]:
+        nonlocal phase, swept, expected
+        phase, swept, expected = name, 0, sweeps * count * len(chains)
+        began = time.perf_counter()
+        report(0)
+
+        def worker(chain: Chain) -> Outcome:
+            with jax.enable_x64(double):
+                return work(chain)
+
+        with ThreadPoolExecutor(min(len(chains), os.cpu_count() or 1)) as pool:
+            futures = [pool.submit(worker, chain) for chain in chains]
+            try:
+                for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+                    future.result()
+            except BaseException:
+                stop.set()
+                raise
+        seconds[name] = time.perf_counter() - began
+        return [future.result() for future in futures]
+
+    in_parallel("start", 0, lambda chain: begin(chain, shuffled, schedule.components))
+    if schedule.warmup:
+        in_parallel("warm-up", schedule.warmup, lambda chain: chain.warm_up(schedule.warmup))
+    tracked, weight = _track(rng, chains, count)
+    for chain in chains:
+        chain.tracked[: len(tracked)] = tracked
+        chain.moves.clear()
+    parts = in_parallel("sampling", schedule.draws * schedule.thin, lambda chain: chain.sample(schedule.draws, schedule.thin))
+    draws = jax.tree.map(lambda *arrays: np.stack(arrays), *parts)
+    moves = np.array([(len(chain.moves), sum(bool(move.accepted) for move in chain.moves)) for chain in chains])
+    return Run(draws._replace(labels=draws.labels[..., : len(tracked)]), shuffle[tracked], weight, moves, seconds)

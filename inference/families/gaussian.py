@@ -1,0 +1,153 @@
+"""Gibbs steps for Gaussian components, and the regression that the skewed families build on."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...models.distributions import invert_tril, log_diagonal
+from ...models.families import Components, Gaussian
+from ...models.priors import BaseMeasure
+from ...models.special import LOG_TWO_PI
+from .. import conjugate
+from ..conjugate import Regression, matmul
+from ..events import Events, add_rows, pick, products
+
+
+class Summary(NamedTuple):
+    """What the events say of each component: the regression, and ν where the family has it."""
+
+    regression: Regression
+    dof: Any = None
+
+
+def quadratic_coefficients(rows: Float[Array, "K r d"], location: Float[Array, "K d"]) -> Float[Array, "K pairs"]:
+    """|rows (y − location)|² as coefficients on `products` of (1, y), so that one product gives all K."""
+    affine = jnp.concatenate([-matmul(rows, location[..., None]), rows], -1)
+    first, second = np.triu_indices(affine.shape[-1])
+    return matmul(affine.mT, affine)[:, first, second] * np.where(first == second, 1, 2)
+
+
+def with_one(values: Float[Array, "d chunk"]) -> Float[Array, "d+1 chunk"]:
+    """The events under a row of ones."""
+    return jnp.pad(values, ((1, 0), (0, 0)), constant_values=1)
+
+
+def as_regression(sums: Float[Array, "K pairs"], counts: Array, origin: Float[Array, "K m d"]) -> Regression:
+    """Unfold the sums of `products` into symmetric matrices."""
+    size = sum(origin.shape[1:])
+    position = np.zeros((size, size), int)
+    position[np.triu_indices(size)] = np.arange(sums.shape[1])
+    return Regression(counts, sums[:, np.maximum(position, position.T)], origin)
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussianKernel:
+    """A component family, as the engine sees it.
+
+    A sweep calls `prepare` once; `score` and `complete` for each chunk; then `summarize`,
+    `draw_scale` and `draw`. `tables` is whatever `prepare` returns, and `latent` is the
+    family's own per-event state. The remaining methods serve the start and split-merge moves.
+    """
+
+    diagonal: bool = False
+    model: ClassVar[type[Gaussian]] = Gaussian
+    regressors: ClassVar[int] = 1
+
+    def coefficients(self, components: Components) -> Float[Array, "K m d"]:
+        """The regression coefficients of each component."""
+        return components.location[:, None]
+
+    def from_coefficients(self, coefficients: Float[Array, "K m d"], scale_tril: Array) -> Components:
+        """The inverse of `coefficients`."""
+        return Components(coefficients[:, 0], scale_tril)
+
+    def initial_latent(self, shape: tuple[int, ...]) -> Any:
+        """Per-event state of this shape, before any sweep."""
+        return ()
+
+    def tabulate(self, components: Components) -> dict[str, Array]:
+        """What evaluating the components on many events needs."""
+        dimension = components.location.shape[1]
+        return {
+            "coefficients": self.coefficients(components),
+            "distance": quadratic_coefficients(invert_tril(components.scale_tril), components.location),
+            "constant": -log_diagonal(components.scale_tril) - dimension * LOG_TWO_PI / 2,
+        }
+
+    def prepare(self, key: Array, components: Components, sizes: Float[Array, "K"]) -> dict[str, Array]:
+        """The tables of one sweep. `sizes` are the expected counts, by which a proposal may be scaled."""
+        return self.tabulate(components)
+
+    def score(self, tables: dict[str, Array], values: Array, latent: Any) -> tuple[Float[Array, "K chunk"], Any]:
+        """Each component's density of an event and its latent state, as exp(exponent) · factor."""
+        return tables["constant"][:, None] + matmul(-tables["distance"] / 2, products(with_one(values))), 1.0
+
+    def marginal_score(self, tables: dict[str, Array], values: Array) -> tuple[Float[Array, "K chunk"], Any]:
+        """As `score`, with no latent state. It may be approximate: no kernel uses it."""
+        return self.score(tables, values, ())
+
+    def complete(
+        self, key: Array, tables: dict[str, Array], values: Array, labels: Array, latent: Any
+    ) -> tuple[Any, Float[Array, "F chunk"]]:
+        """Draw the latent variables given the labels; return those that `summarize` needs, and rows to sum."""
+        (coefficients,) = pick([tables["coefficients"]], labels)
+        return (), products(with_one(values - coefficients[0]))
+
+    def summarize(
+        self,
+        key: Array,
+        base: BaseMeasure,
+        tables: dict[str, Array],
+        events: Events,
+        labels: Array,
+        drawn: Any,
+        sums: Float[Array, "K F"],
+        counts: Float[Array, "K"],
+    ) -> tuple[Any, Summary]:
+        """The next sweep's latent state, and the sufficient statistics. It may take a further pass."""
+        return (), Summary(as_regression(sums, counts, tables["coefficients"]))
+
+    def draw_scale(self, key: Array, base: BaseMeasure, components: Components, occupied: Array) -> Array:
+        """The hyperparameter Λ, given the occupied components."""
+        return conjugate.draw_scale(key, base, components.scale_tril, occupied, self.diagonal)
+
+    def draw(self, key: Array, base: BaseMeasure, scale: Array, summary: Summary) -> Components:
+        """The components, from their conditional."""
+        law = conjugate.posterior(base, scale, summary.regression, self.diagonal)
+        return self.from_coefficients(*conjugate.draw(key, law, self.diagonal))
+
+    def propose(self, key: Array, base: BaseMeasure, scale: Array, summary: Summary) -> Components:
+        """Components that suit a summary, with a known density. With no events this is the prior."""
+        return self.draw(key, base, scale, summary)
+
+    def log_proposal(self, base: BaseMeasure, scale: Array, summary: Summary, components: Components) -> Array:
+        """The log density of `propose`, for each component."""
+        law = conjugate.posterior(base, scale, summary.regression, self.diagonal)
+        return conjugate.log_density(law, self.coefficients(components), components.scale_tril, self.diagonal)
+
+    def log_density(self, components: Components, values: Float[Array, "d chunk"]) -> Float[Array, "K chunk"]:
+        """The exact density with no latent state, for a few components."""
+        white = matmul(invert_tril(components.scale_tril), values - components.location[..., None])
+        return self.tabulate(components)["constant"][:, None] - add_rows(white.swapaxes(0, 1) ** 2) / 2
+
+    def redraw_latent(self, key: Array, tables: dict[str, Array], values: Array, labels: Array) -> Any:
+        """The latent state given the labels alone, after a move that integrated it out."""
+        return ()
+
+    def match_moments(self, mean: Array, covariance: Array, third: Array) -> Components:
+        """Components with about these moments. `third` is E[x · x'C⁻¹x], for centred x."""
+        return Components(mean, conjugate.guarded_cholesky(covariance, covariance, self.diagonal))
+
+    def centers(self, components: Components) -> Float[Array, "K d"]:
+        """A point near the middle of each component."""
+        return components.location
+
+    def complexity(self, base: BaseMeasure, count: np.ndarray) -> np.ndarray:
+        """Roughly what the prior charges, in log density, for a component that holds this many events."""
+        dimension = base.mean.shape[1]
+        coefficients = sum(np.log1p(variance * count / 2) for variance in np.asarray(base.variance)[: self.regressors])
+        entries = dimension if self.diagonal else dimension * (dimension + 1) / 2
+        return (dimension * coefficients + entries * np.log1p(count / (dimension + 1))) / 2

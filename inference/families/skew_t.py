@@ -1,0 +1,196 @@
+"""Gibbs steps for skew-t components: y = ξ + ψs + ε/√γ, with γ ~ Ga(ν/2, ν/2)."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.stats import norm
+from jaxtyping import Array, Float
+
+from ...models.families import Components, Gaussian, SkewT, dof_prior
+from ...models.priors import BaseMeasure
+from ...models.special import (
+    LOG_TWO_PI,
+    log_gamma_excess,
+    stirling_remainder,
+    student_deviate,
+    student_log_cdf,
+)
+from .. import variates
+from ..conjugate import matmul
+from ..events import Chunk, Events, add_rows, part_of, pass_over, pick, products, stored, sum_by_label
+from ..normal_cdf import split_normal_cdf, student_to_normal
+from .gaussian import Summary, as_regression, with_one
+from .skew_normal import SkewNormalKernel, draw_shift, own_tables, regression_rows, shift_conditional
+
+_STARTING_DOF = 15.0
+_LEAST_DOF = 1 + 1e-6  # ν − 1 must survive rounding
+
+
+def _log_excess(dof: Array) -> Array:
+    return jnp.log(jnp.maximum(dof, _LEAST_DOF) - 1)
+
+
+def _dof_spread(dof: Array, size: Array, dimension: int) -> Array:
+    """About the standard deviation of log(ν − 1) given this many events, from the Fisher information."""
+    information = dimension * (dimension + 6) / 2 / ((dof + dimension) * (dof + 6)) * (1 - 1 / dof) ** 2
+    return jax.lax.rsqrt(0.6 + size * information)
+
+
+def _log_step_density(dof: Array, origin: Array, spread: Array) -> Array:
+    """The density of ν when log(ν − 1) is normal about that of `origin`."""
+    return norm.logpdf(_log_excess(dof), _log_excess(origin), spread) - _log_excess(dof)
+
+
+def _step(key: Array, origin: Array, spread: Array) -> Array:
+    return jnp.maximum(1 + (origin - 1) * jnp.exp(spread * jax.random.normal(key, origin.shape)), _LEAST_DOF)
+
+
+def joint_distance(own: dict[str, Array], values: Array, shift: Array) -> Array:
+    """r, the squared distance of (y, s) under the event's own component."""
+    residual = regression_rows(own["coefficients"], values, shift)[2:]
+    white = add_rows(own["whitening"].swapaxes(0, 1) * residual[:, None])
+    return shift**2 + stored(lambda rows: add_rows(rows**2), white)
+
+
+def dof_gain(own: dict[str, Array], distance: Array, dimension: int) -> Array:
+    """Each event's log likelihood ratio for the proposed ν: (y, s) is a (d + 1)-variate t."""
+    old, new = ((dof + dimension + 1) / 2 * jnp.log1p(distance / dof) for dof in (own["dof"], own["proposed_dof"]))
+    return own["normalizer_change"] + (old - new)
+
+
+def precision_conditional(dof: Array, distance: Array, dimension: int) -> tuple[Array, Array]:
+    """The shape and rate of γ given the label and s."""
+    return (dof + dimension + 1) / 2, (dof + distance) / 2
+
+
+@dataclasses.dataclass(frozen=True)
+class SkewTKernel(SkewNormalKernel):
+    """The first pass draws labels and s given γ, which needs no t CDF. Then ν takes a Metropolis
+    step with γ integrated out, so a second pass must draw γ again before the regression."""
+
+    model: ClassVar[type[Gaussian]] = SkewT
+
+    def initial_latent(self, shape: tuple[int, ...]) -> Array:
+        return jnp.ones(shape)  # γ
+
+    def tabulate(self, components: Components) -> dict[str, Array]:
+        return super().tabulate(components) | {"dof": components.dof}
+
+    def prepare(self, key: Array, components: Components, sizes: Float[Array, "K"]) -> dict[str, Array]:
+        tables, dof, dimension = self.tabulate(components), components.dof, components.location.shape[1] + 1
+        spread = 2.4 * _dof_spread(dof, sizes, dimension)
+        proposed = _step(key, dof, spread)
+        back = _log_step_density(dof, proposed, 2.4 * _dof_spread(proposed, sizes, dimension))
+        half = dof / 2
+        # Ga(γ; ν/2, ν/2) = exp(this + ν/2 · (log γ − γ + 1)) / γ, and the last factor is the same for all.
+        gamma_constant = (jnp.log(half) - LOG_TWO_PI) / 2 - stirling_remainder(half)
+        return tables | {
+            "proposed_dof": proposed,
+            "log_hastings": back - _log_step_density(proposed, dof, spread),
+            "normalizer_change": log_gamma_excess(proposed / 2, dimension / 2) - log_gamma_excess(half, dimension / 2),
+            "joint_constant": tables["constant"] + gamma_constant,
+            "joint": jnp.concatenate([-tables["distance"] / 2, half[:, None]], 1),
+        }
+
+    def score(self, tables: dict[str, Array], values: Array, latent: Array) -> tuple[Float[Array, "K chunk"], Any]:
+        scaled = with_one(values) * jnp.sqrt(latent)
+        misfit = jnp.log(latent) - (latent - 1)
+        exponent = matmul(tables["joint"], jnp.concatenate([products(scaled), misfit[None]]))
+        tail, factor = split_normal_cdf(matmul(tables["slant"], scaled))
+        return tables["joint_constant"][:, None] + exponent + tail, factor
+
+    def _student_part(self, tables: dict[str, Array], distance: Array) -> Array:
+        """log 2 t_d(y), the density before its slant."""
+        dof, dimension = tables["dof"][:, None], tables["root"].shape[-1]
+        constant = tables["constant"][:, None] + log_gamma_excess(dof / 2, dimension / 2)
+        return constant - (dof + dimension) / 2 * jnp.log1p(distance / dof)
+
+    def marginal_score(self, tables: dict[str, Array], values: Array) -> tuple[Float[Array, "K chunk"], Any]:
+        rows, dof = with_one(values), tables["dof"][:, None]
+        distance = jnp.maximum(matmul(tables["distance"], products(rows)), 0)
+        ratio = matmul(tables["slant"], rows) * jax.lax.rsqrt(dof + distance)
+        tail, factor = split_normal_cdf(student_to_normal(ratio, dof + len(values)))
+        return self._student_part(tables, distance) + tail, factor
+
+    def complete(
+        self, key: Array, tables: dict[str, Array], values: Array, labels: Array, latent: Array
+    ) -> tuple[Any, Float[Array, "F chunk"]]:
+        own = own_tables(tables, labels, "whitening", "dof", "proposed_dof", "normalizer_change")
+        shift = draw_shift(key, own, values, jnp.sqrt(latent))
+        distance = joint_distance(own, values, shift)
+        return (shift, distance), dof_gain(own, distance, len(values))[None]
+
+    def summarize(
+        self,
+        key: Array,
+        base: BaseMeasure,
+        tables: dict[str, Array],
+        events: Events,
+        labels: Array,
+        drawn: tuple[Array, Array],
+        sums: Float[Array, "K F"],
+        counts: Float[Array, "K"],
+    ) -> tuple[Array, Summary]:
+        accept_key, prior_key, precision_key = jax.random.split(key, 3)
+        prior, old, new = dof_prior(base), tables["dof"], tables["proposed_dof"]
+        log_priors: Any = prior.log_prob(jnp.stack([old, new]))
+        log_ratio = sums[:, 0] + log_priors[1] - log_priors[0] + tables["log_hastings"]
+        dof = jnp.where(jnp.log(variates.uniform(accept_key, old.shape)) < log_ratio, new, old)
+        dof = jnp.where(counts > 0, dof, jnp.maximum(prior.sample(prior_key, old.shape), _LEAST_DOF))
+        dimension = events.values.shape[1]
+
+        def visit(chunk: Chunk) -> tuple[Array, Array]:
+            own, (shift, distance) = part_of((labels, drawn), chunk)
+            own_dof, coefficients = pick([dof, tables["coefficients"]], own)
+            shape, rate = precision_conditional(own_dof, distance, dimension)
+            precision = variates.gamma(jax.random.fold_in(precision_key, chunk.number), shape) / rate
+            rows = regression_rows(coefficients, chunk.values, shift) * jnp.sqrt(precision)
+            return precision, sum_by_label(products(rows), own, chunk.valid, len(dof))
+
+        precision, sums = pass_over(visit, events)
+        return precision, Summary(as_regression(sums.T, counts, tables["coefficients"]), dof)
+
+    def draw(self, key: Array, base: BaseMeasure, scale: Array, summary: Summary) -> Components:
+        return super().draw(key, base, scale, summary)._replace(dof=summary.dof)
+
+    def _proposal_spread(self, summary: Summary) -> Array:
+        return 2 * _dof_spread(summary.dof, summary.regression.counts, summary.regression.origin.shape[-1])
+
+    def propose(self, key: Array, base: BaseMeasure, scale: Array, summary: Summary) -> Components:
+        regression_key, step_key, prior_key = jax.random.split(key, 3)
+        near = _step(step_key, summary.dof, self._proposal_spread(summary))
+        from_prior = jnp.maximum(dof_prior(base).sample(prior_key, near.shape), _LEAST_DOF)
+        dof = jnp.where(summary.regression.counts > 0, near, from_prior)
+        return self.draw(regression_key, base, scale, summary._replace(dof=dof))
+
+    def log_proposal(self, base: BaseMeasure, scale: Array, summary: Summary, components: Components) -> Array:
+        near = _log_step_density(components.dof, summary.dof, self._proposal_spread(summary))
+        of_dof = jnp.where(summary.regression.counts > 0, near, dof_prior(base).log_prob(components.dof))
+        return super().log_proposal(base, scale, summary, components) + of_dof
+
+    def log_density(self, components: Components, values: Float[Array, "d chunk"]) -> Float[Array, "K chunk"]:
+        tables, dof = self.tabulate(components), components.dof[:, None]
+        distance, slant = self.exact_geometry(tables, values)
+        total = dof + len(values)
+        return self._student_part(tables, distance) + student_log_cdf(slant * jnp.sqrt(total / (dof + distance)), total)
+
+    def redraw_latent(self, key: Array, tables: dict[str, Array], values: Array, labels: Array) -> Array:
+        """Given the label alone, s is a t variate cut at zero; it sets the rate of γ."""
+        shift_key, precision_key = jax.random.split(key)
+        own = own_tables(tables, labels, "whitening", "dof")
+        slant, sharpness = shift_conditional(own, values, 1.0)
+        distance = joint_distance(own, values, slant / sharpness)  # r at s = a is Q
+        dof = own["dof"]
+        total = dof + len(values)
+        lower = student_deviate(-slant * jnp.sqrt(total / (dof + distance)), total)
+        deviate = variates.truncated_deviate(variates.uniform(shift_key, labels.shape), lower, total)
+        distance = distance + (dof + distance) * jnp.expm1(deviate**2 / total)
+        shape, rate = precision_conditional(dof, distance, len(values))
+        return variates.gamma(precision_key, shape) / rate
+
+    def match_moments(self, mean: Array, covariance: Array, third: Array) -> Components:
+        shrink = 1 - 2 / _STARTING_DOF
+        components = super().match_moments(mean, covariance * shrink, third * shrink**0.5)
+        return components._replace(dof=jnp.full(len(mean), _STARTING_DOF, mean.dtype))

@@ -1,0 +1,49 @@
+"""Φ and the t CDF for events × components arrays, where each operation counts."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.special import erfcx
+
+_STRETCH = 0.3
+
+
+@functools.cache
+def _mills_polynomial(degree: int) -> tuple[float, ...]:
+    """Φ(−x) exp(x²/2) / t as a polynomial in 2t − 1, where t = 1/(1 + 0.3x) maps the half-line to (0, 1]."""
+
+    def target(centred: np.ndarray) -> np.ndarray:
+        t = (centred + 1) / 2
+        return erfcx((1 / t - 1) / _STRETCH / np.sqrt(2)) / 2 / t
+
+    chebyshev = np.polynomial.chebyshev
+    return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(target, degree))[::-1].tolist())
+
+
+def mills_factor(x: Array) -> Array:
+    """Φ(−x) exp(x²/2) for x ≥ 0, to a few units of rounding."""
+    t = 1 / (1 + _STRETCH * x)
+    centred, total = 2 * t - 1, 0.0
+    for coefficient in _mills_polynomial(9 if x.dtype == jnp.float32 else 22):
+        total = total * centred + coefficient
+    return total * t
+
+
+def split_normal_cdf(x: Array) -> tuple[Array, Array]:
+    """Φ(x) as exp(exponent) · factor, with a factor that never underflows. It needs no logarithm."""
+    half_square, mills = x * x / 2, mills_factor(jnp.abs(x))
+    return jnp.where(x < 0, -half_square, 0), jnp.where(x < 0, mills, 1 - jnp.exp(-half_square) * mills)
+
+
+def student_to_normal(signed_ratio: Array, dof: Array) -> Array:
+    """The normal quantile with the tail of a t variate, given t/√ν, by Hill's (1970) expansion.
+
+    It is approximate, so it classifies events after sampling and never enters a kernel.
+    """
+    reduced = dof - 0.5
+    big = 48 * reduced**2
+    y = reduced * jnp.log1p(signed_ratio**2)
+    correction = (y + 3 - (((0.4 * y + 3.3) * y + 24) * y + 85.5) / (0.8 * y * y + 100 + big)) / big
+    return jnp.sign(signed_ratio) * (1 + correction) * jnp.sqrt(y)

@@ -1,0 +1,182 @@
+"""Work on the events of two components: gather them, fit them as one and as two, and put a new fit back."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..models.families import Components
+from ..models.priors import BaseMeasure, ModelPrior
+from . import variates
+from .allocation import allocate, count_labels
+from .conjugate import matmul
+from .events import Chunk, Events, chunk_at, part_of, pass_over
+from .families.gaussian import GaussianKernel, Summary
+from .gibbs import Mixture, State
+
+_MEMBER_CHUNK = 512
+_LLOYD_STEPS = 4
+
+
+class Members(NamedTuple):
+    """The events of a pair of slots, in their stored order, and the position of each among all events."""
+
+    events: Events
+    positions: Any
+
+
+class PairFit(NamedTuple):
+    """Two components and their log shares of the members. A single component has shares (1, 0)."""
+
+    components: Components
+    log_shares: Any
+
+
+class Evaluation(NamedTuple):
+    """The members' log likelihood under a `PairFit`, labels (0 or 1) drawn from it, and their (samples, 2) counts."""
+
+    log_likelihood: Any
+    labels: Any
+    counts: Any
+
+
+def select(tree: Any, index: Any) -> Any:
+    """Index the first axis of every array."""
+    return jax.tree.map(lambda array: array[index], tree)
+
+
+def either(condition: Any, first: Any, second: Any) -> Any:
+    """One of two trees of arrays."""
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
+
+
+@jax.jit
+def gather(events: Events, labels: Array, pair: Int[Array, "2"]) -> Members:
+    """The events labelled with either slot."""
+    capacity, size = labels.size, labels.shape[1]
+    shape = (-1, min(size, _MEMBER_CHUNK))
+    everyone = jnp.arange(capacity, dtype=jnp.int32)
+    inside = ((labels == pair[0]) | (labels == pair[1])).ravel() & (everyone < events.count)
+    rank = jnp.where(inside, jnp.cumsum(inside, dtype=jnp.int32) - 1, capacity)
+    positions = jnp.full_like(everyone, capacity).at[rank].set(everyone, mode="drop").reshape(shape)
+    count = inside.sum(dtype=jnp.int32)
+
+    def visit(chunk: Chunk) -> tuple[tuple[Array, Array], tuple[()]]:
+        number, column = jnp.divmod(jnp.where(chunk.valid, chunk.sample, 0), size)
+        return (jnp.where(chunk.valid, events.values[number, :, column].T, 0), events.sample[number, column] * chunk.valid), ()
+
+    (values, sample), _ = pass_over(visit, Events(positions, positions, count))
+    return Members(Events(values, sample, count), positions)
+
+
+def moments(values: Float[Array, "d n"], membership: Float[Array, "K n"], scale: Array) -> tuple[Array, Array, Array]:
+    """Each group's mean, covariance and third moment, with outliers held down and `scale` as a prior."""
+    dimension, weights = len(values), membership
+    for _ in range(2):
+        total = weights.sum(1)[:, None]
+        mean = matmul(weights, values.T) / jnp.maximum(total, 1e-6)
+        centred = values - mean[..., None]
+        covariance = (matmul(centred * weights[:, None], centred.mT) + scale) / (total[..., None] + 1)
+        distance = (centred * matmul(jnp.linalg.inv(covariance + 1e-5 * covariance * jnp.eye(dimension)), centred)).sum(1)
+        weights = membership / jnp.maximum(distance / (2 * dimension + 8), 1) ** 1.5
+    return mean, covariance, (centred * (weights * distance)[:, None]).sum(-1) / (total + dimension)  # pyright: ignore[reportPossiblyUnboundVariable]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def rough_fits(family: GaussianKernel, key: Array, scale: Array, members: Events) -> PairFit:
+    """A split in two and a single component, stacked, by 2-means and moments on the first chunk."""
+    _, values, _, valid = chunk_at(members, 0)
+    # The two centres start as in k-means++.
+    uniforms = jax.random.uniform(key, (2, len(valid)))
+    first = values[:, jnp.argmax(uniforms[0] * valid)]
+    distance = jnp.where(valid, ((values - first[:, None]) ** 2).sum(0), 0)
+    centers = jnp.stack([first, values[:, jnp.argmax(distance / -jnp.log(uniforms[1]))]])
+
+    def halves(centers: Array) -> Array:
+        second = matmul(centers[1] - centers[0], values - centers.mean(0)[:, None]) > 0
+        return (jnp.stack([~second, second]) & valid).astype(values.dtype)
+
+    def lloyd(_: int, centers: Array) -> Array:
+        sides = halves(centers)
+        return matmul(sides, values.T) / jnp.maximum(sides.sum(1, keepdims=True), 1)
+
+    sides = halves(lax.fori_loop(0, _LLOYD_STEPS, lloyd, centers))
+    components = family.match_moments(*moments(values, jnp.concatenate([sides, valid[None]]), scale))
+    log_shares = jnp.log((sides.sum(1) + 1) / (sides.sum() + 2))
+    return PairFit(select(components, jnp.array([[0, 1], [2, 2]])), jnp.stack([log_shares, jnp.array([0, -jnp.inf])]))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def launch(
+    family: GaussianKernel, key: Array, base: BaseMeasure, scale: Array, members: Events, starts: PairFit, sweeps: Any
+) -> tuple[PairFit, Summary]:
+    """Gibbs sweeps restricted to the members, from each of several stacked starts."""
+
+    @jax.jit
+    def sweep(key: Array, fit: PairFit, latent: Any) -> tuple[PairFit, Any, Summary]:
+        event_key, component_key = jax.random.split(key)
+        _, latent, counts, summary = allocate(family, event_key, base, fit.components, fit.log_shares[None], members, latent)
+        log_shares = jnp.log((counts[0] + 1) / (members.count + 2)).astype(fit.log_shares.dtype)
+        log_shares = jnp.where(jnp.isfinite(fit.log_shares[1]), log_shares, fit.log_shares)
+        return PairFit(family.draw(component_key, base, scale, summary), log_shares), latent, summary
+
+    def run(start: tuple[Array, PairFit]) -> tuple[PairFit, Summary]:
+        key, fit = start
+        latent = family.initial_latent(members.sample.shape)
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), sweep.eval_shape(key, fit, latent)[2])
+        fit, _, summary = lax.fori_loop(
+            0, sweeps, lambda number, carry: sweep(jax.random.fold_in(key, number), *carry[:2]), (fit, latent, blank)
+        )
+        return fit, summary
+
+    return lax.map(run, (jax.random.split(key, len(starts.log_shares)), starts))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def evaluate(family: GaussianKernel, samples: int, key: Array, members: Events, fit: PairFit) -> Evaluation:
+    """Score a fit with every latent variable integrated out, and label the members by it."""
+
+    def visit(chunk: Chunk) -> tuple[Array, tuple[Array, Array]]:
+        first, second = family.log_density(fit.components, chunk.values) + fit.log_shares[:, None]
+        total = jnp.logaddexp(first, second)
+        uniforms = variates.uniform(jax.random.fold_in(key, chunk.number), total.shape)
+        labels = (uniforms < jnp.exp(second - total)).astype(jnp.int32)
+        return labels, (jnp.where(chunk.valid, total, 0).sum(), count_labels(chunk, labels, (samples, 2)))
+
+    labels, (log_likelihood, counts) = pass_over(visit, members)
+    return Evaluation(log_likelihood, labels, counts)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def install(
+    mixture: Mixture,
+    key: Array,
+    prior: ModelPrior,
+    state: State,
+    pair: Array,
+    members: Members,
+    components: Components,
+    evaluation: Evaluation,
+) -> State:
+    """Give the pair new components and labels, and draw again what the move integrated out."""
+    latent_key, weight_key = jax.random.split(key)
+    tables = mixture.family.tabulate(components)
+
+    def visit(chunk: Chunk) -> tuple[Any, tuple[()]]:
+        labels = part_of(evaluation.labels, chunk)
+        return mixture.family.redraw_latent(jax.random.fold_in(latent_key, chunk.number), tables, chunk.values, labels), ()
+
+    def scatter(whole: Array, part: Array) -> Array:
+        return whole.ravel().at[members.positions].set(part, mode="drop").reshape(whole.shape)
+
+    counts = state.counts.at[:, pair].set(evaluation.counts)
+    return state._replace(
+        components=jax.tree.map(lambda whole, part: whole.at[pair].set(part), state.components, components),
+        weights=mixture.weights.update(weight_key, prior, state.weights, counts),
+        counts=counts,
+        labels=scatter(state.labels, pair[evaluation.labels].astype(jnp.int32)),
+        latent=jax.tree.map(scatter, state.latent, pass_over(visit, members.events)[0]),
+    )

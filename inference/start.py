@@ -1,0 +1,202 @@
+"""The coarse-to-fine start. It is a search, not a sampler: none of its states is kept as a draw.
+
+On many events, Gibbs sweeps neither remove a redundant component nor find a rare one. So the fit
+begins on a few thousand events and grows fourfold at a time. At each size, badly explained
+events may seed components, and each component is tried split, and merged with its neighbours.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.cluster.vq import vq
+
+from ..models.families import Components
+from . import gibbs
+from . import pair as pairs
+from .anomalies import find_anomalies
+from .chain import Chain
+from .classify import restart
+from .events import CHUNK, Events, chunk_at, unpack
+from .families.gaussian import GaussianKernel
+from .pair import PairFit, select
+
+_COARSEST = 4096
+_GROWTH = 4
+_STARTING_CLUSTERS = 24
+_COARSE_SWEEPS = 100
+_SETTLING_SWEEPS = 15
+_LAUNCH_SWEEPS = 12
+_MOST_ROUNDS = 3
+_GROUP_EVENTS = 256  # events that give a new component its moments
+
+
+def stage_sizes(event_count: int) -> list[int]:
+    """How many events each stage uses."""
+    sizes = [event_count]
+    while sizes[0] > 2 * _COARSEST:
+        sizes.insert(0, max(_COARSEST, sizes[0] // _GROWTH // CHUNK * CHUNK))
+    return sizes
+
+
+def start(chain: Chain, values: Float[np.ndarray, "n d"], size: int, clusters: int | None = None) -> None:
+    """Give the chain a state with `size` slots. `values` are its events, in their stored order."""
+    everything = chain.events
+    for stage, count in enumerate(stage_sizes(len(values))):
+        chain.events = everything.first(count)
+        if stage == 0:
+            plain_start(chain, values[:count], size, clusters)
+            chain.sweep(_COARSE_SWEEPS)
+        else:
+            _restart(chain)
+            chain.sweep(_SETTLING_SWEEPS)
+        for _ in range(_MOST_ROUNDS):
+            changes = seed_anomalies(chain, values[:count]) + _reconsider_all(chain)
+            chain.sweep(_SETTLING_SWEEPS)
+            if not changes:
+                break
+
+
+def plain_start(chain: Chain, values: Float[np.ndarray, "n d"], size: int, clusters: int | None = None) -> None:
+    """Components from k-means, with no search."""
+    count, dimension = values.shape
+    clusters = clusters or max(1, min(_STARTING_CLUSTERS, size * 3 // 4, count // (5 * dimension + 5)))
+    # Far outliers would each take a centre.
+    labels = _kmeans(chain.rng, np.clip(values[: 2 * _COARSEST], -8, 8).astype(float), clusters)
+    groups = [np.flatnonzero(labels == slot) for slot in range(size)]
+    scale = np.asarray(chain.prior.base.scale) / clusters
+    components = _from_groups(chain, values, groups, scale)
+    log_weights = np.log((np.bincount(labels, minlength=size) + 1e-6) / len(labels))
+    chain.state = gibbs.init(chain.mixture, chain.prior, chain.events, components, log_weights.astype(values.dtype))
+    _restart(chain)
+
+
+def _kmeans(rng: np.random.Generator, values: np.ndarray, clusters: int) -> np.ndarray:
+    """A few Lloyd steps from k-means++. scikit-learn's sums in an order that depends on its threads."""
+    centers = values[rng.integers(len(values), size=1)]
+    nearest = np.full(len(values), np.inf)
+    for _ in range(clusters - 1):
+        nearest = np.minimum(nearest, ((values - centers[-1]) ** 2).sum(1) + 1e-12)
+        centers = np.vstack([centers, values[rng.choice(len(values), p=nearest / nearest.sum())]])
+    for _ in range(5):
+        labels = vq(values, centers)[0]
+        centers = np.array([values[labels == label].mean(0) for label in np.unique(labels)])
+    return vq(values, centers)[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _match(family: GaussianKernel, values: Array, membership: Array, scale: Array) -> Components:
+    moments = jax.vmap(lambda own, inside: pairs.moments(own.T, inside[None], scale))(values, membership)
+    return family.match_moments(*(moment[:, 0] for moment in moments))
+
+
+def _from_groups(chain: Chain, values: np.ndarray, groups: list[np.ndarray], scale: np.ndarray) -> Components:
+    """One component for each group of event positions."""
+    members, membership = np.zeros((2, len(groups), _GROUP_EVENTS), int)
+    for slot, group in enumerate(groups):
+        kept = group[:_GROUP_EVENTS]
+        members[slot, : len(kept)], membership[slot, : len(kept)] = kept, 1
+    return _match(chain.mixture.family, values[members], membership.astype(values.dtype), np.asarray(scale, values.dtype))
+
+
+def _restart(chain: Chain) -> np.ndarray:
+    """Draw the per-event state afresh; return each event's log density."""
+    state = chain.state
+    labels, latent, log_density = restart(chain.mixture.family, chain.key(), state.components, state.weights.log_weights, chain.events)
+    chain.state = state._replace(labels=labels, latent=latent)
+    return unpack(log_density, int(chain.events.count))
+
+
+def seed_anomalies(chain: Chain, values: np.ndarray) -> int:
+    """Put components on groups of events that the fit explains badly; return how many took hold."""
+    before = chain.state
+    log_density = _restart(chain)
+    chain.state = before
+    empty = np.flatnonzero(~np.asarray(before.counts).any(0))
+    scale = np.asarray(before.scale, float)
+    anomalies = find_anomalies(values, log_density, chain.prior.base, scale, len(empty))
+    if not anomalies:
+        return 0
+    slots = empty[: len(anomalies)]
+    groups = [np.zeros(0, int)] * before.counts.shape[1]
+    log_weights = np.array(before.weights.log_weights)
+    for slot, anomaly in zip(slots, anomalies, strict=False):
+        groups[slot] = anomaly.members
+        log_weights[:, slot] = np.log(len(anomaly.members) / len(values))
+
+    def replaced(old: Array, new: Array) -> np.ndarray:
+        merged = np.array(old)
+        merged[slots] = np.asarray(new)[slots]
+        return merged
+
+    components = jax.tree.map(replaced, before.components, _from_groups(chain, values, groups, scale))
+    chain.state = before._replace(components=components, weights=before.weights._replace(log_weights=log_weights))
+    _restart(chain)
+    chain.sweep(_SETTLING_SWEEPS)
+    return int(np.asarray(chain.state.counts)[:, slots].any(0).sum())
+
+
+def _sizes(chain: Chain) -> np.ndarray:
+    return np.asarray(chain.state.counts).sum(0)
+
+
+def _reconsider_all(chain: Chain) -> int:
+    """Try each component merged with its nearest neighbour, then split; return how many changes were made."""
+    changes, tried = 0, set()
+    for slot in np.argsort(_sizes(chain), kind="stable"):
+        while _sizes(chain)[slot] and np.count_nonzero(_sizes(chain)) > 1:
+            partner = _nearest(chain, slot)
+            if frozenset((slot, partner)) in tried:
+                break
+            tried.add(frozenset((slot, partner)))
+            if not _reconsider(chain, *sorted((slot, partner), key=lambda own: -_sizes(chain)[own])):
+                break
+            changes += 1
+    least = 4 * (chain.events.values.shape[1] + 1)
+    for slot in np.flatnonzero(_sizes(chain) >= least):
+        if not _sizes(chain).all():
+            changes += _reconsider(chain, slot, np.argmin(_sizes(chain)))
+    return changes
+
+
+def _nearest(chain: Chain, slot: int) -> int:
+    """The other component that would take most of this one's events."""
+    state = chain.state
+    members = pairs.gather(chain.events, state.labels, np.array([slot, slot], np.int32))
+    return int(_heir(chain.mixture.family, state.components, state.counts, members.events, np.int32(slot)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _heir(family: GaussianKernel, components: Components, counts: Array, members: Events, slot: Array) -> Array:
+    chunk = chunk_at(members, 0)
+    exponent, factor = family.marginal_score(family.tabulate(components), chunk.values)
+    score = exponent + jnp.log(factor) + jnp.log(counts.sum(0).at[slot].set(0))[:, None]
+    return jnp.argmax((jax.nn.softmax(score, 0) * chunk.valid).sum(1))
+
+
+def _reconsider(chain: Chain, larger: int, smaller: int) -> bool:
+    """Keep the best of the pair as it is, refitted as two, and refitted as one. True if the number changed."""
+    family, state, base = chain.mixture.family, chain.state, chain.prior.base
+    pair = np.array([larger, smaller], np.int32)
+    sizes = _sizes(chain)[pair]
+    members = pairs.gather(chain.events, state.labels, pair)
+    with np.errstate(divide="ignore"):
+        log_shares = np.log(sizes / sizes.sum()).astype(state.scale.dtype)
+    current = PairFit(select(jax.device_get(state.components), pair), log_shares)
+    starts = jax.tree.map(np.array, pairs.rough_fits(family, chain.key(), state.scale, members.events))
+    if sizes[1] < sizes[0] / 8:
+        # The larger one is a better start for the whole than moments are.
+        for stacked, own in zip(jax.tree.leaves(starts.components), jax.tree.leaves(current.components), strict=True):
+            stacked[1] = own
+    launched = jax.device_get(pairs.launch(family, chain.key(), base, state.scale, members.events, starts, _LAUNCH_SWEEPS)[0])
+    fits = [current, select(launched, 0), select(launched, 1)]
+    evaluations = [pairs.evaluate(family, len(state.counts), chain.key(), members.events, fit) for fit in fits]
+    counts = np.array([np.asarray(evaluation.counts).sum(0) for evaluation in evaluations])
+    scores = np.array([evaluation.log_likelihood for evaluation in evaluations]) - family.complexity(base, counts).sum(1)
+    best = int(np.argmax(np.nan_to_num(scores, nan=-np.inf)))
+    if best:
+        chain.state = pairs.install(chain.mixture, chain.key(), chain.prior, state, pair, members, fits[best].components, evaluations[best])
+    chain.report(0)
+    return bool(best and np.count_nonzero(counts[best]) != np.count_nonzero(sizes))

@@ -1,0 +1,75 @@
+"""The Dirichlet process mixture of Hejblum et al., declared in NumPyro."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from .families import Components, Gaussian, SkewT
+from .priors import GammaPrior, ModelPrior
+
+
+def dirichlet_process_mixture(
+    events: Float[Array, "n d"] | None,
+    prior: ModelPrior,
+    *,
+    family: Gaussian = SkewT(),  # noqa: B008  (frozen)
+    components: int = 32,
+    latent: bool = False,
+    event_count: int | None = None,
+) -> None:
+    """The stick-breaking mixture, truncated at K components.
+
+    Args:
+        events: The observed events, or None to simulate `event_count` of them.
+        prior: From `Priors.resolve`.
+        family: `SkewT()`, `SkewNormal()` or `Gaussian()`.
+        components: The truncation, K.
+        latent: Declare each event's label and latent variables as sites, which is the joint that
+            the Gibbs kernels sample. By default they are summed and integrated out.
+        event_count: How many events to simulate.
+    """
+    concentration = sample_concentration("concentration", prior.concentration)  # α
+    weights = numpyro.deterministic("weights", jnp.exp(sample_log_weights(concentration, components)))
+    scale = family.sample_scale(prior.base)  # Λ
+    with numpyro.plate("component", components):
+        parameters = family.sample_components(prior.base, scale)
+    observe_mixture(events, weights, parameters, family, latent, event_count)
+
+
+def sample_concentration(name: str, prior: GammaPrior | float) -> Any:
+    """Declare a concentration, unless it is fixed."""
+    return numpyro.sample(name, dist.Gamma(*prior)) if isinstance(prior, GammaPrior) else prior
+
+
+def sample_log_weights(concentration: Any, components: int) -> Float[Array, "K"]:
+    """Declare K − 1 sticks; the last component takes what they leave."""
+    with numpyro.plate("stick", components - 1):
+        sticks: Any = numpyro.sample("sticks", dist.Beta(1.0, concentration))
+    left_over = jnp.cumsum(jnp.log1p(-sticks))
+    return jnp.pad(jnp.log(sticks), (0, 1)) + jnp.pad(left_over, (1, 0))
+
+
+def observe_mixture(
+    events: Float[Array, "n d"] | None,
+    weights: Any,
+    parameters: Components,
+    family: Gaussian,
+    latent: bool,
+    event_count: int | None,
+) -> None:
+    """Declare the events, given one row of weights for all of them, or one for each."""
+    if events is not None:
+        event_count = len(events)
+    if event_count is None:
+        raise ValueError("give events to observe, or an event_count to simulate")
+    with numpyro.plate("event", event_count):
+        if latent:
+            labels = numpyro.sample("labels", dist.Categorical(weights))
+            law = family.given_latents(jax.tree.map(lambda values: values[labels], parameters))
+        else:
+            law = dist.MixtureSameFamily(dist.Categorical(weights), family.distribution(parameters))
+        numpyro.sample("events", law, obs=events)
