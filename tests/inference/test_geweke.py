@@ -1,0 +1,70 @@
+"""Whole kernels leave the declared joint unchanged, and planted faults do not."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+from cytobayes.inference import gibbs, split_merge
+from cytobayes.inference.checks import dirichlet_process_joint, geweke
+from cytobayes.inference.families import SkewTKernel, kernel_for
+from cytobayes.inference.stick_breaking import DirichletProcess
+from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT
+
+LIMIT = 4.0
+VALUES = {"location_mean": [0.3, -0.2], "skew_mean": [0.5, 0.0], "location_variance": 2, "skew_variance": 1.5, "covariance_dof": 5}
+HYPERPRIORS = {"scale": [[2, 0.5], [0.5, 1]], "scale_dof": 6, "concentration_shape": 4, "concentration_rate": 3}
+
+
+def scores(family, build, kernel=None, steps=6, **priors):
+    prior = Priors(**VALUES, **HYPERPRIORS, **priors).resolve(np.zeros(2), np.ones(2), 6)
+    mixture = gibbs.Mixture(kernel or kernel_for(family), DirichletProcess())
+    joint = dirichlet_process_joint(prior, family, components=4, event_count=6)
+    return geweke(jax.random.key(0), joint, build(mixture), prior, chains=20_000, steps=steps)
+
+
+def failures(found):
+    return {name: score for name, score in found.items() if not abs(score) < LIMIT}
+
+
+@pytest.mark.parametrize(
+    ("family", "priors"),
+    [(Gaussian(), {}), (SkewNormal(), {}), (SkewT(), {}), (SkewT(diagonal=True), {"dof_shape": 2, "dof_rate": 0.3})],
+    ids=str,
+)
+def test_sweep(family, priors):
+    found = scores(family, gibbs.build_kernel, **priors)
+    print(found)
+    assert not failures(found)
+    assert found["clusters"] != 0
+
+
+@pytest.mark.parametrize("family", [SkewNormal(diagonal=True), SkewT()], ids=str)
+def test_split_merge(family):
+    found = scores(family, lambda mixture: split_merge.build_kernel(mixture, launch_sweeps=2))
+    print(found)
+    assert not failures(found)
+    assert found["clusters"] != 0
+
+
+@dataclasses.dataclass(frozen=True)
+class DroppedJacobian(SkewTKernel):
+    def prepare(self, key, components, sizes):
+        tables = super().prepare(key, components, sizes)
+        jacobian = jax.numpy.log((tables["proposed_dof"] - 1) / (tables["dof"] - 1))
+        return tables | {"log_hastings": tables["log_hastings"] - jacobian}
+
+
+@dataclasses.dataclass(frozen=True)
+class WrongDegreeOfFreedom(type(kernel_for(Gaussian()))):
+    def draw(self, key, base, scale, summary):
+        return super().draw(key, base._replace(covariance_dof=base.covariance_dof + 1), scale, summary)
+
+
+def test_a_dropped_jacobian_is_caught():
+    assert "own dof" in failures(scores(SkewT(), gibbs.build_kernel, DroppedJacobian()))
+
+
+def test_a_wrong_degree_of_freedom_is_caught():
+    assert "own size" in failures(scores(Gaussian(), gibbs.build_kernel, WrongDegreeOfFreedom()))
