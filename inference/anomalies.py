@@ -57,14 +57,13 @@ def find_anomalies(
     odds = np.concatenate([_log_odds(points[block], log_density[candidates][block], base, scale, count) for block in blocks])
     odds[:, : _LEAST_GROUP - 1] = -np.inf
     best, sizes = odds.max(1), odds.argmax(1) + 1
-    found: list[Anomaly] = []
-    taken = np.zeros(wanted, bool)
-    for center in np.argsort(-best):
-        if best[center] <= 0 or len(found) == most:
-            break
+    groups: list[Anomaly] = []
+    owner = np.full(wanted, -1)
+    for center in np.argsort(-best)[: np.count_nonzero(best > 0)]:
         members = nearest[center, : sizes[center]]
-        if not taken[members].any():
-            found.append(Anomaly(candidates[members], float(best[center])))
-        # Marking the overlapping groups too keeps one large cluster from being reported piece by piece.
-        taken[members] = True
-    return found
+        # Neighbourhoods that overlap are parts of one group, which may be larger than any of them.
+        known = owner[members][owner[members] >= 0]
+        if not len(known):
+            groups.append(Anomaly(members, float(best[center])))
+        owner[members[owner[members] < 0]] = known[0] if len(known) else len(groups) - 1
+    return [group._replace(members=candidates[owner == number]) for number, group in enumerate(groups[:most])]

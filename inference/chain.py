@@ -33,7 +33,7 @@ class Draw(NamedTuple):
         log_weights: (samples, K).
         counts: (samples, K).
         scale: Λ.
-        hyperparameters: The weights' scalars, by name.
+        hyperparameters: Those of the weights, by name.
         labels: The components of the tracked events.
     """
 

@@ -12,10 +12,12 @@ from numpyro import handlers
 
 from ..models.distributions import log_diagonal
 from ..models.families import Components, Gaussian
+from ..models.hierarchical import hierarchical_mixture
 from ..models.mixture import dirichlet_process_mixture
 from ..models.priors import ModelPrior
 from .events import Events
 from .gibbs import State
+from .hierarchical import HierarchicalProcess
 from .stick_breaking import Sticks
 
 Kernel = Callable[[Array, State, ModelPrior, Events], tuple[State, Any]]
@@ -57,6 +59,26 @@ def dirichlet_process_joint(prior: ModelPrior, family: Gaussian, components: int
     return joint
 
 
+def hierarchical_joint(
+    prior: ModelPrior, family: Gaussian, weights: HierarchicalProcess, components: int, sample: np.ndarray
+) -> Callable[[Array], tuple[State, Events]]:
+    """Exact draws of state and events from the hierarchical mixture."""
+
+    def joint(key: Array) -> tuple[State, Events]:
+        model_key, slot_key = jax.random.split(key)
+        sites = simulate_sites(model_key, hierarchical_mixture, sample, prior, family=family, components=components)
+        sites, order = shuffle_slots(slot_key, sites)
+        state = weights.freeze(weights.init(prior, jnp.log(sites["shared_weights"])))._replace(
+            log_weights=jnp.log(sites["weights"]),
+            order=order,
+            concentration=sites["concentration"],
+            sample_concentration=sites["sample_concentration"],
+        )
+        return state_from_sites(sites, family, state, prior, jnp.asarray(sample, jnp.int32))
+
+    return joint
+
+
 def shuffle_slots(key: Array, sites: dict[str, Array]) -> tuple[dict[str, Array], Array]:
     """Put the sticks into random slots, since in the sampler's joint every order is equally likely."""
     order = jax.random.permutation(key, len(sites["location"])).astype(jnp.int32)
@@ -90,6 +112,12 @@ def _statistics(state: State, events: Events) -> dict[str, Array]:
         "distance": distance.mean(),
     }
     found |= {name: jnp.log(value) for name, value in state.weights._asdict().items() if name.endswith("concentration")}
+    if hasattr(state.weights, "log_shared"):
+        shared = jnp.exp(state.weights.log_shared)
+        found["own shared weight"] = shared[labels].mean()
+        found["first shared weight"] = shared[state.weights.order[0]]
+        found["last shared weight"] = shared[state.weights.order[-1]]
+        found["samples apart"] = jnp.abs(jnp.exp(state.weights.log_weights) - shared).mean()
     if own.skew is not None:
         found["skew"] = jnp.log((own.skew**2).sum(1)).mean()
         found["along skew"] = jnp.tanh(((values - own.location) * own.skew).sum(1)).mean()

@@ -16,16 +16,16 @@ from ..models.priors import ModelPrior
 from .chain import TRACKED_EVENTS, Chain, Draw
 from .events import pack, unpack
 from .gibbs import Mixture
-from .start import start
+from .start import Earlier, Slots, grow, start
 
 Outcome = TypeVar("Outcome")
 Progress = Callable[[str, float | None], None]
 
 
 class Schedule(NamedTuple):
-    """How much to sample: K slots, warm-up sweeps, and draws that are `thin` sweeps apart."""
+    """How much to sample: K slots (None lets the start choose), warm-up sweeps, and draws that are `thin` sweeps apart."""
 
-    components: int
+    components: int | None
     chains: int
     warmup: int
     draws: int
@@ -76,7 +76,7 @@ def run_chains(
     schedule: Schedule,
     seed: int,
     progress: Progress,
-    begin: Callable[[Chain, np.ndarray, int], None] = start,
+    earlier: Earlier | None = None,
 ) -> Run:
     """Sample the posterior for standardised events. `sample` numbers the sample of each."""
     count = len(values)
@@ -123,13 +123,17 @@ def run_chains(
         seconds[name] = time.perf_counter() - began
         return [future.result() for future in futures]
 
-    in_parallel("start", 0, lambda chain: begin(chain, shuffled, schedule.components))
+    slots = Slots(schedule.components, schedule.components) if schedule.components else Slots.fitting(earlier)
+    in_parallel("start", 0, lambda chain: start(chain, shuffled, slots, earlier))
+    for chain in chains:
+        grow(chain, max(other.state.counts.shape[1] for other in chains))
     if schedule.warmup:
         in_parallel("warm-up", schedule.warmup, lambda chain: chain.warm_up(schedule.warmup))
     tracked, weight = _track(rng, chains, count)
     for chain in chains:
         chain.tracked[: len(tracked)] = tracked
         chain.moves.clear()
+        chain.state = chain.state._replace(weights=mixture.weights.freeze(chain.state.weights))
     parts = in_parallel("sampling", schedule.draws * schedule.thin, lambda chain: chain.sample(schedule.draws, schedule.thin))
     draws = jax.tree.map(lambda *arrays: np.stack(arrays), *parts)
     moves = np.array([(len(chain.moves), sum(bool(move.accepted) for move in chain.moves)) for chain in chains])

@@ -1,6 +1,7 @@
 """The blocked Gibbs sweep, for any component family and any prior on the weights."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -51,6 +52,7 @@ class Info(NamedTuple):
     finite: Any
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def init(mixture: Mixture, prior: ModelPrior, events: Events, components: Components, log_weights: Float[Array, "K"]) -> State:
     """A state with these components. Its labels mean nothing until the first sweep."""
     weights = mixture.weights.init(prior, log_weights)

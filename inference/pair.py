@@ -43,6 +43,15 @@ class Evaluation(NamedTuple):
     counts: Any
 
 
+class Change(NamedTuple):
+    """New components and labels for a pair of slots, and the state of the weights that goes with them."""
+
+    pair: Any
+    components: Components
+    evaluation: Evaluation
+    weights: Any
+
+
 def select(tree: Any, index: Any) -> Any:
     """Index the first axis of every array."""
     return jax.tree.map(lambda array: array[index], tree)
@@ -156,27 +165,32 @@ def install(
     key: Array,
     prior: ModelPrior,
     state: State,
-    pair: Array,
+    accepted: Any,
+    change: Change,
     members: Members,
-    components: Components,
-    evaluation: Evaluation,
 ) -> State:
-    """Give the pair new components and labels, and draw again what the move integrated out."""
+    """Make a change if it was accepted, and draw again what the move integrated out."""
     latent_key, weight_key = jax.random.split(key)
-    tables = mixture.family.tabulate(components)
-
-    def visit(chunk: Chunk) -> tuple[Any, tuple[()]]:
-        labels = part_of(evaluation.labels, chunk)
-        return mixture.family.redraw_latent(jax.random.fold_in(latent_key, chunk.number), tables, chunk.values, labels), ()
+    pair, components, evaluation, weights = change
 
     def scatter(whole: Array, part: Array) -> Array:
         return whole.ravel().at[members.positions].set(part, mode="drop").reshape(whole.shape)
 
-    counts = state.counts.at[:, pair].set(evaluation.counts)
-    return state._replace(
-        components=jax.tree.map(lambda whole, part: whole.at[pair].set(part), state.components, components),
-        weights=mixture.weights.update(weight_key, prior, state.weights, counts),
-        counts=counts,
-        labels=scatter(state.labels, pair[evaluation.labels].astype(jnp.int32)),
-        latent=jax.tree.map(scatter, state.latent, pass_over(visit, members.events)[0]),
-    )
+    def changed() -> State:
+        tables = mixture.family.tabulate(components)
+
+        def visit(chunk: Chunk) -> tuple[Any, tuple[()]]:
+            own_key, labels = jax.random.fold_in(latent_key, chunk.number), part_of(evaluation.labels, chunk)
+            return mixture.family.redraw_latent(own_key, tables, chunk.values, labels), ()
+
+        return state._replace(
+            components=jax.tree.map(lambda whole, part: whole.at[pair].set(part), state.components, components),
+            weights=weights,
+            counts=state.counts.at[:, pair].set(evaluation.counts),
+            labels=scatter(state.labels, pair[evaluation.labels].astype(jnp.int32)),
+            latent=jax.tree.map(scatter, state.latent, pass_over(visit, members.events)[0]),
+        )
+
+    kept = lax.cond(accepted, changed, lambda: state)
+    # This update has Metropolis steps of its own, so it would not be valid if it ran only on acceptance.
+    return kept._replace(weights=mixture.weights.update(weight_key, prior, kept.weights, kept.counts))

@@ -18,6 +18,7 @@ from ..models.families import Components
 from ..models.priors import BaseMeasure, ModelPrior
 from . import pair as pairs
 from . import variates
+from .conjugate import Regression
 from .events import Events
 from .families.gaussian import GaussianKernel, Summary
 from .gibbs import Mixture, State
@@ -57,7 +58,7 @@ def _choose(family: GaussianKernel, key: Array, state: State) -> tuple[Array, Ar
 
 def _without_events(summary: Summary, emptied: Array) -> Summary:
     counts, gram, origin = summary.regression
-    return summary._replace(regression=summary.regression._replace(counts=counts * ~emptied, gram=gram * ~emptied[:, None, None], origin=origin))
+    return summary._replace(regression=Regression(counts * ~emptied, gram * ~emptied[:, None, None], origin))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -131,10 +132,7 @@ def build_kernel(mixture: Mixture, launch_sweeps: int = 6) -> Callable[[Array, S
         split_fit, merged_fit, components, log_ratio = _propose(family, propose_key, prior.base, state, pair, split, launched)
         two, one = (pairs.evaluate(family, len(state.counts), label_key, members.events, fit) for fit in (split_fit, merged_fit))
         accepted, weights, evaluation = _decide(mixture, decide_key, state, pair, split, possible, split_fit, (two, one), log_ratio)
-        moved = pairs.install(mixture, install_key, prior, state._replace(weights=weights), pair, members, components, evaluation)
-        return _keep(accepted, moved, state), Info(split, accepted)
+        change = pairs.Change(pair, components, evaluation, weights)
+        return pairs.install(mixture, install_key, prior, state, accepted, change, members), Info(split, accepted)
 
     return move
-
-
-_keep = jax.jit(either)

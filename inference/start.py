@@ -6,6 +6,7 @@ events may seed components, and each component is tried split, and merged with i
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +26,35 @@ from .pair import PairFit, select
 
 _COARSEST = 4096
 _GROWTH = 4
-_STARTING_CLUSTERS = 24
-_COARSE_SWEEPS = 100
+_STARTING_CLUSTERS = 20
+_COARSE_SWEEPS = 90
 _SETTLING_SWEEPS = 15
 _LAUNCH_SWEEPS = 12
 _MOST_ROUNDS = 3
 _GROUP_EVENTS = 256  # events that give a new component its moments
+_FULL = 0.75  # the share of occupied slots at which their number doubles
+
+
+class Slots(NamedTuple):
+    """The truncation that the start begins with, and the most that it may grow to."""
+
+    first: int = 32
+    most: int = 128
+
+    @classmethod
+    def fitting(cls, earlier: "Earlier | None") -> "Slots":
+        """The default, with room for the components of an earlier fit."""
+        slots = cls()
+        while earlier is not None and len(earlier.weights) > _FULL * slots.first and slots.first < slots.most:
+            slots = slots._replace(first=2 * slots.first)
+        return slots
+
+
+class Earlier(NamedTuple):
+    """Components and their weights to start from."""
+
+    components: Components
+    weights: np.ndarray
 
 
 def stage_sizes(event_count: int) -> list[int]:
@@ -41,21 +65,26 @@ def stage_sizes(event_count: int) -> list[int]:
     return sizes
 
 
-def start(chain: Chain, values: Float[np.ndarray, "n d"], size: int, clusters: int | None = None) -> None:
-    """Give the chain a state with `size` slots. `values` are its events, in their stored order."""
-    everything = chain.events
-    for stage, count in enumerate(stage_sizes(len(values))):
+def start(chain: Chain, values: Float[np.ndarray, "n d"], slots: Slots, earlier: Earlier | None = None) -> None:
+    """Give the chain a state. `values` are its events, in their stored order."""
+    everything, sizes = chain.events, stage_sizes(len(values))
+    for stage, count in enumerate(sizes if earlier is None else sizes[-1:]):
         chain.events = everything.first(count)
-        if stage == 0:
-            plain_start(chain, values[:count], size, clusters)
+        if stage:
+            _restart(chain)
+        elif earlier is None:
+            plain_start(chain, values[:count], slots.first)
             chain.sweep(_COARSE_SWEEPS)
         else:
-            _restart(chain)
-            chain.sweep(_SETTLING_SWEEPS)
+            _start_from(chain, earlier, slots.first)
+        chain.sweep(_SETTLING_SWEEPS)
         for _ in range(_MOST_ROUNDS):
             changes = seed_anomalies(chain, values[:count]) + _reconsider_all(chain)
             chain.sweep(_SETTLING_SWEEPS)
-            if not changes:
+            size = len(_sizes(chain))
+            if np.count_nonzero(_sizes(chain)) > _FULL * size and size < slots.most:
+                grow(chain, 2 * size)
+            elif not changes:
                 break
 
 
@@ -66,11 +95,26 @@ def plain_start(chain: Chain, values: Float[np.ndarray, "n d"], size: int, clust
     # Far outliers would each take a centre.
     labels = _kmeans(chain.rng, np.clip(values[: 2 * _COARSEST], -8, 8).astype(float), clusters)
     groups = [np.flatnonzero(labels == slot) for slot in range(size)]
-    scale = np.asarray(chain.prior.base.scale) / clusters
-    components = _from_groups(chain, values, groups, scale)
-    log_weights = np.log((np.bincount(labels, minlength=size) + 1e-6) / len(labels))
-    chain.state = gibbs.init(chain.mixture, chain.prior, chain.events, components, log_weights.astype(values.dtype))
+    components = _from_groups(chain, values, groups, np.asarray(chain.prior.base.scale) / clusters)
+    _start_from(chain, Earlier(components, np.bincount(labels, minlength=size) / len(labels)), size)
+
+
+def _start_from(chain: Chain, earlier: Earlier, size: int) -> None:
+    """A state with the heaviest of these components, and empty slots to make up the size."""
+    dtype, heaviest = chain.events.values.dtype, np.argsort(-earlier.weights, kind="stable")[:size]
+    spare = (0, size - len(heaviest))
+    components = jax.tree.map(lambda array: np.asarray(array, dtype)[np.pad(heaviest, spare)], earlier.components)
+    weights = np.pad(earlier.weights[heaviest], spare) + 1e-12
+    log_weights = np.log(weights / weights.sum()).astype(dtype)
+    chain.state = gibbs.init(chain.mixture, chain.prior, chain.events, components, log_weights)
     _restart(chain)
+
+
+def grow(chain: Chain, size: int) -> None:
+    """Add empty slots, up to this many."""
+    if size > len(sizes := _sizes(chain)):
+        _start_from(chain, Earlier(chain.state.components, sizes / sizes.sum()), size)
+        chain.sweep(_SETTLING_SWEEPS)
 
 
 def _kmeans(rng: np.random.Generator, values: np.ndarray, clusters: int) -> np.ndarray:
@@ -197,6 +241,7 @@ def _reconsider(chain: Chain, larger: int, smaller: int) -> bool:
     scores = np.array([evaluation.log_likelihood for evaluation in evaluations]) - family.complexity(base, counts).sum(1)
     best = int(np.argmax(np.nan_to_num(scores, nan=-np.inf)))
     if best:
-        chain.state = pairs.install(chain.mixture, chain.key(), chain.prior, state, pair, members, fits[best].components, evaluations[best])
+        change = pairs.Change(pair, fits[best].components, evaluations[best], state.weights)
+        chain.state = pairs.install(chain.mixture, chain.key(), chain.prior, state, np.True_, change, members)
     chain.report(0)
     return bool(best and np.count_nonzero(counts[best]) != np.count_nonzero(sizes))

@@ -147,6 +147,10 @@ class DirichletProcess:
         proposed, log_ratio = reorder(key, state, old, new)
         return proposed, log_ratio + log_factorial_change(old[pair], new[pair])
 
+    def freeze(self, state: Any) -> Any:
+        """The state with any tuning stopped, for the end of warm-up."""
+        return state
+
     def hyperparameters(self, state: Any) -> dict[str, Array]:
-        """The scalars worth keeping from each draw."""
+        """What is worth keeping from each draw."""
         return {"concentration": state.concentration}

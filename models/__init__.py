@@ -3,6 +3,7 @@
 from .distributions import MultivariateSkewNormal, MultivariateSkewT
 from .dof_priors import JeffreysDof
 from .families import Gaussian, SkewNormal, SkewT
+from .hierarchical import hierarchical_mixture
 from .mixture import dirichlet_process_mixture
 from .priors import Priors
 from .special import student_log_cdf
@@ -16,5 +17,6 @@ __all__ = [
     "SkewNormal",
     "SkewT",
     "dirichlet_process_mixture",
+    "hierarchical_mixture",
     "student_log_cdf",
 ]

@@ -47,6 +47,7 @@ class ModelPrior(NamedTuple):
 
     base: BaseMeasure
     concentration: Any
+    sample_concentration: Any
 
     def standardized(self, center: np.ndarray, spread: np.ndarray) -> "ModelPrior":
         """The same prior for (events − center) / spread."""
@@ -77,6 +78,9 @@ class Priors:
         concentration_rate: Default: 1, or what `expected_clusters` implies.
         expected_clusters: The prior mean of the number of occupied components, which sets the rate.
         concentration: Hold α at this value, with no prior.
+        sample_concentration_shape: In the hierarchical model α₀, which says how alike the samples'
+            weights are, is Ga(sample_concentration_shape, sample_concentration_rate).
+        sample_concentration_rate: See `sample_concentration_shape`.
 
     >>> Priors(expected_clusters=8).resolve(np.zeros(2), np.ones(2), 10_000).concentration.shape
     1.0
@@ -96,6 +100,8 @@ class Priors:
     concentration_rate: float | None = None
     expected_clusters: float | None = None
     concentration: float | None = None
+    sample_concentration_shape: float = 1.0
+    sample_concentration_rate: float = 1.0
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -145,7 +151,8 @@ class Priors:
         rate = self.concentration_rate or 1.0
         if self.expected_clusters is not None:
             rate = _rate_for_clusters(self.expected_clusters, self.concentration_shape, event_count)
-        return ModelPrior(base, self.concentration or GammaPrior(self.concentration_shape, rate))
+        between_samples = GammaPrior(self.sample_concentration_shape, self.sample_concentration_rate)
+        return ModelPrior(base, self.concentration or GammaPrior(self.concentration_shape, rate), between_samples)
 
     def _vector(self, name: str, dimension: int) -> np.ndarray:
         value = np.asarray(getattr(self, name))

@@ -4,6 +4,17 @@ from pathlib import Path
 import pytest
 
 
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """One cache for the workers and the commands that they start, and none of the user's."""
+    from cytobayes.inference.cache import use_compilation_cache
+
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    os.environ.setdefault("CYTOBAYES_CACHE", str(shared / "compiled"))
+    use_compilation_cache()
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     """The public data, which is not part of the project."""

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from cytobayes.inference import gibbs, split_merge
-from cytobayes.inference.checks import dirichlet_process_joint, geweke
-from cytobayes.inference.families import SkewTKernel, kernel_for
+from cytobayes.inference.checks import dirichlet_process_joint, geweke, hierarchical_joint
+from cytobayes.inference.families import GaussianKernel, SkewTKernel, kernel_for
+from cytobayes.inference.hierarchical import HierarchicalProcess, ReflectedMetropolis
 from cytobayes.inference.stick_breaking import DirichletProcess
 from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT
 
@@ -35,7 +36,6 @@ def failures(found):
 )
 def test_sweep(family, priors):
     found = scores(family, gibbs.build_kernel, **priors)
-    print(found)
     assert not failures(found)
     assert found["clusters"] != 0
 
@@ -43,7 +43,6 @@ def test_sweep(family, priors):
 @pytest.mark.parametrize("family", [SkewNormal(diagonal=True), SkewT()], ids=str)
 def test_split_merge(family):
     found = scores(family, lambda mixture: split_merge.build_kernel(mixture, launch_sweeps=2))
-    print(found)
     assert not failures(found)
     assert found["clusters"] != 0
 
@@ -57,7 +56,7 @@ class DroppedJacobian(SkewTKernel):
 
 
 @dataclasses.dataclass(frozen=True)
-class WrongDegreeOfFreedom(type(kernel_for(Gaussian()))):
+class WrongDegreeOfFreedom(GaussianKernel):
     def draw(self, key, base, scale, summary):
         return super().draw(key, base._replace(covariance_dof=base.covariance_dof + 1), scale, summary)
 
@@ -68,3 +67,36 @@ def test_a_dropped_jacobian_is_caught():
 
 def test_a_wrong_degree_of_freedom_is_caught():
     assert "own size" in failures(scores(Gaussian(), gibbs.build_kernel, WrongDegreeOfFreedom()))
+
+
+def hierarchical_scores(family, weights, build):
+    likeness = {"sample_concentration_shape": 4, "sample_concentration_rate": 1}
+    prior = Priors(**VALUES, **HYPERPRIORS, **likeness).resolve(np.zeros(2), np.ones(2), 8)
+    joint = hierarchical_joint(prior, family, weights, 4, np.array([0, 1, 0, 0, 2, 1, 0, 0]))
+    return geweke(jax.random.key(1), joint, build(gibbs.Mixture(kernel_for(family), weights)), prior, chains=20_000, steps=6)
+
+
+@pytest.mark.parametrize(
+    ("family", "weights", "build"),
+    [
+        (SkewT(), HierarchicalProcess(3), gibbs.build_kernel),
+        (Gaussian(), ReflectedMetropolis(3), gibbs.build_kernel),
+        (Gaussian(), HierarchicalProcess(3), lambda mixture: split_merge.build_kernel(mixture, launch_sweeps=2)),
+    ],
+    ids=["tables", "metropolis", "split-merge"],
+)
+def test_hierarchical(family, weights, build):
+    found = hierarchical_scores(family, weights, build)
+    assert not failures(found)
+    assert found["clusters"] != 0
+    assert found["sample_concentration"] != 0
+
+
+@dataclasses.dataclass(frozen=True)
+class OneTableEach(HierarchicalProcess):
+    def update(self, key, prior, state, counts):
+        return super().update(key, prior, state._replace(sample_concentration=0 * state.sample_concentration + 1e-6), counts)
+
+
+def test_wrong_table_counts_are_caught():
+    assert "sample_concentration" in failures(hierarchical_scores(Gaussian(), OneTableEach(3), gibbs.build_kernel))

@@ -1,0 +1,42 @@
+"""The weights of new samples under the components of an earlier fit, which stay as they were drawn."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..models.families import Components
+from .allocation import count_labels, draw_labels, event_log_weights, relative_mass
+from .events import Chunk, Events, pass_over, stored
+from .families.gaussian import GaussianKernel
+from .hierarchical import draw_log_weights
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def reweigh(
+    family: GaussianKernel,
+    key: Array,
+    components: Components,
+    shape: Float[Array, "K"],
+    log_weights: Float[Array, "samples K"],
+    events: Events,
+    sweeps: Any,
+) -> tuple[Array, Array]:
+    """Gibbs sweeps over labels and weights under a Dirichlet(shape) prior: the last log weights and counts."""
+    tables = family.tabulate(components)
+
+    def sweep(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        label_key, weight_key = jax.random.split(jax.random.fold_in(key, number))
+
+        def visit(chunk: Chunk) -> tuple[tuple[()], Array]:
+            exponent, factor = family.marginal_score(tables, chunk.values)
+            mass, _ = relative_mass(exponent + event_log_weights(carry[0], chunk.sample), factor)
+            labels = stored(functools.partial(draw_labels, jax.random.fold_in(label_key, chunk.number)), mass)
+            return (), count_labels(chunk, labels, log_weights.shape)
+
+        counts = pass_over(visit, events)[1]
+        return draw_log_weights(weight_key, shape, counts), counts
+
+    return jax.lax.fori_loop(0, sweeps, sweep, (log_weights, jnp.zeros(log_weights.shape, jnp.int32)))

@@ -1,0 +1,44 @@
+"""The hierarchical Dirichlet process mixture of Cron et al., declared in NumPyro."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, Int
+
+from .families import Gaussian, SkewT
+from .mixture import observe_mixture, sample_concentration, sample_log_weights
+from .priors import ModelPrior
+
+
+def hierarchical_mixture(
+    events: Float[Array, "n d"] | None,
+    sample: Int[np.ndarray, "n"],
+    prior: ModelPrior,
+    *,
+    family: Gaussian = SkewT(),  # noqa: B008  (frozen)
+    components: int = 32,
+    latent: bool = False,
+) -> None:
+    """Samples share their components, and each has weights of its own around shared ones.
+
+    Args:
+        events: The events of all samples, or None to simulate them.
+        sample: The sample of each event, numbered from 0.
+        prior: From `Priors.resolve`.
+        family: `Gaussian()` gives the paper's model.
+        components: The truncation, K.
+        latent: As in `dirichlet_process_mixture`.
+    """
+    concentration = sample_concentration("concentration", prior.concentration)  # α
+    shared: Any = numpyro.deterministic("shared_weights", jnp.exp(sample_log_weights(concentration, components)))  # β
+    likeness = sample_concentration("sample_concentration", prior.sample_concentration)  # α₀
+    with numpyro.plate("sample", int(np.max(sample)) + 1):
+        # The paper breaks a stick for each sample, which gives this Dirichlet law.
+        weights: Any = numpyro.sample("weights", dist.Dirichlet(likeness * shared))  # π
+    scale = family.sample_scale(prior.base)  # Λ
+    with numpyro.plate("component", components):
+        parameters = family.sample_components(prior.base, scale)
+    observe_mixture(events, weights[sample], parameters, family, latent, len(sample))
