@@ -1,0 +1,3 @@
+"""Simulators, the studies behind the documented figures, and benchmarks. They are run from the command line."""
+
+__all__: list[str] = []

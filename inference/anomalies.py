@@ -22,7 +22,11 @@ class Anomaly(NamedTuple):
 
 
 def _log_odds(
-    neighbours: Float[np.ndarray, "m k d"], log_density: Float[np.ndarray, "m k"], base: BaseMeasure, scale: np.ndarray, event_count: int
+    neighbours: Float[np.ndarray, "m k d"],
+    log_density: Float[np.ndarray, "m k"],
+    base: BaseMeasure,
+    scale: np.ndarray,
+    event_count: int,
 ) -> Float[np.ndarray, "m k"]:
     """The odds of moving each event's first 1, 2, ... k neighbours to a new diagonal Gaussian component."""
     size = np.arange(1, neighbours.shape[1] + 1)[:, None]
@@ -42,9 +46,14 @@ def _log_odds(
 
 
 def find_anomalies(
-    values: Float[np.ndarray, "n d"], log_density: Float[np.ndarray, "n"], base: BaseMeasure, scale: np.ndarray, most: int
+    values: Float[np.ndarray, "n d"],
+    log_density: Float[np.ndarray, "n"],
+    base: BaseMeasure,
+    scale: np.ndarray,
+    most: int,
+    least_log_odds: float = 0.0,
 ) -> list[Anomaly]:
-    """Up to `most` separate groups whose odds are better than even, the best first."""
+    """Up to `most` separate groups with at least these odds, the best first."""
     count = len(values)
     wanted = min(count, int(np.clip(_CANDIDATE_SHARE * count, _FEWEST_CANDIDATES, _MOST_CANDIDATES)))
     if wanted < _LEAST_GROUP:
@@ -54,12 +63,14 @@ def find_anomalies(
     whitened = points / np.sqrt(np.diag(scale))
     nearest = np.asarray(KDTree(whitened).query(whitened, min(_NEIGHBOURS, wanted))[1])
     blocks = np.array_split(nearest, -(-wanted // 1000))
-    odds = np.concatenate([_log_odds(points[block], log_density[candidates][block], base, scale, count) for block in blocks])
+    odds = np.concatenate(
+        [_log_odds(points[block], log_density[candidates][block], base, scale, count) for block in blocks]
+    )
     odds[:, : _LEAST_GROUP - 1] = -np.inf
     best, sizes = odds.max(1), odds.argmax(1) + 1
     groups: list[Anomaly] = []
     owner = np.full(wanted, -1)
-    for center in np.argsort(-best)[: np.count_nonzero(best > 0)]:
+    for center in np.argsort(-best)[: np.count_nonzero(best > least_log_odds)]:
         members = nearest[center, : sizes[center]]
         # Neighbourhoods that overlap are parts of one group, which may be larger than any of them.
         known = owner[members][owner[members] >= 0]

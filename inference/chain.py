@@ -60,7 +60,9 @@ def run_block(
         state, finite = lax.fori_loop(0, thin, step, carry)
         labels = state.labels.ravel()[tracked].astype(jnp.uint8)
         hyperparameters = mixture.weights.hyperparameters(state.weights)
-        return (state, finite), Draw(state.components, state.weights.log_weights, state.counts, state.scale, hyperparameters, labels)
+        return (state, finite), Draw(
+            state.components, state.weights.log_weights, state.counts, state.scale, hyperparameters, labels
+        )
 
     (state, finite), draws = lax.scan(draw, (state, jnp.bool(True)), jax.random.split(key, BLOCK))
     return state, draws, finite
@@ -72,7 +74,12 @@ class Chain:
     state: State
 
     def __init__(
-        self, mixture: Mixture, prior: ModelPrior, events: Events, seed: np.random.SeedSequence, report: Callable[[int], None]
+        self,
+        mixture: Mixture,
+        prior: ModelPrior,
+        events: Events,
+        seed: np.random.SeedSequence,
+        report: Callable[[int], None],
     ) -> None:
         self.mixture, self.prior, self.events, self.report = mixture, prior, events, report
         self.rng = np.random.default_rng(seed)
@@ -83,11 +90,15 @@ class Chain:
 
     def key(self) -> Array:
         """A fresh key. The generator is named, so that a user's JAX settings do not change the draws."""
-        return jax.random.wrap_key_data(self.rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32")  # pyright: ignore[reportArgumentType]
+        return jax.random.wrap_key_data(
+            self.rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32"
+        )  # pyright: ignore[reportArgumentType]
 
     def block(self, thin: int) -> Draw:
         """`BLOCK` draws from Gibbs sweeps alone."""
-        self.state, draws, finite = run_block(self.mixture, self.key(), self.state, self.prior, self.events, self.tracked, thin)
+        self.state, draws, finite = run_block(
+            self.mixture, self.key(), self.state, self.prior, self.events, self.tracked, thin
+        )
         if not finite:
             raise SamplerError(
                 "the sampler's state is no longer finite; look for channels that are nearly copies of each other, "

@@ -1,21 +1,28 @@
 """Fitted mixtures applied to events, with the latent variables integrated out."""
 
 import functools
-from typing import Any
+import operator
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..models.families import Components
 from .allocation import draw_labels, event_log_weights, relative_mass
 from .conjugate import matmul
-from .events import Chunk, Events, add_rows, chunk_at, pass_over, stored
+from .events import CHUNK, Chunk, Events, add_rows, pass_over, stored
 from .families.gaussian import GaussianKernel
 
+MOST_DRAWS = 20
 
-def _membership(family: GaussianKernel, tables: dict[str, Array], log_weights: Array, chunk: Chunk) -> tuple[Array, Array]:
+
+def _membership(
+    family: GaussianKernel, tables: dict[str, Array], log_weights: Array, chunk: Chunk
+) -> tuple[Array, Array]:
     """Each component's probability for each event, and the events' log densities."""
     exponent, factor = family.marginal_score(tables, chunk.values)
     mass, peak = relative_mass(exponent + event_log_weights(log_weights, chunk.sample), factor)
@@ -40,23 +47,75 @@ def restart(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def average_membership(
-    family: GaussianKernel,
-    components: Components,
-    log_weights: Float[Array, "draws samples K"],
-    groups: Float[Array, "draws G K"],
-    draws: Any,
-    events: Events,
-    number: Any,
-) -> tuple[Float[Array, "G chunk"], Float[Array, "draws chunk"]]:
-    """For one chunk, over the first `draws` draws: the mean probability of each group of components,
-    and each draw's log density. `groups` says which components each group has in each draw."""
-    tables, chunk = jax.vmap(family.tabulate)(components), chunk_at(events, number)
+def _tabulate(family: GaussianKernel, components: Components) -> dict[str, Array]:
+    return jax.vmap(family.tabulate)(components)
 
-    def add(draw: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+
+@functools.partial(jax.jit, static_argnums=0)
+def _average(
+    family: GaussianKernel,
+    tables: dict[str, Array],
+    log_weights: Array,
+    groups: Array,
+    draws: Any,
+    chunk: Chunk,
+) -> "Membership":
+    size = groups.shape[1]
+
+    def add(draw: Array, total: Membership) -> Membership:
         own = {name: table[draw] for name, table in tables.items()}
         probability, log_density = _membership(family, own, log_weights[draw], chunk)
-        return carry[0] + matmul(groups[draw], probability) / draws, carry[1].at[draw].set(log_density)
+        in_group = (groups[draw] == jnp.arange(size + 1)[:, None]).astype(probability.dtype)
+        return Membership(
+            total.group + matmul(in_group, probability) / draws,
+            total.component + probability / draws,
+            total.log_density.at[draw].set(log_density),
+        )
 
-    size = len(chunk.valid)
-    return lax.fori_loop(0, draws, add, (jnp.zeros((groups.shape[1], size)), jnp.zeros((len(groups), size))))
+    zeros = Membership(*(jnp.zeros((rows, CHUNK)) for rows in (size + 1, size, len(groups))))
+    return lax.fori_loop(0, draws, add, zeros)
+
+
+class Membership(NamedTuple):
+    """For some events, as columns: each group's and each component's mean probability, and each draw's log density."""
+
+    group: Any
+    component: Any
+    log_density: Any
+
+
+def memberships(
+    family: GaussianKernel,
+    components: Components,
+    log_weights: Float[np.ndarray, "draws samples K"],
+    values: Float[np.ndarray, "n d"],
+    sample: np.ndarray,
+    groups: Int[np.ndarray, "draws K"] | None = None,
+) -> Iterator[Membership]:
+    """Apply up to `MOST_DRAWS` draws to the events, a chunk at a time. `groups` numbers each component's, from 0 to K."""
+    draws, dtype = len(log_weights), jnp.result_type(float)
+    groups = np.zeros((draws, log_weights.shape[-1])) if groups is None else groups
+    padded = np.arange(MOST_DRAWS) % draws  # one compiled size serves any number of draws
+    tables = _tabulate(family, jax.tree.map(lambda array: np.asarray(array, dtype)[padded], components))
+    fixed = jax.device_put((log_weights[padded].astype(dtype), groups[padded].astype(np.int32)))
+    for first in range(0, len(values), CHUNK):
+        count = min(CHUNK, len(values) - first)
+        rows = first + np.arange(CHUNK) % count
+        chunk = Chunk(None, np.ascontiguousarray(values[rows].T, dtype), sample[rows].astype(np.int32), None)
+        group, component, log_density = jax.device_get(_average(family, tables, *fixed, draws, chunk))
+        yield Membership(group[:, :count], component[:, :count], log_density[:draws, :count])
+
+
+def log_densities(
+    family: GaussianKernel,
+    components: Components,
+    log_weights: np.ndarray,
+    values: np.ndarray,
+    sample: np.ndarray,
+) -> Float[np.ndarray, "draws n"]:
+    """The log density of each event under each of any number of draws."""
+    batches = []
+    for first in range(0, len(log_weights), MOST_DRAWS):
+        own = jax.tree.map(operator.itemgetter(slice(first, first + MOST_DRAWS)), (components, log_weights))
+        batches.append(np.hstack([part.log_density for part in memberships(family, *own, values, sample)]))
+    return np.vstack(batches)

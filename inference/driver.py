@@ -134,7 +134,13 @@ def run_chains(
         chain.tracked[: len(tracked)] = tracked
         chain.moves.clear()
         chain.state = chain.state._replace(weights=mixture.weights.freeze(chain.state.weights))
-    parts = in_parallel("sampling", schedule.draws * schedule.thin, lambda chain: chain.sample(schedule.draws, schedule.thin))
+    parts = in_parallel(
+        "sampling", schedule.draws * schedule.thin, lambda chain: chain.sample(schedule.draws, schedule.thin)
+    )
     draws = jax.tree.map(lambda *arrays: np.stack(arrays), *parts)
-    moves = np.array([(len(chain.moves), sum(bool(move.accepted) for move in chain.moves)) for chain in chains])
-    return Run(draws._replace(labels=draws.labels[..., : len(tracked)]), shuffle[tracked], weight, moves, seconds)
+    moves = np.array(
+        [(len(chain.moves), sum(bool(move.accepted) for move in chain.moves)) for chain in chains]
+    )
+    return Run(
+        draws._replace(labels=draws.labels[..., : len(tracked)]), shuffle[tracked], weight, moves, seconds
+    )

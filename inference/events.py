@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-CHUNK = int(__import__("os").environ.get("CH", 2048))
+CHUNK = 2048
 _LEAST_CHUNKS = 32
 
 PerEvent = TypeVar("PerEvent")
@@ -86,7 +86,9 @@ def pass_over(visit: Callable[[Chunk], tuple[PerEvent, Sums]], events: Events) -
 
     def step(number: Array, carry: tuple[PerEvent, Sums]) -> tuple[PerEvent, Sums]:
         parts, sums = visit_at(number)
-        collected = jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, number, 0), carry[0], parts)
+        collected = jax.tree.map(
+            lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, number, 0), carry[0], parts
+        )
         return collected, jax.tree.map(jnp.add, carry[1], sums)
 
     parts, sums = visit_at.eval_shape(np.int32(0))
@@ -110,10 +112,14 @@ def stored(function: Callable[[Array], Array], argument: Array) -> Array:
     """
     function = jax.jit(function)
     result = function.eval_shape(argument)
-    return lax.cond(jnp.isnan(argument.ravel()[0]), lambda _: jnp.zeros(result.shape, result.dtype), function, argument)
+    return lax.cond(
+        jnp.isnan(argument.ravel()[0]), lambda _: jnp.zeros(result.shape, result.dtype), function, argument
+    )
 
 
-def pick(tables: Sequence[Float[Array, "K ..."]], labels: Int[Array, "chunk"]) -> list[Float[Array, "... chunk"]]:
+def pick(
+    tables: Sequence[Float[Array, "K ..."]], labels: Int[Array, "chunk"]
+) -> list[Float[Array, "... chunk"]]:
     """Each event's own row of each table, which must be finite.
 
     A product with zeros and ones is exact, and on a CPU several times faster than a gather, which
@@ -127,7 +133,9 @@ def pick(tables: Sequence[Float[Array, "K ..."]], labels: Int[Array, "chunk"]) -
     return [part.reshape(*table.shape[1:], -1) for part, table in zip(parts, tables, strict=True)]
 
 
-def sum_by_label(rows: Float[Array, "F chunk"], labels: Array, valid: Array, size: int) -> Float[Array, "F K"]:
+def sum_by_label(
+    rows: Float[Array, "F chunk"], labels: Array, valid: Array, size: int
+) -> Float[Array, "F K"]:
     """Sum the columns of the valid events of each component."""
     membership = (jnp.where(valid, labels, size)[:, None] == jnp.arange(size)).astype(rows.dtype)
     return jnp.matmul(jnp.where(valid, rows, 0), membership, precision="highest")

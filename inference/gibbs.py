@@ -53,7 +53,13 @@ class Info(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def init(mixture: Mixture, prior: ModelPrior, events: Events, components: Components, log_weights: Float[Array, "K"]) -> State:
+def init(
+    mixture: Mixture,
+    prior: ModelPrior,
+    events: Events,
+    components: Components,
+    log_weights: Float[Array, "K"],
+) -> State:
     """A state with these components. Its labels mean nothing until the first sweep."""
     weights = mixture.weights.init(prior, log_weights)
     return State(

@@ -75,13 +75,18 @@ def gather(events: Events, labels: Array, pair: Int[Array, "2"]) -> Members:
 
     def visit(chunk: Chunk) -> tuple[tuple[Array, Array], tuple[()]]:
         number, column = jnp.divmod(jnp.where(chunk.valid, chunk.sample, 0), size)
-        return (jnp.where(chunk.valid, events.values[number, :, column].T, 0), events.sample[number, column] * chunk.valid), ()
+        return (
+            jnp.where(chunk.valid, events.values[number, :, column].T, 0),
+            events.sample[number, column] * chunk.valid,
+        ), ()
 
     (values, sample), _ = pass_over(visit, Events(positions, positions, count))
     return Members(Events(values, sample, count), positions)
 
 
-def moments(values: Float[Array, "d n"], membership: Float[Array, "K n"], scale: Array) -> tuple[Array, Array, Array]:
+def moments(
+    values: Float[Array, "d n"], membership: Float[Array, "K n"], scale: Array
+) -> tuple[Array, Array, Array]:
     """Each group's mean, covariance and third moment, with outliers held down and `scale` as a prior."""
     dimension, weights = len(values), membership
     for _ in range(2):
@@ -89,7 +94,9 @@ def moments(values: Float[Array, "d n"], membership: Float[Array, "K n"], scale:
         mean = matmul(weights, values.T) / jnp.maximum(total, 1e-6)
         centred = values - mean[..., None]
         covariance = (matmul(centred * weights[:, None], centred.mT) + scale) / (total[..., None] + 1)
-        distance = (centred * matmul(jnp.linalg.inv(covariance + 1e-5 * covariance * jnp.eye(dimension)), centred)).sum(1)
+        distance = (
+            centred * matmul(jnp.linalg.inv(covariance + 1e-5 * covariance * jnp.eye(dimension)), centred)
+        ).sum(1)
         weights = membership / jnp.maximum(distance / (2 * dimension + 8), 1) ** 1.5
     return mean, covariance, (centred * (weights * distance)[:, None]).sum(-1) / (total + dimension)  # pyright: ignore[reportPossiblyUnboundVariable]
 
@@ -115,19 +122,29 @@ def rough_fits(family: GaussianKernel, key: Array, scale: Array, members: Events
     sides = halves(lax.fori_loop(0, _LLOYD_STEPS, lloyd, centers))
     components = family.match_moments(*moments(values, jnp.concatenate([sides, valid[None]]), scale))
     log_shares = jnp.log((sides.sum(1) + 1) / (sides.sum() + 2))
-    return PairFit(select(components, jnp.array([[0, 1], [2, 2]])), jnp.stack([log_shares, jnp.array([0, -jnp.inf])]))
+    return PairFit(
+        select(components, jnp.array([[0, 1], [2, 2]])), jnp.stack([log_shares, jnp.array([0, -jnp.inf])])
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def launch(
-    family: GaussianKernel, key: Array, base: BaseMeasure, scale: Array, members: Events, starts: PairFit, sweeps: Any
+    family: GaussianKernel,
+    key: Array,
+    base: BaseMeasure,
+    scale: Array,
+    members: Events,
+    starts: PairFit,
+    sweeps: Any,
 ) -> tuple[PairFit, Summary]:
     """Gibbs sweeps restricted to the members, from each of several stacked starts."""
 
     @jax.jit
     def sweep(key: Array, fit: PairFit, latent: Any) -> tuple[PairFit, Any, Summary]:
         event_key, component_key = jax.random.split(key)
-        _, latent, counts, summary = allocate(family, event_key, base, fit.components, fit.log_shares[None], members, latent)
+        _, latent, counts, summary = allocate(
+            family, event_key, base, fit.components, fit.log_shares[None], members, latent
+        )
         log_shares = jnp.log((counts[0] + 1) / (members.count + 2)).astype(fit.log_shares.dtype)
         log_shares = jnp.where(jnp.isfinite(fit.log_shares[1]), log_shares, fit.log_shares)
         return PairFit(family.draw(component_key, base, scale, summary), log_shares), latent, summary
@@ -135,9 +152,14 @@ def launch(
     def run(start: tuple[Array, PairFit]) -> tuple[PairFit, Summary]:
         key, fit = start
         latent = family.initial_latent(members.sample.shape)
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), sweep.eval_shape(key, fit, latent)[2])
+        blank = jax.tree.map(
+            lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), sweep.eval_shape(key, fit, latent)[2]
+        )
         fit, _, summary = lax.fori_loop(
-            0, sweeps, lambda number, carry: sweep(jax.random.fold_in(key, number), *carry[:2]), (fit, latent, blank)
+            0,
+            sweeps,
+            lambda number, carry: sweep(jax.random.fold_in(key, number), *carry[:2]),
+            (fit, latent, blank),
         )
         return fit, summary
 
@@ -184,7 +206,9 @@ def install(
             return mixture.family.redraw_latent(own_key, tables, chunk.values, labels), ()
 
         return state._replace(
-            components=jax.tree.map(lambda whole, part: whole.at[pair].set(part), state.components, components),
+            components=jax.tree.map(
+                lambda whole, part: whole.at[pair].set(part), state.components, components
+            ),
             weights=weights,
             counts=state.counts.at[:, pair].set(evaluation.counts),
             labels=scatter(state.labels, pair[evaluation.labels].astype(jnp.int32)),

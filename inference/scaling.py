@@ -36,7 +36,9 @@ class Scaling(NamedTuple):
     pile: np.ndarray
     tail: np.ndarray
 
-    def apply(self, events: Float[np.ndarray, "n d"], rng: np.random.Generator, dtype: type | np.dtype) -> Float[np.ndarray, "n d"]:
+    def apply(
+        self, events: Float[np.ndarray, "n d"], rng: np.random.Generator, dtype: type | np.dtype
+    ) -> Float[np.ndarray, "n d"]:
         """Events as the sampler sees them."""
         prepared = np.empty(events.shape, dtype)
         for channel, stored in enumerate(events.T):
@@ -47,8 +49,12 @@ class Scaling(NamedTuple):
                 if share := self.pile[side, channel]:
                     piled = stored == self.limit[side, channel]
                     depth = ndtri(share) - ndtri(share * (1 - rng.random(np.count_nonzero(piled))))
-                    values[piled] = self.limit[side, channel] + outward * (self.tail[side, channel] * depth - self.step[channel] / 2)
-            prepared[:, channel] = np.clip((values - self.center[channel]) / self.spread[channel], -_FARTHEST, _FARTHEST)
+                    values[piled] = self.limit[side, channel] + outward * (
+                        self.tail[side, channel] * depth - self.step[channel] / 2
+                    )
+            prepared[:, channel] = np.clip(
+                (values - self.center[channel]) / self.spread[channel], -_FARTHEST, _FARTHEST
+            )
         return prepared
 
     def to_user_units(self, components: Components) -> Components:
@@ -61,7 +67,9 @@ class Scaling(NamedTuple):
 
     def to_standard_units(self, components: Components) -> Components:
         """The inverse of `to_user_units`."""
-        return self._replace(center=-self.center / self.spread, spread=1 / self.spread).to_user_units(components)
+        return self._replace(center=-self.center / self.spread, spread=1 / self.spread).to_user_units(
+            components
+        )
 
 
 def _step(ordered: np.ndarray) -> float:
@@ -95,5 +103,7 @@ def fit_scaling(events: Float[np.ndarray, "n d"]) -> Scaling:
         held = held if held[0] < held[-1] else ordered
         step, spread = _step(ordered), held.std()
         piles = np.array([_pile(ordered - ordered[0], step), _pile(ordered[-1] - ordered[::-1], step)])
-        columns.append((held.mean(), spread, step, ordered[[0, -1]], piles[:, 0], np.minimum(piles[:, 1], 2 * spread)))
+        columns.append(
+            (held.mean(), spread, step, ordered[[0, -1]], piles[:, 0], np.minimum(piles[:, 1], 2 * spread))
+        )
     return Scaling(*(np.stack(field, -1) for field in zip(*columns, strict=True)))

@@ -36,7 +36,9 @@ class Info(NamedTuple):
     accepted: Any
 
 
-def _partner_log_probability(family: GaussianKernel, components: Components, occupied: Array, slot: Array) -> Array:
+def _partner_log_probability(
+    family: GaussianKernel, components: Components, occupied: Array, slot: Array
+) -> Array:
     """The choice of a component to merge into `slot`, which favours near ones."""
     centers = family.centers(components)
     closeness = -2 * jnp.log(0.1 + ((centers - centers[slot]) ** 2).sum(1))
@@ -63,7 +65,13 @@ def _without_events(summary: Summary, emptied: Array) -> Summary:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _propose(
-    family: GaussianKernel, key: Array, base: BaseMeasure, state: State, pair: Array, split: Array, launched: tuple[PairFit, Summary]
+    family: GaussianKernel,
+    key: Array,
+    base: BaseMeasure,
+    state: State,
+    pair: Array,
+    split: Array,
+    launched: tuple[PairFit, Summary],
 ) -> tuple[PairFit, PairFit, Components, Array]:
     """The split fit and the merged fit, one current and one proposed; the proposed one again; and
     log (prior / proposal) of the split's parameters less that of the merged one's."""
@@ -73,15 +81,24 @@ def _propose(
     summary = jax.tree.map(lambda array: array.reshape(4, *array.shape[2:]), summaries)
     from_prior = variates.uniform(coin_key, (4,)) < _FROM_PRIOR
     drawn = family.propose(draw_key, base, state.scale, _without_events(summary, from_prior))
-    halves, whole, current = select(drawn, slice(2)), select(drawn, slice(2, 4)), select(state.components, pair)
+    halves, whole, current = (
+        select(drawn, slice(2)),
+        select(drawn, slice(2, 4)),
+        select(state.components, pair),
+    )
     two, one = either(split, halves, current), either(split, current, whole)
     rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), two, one)
-    log_launch, log_prior = jax.vmap(lambda emptied: family.log_proposal(base, state.scale, _without_events(summary, emptied), rows))(
-        jnp.array([[False] * 4, [True] * 4])
-    )
+    log_launch, log_prior = jax.vmap(
+        lambda emptied: family.log_proposal(base, state.scale, _without_events(summary, emptied), rows)
+    )(jnp.array([[False] * 4, [True] * 4]))
     importance = -jnp.logaddexp(math.log(_FROM_PRIOR), math.log1p(-_FROM_PRIOR) + log_launch - log_prior)
     log_ratio = importance[0] + importance[1] - importance[2]
-    return PairFit(two, fits.log_shares[0]), PairFit(one, fits.log_shares[1]), either(split, two, one), log_ratio
+    return (
+        PairFit(two, fits.log_shares[0]),
+        PairFit(one, fits.log_shares[1]),
+        either(split, two, one),
+        log_ratio,
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -103,20 +120,28 @@ def _decide(
     new_counts = state.counts.at[:, pair].set(proposed.counts)
     split_counts = jnp.where(split, new_counts, state.counts).sum(0)
     occupied = split_counts > 0
-    components = jax.tree.map(lambda whole, part: whole.at[pair].set(part), state.components, split_fit.components)
+    components = jax.tree.map(
+        lambda whole, part: whole.at[pair].set(part), state.components, split_fit.components
+    )
     clusters = occupied.sum()
-    log_choose_merge = _partner_log_probability(mixture.family, components, occupied, pair[0])[pair[1]] - jnp.log(clusters)
+    log_choose_merge = _partner_log_probability(mixture.family, components, occupied, pair[0])[
+        pair[1]
+    ] - jnp.log(clusters)
     log_choose_split = -jnp.log((clusters - 1) * (len(occupied) - clusters + 1))
     # The density of the events given their labels, over the probability of proposing those labels.
     log_events = two.log_likelihood - one.log_likelihood - (split_counts[pair] * split_fit.log_shares).sum()
     towards_split = log_events + log_parameter_ratio + log_choose_merge - log_choose_split
-    weights, log_weights_ratio = mixture.weights.regroup(order_key, state.weights, state.counts, new_counts, pair)
+    weights, log_weights_ratio = mixture.weights.regroup(
+        order_key, state.weights, state.counts, new_counts, pair
+    )
     log_ratio = jnp.where(split, towards_split, -towards_split) + log_weights_ratio
     accepted = possible & occupied[pair].all() & (jnp.log(variates.uniform(accept_key, ())) < log_ratio)
     return accepted, weights, proposed
 
 
-def build_kernel(mixture: Mixture, launch_sweeps: int = 6) -> Callable[[Array, State, ModelPrior, Events], tuple[State, Info]]:
+def build_kernel(
+    mixture: Mixture, launch_sweeps: int = 6
+) -> Callable[[Array, State, ModelPrior, Events], tuple[State, Info]]:
     """One move, as a pure function of (key, state, prior, events), for a state that has had a sweep.
 
     Its parts are jitted one by one, so that the start shares their compiled code.
@@ -128,11 +153,22 @@ def build_kernel(mixture: Mixture, launch_sweeps: int = 6) -> Callable[[Array, S
         rough_key, launch_key, propose_key, label_key, decide_key, install_key = keys
         members = pairs.gather(events, state.labels, pair)
         starts = pairs.rough_fits(family, rough_key, state.scale, members.events)
-        launched = pairs.launch(family, launch_key, prior.base, state.scale, members.events, starts, launch_sweeps)
-        split_fit, merged_fit, components, log_ratio = _propose(family, propose_key, prior.base, state, pair, split, launched)
-        two, one = (pairs.evaluate(family, len(state.counts), label_key, members.events, fit) for fit in (split_fit, merged_fit))
-        accepted, weights, evaluation = _decide(mixture, decide_key, state, pair, split, possible, split_fit, (two, one), log_ratio)
+        launched = pairs.launch(
+            family, launch_key, prior.base, state.scale, members.events, starts, launch_sweeps
+        )
+        split_fit, merged_fit, components, log_ratio = _propose(
+            family, propose_key, prior.base, state, pair, split, launched
+        )
+        two, one = (
+            pairs.evaluate(family, len(state.counts), label_key, members.events, fit)
+            for fit in (split_fit, merged_fit)
+        )
+        accepted, weights, evaluation = _decide(
+            mixture, decide_key, state, pair, split, possible, split_fit, (two, one), log_ratio
+        )
         change = pairs.Change(pair, components, evaluation, weights)
-        return pairs.install(mixture, install_key, prior, state, accepted, change, members), Info(split, accepted)
+        return pairs.install(mixture, install_key, prior, state, accepted, change, members), Info(
+            split, accepted
+        )
 
     return move

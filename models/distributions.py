@@ -44,7 +44,9 @@ class _SkewElliptical(Distribution):
     ) -> None:
         loc, skew, scale_tril = (jnp.asarray(value, float) for value in (loc, skew, scale_tril))
         event = scale_tril.shape[-1:]
-        batch = jnp.broadcast_shapes(loc.shape[:-1], skew.shape[:-1], scale_tril.shape[:-2], other_batch_shape)
+        batch = jnp.broadcast_shapes(
+            loc.shape[:-1], skew.shape[:-1], scale_tril.shape[:-2], other_batch_shape
+        )
         self.loc = jnp.broadcast_to(loc, batch + event)
         self.skew = jnp.broadcast_to(skew, batch + event)
         self.scale_tril = jnp.broadcast_to(scale_tril, batch + event + event)
@@ -167,7 +169,9 @@ class MultivariateSkewT(_SkewElliptical):
 
     def _mixing_moments(self) -> tuple[Array, Array]:
         first = jnp.exp(log_gamma_excess(self.df / 2, -0.5))
-        return jnp.where(self.df > 1, first, jnp.nan), jnp.where(self.df > 2, self.df / (self.df - 2), jnp.nan)
+        return jnp.where(self.df > 1, first, jnp.nan), jnp.where(
+            self.df > 2, self.df / (self.df - 2), jnp.nan
+        )
 
     @property
     def mean(self) -> Array:

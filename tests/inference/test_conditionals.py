@@ -16,8 +16,15 @@ from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT, dirichlet_proc
 
 K, N, D = 3, 7, 3
 PRIOR = Priors(
-    location_mean=[0.2, 0, -1], skew_mean=0.4, location_variance=2, skew_variance=1.5, covariance_dof=7, scale=np.eye(D) * 3 + 1,
-    scale_dof=9, concentration_shape=5, concentration_rate=2,
+    location_mean=[0.2, 0, -1],
+    skew_mean=0.4,
+    location_variance=2,
+    skew_variance=1.5,
+    covariance_dof=7,
+    scale=np.eye(D) * 3 + 1,
+    scale_dof=9,
+    concentration_shape=5,
+    concentration_rate=2,
 ).resolve(np.zeros(D), np.ones(D), N)
 FAMILIES = [Gaussian(), Gaussian(diagonal=True), SkewNormal(), SkewT(), SkewT(diagonal=True)]
 
@@ -27,7 +34,11 @@ class Case:
 
     def __init__(self, family):
         self.family, self.kernel = family, kernel_for(family)
-        simulate = jax.jit(lambda key: simulate_sites(key, dirichlet_process_mixture, PRIOR, family=family, components=K, event_count=N))
+        simulate = jax.jit(
+            lambda key: simulate_sites(
+                key, dirichlet_process_mixture, PRIOR, family=family, components=K, event_count=N
+            )
+        )
         self.sites, self.other = simulate(jax.random.key(1)), simulate(jax.random.key(2))
         self.state, self.events = self.view(self.sites)
         self.values, self.labels = self.events.values[0], self.state.labels[0]
@@ -35,10 +46,14 @@ class Case:
         self.precision = self.sites.get("precision", jnp.ones(N))
         self.tables = self.kernel.prepare(jax.random.key(3), self.state.components, self.counts)
         options = {"family": family, "components": K, "latent": True}
-        self.joint = jax.jit(lambda sites: log_density(dirichlet_process_mixture, (sites["events"], PRIOR), options, sites)[0])
+        self.joint = jax.jit(
+            lambda sites: log_density(dirichlet_process_mixture, (sites["events"], PRIOR), options, sites)[0]
+        )
 
     def view(self, sites):
-        weights = stick_breaking.Sticks(jnp.log(sites["weights"])[None], jnp.arange(K), sites["concentration"])
+        weights = stick_breaking.Sticks(
+            jnp.log(sites["weights"])[None], jnp.arange(K), sites["concentration"]
+        )
         return state_from_sites(sites, self.family, weights, PRIOR, jnp.zeros(N, jnp.int32))
 
     def changed(self, *names):
@@ -54,7 +69,9 @@ class Case:
         at = lambda value: float(self.joint(sites | {name: sites[name].at[0].set(value)}))  # noqa: E731
         grid = np.geomspace(1e-4, 50, 60)
         peak = max(map(at, grid))
-        area = integrate.quad(lambda value: np.exp(at(value) - peak), 0, 400, points=grid[::6], epsabs=1e-11, limit=200)[0]
+        area = integrate.quad(
+            lambda value: np.exp(at(value) - peak), 0, 400, points=grid[::6], epsabs=1e-11, limit=200
+        )[0]
         return peak + np.log(area)
 
 
@@ -76,7 +93,9 @@ def test_labels_with_the_shift_integrated_out(cases, family):
     exponent, factor = case.kernel.score(case.tables, case.values, case.precision)
     ours = (exponent + jnp.log(factor))[:, 0] + case.state.weights.log_weights[0]
     each = [case.changed() | {"labels": case.sites["labels"].at[0].set(label)} for label in range(K)]
-    declared = np.array([case.log_integral(sites, "shift") if "shift" in sites else case.joint(sites) for sites in each])
+    declared = np.array(
+        [case.log_integral(sites, "shift") if "shift" in sites else case.joint(sites) for sites in each]
+    )
     np.testing.assert_allclose(ours - ours[0], declared - declared[0], atol=1e-6)
 
 
@@ -87,7 +106,12 @@ def component_change(case, base):
     else:
         rows = with_one(case.values - coefficients[0])
     sums = jax.ops.segment_sum((products(rows) * case.precision).T, case.labels, K)
-    law = conjugate.posterior(base, case.state.scale, as_regression(sums, case.counts, case.tables["coefficients"]), case.family.diagonal)
+    law = conjugate.posterior(
+        base,
+        case.state.scale,
+        as_regression(sums, case.counts, case.tables["coefficients"]),
+        case.family.diagonal,
+    )
     old, new = (
         conjugate.log_density(law, case.kernel.coefficients(own), own.scale_tril, case.family.diagonal).sum()
         for own in (case.state.components, case.view(case.other)[0].components)
@@ -103,7 +127,9 @@ def test_components(cases, family):
 
 def test_a_wrong_degree_of_freedom_is_caught(cases):
     case = cases(SkewT())
-    assert component_change(case, PRIOR.base._replace(covariance_dof=8)) != case.change("location", "skew", "covariance")
+    assert component_change(case, PRIOR.base._replace(covariance_dof=8)) != case.change(
+        "location", "skew", "covariance"
+    )
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=str)
@@ -114,8 +140,14 @@ def test_the_prior_and_the_density_that_split_merge_uses_are_the_declared_ones(c
     nothing = Summary(conjugate.Regression(jnp.zeros(K), jnp.zeros((K, size, size)), origin), components.dof)
     options = {"family": family, "components": K}
     trace = log_density(dirichlet_process_mixture, (case.sites["events"], PRIOR), options, case.changed())[1]
-    declared = sum(trace[name]["fn"].log_prob(trace[name]["value"]) for name in ("covariance", "location", "skew", "dof") if name in trace)
-    np.testing.assert_allclose(case.kernel.log_proposal(PRIOR.base, case.state.scale, nothing, components), declared, atol=1e-7)
+    declared = sum(
+        trace[name]["fn"].log_prob(trace[name]["value"])
+        for name in ("covariance", "location", "skew", "dof")
+        if name in trace
+    )
+    np.testing.assert_allclose(
+        case.kernel.log_proposal(PRIOR.base, case.state.scale, nothing, components), declared, atol=1e-7
+    )
     densities = family.distribution(components).log_prob(case.sites["events"][:, None]).T
     np.testing.assert_allclose(case.kernel.log_density(components, case.values), densities, atol=1e-7)
     exponent, factor = case.kernel.marginal_score(case.tables, case.values)
@@ -125,8 +157,14 @@ def test_the_prior_and_the_density_that_split_merge_uses_are_the_declared_ones(c
 @pytest.mark.parametrize("family", FAMILIES[:2], ids=str)
 def test_scale(cases, family):
     case = cases(family)
-    dof, rate = conjugate.scale_conditional(PRIOR.base, case.state.components.scale_tril, jnp.ones(K, bool), family.diagonal)
-    law = stats.gamma(float(dof) / 2, scale=2 / np.diag(rate)) if family.diagonal else stats.wishart(float(dof), np.linalg.inv(rate))
+    dof, rate = conjugate.scale_conditional(
+        PRIOR.base, case.state.components.scale_tril, jnp.ones(K, bool), family.diagonal
+    )
+    law = (
+        stats.gamma(float(dof) / 2, scale=2 / np.diag(rate))
+        if family.diagonal
+        else stats.wishart(float(dof), np.linalg.inv(rate))
+    )
     assert np.sum(law.logpdf(case.other["scale"]) - law.logpdf(case.sites["scale"])) == case.change("scale")
 
 
@@ -135,12 +173,16 @@ def test_shift(cases, family):
     case = cases(family)
     own = skew_normal.own_tables(case.tables, case.labels)
     mean, sharpness = skew_normal.shift_conditional(own, case.values, jnp.sqrt(case.precision))
-    old, new = (stats.norm.logpdf(sites["shift"] * sharpness - mean).sum() for sites in (case.sites, case.other))
+    old, new = (
+        stats.norm.logpdf(sites["shift"] * sharpness - mean).sum() for sites in (case.sites, case.other)
+    )
     assert new - old == case.change("shift")
 
 
 def own_and_distance(case):
-    own = skew_normal.own_tables(case.tables, case.labels, "whitening", "dof", "proposed_dof", "normalizer_change")
+    own = skew_normal.own_tables(
+        case.tables, case.labels, "whitening", "dof", "proposed_dof", "normalizer_change"
+    )
     return own, skew_t.joint_distance(own, case.values, case.sites["shift"])
 
 
@@ -148,7 +190,10 @@ def test_precision(cases):
     case = cases(SkewT())
     own, distance = own_and_distance(case)
     shape, rate = skew_t.precision_conditional(own["dof"], distance, D)
-    old, new = (stats.gamma(shape, scale=1 / rate).logpdf(sites["precision"]).sum() for sites in (case.sites, case.other))
+    old, new = (
+        stats.gamma(shape, scale=1 / rate).logpdf(sites["precision"]).sum()
+        for sites in (case.sites, case.other)
+    )
     assert new - old == case.change("precision")
 
 
@@ -160,7 +205,9 @@ def test_dof_with_the_precision_integrated_out(cases):
     old, new = (
         case.log_integral(sites, "precision")
         - case.joint(sites)
-        + stats.gamma(sites["dof"][case.labels[0]] / 2, scale=2 / sites["dof"][case.labels[0]]).logpdf(case.precision[0])
+        + stats.gamma(sites["dof"][case.labels[0]] / 2, scale=2 / sites["dof"][case.labels[0]]).logpdf(
+            case.precision[0]
+        )
         for sites in both
     )
     assert float(gain) == pytest.approx(float(new - old), abs=1e-6)
@@ -169,7 +216,9 @@ def test_dof_with_the_precision_integrated_out(cases):
 def test_sticks(cases):
     case = cases(Gaussian())
     law = stats.beta(*stick_breaking.stick_conditional(case.counts, case.sites["concentration"]))
-    assert (law.logpdf(case.other["sticks"]) - law.logpdf(case.sites["sticks"])).sum() == case.change("sticks")
+    assert (law.logpdf(case.other["sticks"]) - law.logpdf(case.sites["sticks"])).sum() == case.change(
+        "sticks"
+    )
 
 
 def test_concentration_with_the_sticks_integrated_out(cases):
@@ -183,7 +232,12 @@ def test_concentration_with_the_sticks_integrated_out(cases):
         terms = jax.vmap(lambda own: case.joint(sites | {"sticks": own}))(grid)
         declared = jax.nn.logsumexp(terms, b=np.outer(weights, weights).ravel())
         alpha = sites["concentration"]
-        return np.array([declared, stick_breaking.log_partition(case.counts, alpha) + stats.gamma(5, scale=1 / 2).logpdf(alpha)])
+        return np.array(
+            [
+                declared,
+                stick_breaking.log_partition(case.counts, alpha) + stats.gamma(5, scale=1 / 2).logpdf(alpha),
+            ]
+        )
 
     declared, ours = both(case.changed("concentration")) - both(case.changed())
     assert ours == pytest.approx(declared, abs=1e-6)

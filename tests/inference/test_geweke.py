@@ -14,8 +14,19 @@ from cytobayes.inference.stick_breaking import DirichletProcess
 from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT
 
 LIMIT = 4.0
-VALUES = {"location_mean": [0.3, -0.2], "skew_mean": [0.5, 0.0], "location_variance": 2, "skew_variance": 1.5, "covariance_dof": 5}
-HYPERPRIORS = {"scale": [[2, 0.5], [0.5, 1]], "scale_dof": 6, "concentration_shape": 4, "concentration_rate": 3}
+VALUES = {
+    "location_mean": [0.3, -0.2],
+    "skew_mean": [0.5, 0.0],
+    "location_variance": 2,
+    "skew_variance": 1.5,
+    "covariance_dof": 5,
+}
+HYPERPRIORS = {
+    "scale": [[2, 0.5], [0.5, 1]],
+    "scale_dof": 6,
+    "concentration_shape": 4,
+    "concentration_rate": 3,
+}
 
 
 def scores(family, build, kernel=None, steps=6, **priors):
@@ -31,7 +42,12 @@ def failures(found):
 
 @pytest.mark.parametrize(
     ("family", "priors"),
-    [(Gaussian(), {}), (SkewNormal(), {}), (SkewT(), {}), (SkewT(diagonal=True), {"dof_shape": 2, "dof_rate": 0.3})],
+    [
+        (Gaussian(), {}),
+        (SkewNormal(), {}),
+        (SkewT(), {}),
+        (SkewT(diagonal=True), {"dof_shape": 2, "dof_rate": 0.3}),
+    ],
     ids=str,
 )
 def test_sweep(family, priors):
@@ -73,7 +89,14 @@ def hierarchical_scores(family, weights, build):
     likeness = {"sample_concentration_shape": 4, "sample_concentration_rate": 1}
     prior = Priors(**VALUES, **HYPERPRIORS, **likeness).resolve(np.zeros(2), np.ones(2), 8)
     joint = hierarchical_joint(prior, family, weights, 4, np.array([0, 1, 0, 0, 2, 1, 0, 0]))
-    return geweke(jax.random.key(1), joint, build(gibbs.Mixture(kernel_for(family), weights)), prior, chains=20_000, steps=6)
+    return geweke(
+        jax.random.key(1),
+        joint,
+        build(gibbs.Mixture(kernel_for(family), weights)),
+        prior,
+        chains=20_000,
+        steps=6,
+    )
 
 
 @pytest.mark.parametrize(
@@ -81,7 +104,11 @@ def hierarchical_scores(family, weights, build):
     [
         (SkewT(), HierarchicalProcess(3), gibbs.build_kernel),
         (Gaussian(), ReflectedMetropolis(3), gibbs.build_kernel),
-        (Gaussian(), HierarchicalProcess(3), lambda mixture: split_merge.build_kernel(mixture, launch_sweeps=2)),
+        (
+            Gaussian(),
+            HierarchicalProcess(3),
+            lambda mixture: split_merge.build_kernel(mixture, launch_sweeps=2),
+        ),
     ],
     ids=["tables", "metropolis", "split-merge"],
 )
@@ -95,8 +122,12 @@ def test_hierarchical(family, weights, build):
 @dataclasses.dataclass(frozen=True)
 class OneTableEach(HierarchicalProcess):
     def update(self, key, prior, state, counts):
-        return super().update(key, prior, state._replace(sample_concentration=0 * state.sample_concentration + 1e-6), counts)
+        return super().update(
+            key, prior, state._replace(sample_concentration=0 * state.sample_concentration + 1e-6), counts
+        )
 
 
 def test_wrong_table_counts_are_caught():
-    assert "sample_concentration" in failures(hierarchical_scores(Gaussian(), OneTableEach(3), gibbs.build_kernel))
+    assert "sample_concentration" in failures(
+        hierarchical_scores(Gaussian(), OneTableEach(3), gibbs.build_kernel)
+    )

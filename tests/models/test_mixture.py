@@ -12,9 +12,9 @@ from scipy.special import logsumexp
 
 from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT, dirichlet_process_mixture
 
-PRIOR = Priors(location_variance=1, skew_variance=1, covariance_dof=8, scale=6, scale_dof=20, dof_shape=6, dof_rate=1).resolve(
-    np.zeros(2), np.ones(2), 10
-)
+PRIOR = Priors(
+    location_variance=1, skew_variance=1, covariance_dof=8, scale=6, scale_dof=20, dof_shape=6, dof_rate=1
+).resolve(np.zeros(2), np.ones(2), 10)
 EVENT = np.array([[0.4, -0.9]])
 
 
@@ -33,15 +33,28 @@ def test_summing_and_integrating_the_latent_form_gives_the_marginal_form(family,
     with jax.enable_x64():
         options = {"family": family, "components": 3}
         trace = handlers.trace(handlers.seed(dirichlet_process_mixture, 3)).get_trace(EVENT, PRIOR, **options)
-        sites = {name: site["value"] for name, site in trace.items() if site["type"] == "sample" and name != "events"}
+        sites = {
+            name: site["value"]
+            for name, site in trace.items()
+            if site["type"] == "sample" and name != "events"
+        }
         marginal = log_density(dirichlet_process_mixture, (EVENT, PRIOR), options, sites)[0]
-        grid = list(itertools.product([(label, 0.0) for label in range(3)], *[half_line(90, 5.5)] * len(latents)))
-        values = {name: np.array([[point[axis][0]] for point in grid]) for axis, name in enumerate(("labels", *latents))}
+        grid = list(
+            itertools.product([(label, 0.0) for label in range(3)], *[half_line(90, 5.5)] * len(latents))
+        )
+        values = {
+            name: np.array([[point[axis][0]] for point in grid])
+            for axis, name in enumerate(("labels", *latents))
+        }
 
         def joint(own):
-            return log_density(dirichlet_process_mixture, (EVENT, PRIOR), options | {"latent": True}, sites | own)[0]
+            return log_density(
+                dirichlet_process_mixture, (EVENT, PRIOR), options | {"latent": True}, sites | own
+            )[0]
 
-        terms = np.asarray(jax.jit(jax.vmap(joint))(values)) + [sum(weight for _, weight in point) for point in grid]
+        terms = np.asarray(jax.jit(jax.vmap(joint))(values)) + [
+            sum(weight for _, weight in point) for point in grid
+        ]
     assert logsumexp(terms) == pytest.approx(float(marginal), abs=1e-6)
 
 
@@ -50,7 +63,12 @@ def test_the_default_model_simulates_and_has_finite_gradients():
     simulate = Predictive(dirichlet_process_mixture, num_samples=2)
     assert simulate(jax.random.key(0), None, prior, components=4, event_count=7)["events"].shape == (2, 7, 2)
     events = np.random.default_rng(0).normal(size=(50, 2))
-    model = initialize_model(jax.random.key(0), dirichlet_process_mixture, model_args=(events, prior), model_kwargs={"components": 4})
+    model = initialize_model(
+        jax.random.key(0),
+        dirichlet_process_mixture,
+        model_args=(events, prior),
+        model_kwargs={"components": 4},
+    )
     gradients = model.param_info.z_grad
     assert set(gradients) == {"concentration", "sticks", "scale", "covariance", "location", "skew", "dof"}
     assert all(np.isfinite(value).all() and np.any(value != 0) for value in gradients.values())

@@ -1,0 +1,37 @@
+"""The few ArviZ calls that we make, for version 0.23 and for 1.x. It is slow to import, so that is put off."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+
+def _arviz() -> Any:
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # 0.23 announces 1.0 daily
+        import arviz
+    return arviz
+
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+    """The groups in the container that the installed ArviZ uses."""
+    arviz = _arviz()
+    if int(arviz.__version__.split(".")[0]) >= 1:
+        return xr.DataTree.from_dict(dict(groups))
+    return arviz.InferenceData(**groups)
+
+
+def rhat_and_ess(traces: Float[np.ndarray, "chain draw quantity"]) -> tuple[np.ndarray, np.ndarray]:
+    """Rank-normalised split R-hat and bulk ESS of each quantity; NaN where one is not defined."""
+    arviz, (chains, draws, count) = _arviz(), traces.shape
+    rhat, ess = np.full((2, count), np.nan)
+    varies = np.ptp(traces, axis=(0, 1)) > 1e-12 * np.abs(traces).max((0, 1))
+    if draws >= 4 and varies.any():
+        dataset = xr.Dataset({"trace": (("chain", "draw", "quantity"), traces[..., varies])})
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            ess[varies] = arviz.ess(dataset)["trace"].values
+            if chains > 1:
+                rhat[varies] = arviz.rhat(dataset)["trace"].values
+    return rhat, ess

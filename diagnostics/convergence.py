@@ -1,0 +1,112 @@
+"""Whether the chains agree, in numbers and in plain words."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .arviz_adapter import rhat_and_ess
+from .posterior import Fit
+
+RHAT_LIMIT = 1.05
+ESS_LIMIT = 100
+COLUMNS = ("quantity", "sample", "population", "rhat", "ess", "chain_range")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Convergence:
+    """R-hat and ESS of each frequency and of some label-free quantities.
+
+    Attributes:
+        table: `quantity`, `sample`, `population` (0 if it is not a frequency), `rhat`, `ess`, and
+            `chain_range`, the distance between the highest and the lowest chain's mean.
+        converged: Whether every frequency has R-hat below 1.05 and ESS of 100 or more.
+        verdict: The same in plain words.
+    """
+
+    table: pd.DataFrame
+    converged: bool
+    verdict: str
+
+    @property
+    def frequencies(self) -> pd.DataFrame:
+        """The rows of the population frequencies."""
+        return self.table.loc[self.table["quantity"] == "frequency"]
+
+
+def label_free_traces(fit: Fit) -> dict[str, np.ndarray]:
+    """Quantities that do not depend on how the components are numbered."""
+    scalars = {name: value for name, value in fit.draws.hyperparameters.items() if value.ndim == 2}
+    return {"log_density": fit.log_density, "occupied": fit.occupied, **scalars}
+
+
+def diagnose(fit: Fit, samples: Sequence[str], first_population: int = 1) -> pd.DataFrame:
+    """The convergence table of one fit, whose rows of weights belong to these samples."""
+    scalars = label_free_traces(fit)
+    owner = samples[0] if len(samples) == 1 else ""
+    rows = [(name, owner, 0) for name in scalars]
+    rows += [
+        ("frequency", name, first_population + index)
+        for name in samples
+        for index in range(fit.frequency.shape[-1])
+    ]
+    frequencies = fit.frequency.reshape(*fit.frequency.shape[:2], -1)
+    traces = np.concatenate([np.stack(list(scalars.values()), -1), frequencies], -1).astype(float)
+    rhat, ess = rhat_and_ess(traces)
+    return pd.DataFrame(rows, columns=pd.Index(COLUMNS[:3])).assign(
+        rhat=rhat, ess=ess, chain_range=np.ptp(traces.mean(1), axis=0)
+    )
+
+
+def _numbers(populations: pd.Series) -> str:
+    numbers = sorted(set(populations))
+    listed = ", ".join(map(str, numbers[:12])) + (" and others" if len(numbers) > 12 else "")
+    return f"population{'s' * (len(numbers) > 1)} {listed}"
+
+
+def judge(table: pd.DataFrame, chains: int, draws: int) -> Convergence:
+    """The verdict on a convergence table."""
+    is_frequency = table["quantity"] == "frequency"
+    frequencies, others = table.loc[is_frequency], table.loc[~is_frequency]
+    apart, few = (
+        frequencies.loc[frequencies["rhat"] >= RHAT_LIMIT],
+        frequencies.loc[frequencies["ess"] < ESS_LIMIT],
+    )
+    figures = f"largest R-hat {frequencies['rhat'].max():.2f}, smallest ESS {frequencies['ess'].min():.0f}"
+    converged = False
+    if chains == 1:
+        verdict = "Convergence cannot be judged from one chain; run at least two."
+    elif draws < 4:
+        verdict = "Convergence cannot be judged from so few draws; run more."
+    elif len(apart):
+        verdict = (
+            f"Not converged: the chains disagree on the frequency of {_numbers(apart['population'])}, by up to "
+            f"{100 * apart['chain_range'].max():.2g} percentage points ({figures}). The intervals span all chains. "
+            "Check these populations in the plots; more chains show the disagreement better than more draws do."
+        )
+    elif len(few):
+        verdict = f"Too few effective draws for the frequency of {_numbers(few['population'])} ({figures}); run more draws."
+    elif frequencies["rhat"].isna().all():
+        converged, verdict = (
+            True,
+            "Every draw has the same single population, so its frequency does not vary.",
+        )
+    else:
+        converged, verdict = True, f"The chains agree on every population's frequency ({figures})."
+    if (others["rhat"] >= RHAT_LIMIT).any():
+        worst = others.loc[others["rhat"].idxmax()]
+        verdict += (
+            f" The chains have not settled on the same components (R-hat {worst['rhat']:.2f} for {worst['quantity']}), "
+            "so do not rely on the parameters of single components."
+        )
+    return Convergence(table, converged, verdict)
+
+
+def truncation_warning(fit: Fit) -> str | None:
+    """A warning if the fit has used up its components: the sorted weights then show no drop at the end."""
+    size = fit.population.shape[-1]
+    full = float(np.mean(fit.occupied >= size - (size >= 8)))
+    if full < 0.05:
+        return None
+    return f"The truncation was reached: at most one of the {size} components was spare in {full:.0%} of the draws. Rare populations may be missed; raise --components."

@@ -1,0 +1,41 @@
+"""Readable names for populations, such as `CD3+ CD4+ CD8-`."""
+
+import collections
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+_LEAST_GAP = 2.5  # between the high and the low populations of a marker, in their own standard deviations
+
+
+def _high_side(medians: np.ndarray, spreads: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+    """Which populations are high, by Otsu's split of their medians, or None if the marker separates nothing."""
+    best, chosen = 0.0, None
+    for threshold in np.unique(medians)[:-1]:
+        high = medians > threshold
+        gap = np.average(medians[high], weights=weights[high]) - np.average(
+            medians[~high], weights=weights[~high]
+        )
+        between = gap**2 * weights[high].sum() * weights[~high].sum()
+        if between > best and gap > _LEAST_GAP * np.average(spreads, weights=weights):
+            best, chosen = between, high
+    return chosen
+
+
+def name_populations(
+    markers: Sequence[str],
+    medians: Float[np.ndarray, "P d"],
+    spreads: Float[np.ndarray, "P d"],
+    sizes: np.ndarray,
+) -> list[str]:
+    """A unique name for each population. Those that no marker tells apart get a number as well."""
+    present = np.flatnonzero(sizes)
+    words: list[list[str]] = [[] for _ in sizes]
+    for channel, marker in enumerate(markers):
+        high = _high_side(medians[present, channel], spreads[present, channel], np.sqrt(sizes[present]))
+        for population, is_high in zip(present, () if high is None else high, strict=False):
+            words[population].append(marker + ("+" if is_high else "-"))
+    names = [" ".join(own) or ("all events" if len(sizes) == 1 else "population") for own in words]
+    uses = collections.Counter(names)
+    return [name if uses[name] == 1 else f"{name} ({number})" for number, name in enumerate(names, 1)]

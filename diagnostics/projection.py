@@ -1,0 +1,68 @@
+"""A fit carried over to other events: the same components and populations, and frequencies of their own."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from scipy.special import logsumexp
+
+from ..inference.events import pack
+from ..inference.reweigh import reweigh
+from .posterior import Fit, population_frequency
+
+_MOST_DRAWS = 100  # of each chain; every one costs a pass over the events
+_OPENING_SWEEPS = 15
+_NO_WEIGHT = 1e-30
+_VAGUE_SHAPE = 0.2
+
+
+def project(
+    fit: Fit, values: Float[np.ndarray, "n d"], sample: np.ndarray, samples: int, seed: int, own_weights: bool
+) -> Fit:
+    """The fit for these standardised events.
+
+    With `own_weights`, each sample's weights are drawn given its events: under the hierarchical
+    prior if the fit has one, and a vague prior otherwise. Without, events are labelled under the
+    fit's mean weights, and only the frequencies follow each sample's own counts.
+    """
+    chains, length = fit.population.shape[:2]
+    chosen = np.linspace(0, length - 1, min(length, _MOST_DRAWS)).astype(int)
+    draws, population, log_density = jax.tree.map(
+        lambda array: array[:, chosen], (fit.draws, fit.population, fit.log_density)
+    )
+    dtype, events = jnp.result_type(float), pack(values, sample)
+    mean = np.asarray(logsumexp(draws.log_weights, 2, keepdims=True)) - np.log(draws.log_weights.shape[2])
+    fixed = np.repeat(np.where(population[:, :, None] > 0, mean, -1 / _NO_WEIGHT), samples, 2).astype(dtype)
+    shape = np.full(population.shape, _VAGUE_SHAPE if own_weights else _NO_WEIGHT)
+    if own_weights and "shared_weights" in draws.hyperparameters:
+        shape = (
+            draws.hyperparameters["sample_concentration"][..., None] * draws.hyperparameters["shared_weights"]
+        )
+    shape = np.maximum(shape * (population > 0), _NO_WEIGHT).astype(dtype)
+    log_weights, counts = np.empty_like(fixed), np.empty(fixed.shape, np.int32)
+    keys = jax.random.split(jax.random.key(seed, impl="threefry2x32"), (chains, len(chosen)))
+    for chain, draw in np.ndindex(chains, len(chosen)):
+        at = chain, draw
+        components = jax.tree.map(lambda array, at=at: array[at].astype(dtype), draws.components)
+        # A component that is new in this draw starts from the fit's weight.
+        carried = (
+            own_weights & (draw > 0) & (population[at] > 0) & (population[at] == population[chain, draw - 1])
+        )
+        previous = np.where(carried, log_weights[chain, draw - 1], fixed[at])
+        sweeps = _OPENING_SWEEPS if own_weights and draw == 0 else 1
+        log_weights[at], counts[at] = reweigh(
+            fit.kernel, keys[at], components, shape[at], previous, events, sweeps
+        )
+    return dataclasses.replace(
+        fit,
+        draws=draws._replace(
+            log_weights=log_weights if own_weights else fixed, counts=counts, labels=draws.labels[..., :0]
+        ),
+        population=population,
+        frequency=population_frequency(log_weights, population, fit.frequency.shape[-1]),
+        log_density=log_density,
+        tracked=fit.tracked[:0],
+        tracked_weight=fit.tracked_weight[:0],
+    )

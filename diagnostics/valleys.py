@@ -1,0 +1,116 @@
+"""Components are not populations: merge those that no valley of the posterior density separates."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import logsumexp, softmax
+
+from ..inference.classify import log_densities
+from ..inference.families import GaussianKernel
+from ..models.families import Components
+
+# The three constants that were chosen on data; docs/models.md says on which.
+_SMOOTHING = 0.4  # in standard deviations of the typical component
+_VALLEY = 0.6  # a valley higher than this share of the lower peak does not separate
+_NOISE = 1.3  # a group of n events needs a valley deeper by this over √n
+
+_PATH_POINTS = 15
+_CLIMB_STEPS = 200
+_SAME_MODE = 0.01  # in standard deviations of the typical component
+
+
+def _normal_approximation(components: Components) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance of each component's core, with its tails left out."""
+    tril = components.scale_tril.astype(float)
+    skew = np.zeros(components.location.shape) if components.skew is None else components.skew.astype(float)
+    covariance = tril @ tril.mT + (1 - 2 / math.pi) * skew[..., :, None] * skew[..., None, :]
+    return components.location + math.sqrt(2 / math.pi) * skew, covariance
+
+
+def climb(
+    means: Float[np.ndarray, "R d"], precisions: Float[np.ndarray, "R d d"], weights: np.ndarray
+) -> Float[np.ndarray, "R d"]:
+    """The mode of a Gaussian mixture that each mean leads to, by the fixed-point iteration of Cron et al."""
+    log_heights = np.log(weights) + np.linalg.slogdet(precisions)[1] / 2
+    pulls, points = (precisions @ means[..., None])[..., 0], means
+    for _ in range(_CLIMB_STEPS):
+        offsets = points - means[:, None]
+        shares = softmax(log_heights[:, None] - (offsets @ precisions * offsets).sum(-1) / 2, 0).T
+        previous, points = (
+            points,
+            np.linalg.solve(np.tensordot(shares, precisions, 1), (shares @ pulls)[..., None])[..., 0],
+        )
+        if np.abs(points - previous).max() < 1e-6:
+            break
+    return points
+
+
+def _ridgelines(means: np.ndarray, precisions: np.ndarray) -> Float[np.ndarray, "pairs points d"]:
+    """For each pair of normals, the curve that holds every peak and saddle of their mixtures (Ray and Lindsay 2005)."""
+    # Scaling the precisions leaves each curve as it is, and spaces its points more evenly.
+    scaled = precisions * np.exp(-np.linalg.slogdet(precisions)[1] / (2 * means.shape[1]))[:, None, None]
+    pulls, along = scaled @ means[..., None], np.linspace(0, 1, _PATH_POINTS)[:, None, None]
+    paths = [
+        np.linalg.solve(
+            (1 - along) * scaled[one] + along * scaled[one + 1 :, None],
+            (1 - along) * pulls[one] + along * pulls[one + 1 :, None],
+        )
+        for one in range(len(means))
+    ]
+    return np.concatenate(paths)[..., 0]
+
+
+def join_over_saddles(
+    log_peaks: np.ndarray, log_saddles: Float[np.ndarray, "R R"], sizes: np.ndarray
+) -> Int[np.ndarray, "R"]:
+    """Lower the water level: where two islands meet, join them unless the lower stands well above the saddle."""
+    group, sizes = np.arange(len(sizes)), sizes.astype(float)
+    first, second = np.triu_indices(len(sizes), 1)
+    for edge in np.argsort(-log_saddles[first, second], kind="stable"):
+        low, high = sorted((group[first[edge]], group[second[edge]]), key=lambda own: log_peaks[own])
+        height = math.exp(min(0, log_saddles[first[edge], second[edge]] - log_peaks[low]))
+        if low != high and height + _NOISE / math.sqrt(min(sizes[low], sizes[high])) > _VALLEY:
+            group[group == low] = high
+            sizes[high] += sizes[low]
+    return np.unique(group, return_inverse=True)[1]
+
+
+def merge_components(
+    family: GaussianKernel,
+    reference: Components,
+    sizes: np.ndarray,
+    weights: np.ndarray,
+    draws: Components,
+    log_weights: Float[np.ndarray, "draws samples K"],
+) -> Int[np.ndarray, "R"]:
+    """The group, from 0, of each occupied reference component.
+
+    Peaks and valleys are those of the consensus density: a little smoothed, and averaged over the
+    samples and over draws from every chain.
+    """
+    if len(sizes) == 1:
+        return np.zeros(1, int)
+    consensus = np.asarray(logsumexp(log_weights, 1, keepdims=True)) - math.log(log_weights.shape[1])
+    variances = np.diagonal(_normal_approximation(draws)[1], axis1=-2, axis2=-1)
+    typical = np.exp((np.exp(consensus).mT * np.log(variances)).sum(1).mean(0))
+    kernel = np.diag(_SMOOTHING**2 * typical)
+    means, covariances = _normal_approximation(reference)
+    precisions = np.linalg.inv(covariances + kernel)
+    paths = _ridgelines(means, precisions)
+    tril = draws.scale_tril.astype(float)
+    smoothed = draws._replace(scale_tril=np.linalg.cholesky(tril @ tril.mT + kernel))
+    points = paths.reshape(-1, means.shape[1])
+    each = log_densities(
+        family, smoothed, np.broadcast_to(consensus, log_weights.shape), points, np.zeros(len(points), int)
+    )
+    profile = np.asarray(logsumexp(each, 0)).reshape(paths.shape[:2])
+    first, second = np.triu_indices(len(sizes), 1)
+    log_peaks, log_saddles = np.zeros(len(sizes)), np.zeros((len(sizes), len(sizes)))
+    log_peaks[first], log_peaks[second] = profile[:, 0], profile[:, -1]
+    modes = climb(means, precisions, weights) / np.sqrt(typical)
+    same_mode = np.abs(modes[first] - modes[second]).max(1) < _SAME_MODE
+    log_saddles[first, second] = np.where(
+        same_mode, np.minimum(log_peaks[first], log_peaks[second]), profile.min(1)
+    )
+    return join_over_saddles(log_peaks, log_saddles, sizes)

@@ -1,0 +1,95 @@
+"""The `demo`, `experiment` and `benchmark` commands. Like the others, they import JAX only when they run."""
+
+import itertools
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..cytometry.errors import InputError
+from ..gating.console import say, show_result, show_table
+from ..gating.folders import check_free
+
+
+def _look_up(kind: str, name: str, known: Mapping[str, Any]) -> Any:
+    if name not in known:
+        raise InputError(f"there is no {kind} called {name!r}; choose one of {', '.join(known)}")
+    return known[name]
+
+
+def demo(
+    out: Annotated[
+        Path | None, typer.Option(help="A new or empty folder. By default cytobayes-demo.", metavar="DIR")
+    ] = None,
+) -> None:
+    """Simulate a small study as FCS files, and gate it."""
+    names = itertools.chain(["cytobayes-demo"], (f"cytobayes-demo-{number}" for number in itertools.count(2)))
+    out = out or Path(next(name for name in names if not os.path.lexists(name)))
+    check_free(out)
+    from ..gating.gate import gate
+    from .demo import write_study
+
+    truth = write_study(out / "fcs")
+    say(
+        f"Simulated {len(truth)} samples. Running: cytobayes gate {' '.join(map(str, truth))} --out {out / 'run'}"
+    )
+    result = gate(list(truth))
+    show_result(result, result.save(out / "run"))
+    say(f"Mean F against the simulation's own labels: {result.score(list(truth.values()))['f'].mean():.3f}")
+
+
+def experiment(
+    name: Annotated[
+        str,
+        typer.Argument(
+            help="paper-simulation, rare-cluster, gvhd, flowsom-68983, four-samples, spike-in, spike-in-real, replicates or coverage."
+        ),
+    ],
+    repeats: Annotated[
+        int | None, typer.Option(help="How many seeds, from 0. Each study has its own default.", min=1)
+    ] = None,
+) -> None:
+    """Rerun a study with the default settings, and print its table."""
+    import pandas as pd
+
+    from .studies import STUDIES
+
+    study, rows = _look_up("experiment", name, STUDIES), []
+    for row in study.rows(range(repeats or study.repeats)):
+        rows.append(row)
+        print(
+            ", ".join(
+                f"{key} {value:.4g}" if isinstance(value, float) else f"{key} {value}"
+                for key, value in row.items()
+            ),
+            file=sys.stderr,
+        )
+    show_table(list(rows[0]), [list(row.values()) for row in rows])
+    say(study.conclude(pd.DataFrame(rows)))
+
+
+def benchmark(
+    parts: Annotated[
+        list[str] | None,
+        typer.Argument(
+            help="By default sweep, whole-run and hierarchical. Slower ones: weights-kernels, scaling, memory; or all."
+        ),
+    ] = None,
+) -> None:
+    """Measure speed and memory, each beside a baseline from the same run. Keep the machine quiet."""
+    import jax
+
+    from ..inference.cache import use_compilation_cache
+    from .benchmarks import BENCHMARKS
+
+    names = list(BENCHMARKS) if parts == ["all"] else parts or ["sweep", "whole-run", "hierarchical"]
+    chosen = [_look_up("benchmark", name, BENCHMARKS) for name in names]
+    use_compilation_cache()
+    say(f"JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores")
+    for measure in chosen:
+        for work, value, unit, baseline, other, note in measure():
+            against = f"; {baseline}: {other:.3g} {unit}; ratio {value / other:.2f}" if other else ""
+            say(f"{work}: {value:.3g} {unit}{against}{f' ({note})' if note else ''}")

@@ -1,0 +1,158 @@
+"""Simulated samples with known labels. They use NumPy and SciPy alone, and share no code with the models."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.special import gammaln
+
+SPIKE_PERCENT = (0, 0.013125, 0.02625, 0.0525, 0.105, 0.21)
+SPIKE_COUNTS = tuple(round(percent * 500) for percent in SPIKE_PERCENT)  # of 50,000 events
+_NORMAL_DOF = 1e6
+_TAIL_DISTANCE = 7.0  # in the neighbour's standard deviations
+_SPIKE_SPREAD = 0.5  # likewise
+
+
+class Cluster(NamedTuple):
+    """A skew-t cluster with independent noise: ξ, the noise's standard deviations, ψ and ν."""
+
+    location: Any
+    noise: Any
+    skew: Any = 0.0
+    dof: float = _NORMAL_DOF
+
+    def _arrays(self) -> Sequence[np.ndarray]:
+        return np.broadcast_arrays(*(np.asarray(value, float) for value in self[:3]))
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        location, noise, skew = self._arrays()
+        centred = skew * np.abs(rng.normal(size=(count, 1))) + noise * rng.normal(size=(count, len(location)))
+        return location + centred / np.sqrt(rng.gamma(self.dof / 2, 2 / self.dof, (count, 1)))
+
+    def log_density(self, events: np.ndarray) -> np.ndarray:
+        location, noise, skew = self._arrays()
+        white, white_skew, total = (events - location) / noise, skew / noise, self.dof + len(location)
+        gain = 1 + white_skew @ white_skew
+        slant = white @ white_skew / np.sqrt(gain)
+        distance = (white**2).sum(1) - slant**2
+        constant = gammaln(total / 2) - gammaln(self.dof / 2) - len(location) / 2 * np.log(self.dof * np.pi)
+        log_t = constant - np.log(noise).sum() - np.log(gain) / 2 - total / 2 * np.log1p(distance / self.dof)
+        return np.log(2) + log_t + stats.t.logcdf(slant * np.sqrt(total / (self.dof + distance)), total)
+
+
+class Simulated(NamedTuple):
+    """Events in random order, their true labels from 1, and the clusters and weights that made them."""
+
+    events: np.ndarray
+    labels: np.ndarray
+    clusters: Sequence[Cluster]
+    weights: np.ndarray
+
+    def best_labels(self) -> np.ndarray:
+        """What a classifier with the true parameters gives."""
+        with np.errstate(divide="ignore"):
+            scores = [
+                np.log(weight) + own.log_density(self.events)
+                for weight, own in zip(self.weights, self.clusters, strict=True)
+            ]
+        return np.argmax(scores, 0) + 1
+
+
+def with_counts(rng: np.random.Generator, clusters: Sequence[Cluster], counts: Any) -> Simulated:
+    """A sample with exactly these counts."""
+    events = np.concatenate([own.draw(rng, count) for own, count in zip(clusters, counts, strict=True)])
+    labels, order = np.repeat(np.arange(len(clusters)) + 1, counts), rng.permutation(len(events))
+    return Simulated(events[order], labels[order], clusters, np.divide(counts, len(events)))
+
+
+def with_weights(
+    rng: np.random.Generator, clusters: Sequence[Cluster], weights: Any, count: int
+) -> Simulated:
+    """A sample whose counts are multinomial."""
+    return with_counts(rng, clusters, rng.multinomial(count, weights))._replace(weights=np.asarray(weights))
+
+
+def paper_clusters(stretch: float = 2.0) -> list[Cluster]:
+    """The clusters of NPflow's example. With the locations doubled they are as separate as the paper's."""
+    locations = stretch * np.array([(-0.2, 0.5), (2.4, 0.4), (0.6, -1.3), (-0.9, -2.7)])
+    skews = [(0.3, -0.7), (-0.8, 0), (0.3, -0.7), (0.2, 0.9)]
+    return [
+        Cluster(location, 0.3, skew, dof)
+        for location, skew, dof in zip(locations, skews, (100, 25, 8, 5), strict=True)
+    ]
+
+
+def paper_sample(seed: int, count: int = 2000) -> Simulated:
+    """The simulation of Hejblum et al."""
+    return with_weights(np.random.default_rng(seed), paper_clusters(), (0.15, 0.05, 0.5, 0.3), count)
+
+
+def five_clusters(seed: int, count: int = 100_000, dimension: int = 6) -> Simulated:
+    """Well separated skew-t clusters of 50%, 30%, 15%, 4.9% and 0.1%, in five or more dimensions."""
+    axes = np.eye(dimension)
+    clusters = [
+        Cluster(10 * axes[index], 1.0, 1.5 * (axes[index] - axes[index - 1]), dof)
+        for index, dof in enumerate((8, 12, 6, 20, 10))
+    ]
+    counts = np.round(count * np.array([0.5, 0.3, 0.15, 0.049, 0.001])).astype(int)
+    return with_counts(np.random.default_rng(seed), clusters, counts)
+
+
+def four_samples(seed: int) -> list[Simulated]:
+    """After Cron et al.: a normal cluster in each quadrant, which may move, widen or be absent.
+
+    The fourth has five events in the third sample, seven standard deviations below a large one.
+    """
+    rng, corners = (
+        np.random.default_rng(seed),
+        _TAIL_DISTANCE / 2 * np.array([(-1, 1), (-1, -1), (1, 1), (1, -1)]),
+    )
+    counts = [(400, 300, 200, 100), (500, 200, 300, 0), (200, 195, 600, 5), (0, 450, 500, 50)]
+    shifts, spreads = [(0, -0.8), (0, 0), (0, 0), (0, 0)], [(1, 1), (1, 1.4), (1, 1), (1, 1)]
+    samples = []
+    for own, shift, spread in zip(counts, shifts, spreads, strict=True):
+        clusters = [
+            Cluster(corners[0] + shift, 1),
+            Cluster(corners[1], spread),
+            Cluster(corners[2], 1),
+            Cluster(corners[3], 0.7),
+        ]
+        samples.append(with_counts(rng, clusters, own))
+    return samples
+
+
+def spike_beside(neighbour: np.ndarray, channel: int) -> Cluster:
+    """A small normal cluster on the upper tail of these events, in one channel."""
+    center, spread = neighbour.mean(0), neighbour.std(0)
+    center[channel] += _TAIL_DISTANCE * spread[channel]
+    return Cluster(center, _SPIKE_SPREAD * spread)
+
+
+def spike_in(seed: int, count: int = 50_000, spikes: Sequence[int] = SPIKE_COUNTS) -> list[Simulated]:
+    """The design of Cron et al., on FSC, SSC, CD45, CD3 and a multimer. The spike has the last label.
+
+    It lies on the multimer tail of the T cells, which are skewed towards it and have ν = 5.
+    """
+    t_cells = Cluster((0, 0, 0, 8, 0), 1.0, (0.5, 0.5, 0, 0, 1.5), 5)
+    background = [
+        t_cells,
+        Cluster((0, 0, 0, 0, 0), 1.0, (0.5, 0.5, 0, 1, 1), 6),
+        Cluster((7, 7, 1, 0, 1), 1.3, (1.5, 2, 0, 0, 1), 8),
+        Cluster((-6, -1, -8, 0, 0), 1.2, (0, 2, 1, 0.5, 1), 4),
+    ]
+    clusters = [*background, spike_beside(t_cells.draw(np.random.default_rng(0), 200_000), 4)]
+    rng = np.random.default_rng(seed)
+    return [
+        with_counts(rng, clusters, [*rng.multinomial(count - own, (0.45, 0.25, 0.2, 0.1)), own])
+        for own in spikes
+    ]
+
+
+def touching_study(seed: int, samples: int = 6, count: int = 1500) -> list[Simulated]:
+    """Samples with weights of their own, whose clusters touch, so that membership is uncertain too."""
+    rng = np.random.default_rng(seed)
+    return [
+        with_weights(rng, paper_clusters(1.4), rng.dirichlet(20 * np.array([0.2, 0.1, 0.4, 0.3])), count)
+        for _ in range(samples)
+    ]

@@ -1,0 +1,213 @@
+"""The `cytobayes` command. JAX and pandas are imported inside the commands, so that `--help` is quick."""
+
+import importlib.metadata
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..cytometry.errors import CytobayesWarning, InputError
+from .console import printable, say, show_result, show_table
+from .folders import check_free
+from .settings import CHOICES, Settings
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+
+def _choice(name: str, text: str) -> Any:
+    return typer.Option(help=text, metavar="|".join(CHOICES[name]))
+
+
+Files = Annotated[
+    list[Path], typer.Argument(help="FCS, CSV or TSV files, one for each sample.", metavar="FILE...")
+]
+Run = Annotated[Path, typer.Argument(help="The folder of a saved run.", metavar="DIR")]
+Out = Annotated[Path, typer.Option(help="A new or empty folder for the results.", metavar="DIR")]
+Dataset = Annotated[int, typer.Option(help="Which data set of an FCS file to read, from 0.")]
+Offsets = Annotated[
+    str | None, typer.Option(help="Whose DATA offsets to trust when they differ.", metavar="header|text")
+]
+_THRESHOLD_HELP = "Leave an event unassigned if its best population is less probable than this."
+
+
+def _names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"cytobayes {importlib.metadata.version('cytobayes')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Model-based gating of flow cytometry data."""
+
+
+@app.command()
+def gate(
+    files: Files,
+    out: Out,
+    channels: Annotated[
+        str | None, typer.Option(help="Channels to gate on, by detector or marker name.", metavar="A,B")
+    ] = None,
+    exclude: Annotated[
+        str | None, typer.Option(help="Channels to drop from the default choice.", metavar="A,B")
+    ] = None,
+    model: Annotated[str, _choice("model", "The shape of a component.")] = Settings.model,
+    samples: Annotated[str, _choice("samples", "How several samples are fitted.")] = Settings.samples,
+    populations: Annotated[
+        str, _choice("populations", "Merge components by density valleys, or do not.")
+    ] = Settings.populations,
+    covariance: Annotated[str, _choice("covariance", "The form of each covariance.")] = Settings.covariance,
+    components: Annotated[
+        int | None, typer.Option(help="The truncation. By default 32, doubled up to 128 as needed.")
+    ] = None,
+    chains: Annotated[int, typer.Option(help="Chains, each from its own start.")] = Settings.chains,
+    warmup: Annotated[int, typer.Option(help="Sweeps to discard after the start.")] = Settings.warmup,
+    draws: Annotated[int, typer.Option(help="Draws to keep from each chain.")] = Settings.draws,
+    thin: Annotated[
+        int | None, typer.Option(help="Sweeps for each draw. By default 1 to 4, by the sample's size.")
+    ] = None,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same result.")] = Settings.seed,
+    prior_file: Annotated[Path | None, typer.Option(help="A TOML file of priors.", metavar="FILE")] = None,
+    expected_clusters: Annotated[
+        float | None, typer.Option(help="The prior mean of the number of components.")
+    ] = None,
+    min_probability: Annotated[float, typer.Option(help=_THRESHOLD_HELP)] = Settings.min_probability,
+    weights_kernel: Annotated[
+        str, _choice("weights_kernel", "The sampler of a joint fit's weights.")
+    ] = Settings.weights_kernel,
+    warm_start: Annotated[
+        Path | None, typer.Option(help="A saved run whose components start the chains.", metavar="DIR")
+    ] = None,
+    transform: Annotated[
+        str | None,
+        typer.Option(help="By default logicle for FCS, none for tables.", metavar="logicle|arcsinh|none"),
+    ] = None,
+    cofactor: Annotated[float | None, typer.Option(help="The cofactor of arcsinh.")] = None,
+    compensate: Annotated[bool, typer.Option(help="Apply each FCS file's spillover matrix.")] = True,
+    dataset: Dataset = 0,
+    offsets: Offsets = None,
+    progress: Annotated[bool, typer.Option(help="Show progress on standard error.")] = True,
+) -> None:
+    """Find the populations of one sample or of a study."""
+    check_free(out)
+    from . import gate as gating
+
+    priors = gating.as_priors(prior_file)
+    if expected_clusters is not None:
+        priors = gating.as_priors(priors.to_dict() | {"expected_clusters": expected_clusters})
+    result = gating.gate(
+        files,
+        channels=_names(channels),
+        exclude=_names(exclude),
+        model=model,
+        samples=samples,
+        populations=populations,
+        covariance=covariance,
+        priors=priors,
+        components=components,
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        thin=thin,
+        seed=seed,
+        min_probability=min_probability,
+        weights_kernel=weights_kernel,
+        warm_start=warm_start,
+        transform=transform,
+        cofactor=cofactor,
+        compensate=compensate,
+        dataset=dataset,
+        offsets=offsets,
+        progress=progress,
+    )
+    show_result(result, result.save(out))
+
+
+@app.command()
+def predict(
+    run: Run,
+    files: Files,
+    out: Out,
+    own_weights: Annotated[
+        bool, typer.Option(help="Estimate each new sample's weights, or apply the run's unchanged.")
+    ] = True,
+    min_probability: Annotated[
+        float | None, typer.Option(help=f"{_THRESHOLD_HELP} By default the run's.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(help="By default the run's.")] = None,
+    dataset: Dataset = 0,
+    offsets: Offsets = None,
+) -> None:
+    """Label new files with the populations of a saved run."""
+    check_free(out)
+    from .result import load
+
+    result = load(run).predict(
+        files,
+        own_weights=own_weights,
+        min_probability=min_probability,
+        seed=seed,
+        dataset=dataset,
+        offsets=offsets,
+    )
+    show_result(result, result.save(out))
+
+
+@app.command()
+def score(
+    run: Run,
+    files: Annotated[
+        list[Path],
+        typer.Argument(help="Files of true labels, paired by name, else by order.", metavar="TRUTH_FILE..."),
+    ],
+    truth: Annotated[
+        str, typer.Option(help="The column of true labels. Events labelled 0 are left out.", metavar="COLUMN")
+    ],
+) -> None:
+    """Compare a saved run with manual gates."""
+    from .result import load
+
+    table = load(run).score(files, column=truth)
+    rows = table.to_numpy().tolist()
+    if len(rows) > 1:
+        rows.append(["mean", *table.iloc[:, 1:].to_numpy().mean(0).tolist()])
+    show_table(("sample", "F", "macro F1", "ARI", "V-measure"), rows)
+
+
+for _entry in importlib.metadata.entry_points(group="cytobayes.commands"):
+    app.command(_entry.name)(_entry.load())
+
+
+def _complain(kind: str, message: Any) -> None:
+    print(f"{kind}: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command, and exit with 0 when done, 2 for bad input or usage, and 1 for anything else."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", CytobayesWarning)
+        warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+        try:
+            app(arguments, prog_name="cytobayes")
+        except InputError as error:
+            _complain("error", error)
+            sys.exit(2)
+        except (OSError, MemoryError, RuntimeError) as error:
+            _complain("error", str(error) or "there is not enough memory; gate fewer events or channels")
+            sys.exit(1)
+
+
+if __name__ == "__main__":
+    main()

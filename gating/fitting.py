@@ -1,0 +1,150 @@
+"""Fit one model to some tubes, and say what is wrong with the fit."""
+
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..cytometry import InputError
+from ..diagnostics.posterior import Assignment, Fit, interpret
+from ..diagnostics.projection import project
+from ..inference.anomalies import Anomaly, find_anomalies
+from ..inference.chain import TRACKED_EVENTS
+from ..inference.driver import Progress, Schedule, run_chains
+from ..inference.families import kernel_for
+from ..inference.gibbs import Mixture
+from ..inference.hierarchical import HierarchicalProcess, ReflectedMetropolis
+from ..inference.scaling import Scaling, fit_scaling
+from ..inference.start import Earlier, Slots
+from ..inference.stick_breaking import DirichletProcess
+from ..models import Priors
+from ..models.families import FAMILIES
+from ..models.priors import ModelPrior
+from .settings import MOST_CHANNELS, Settings
+from .tubes import Tubes
+
+_FEWEST_EVENTS = 10
+_MOST_DRAW_BYTES = 8e9
+_MOST_ANOMALIES = 20
+_ANOMALY_LOG_ODDS = 7.0  # about a thousand to one
+
+
+class Plan(NamedTuple):
+    """A fit that has passed every check."""
+
+    tubes: Tubes
+    scaling: Scaling
+    prior: ModelPrior
+
+
+class Outcome(NamedTuple):
+    """A fit, its labels, each sample's frequency draws, its anomalies, and facts for the record."""
+
+    fit: Fit
+    assignment: Assignment
+    frequency: np.ndarray
+    anomalies: list[Anomaly]
+    facts: dict[str, Any]
+
+
+def standard_prior(priors: Priors, scaling: Scaling, event_count: int) -> ModelPrior:
+    """The user's priors in the sampler's units."""
+    try:
+        return priors.resolve(scaling.center, scaling.spread, event_count).standardized(
+            scaling.center, scaling.spread
+        )
+    except ValueError as error:
+        raise InputError(f"priors: {error}") from None
+
+
+def plan(tubes: Tubes, settings: Settings, priors: Priors) -> Plan:
+    """Check that these events can be fitted."""
+    count, dimension = tubes.values.shape
+    if dimension > MOST_CHANNELS:
+        raise InputError(
+            f"{tubes.origin}: {dimension} channels are more than the limit of {MOST_CHANNELS}; choose some with --channels"
+        )
+    if count < (fewest := max(_FEWEST_EVENTS, dimension + 1)):
+        raise InputError(
+            f"{tubes.origin}: {count} usable events are too few; gating {dimension} channels needs at least {fewest}"
+        )
+    if len(flat := np.flatnonzero(np.ptp(tubes.values, axis=0) == 0)):
+        raise InputError(
+            f"{tubes.origin}: channel {tubes.samples[0].markers[flat[0]]} is constant; leave it out with --exclude"
+        )
+    size = settings.components or Slots().most
+    needed = (
+        settings.chains
+        * settings.draws
+        * (4 * size * (dimension**2 + 3 * dimension + 2 * len(tubes.samples)) + TRACKED_EVENTS)
+    )
+    if needed > _MOST_DRAW_BYTES:
+        raise InputError(
+            f"{tubes.origin}: the draws could take {needed / 1e9:.0f} GB; use fewer --draws with a larger --thin"
+        )
+    scaling = fit_scaling(tubes.values)
+    return Plan(tubes, scaling, standard_prior(priors, scaling, count))
+
+
+def standardize(scaling: Scaling, tubes: Tubes, seed: int) -> np.ndarray:
+    """The events as the sampler sees them."""
+    return scaling.apply(tubes.values, np.random.default_rng(seed), jnp.result_type(float))
+
+
+def scan(fit: Fit, prior: ModelPrior, values: np.ndarray, assignment: Assignment) -> list[Anomaly]:
+    """Groups of events that very likely are a population that the fit lacks."""
+    scale = fit.draws.scale.mean((0, 1), dtype=float)
+    return find_anomalies(
+        values, assignment.log_density, prior.base, scale, _MOST_ANOMALIES, _ANOMALY_LOG_ODDS
+    )
+
+
+def _weights(settings: Settings, samples: int) -> DirichletProcess:
+    if samples == 1:
+        return DirichletProcess()
+    return (HierarchicalProcess if settings.weights_kernel == "tables" else ReflectedMetropolis)(samples)
+
+
+def _earlier(fit: Fit, scaling: Scaling) -> Earlier:
+    """The occupied components of a fit's last draw, in the units of a new scaling."""
+    sizes = fit.draws.counts[0, -1].sum(0)
+    last = jax.tree.map(lambda array: array[0, -1, sizes > 0].astype(float), fit.draws.components)
+    return Earlier(scaling.to_standard_units(fit.scaling.to_user_units(last)), sizes[sizes > 0] / sizes.sum())
+
+
+def carry_out(planned: Plan, settings: Settings, warm_start: Fit | None, progress: Progress) -> Outcome:
+    """Sample, and turn the draws into populations."""
+    tubes, scaling, prior = planned
+    values, samples = standardize(scaling, tubes, settings.seed), len(tubes.samples)
+    is_pooled = settings.samples == "pooled" and samples > 1
+    sample = np.zeros_like(tubes.sample) if is_pooled else tubes.sample
+    family = FAMILIES[settings.model](diagonal=settings.covariance == "diagonal")
+    mixture = Mixture(kernel_for(family), _weights(settings, 1 if is_pooled else samples))
+    schedule = Schedule(
+        settings.components,
+        settings.chains,
+        settings.warmup,
+        settings.draws,
+        settings.sweeps_per_draw(len(values)),
+    )
+    earlier = warm_start and _earlier(warm_start, scaling)
+    run = run_chains(mixture, prior, values, sample, schedule, settings.seed, progress, earlier)
+
+    began = time.perf_counter()
+    progress("populations", None)
+    fit, assignment = interpret(family, scaling, run, values, sample, merge=settings.populations == "modes")
+    frequency = (
+        project(fit, values, tubes.sample, samples, settings.seed, own_weights=False) if is_pooled else fit
+    ).frequency
+    anomalies = scan(fit, prior, values, assignment)
+    facts = {
+        "samples": ["pooled"] if is_pooled else tubes.names,
+        "events": len(values),
+        "components": fit.population.shape[-1],
+        "thin": schedule.thin,
+        "split_merge": {"tried": int(run.moves[:, 0].sum()), "accepted": int(run.moves[:, 1].sum())},
+        "seconds": run.seconds | {"populations": time.perf_counter() - began},
+    }
+    return Outcome(fit, assignment, frequency, anomalies, facts)

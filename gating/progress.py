@@ -1,0 +1,43 @@
+"""Progress and warnings, on standard error."""
+
+import contextlib
+import warnings
+from collections.abc import Iterable, Iterator
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from ..cytometry import CytobayesWarning
+from ..inference import driver
+
+
+@contextlib.contextmanager
+def progress_bar(shown: bool, title: str) -> Iterator[driver.Progress]:
+    """A callback of (phase, share done): a bar on a terminal or in a notebook, and a line for each phase in a log."""
+    console = Console(stderr=True, quiet=not shown)
+    is_live = shown and (console.is_terminal or console.is_jupyter)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=console, transient=True, disable=not is_live) as bar:
+        current, task = "", None
+
+        def update(phase: str, done: float | None) -> None:
+            nonlocal current, task
+            if task is None or phase != current:
+                if task is not None:
+                    bar.remove_task(task)
+                note = " (the first run on a new shape of data compiles for a minute)" * (phase == "start")
+                current, task = (
+                    phase,
+                    bar.add_task(f"{title}: {phase}{note}", total=None if done is None else 1),
+                )
+                if not is_live:
+                    console.print(f"{title}: {phase}{note}", markup=False, highlight=False, soft_wrap=True)
+            bar.update(task, completed=done)
+
+        yield update
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Raise each message as a warning that points at the user's call."""
+    for message in messages:
+        warnings.warn(message, CytobayesWarning, stacklevel=3)

@@ -1,0 +1,67 @@
+"""What a run says about itself in `run.json`, and the warnings that belong there."""
+
+import datetime
+import importlib.metadata
+import platform
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ..diagnostics.convergence import COLUMNS, Convergence
+from ..inference.anomalies import Anomaly
+from ..inference.scaling import Scaling
+
+FORMAT_VERSION = 1
+_PACKAGES = ("cytobayes", "jax", "numpyro", "arviz", "numpy")
+
+
+def provenance(command: str) -> dict[str, Any]:
+    """What made a run, and when."""
+    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
+    return {
+        "format_version": FORMAT_VERSION,
+        "command": command,
+        "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "versions": versions | {"python": platform.python_version()},
+        "device": jax.default_backend(),
+    }
+
+
+def convergence_to_dict(convergence: Convergence) -> dict[str, Any]:
+    """As strict JSON: what is undefined is null, and what is infinite is very large."""
+    table = convergence.table.replace(np.inf, np.finfo(float).max)
+    rows = table.astype(object).where(table.notna(), None).to_dict("records")
+    return {"converged": convergence.converged, "verdict": convergence.verdict, "table": rows}
+
+
+def convergence_from_dict(record: dict[str, Any]) -> Convergence:
+    """The inverse of `convergence_to_dict`."""
+    table = pd.DataFrame(record["table"], columns=pd.Index(COLUMNS)).astype(dict.fromkeys(COLUMNS[3:], float))
+    return Convergence(table, record["converged"], record["verdict"])
+
+
+def edge_notice(origin: str, scaling: Scaling, markers: Sequence[str]) -> list[str]:
+    """Which channels have events piled on an axis limit."""
+    piles = [
+        f"{markers[channel]} {scaling.pile[side, channel]:.1%} at {scaling.limit[side, channel]:g}"
+        for channel, side in np.argwhere(scaling.pile.T)
+    ]
+    return (
+        [f"{origin}: events on an axis limit were spread beyond it for the fit: {', '.join(piles)}"]
+        if piles
+        else []
+    )
+
+
+def anomaly_warning(anomalies: Sequence[Anomaly]) -> list[str]:
+    """A warning if the scan found anything."""
+    if not anomalies:
+        return []
+    events, groups = sum(len(own.members) for own in anomalies), len(anomalies)
+    return [
+        f"{events:,} events in {groups} group{'s' * (groups > 1)} are far more common than the fit predicts, "
+        "and may be a population that it missed; see anomalies.csv"
+    ]

@@ -1,0 +1,113 @@
+"""The tables of a result."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..cytometry.names import make_unique
+from ..diagnostics.naming import name_populations
+from ..diagnostics.posterior import Assignment
+from ..inference.anomalies import Anomaly
+from .tubes import Tubes
+
+_DECIMALS = 4
+
+
+def event_tables(tubes: Tubes, assignment: Assignment, **extra: np.ndarray) -> dict[str, pd.DataFrame]:
+    """For each sample, one row for each input event; those that could not be gated get zeros."""
+    probability = assignment.probability.astype(float).round(_DECIMALS)
+    columns = {
+        "population": assignment.population,
+        "probability": probability,
+        "component": assignment.component,
+        **extra,
+    }
+    ends = np.cumsum([rows.sum() for rows in tubes.usable])
+    tables = {}
+    for name, rows, end in zip(tubes.names, tubes.usable, ends, strict=True):
+        filled = {column: np.zeros(len(rows), values.dtype) for column, values in columns.items()}
+        for column, values in columns.items():
+            filled[column][rows] = values[end - rows.sum() : end]
+        tables[name] = pd.DataFrame(filled)
+    return tables
+
+
+def _with_medians(columns: dict[str, object], markers: Sequence[str], medians: np.ndarray) -> pd.DataFrame:
+    """A marker that is called like one of the other columns gets a suffix."""
+    names = make_unique([*columns, *markers])[len(columns) :]
+    return pd.DataFrame(columns | dict(zip(names, medians.T, strict=True)))
+
+
+def population_table(
+    tubes: Tubes,
+    population: np.ndarray,
+    count: int,
+    markers: Sequence[str],
+    names: Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """Each population over all samples, with its medians in the user's units."""
+    sizes = np.bincount(population, minlength=count + 1)
+    members = np.split(np.argsort(population, kind="stable"), sizes.cumsum()[:-1])[1:]
+    quantiles = np.full((3, count, len(markers)), np.nan)
+    for index in np.flatnonzero(sizes[1:]):
+        quantiles[:, index] = np.percentile(tubes.values[members[index]], [16, 50, 84], axis=0)
+    low, medians, high = quantiles
+    columns = {
+        "population": np.arange(1, count + 1),
+        "name": names or name_populations(markers, medians, (high - low) / 2, sizes[1:]),
+        "events": sizes[1:],
+        "frequency": sizes[1:] / len(population),
+    }
+    return _with_medians(columns, markers, medians)
+
+
+def count_table(
+    tubes: Tubes, population: np.ndarray, frequency_draws: np.ndarray, first_population: int = 1
+) -> pd.DataFrame:
+    """Each sample's counts, with 95% intervals from (chain, draw, sample, population) draws.
+
+    The count of labelled events is an estimate of its own, and can fall outside the posterior
+    interval: at zero, or under a probability threshold. The interval is then stretched to hold it.
+    """
+    samples, count = frequency_draws.shape[2:]
+    own = np.where(population > 0, population - first_population + 1, 0)
+    table = np.bincount(
+        tubes.sample.astype(int) * (count + 1) + own, minlength=samples * (count + 1)
+    ).reshape(samples, -1)
+    frequency = table[:, 1:] / table.sum(1, keepdims=True)
+    low, high = np.quantile(frequency_draws, [0.025, 0.975], axis=(0, 1))
+    return pd.DataFrame(
+        {
+            "sample": [name for name in tubes.names for _ in range(count)],
+            "population": np.tile(np.arange(count) + first_population, samples),
+            "events": table[:, 1:].ravel(),
+            "frequency": frequency.ravel(),
+            "low": np.minimum(low, frequency).ravel(),
+            "high": np.maximum(high, frequency).ravel(),
+        }
+    )
+
+
+def anomaly_table(tubes: Tubes, anomalies: Sequence[Anomaly], markers: Sequence[str]) -> pd.DataFrame:
+    """Each anomalous group, with the sample that has most of it."""
+    columns: dict[str, object] = {
+        "anomaly": np.arange(1, len(anomalies) + 1),
+        "sample": pd.array(
+            [tubes.names[np.bincount(tubes.sample[own.members]).argmax()] for own in anomalies], "str"
+        ),
+        "events": np.array([len(own.members) for own in anomalies], int),
+        "log_odds": np.array([own.log_odds for own in anomalies], float),
+    }
+    medians = np.array([np.median(tubes.values[own.members], 0) for own in anomalies], float).reshape(
+        -1, len(markers)
+    )
+    return _with_medians(columns, markers, medians)
+
+
+def anomaly_numbers(anomalies: Sequence[Anomaly], event_count: int) -> np.ndarray:
+    """Each event's anomalous group, from 1, or 0."""
+    numbers = np.zeros(event_count, np.int32)
+    for number, anomaly in enumerate(anomalies, 1):
+        numbers[anomaly.members] = number
+    return numbers
