@@ -3,6 +3,9 @@
 Names are imported on first use, so that the command line starts without JAX.
 """
 
+# An editable install hides the package's own name from Pyright.
+# pyright: reportMissingImports=false
+
 import importlib
 import importlib.metadata
 from typing import TYPE_CHECKING, Any

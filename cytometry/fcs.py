@@ -25,9 +25,7 @@ def read_fcs(
         choice = f"0 to {last}" if last else "0"
         raise InputError(f"{origin}: there is no data set {dataset}; pass --dataset {choice}")
     if last and dataset == 0:
-        notices.append(
-            f"{origin}: read the first of {last + 1} data sets; --dataset (0 to {last}) picks another"
-        )
+        notices.append(f"{origin}: read the first of {last + 1} data sets; --dataset (0 to {last}) picks another")
     data_set = data_sets[dataset]
     layout = read_layout(data_set)
     events, offset_notices = read_events(data_set, layout, offsets)

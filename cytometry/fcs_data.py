@@ -1,9 +1,12 @@
 """The DATA segment of an FCS file: where it lies and how its bytes become numbers.
 
-FlowIO reads neither 24-bit integers nor a type for each channel, and does not check $TOT.
+FlowIO decodes the events once their layout and offsets have been checked, since it does not check $TOT.
+What it cannot read (24-bit integers, mixed widths or types, offsets that need repair) is decoded here.
 """
 
+import io
 import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,9 +45,7 @@ def read_layout(data_set: DataSet) -> Layout:
         raise InputError(f"{origin}: the file has no channels ($PAR is 0); export it again")
     order = [digit for digit in keywords.get("$BYTEORD", "") if digit.isdigit()]
     if not order or order not in (sorted(order), sorted(order, reverse=True)):
-        raise InputError(
-            f"{origin}: the byte order {keywords.get('$BYTEORD', '')!r} is unknown; export it as FCS 3.1"
-        )
+        raise InputError(f"{origin}: the byte order {keywords.get('$BYTEORD', '')!r} is unknown; export it as FCS 3.1")
     return Layout(fields, "<" if order == sorted(order) else ">")
 
 
@@ -52,9 +53,7 @@ def _read_field(data_set: DataSet, number: int) -> Field:
     keywords = data_set.keywords
     kind = (keywords.get(f"$P{number}DATATYPE") or keywords.get("$DATATYPE", "")).upper()
     if kind not in ("I", "F", "D"):
-        raise InputError(
-            f"{data_set.origin}: the data type {kind!r} is not supported; export the file as FCS 3.1"
-        )
+        raise InputError(f"{data_set.origin}: the data type {kind!r} is not supported; export the file as FCS 3.1")
     bits = data_set.integer(f"$P{number}B")
     if bits not in {"I": range(8, 65, 8), "F": [32], "D": [64]}[kind]:
         raise InputError(
@@ -135,14 +134,12 @@ def _choose(data_set: DataSet, layout: Layout, windows: dict[str, tuple[int, int
     if doubts["HEADER"] == doubts["TEXT"]:
         raise InputError(
             f"{data_set.origin}: HEADER puts the events at byte {windows['HEADER'][0]} and TEXT at byte "
-            f"{windows['TEXT'][0]}, and both look alike; choose with offsets='header' or 'text'"
+            f"{windows['TEXT'][0]}, and both look alike; choose with --offsets header or text"
         )
     return min(doubts, key=lambda source: doubts[source])
 
 
-def _count_doubts(
-    data_set: DataSet, layout: Layout, start: int, total: int, shift: int, is_first: bool
-) -> int:
+def _count_doubts(data_set: DataSet, layout: Layout, start: int, total: int, shift: int, is_first: bool) -> int:
     """Count signs of a wrong offset.
 
     A shift by whole values only permutes the channels, so most events look sound either way. What gives
@@ -164,10 +161,36 @@ def _count_doubts(
     return int(doubts)
 
 
+def _decode_with_flowio(data_set: DataSet, layout: Layout, start: int, total: int) -> np.ndarray | None:
+    """The events as FlowIO reads them, or None unless it sees the layout that was checked."""
+    from flowio import FlowData
+
+    field, keywords = layout.fields[0], data_set.keywords
+    is_plain = len({(own.is_integer, own.size) for own in layout.fields}) == 1 and field.size in (1, 2, 4, 8)
+    is_plain &= keywords["$BYTEORD"] in ("1,2,3,4", "4,3,2,1", "1,2", "2,1")
+    if not is_plain or data_set.header_data_span != (start, start + total * layout.event_size - 1):
+        return None
+    content = data_set.content
+    whole = content.obj if isinstance(content.obj, bytes) and len(content.obj) == len(content) else bytes(content)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            flow = FlowData(io.BytesIO(whole), use_header_offsets=True, nextdata_offset=0)
+    except Exception:  # FlowIO fails in many ways on keywords that were repaired here
+        return None
+    values = np.asarray(flow.events)
+    agrees = flow.text["byteord"] == keywords["$BYTEORD"] and values.size == total * len(layout.fields)
+    if not agrees or (values.dtype.kind, values.itemsize) != ("u" if field.is_integer else "f", field.size):
+        return None
+    events = values.reshape(total, -1)
+    return events & np.array([2**own.bits - 1 for own in layout.fields], events.dtype) if field.is_integer else events
+
+
 def _decode(data_set: DataSet, layout: Layout, start: int, total: int) -> np.ndarray:
     fields, order = layout.fields, layout.byte_order
     fits_float32 = all(f.bits <= _FLOAT32_BITS if f.is_integer else f.size == 4 for f in fields)
     dtype = np.float32 if fits_float32 else np.float64
+    if (decoded := _decode_with_flowio(data_set, layout, start, total)) is not None:
+        return decoded.astype(dtype, copy=False)
     stored = np.frombuffer(data_set.content, np.uint8, total * layout.event_size, start).reshape(total, -1)
     if len(set(fields)) == 1 and not fields[0].is_integer:
         return stored.view(f"{order}f{fields[0].size}").astype(dtype)

@@ -80,27 +80,20 @@ def match_columns(recording: Recording, panel: Sequence[Channel]) -> list[int]:
     """The column of each channel. The stain decides, since panels move stains between detectors."""
     columns = []
     for channel in panel:
-        names = (
-            (channel.detector, channel.marker) if channel.by_detector else (channel.marker, channel.detector)
-        )
+        names = (channel.detector, channel.marker) if channel.by_detector else (channel.marker, channel.detector)
         found = [find(name, recording.channels, recording.markers) for name in names]
         column = next((at for at in found if at is not None), None)
         if column is None:
             raise _missing(recording, names[0])
         here = Channel(recording.channels[column], recording.markers[column])
         if channel.is_stained and here.is_stained and _letters(here.marker) != _letters(channel.marker):
-            clash = (
-                f"{recording.origin}: {here.detector} holds {here.marker}, not {channel.marker} as elsewhere"
-            )
+            clash = f"{recording.origin}: {here.detector} holds {here.marker}, not {channel.marker} as elsewhere"
             if not channel.by_detector:
-                raise InputError(
-                    f"{clash}; --exclude it, or name the detector in --channels if they are the same"
-                )
+                raise InputError(f"{clash}; --exclude it, or name the detector in --channels if they are the same")
             recording.notices.append(clash)
         elif here.is_stained and channel.is_stained and fold(here.detector) != fold(channel.detector):
             recording.notices.append(
-                f"{recording.origin}: {channel.marker} is on {here.detector}, but elsewhere "
-                f"on {channel.detector}"
+                f"{recording.origin}: {channel.marker} is on {here.detector}, but elsewhere on {channel.detector}"
             )
         if column in columns:
             raise InputError(
@@ -146,9 +139,7 @@ def informative_columns(recordings: Sequence[Recording]) -> tuple[list[int], lis
             low, high = values.min(initial=low, where=finite), values.max(initial=high, where=finite)
         if low >= high:
             notices.append(f"Left out {marker}, which {'is constant' if low == high else 'holds no numbers'}")
-        elif (
-            twin := next((other for other in columns if _are_equal(recordings, at, other)), None)
-        ) is not None:
+        elif (twin := next((other for other in columns if _are_equal(recordings, at, other)), None)) is not None:
             notices.append(f"Left out {marker}, which duplicates {markers[twin]}")
         else:
             columns.append(at)

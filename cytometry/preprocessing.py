@@ -54,9 +54,7 @@ class Preprocessing:
             transforms = tuple(_KINDS[entry.pop("transform")](**entry) for entry in entries)
             flags = {key: record[key] for key in ("compensated", "compensate", "raw", "transforms_tables")}
         except (KeyError, TypeError, ValueError) as error:
-            raise InputError(
-                f"the saved preprocessing is damaged ({error!r}); run the analysis again"
-            ) from None
+            raise InputError(f"the saved preprocessing is damaged ({error!r}); run the analysis again") from None
         return cls(channels, markers, transforms, **flags)
 
     def describe(self) -> str:

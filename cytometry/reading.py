@@ -47,15 +47,11 @@ def read(
     """
     transform = check_options(transform, cofactor)
     if raw and transform not in (None, "none"):
-        raise InputError(
-            "raw=True gives the stored values, which no transform may change; drop one of the two"
-        )
+        raise InputError("raw=True gives the stored values, which no transform may change; drop one of the two")
     if isinstance(source, Sample):
         return source if name is None else replace(source, name=name)
 
-    recording = load(
-        source, name or "sample", dataset=dataset, raw=raw, compensate=compensate, offsets=offsets
-    )
+    recording = load(source, name or "sample", dataset=dataset, raw=raw, compensate=compensate, offsets=offsets)
     for fault in recording.faults.values():
         raise InputError(fault)
     require_numbers(recording)
@@ -74,9 +70,7 @@ def read(
         raw=recording.is_raw,
         transforms_tables=transform is not None,
     )
-    return to_sample(
-        recording, name or (sample_name(recording.path) if recording.path else "sample"), preprocessing
-    )
+    return to_sample(recording, name or (sample_name(recording.path) if recording.path else "sample"), preprocessing)
 
 
 def to_sample(recording: Recording, name: str, preprocessing: Preprocessing) -> Sample:

@@ -49,9 +49,7 @@ def load(
     origin, path = os.fsdecode(source), Path(os.path.expanduser(source))
     content, checksum = _read_bytes(path, origin)
     if is_fcs(content):
-        recording = read_fcs(
-            content, origin, dataset=int(dataset), raw=raw, compensate=compensate, offsets=offsets
-        )
+        recording = read_fcs(content, origin, dataset=int(dataset), raw=raw, compensate=compensate, offsets=offsets)
     else:
         _refuse_other_formats(content, path, origin)
         if dataset:
@@ -72,9 +70,7 @@ def _read_bytes(path: Path, origin: str) -> tuple[bytes, str]:
     except FileNotFoundError:
         raise InputError(f"{origin}: there is no such file; check the path") from None
     except OSError as error:
-        raise InputError(
-            f"{origin}: cannot be read ({error.strerror}); check the path and its rights"
-        ) from None
+        raise InputError(f"{origin}: cannot be read ({error.strerror}); check the path and its rights") from None
     checksum = hashlib.sha256(content).hexdigest()
     if content.startswith(b"\x1f\x8b"):
         try:

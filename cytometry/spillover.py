@@ -54,9 +54,7 @@ def read_spillover(
     except ValueError:
         matrix = np.empty(0)
     if not matrix.size or not np.isfinite(matrix).all():
-        raise InputError(
-            f"{origin}: {keyword} is not a count, names and a square matrix of numbers; {_REMEDY}"
-        )
+        raise InputError(f"{origin}: {keyword} is not a count, names and a square matrix of numbers; {_REMEDY}")
 
     unused: list[str | None] = [fold(detector) for detector in detectors]
     if all(fold(name) not in unused and fold(f"Comp-{name}") in unused for name in names):
@@ -68,9 +66,7 @@ def read_spillover(
         elif name.isdecimal() and 1 <= int(name) <= len(unused) and unused[int(name) - 1] is not None:
             column = int(name) - 1  # Some instruments give channel numbers.
         else:
-            raise InputError(
-                f"{origin}: {keyword} names {name!r}, which is not a channel of the file; {_REMEDY}"
-            )
+            raise InputError(f"{origin}: {keyword} names {name!r}, which is not a channel of the file; {_REMEDY}")
         unused[column] = None
         columns.append(column)
 

@@ -62,9 +62,7 @@ def read_study(
         raise InputError("the list of channels is empty; name at least one, or drop --channels")
     if preprocessing is not None:
         if transform or unwanted:
-            raise InputError(
-                "a saved preprocessing fixes the channels and transforms; drop the other options"
-            )
+            raise InputError("a saved preprocessing fixes the channels and transforms; drop the other options")
         preprocessing = _select(preprocessing, wanted)
         compensate = preprocessing.compensate
 
@@ -89,9 +87,7 @@ def read_study(
         notices.append(f"Not compensated, unlike other samples: {listing(plain)}")
     finished = [to_sample(recording, name, preprocessing) for name, recording in recordings.items()]
     notices = [notice for sample in finished for notice in sample.notices] + notices
-    return Study(
-        finished, preprocessing.channels, preprocessing.markers, preprocessing, tuple(dict.fromkeys(notices))
-    )
+    return Study(finished, preprocessing.channels, preprocessing.markers, preprocessing, tuple(dict.fromkeys(notices)))
 
 
 def _as_names(names: Sequence[str] | None) -> list[str] | None:
@@ -247,9 +243,7 @@ def _fit(
     first = next(iter(recordings.values()))
     earlier = {name: _scales_of(samples.get(name), recording) for name, recording in recordings.items()}
     earlier = {name: scales for name, scales in earlier.items() if set(scales) != {Linear()}}
-    members = [
-        name for name, recording in recordings.items() if transform or recording.is_fcs or name in earlier
-    ]
+    members = [name for name, recording in recordings.items() if transform or recording.is_fcs or name in earlier]
 
     transforms: list[Transform] = [Linear()] * len(first.channels)
     inherited = list({tuple(scales) for scales in earlier.values()}) if transform is None else []
@@ -304,16 +298,12 @@ def _conform(recording: Recording, preprocessing: Preprocessing, wanted: list[st
     ]
     is_positional = not recording.has_names and len(recording.channels) == len(panel)
     if is_positional and set(recording.channels) != set(preprocessing.channels):
-        recording.notices.append(
-            f"{recording.origin}: took the columns to be {listing(preprocessing.markers)}"
-        )
+        recording.notices.append(f"{recording.origin}: took the columns to be {listing(preprocessing.markers)}")
         return restrict(recording, range(len(panel)))
     return restrict(recording, match_columns(recording, panel))
 
 
-def _rescale(
-    recording: Recording, done: list[Transform], preprocessing: Preprocessing, is_saved: bool
-) -> None:
+def _rescale(recording: Recording, done: list[Transform], preprocessing: Preprocessing, is_saved: bool) -> None:
     """Bring the events, which have been through `done`, onto the study's scales in place."""
     transforms = preprocessing.transforms
     if set(done) != {Linear()}:
@@ -328,9 +318,7 @@ def _rescale(
     elif is_on_scale(recording, transforms):
         recording.notices.append(f"{recording.origin}: taken to be transformed already, as the FCS files are")
     elif is_saved:
-        recording.notices.append(
-            f"{recording.origin}: taken to be linear, and transformed as the FCS files were"
-        )
+        recording.notices.append(f"{recording.origin}: taken to be linear, and transformed as the FCS files were")
         apply_transforms(recording, transforms)
     else:
         raise InputError(

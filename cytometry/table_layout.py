@@ -43,9 +43,7 @@ def find_layout(lines: list[str], origin: str) -> TableLayout:
     numeric = [column for column in range(width) if _is_numeric([cells[column] for _, cells in body])]
     first = next((at for at, (_, cells) in enumerate(rows) if _is_event(cells, numeric)), None)
     if first is None and len(body) == 1:
-        raise NoEventsError(
-            f"{origin}: the table has a header but no events; leave it out or export it again"
-        )
+        raise NoEventsError(f"{origin}: the table has a header but no events; leave it out or export it again")
 
     # A table of text alone, such as labels, starts with its header.
     header = 0 if first is None else _find_header(rows, first, width, numeric, origin)

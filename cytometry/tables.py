@@ -37,9 +37,7 @@ def read_table(content: bytes, origin: str) -> Recording:
     if layout.names is None:
         notices.append(f"{origin}: the table has no header, so its columns are named V1, V2 and so on")
     if layout.has_preamble:
-        notices.append(
-            f"{origin}: took line {layout.skipped_lines} as the header and skipped the lines above"
-        )
+        notices.append(f"{origin}: took line {layout.skipped_lines} as the header and skipped the lines above")
 
     # The body keeps the line end before it, so that its first row can be found empty like any other.
     start = sum(map(len, head[: layout.skipped_lines]))
@@ -94,9 +92,7 @@ def _line_to_utf8(line: bytes) -> bytes:
 
 def _parse(body: bytes, layout: TableLayout, origin: str) -> pd.DataFrame:
     if not body or body.isspace():
-        raise NoEventsError(
-            f"{origin}: the table has a header but no events; leave it out or export it again"
-        )
+        raise NoEventsError(f"{origin}: the table has a header but no events; leave it out or export it again")
     try:
         with warnings.catch_warnings():
             # Columns of mixed types are examined cell by cell afterwards.

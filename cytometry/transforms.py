@@ -75,9 +75,7 @@ def check_options(transform: str | None, cofactor: float | None) -> str | None:
     if cofactor is None:
         return transform
     if transform not in (None, "arcsinh"):
-        raise InputError(
-            f"a cofactor means nothing to the transform {transform!r}; drop it or choose arcsinh"
-        )
+        raise InputError(f"a cofactor means nothing to the transform {transform!r}; drop it or choose arcsinh")
     if not isinstance(cofactor, int | float | np.number) or not 0 < cofactor < math.inf:
         raise InputError(f"the cofactor is {cofactor!r}; give a positive number, such as 150 or 5")
     return "arcsinh"

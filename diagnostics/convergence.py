@@ -47,9 +47,7 @@ def diagnose(fit: Fit, samples: Sequence[str], first_population: int = 1) -> pd.
     owner = samples[0] if len(samples) == 1 else ""
     rows = [(name, owner, 0) for name in scalars]
     rows += [
-        ("frequency", name, first_population + index)
-        for name in samples
-        for index in range(fit.frequency.shape[-1])
+        ("frequency", name, first_population + index) for name in samples for index in range(fit.frequency.shape[-1])
     ]
     frequencies = fit.frequency.reshape(*fit.frequency.shape[:2], -1)
     traces = np.concatenate([np.stack(list(scalars.values()), -1), frequencies], -1).astype(float)
@@ -86,7 +84,9 @@ def judge(table: pd.DataFrame, chains: int, draws: int) -> Convergence:
             "Check these populations in the plots; more chains show the disagreement better than more draws do."
         )
     elif len(few):
-        verdict = f"Too few effective draws for the frequency of {_numbers(few['population'])} ({figures}); run more draws."
+        verdict = (
+            f"Too few effective draws for the frequency of {_numbers(few['population'])} ({figures}); run more draws."
+        )
     elif frequencies["rhat"].isna().all():
         converged, verdict = (
             True,
@@ -109,4 +109,7 @@ def truncation_warning(fit: Fit) -> str | None:
     full = float(np.mean(fit.occupied >= size - (size >= 8)))
     if full < 0.05:
         return None
-    return f"The truncation was reached: at most one of the {size} components was spare in {full:.0%} of the draws. Rare populations may be missed; raise --components."
+    return (
+        f"The truncation was reached: at most one of the {size} components was spare in {full:.0%} of the draws. "
+        "Rare populations may be missed; raise --components."
+    )

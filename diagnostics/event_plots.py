@@ -38,9 +38,7 @@ def separating_pairs(events: LabelledEvents, most: int) -> list[tuple[int, int]]
     dimension = len(events.markers)
     if dimension == 1:
         return [(0, 0)]
-    members = [
-        events.values[events.population == number][:2000] for number in np.unique(events.population) if number
-    ]
+    members = [events.values[events.population == number][:2000] for number in np.unique(events.population) if number]
     pairs = list(itertools.combinations(range(dimension), 2))
     if len(members) < 2:
         return pairs[:most]
@@ -54,9 +52,7 @@ def separating_pairs(events: LabelledEvents, most: int) -> list[tuple[int, int]]
         return -np.expm1(-apart[:, pair].sum(1)) * sizes[first] * sizes[second]
 
     while pairs and len(chosen) < most:
-        best = max(
-            pairs, key=lambda pair: np.maximum(clarity(pair), shown).sum() + 0.01 * clarity(pair).sum()
-        )
+        best = max(pairs, key=lambda pair: np.maximum(clarity(pair), shown).sum() + 0.01 * clarity(pair).sum())
         shown = np.maximum(shown, clarity(best))
         chosen.append(best)
         pairs.remove(best)
@@ -84,9 +80,7 @@ def _limits(events: LabelledEvents, rows: np.ndarray, channel: int) -> tuple[flo
     return low - margin, high + margin
 
 
-def _scatter(
-    axes: Axes, events: LabelledEvents, rows: np.ndarray, pair: tuple[int, int], frame: np.ndarray
-) -> None:
+def _scatter(axes: Axes, events: LabelledEvents, rows: np.ndarray, pair: tuple[int, int], frame: np.ndarray) -> None:
     """Draw these rows, with the axis ranges of the rows in `frame`."""
     population, palette = events.population[rows], colours(len(events.populations))
     sizes = np.bincount(population, minlength=1)
@@ -118,9 +112,7 @@ def _scatter(
                 weight="bold",
                 path_effects=outline,
             )
-    for name, axis, channel in zip(
-        "xy", (axes.xaxis, axes.yaxis), pair[: 1 if one_channel else 2], strict=False
-    ):
+    for name, axis, channel in zip("xy", (axes.xaxis, axes.yaxis), pair[: 1 if one_channel else 2], strict=False):
         axis.set_label_text(plain(events.markers[channel]))
         if ticks := events.ticks(channel):
             axis.set_ticks(*ticks)
@@ -132,8 +124,7 @@ def _scatter(
 def _legend(figure: PngFigure, events: LabelledEvents) -> None:
     palette, names = colours(len(events.populations)), events.populations[:_MOST_IN_LEGEND]
     labels = [
-        plain(f"{number}  {name if len(name) <= 60 else name[:59] + '…'}")
-        for number, name in enumerate(names, 1)
+        plain(f"{number}  {name if len(name) <= 60 else name[:59] + '…'}") for number, name in enumerate(names, 1)
     ]
     marks = [Line2D([], [], marker="o", ls="", color=colour) for colour in palette[1 : len(names) + 1]]
     columns = max(1, int(figure.get_figwidth() / (0.9 + 0.075 * max(map(len, labels)))))

@@ -53,9 +53,7 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def grid(
-    panels: int, columns: int, size: Sequence[float] = (3.6, 3.4), **options: Any
-) -> tuple[PngFigure, list[Axes]]:
+def grid(panels: int, columns: int, size: Sequence[float] = (3.6, 3.4), **options: Any) -> tuple[PngFigure, list[Axes]]:
     """A figure with this many panels, each of about this size in inches."""
     columns = min(columns, panels)
     rows = math.ceil(panels / columns)

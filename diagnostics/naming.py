@@ -14,9 +14,7 @@ def _high_side(medians: np.ndarray, spreads: np.ndarray, weights: np.ndarray) ->
     best, chosen = 0.0, None
     for threshold in np.unique(medians)[:-1]:
         high = medians > threshold
-        gap = np.average(medians[high], weights=weights[high]) - np.average(
-            medians[~high], weights=weights[~high]
-        )
+        gap = np.average(medians[high], weights=weights[high]) - np.average(medians[~high], weights=weights[~high])
         between = gap**2 * weights[high].sum() * weights[~high].sum()
         if between > best and gap > _LEAST_GAP * np.average(spreads, weights=weights):
             best, chosen = between, high

@@ -22,7 +22,7 @@ _UNEXPLAINED_SHARE = 1e-4
 
 
 class Assignment(NamedTuple):
-    """For each event: its population (from 1), that population's probability, its component (from 1), and its log density."""
+    """For each event: its population and that one's probability, its component (both from 1), and its log density."""
 
     population: np.ndarray
     probability: np.ndarray
@@ -111,10 +111,8 @@ def assign(
     return Assignment(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _reference(
-    kernel: GaussianKernel, run: Run, values: np.ndarray, sample: np.ndarray
-) -> tuple[Draw, np.ndarray]:
-    """The first draw of the chain that fits best, largest component first, and its classification of the tracked events."""
+def _reference(kernel: GaussianKernel, run: Run, values: np.ndarray, sample: np.ndarray) -> tuple[Draw, np.ndarray]:
+    """The first draw of the chain that fits best, largest component first, and its labels for the tracked events."""
     firsts = jax.tree.map(lambda array: array[:, :1], run.draws)
     fits = log_densities(
         kernel,
@@ -128,9 +126,7 @@ def _reference(
     draw = jax.tree.map(lambda array: array[0], best)
     log_weights = np.where(draw.counts.any(1, keepdims=True), draw.log_weights, np.float32(-1e30))
     parts = memberships(kernel, draw.components, log_weights, values[run.tracked], sample[run.tracked])
-    return jax.tree.map(lambda array: array[0], draw), np.concatenate(
-        [part.component.argmax(0) for part in parts]
-    )
+    return jax.tree.map(lambda array: array[0], draw), np.concatenate([part.component.argmax(0) for part in parts])
 
 
 def _by_majority(
@@ -142,9 +138,7 @@ def _by_majority(
         np.bincount(own.astype(int) * width + reference, weight, size * width)
         for own in labels.reshape(-1, len(weight))
     )
-    return np.array([table.reshape(size, width).argmax(1) for table in tables]).reshape(
-        *labels.shape[:2], size
-    )
+    return np.array([table.reshape(size, width).argmax(1) for table in tables]).reshape(*labels.shape[:2], size)
 
 
 def interpret(
@@ -171,7 +165,7 @@ def interpret(
     number[np.argsort(-sizes, kind="stable")[:count]] = np.arange(1, count + 1)
 
     subset = np.random.default_rng(0).choice(len(values), min(CHUNK, len(values)), replace=False)
-    flat = jax.tree.map(
+    components, log_weights = jax.tree.map(
         lambda array: array.reshape(-1, *array.shape[2:]), (draws.components, draws.log_weights)
     )
     fit = Fit(
@@ -181,7 +175,7 @@ def interpret(
         population=number[population],
         reference_population=number[reference_population],
         frequency=population_frequency(draws.log_weights, number[population], int(count)),
-        log_density=log_densities(kernel, *flat, values[subset], sample[subset])
+        log_density=log_densities(kernel, components, log_weights, values[subset], sample[subset])
         .mean(1, dtype=float)
         .reshape(chains, length),
         tracked=run.tracked,

@@ -37,9 +37,7 @@ def project(
     fixed = np.repeat(np.where(population[:, :, None] > 0, mean, -1 / _NO_WEIGHT), samples, 2).astype(dtype)
     shape = np.full(population.shape, _VAGUE_SHAPE if own_weights else _NO_WEIGHT)
     if own_weights and "shared_weights" in draws.hyperparameters:
-        shape = (
-            draws.hyperparameters["sample_concentration"][..., None] * draws.hyperparameters["shared_weights"]
-        )
+        shape = draws.hyperparameters["sample_concentration"][..., None] * draws.hyperparameters["shared_weights"]
     shape = np.maximum(shape * (population > 0), _NO_WEIGHT).astype(dtype)
     log_weights, counts = np.empty_like(fixed), np.empty(fixed.shape, np.int32)
     keys = jax.random.split(jax.random.key(seed, impl="threefry2x32"), (chains, len(chosen)))
@@ -47,14 +45,10 @@ def project(
         at = chain, draw
         components = jax.tree.map(lambda array, at=at: array[at].astype(dtype), draws.components)
         # A component that is new in this draw starts from the fit's weight.
-        carried = (
-            own_weights & (draw > 0) & (population[at] > 0) & (population[at] == population[chain, draw - 1])
-        )
+        carried = own_weights & (draw > 0) & (population[at] > 0) & (population[at] == population[chain, draw - 1])
         previous = np.where(carried, log_weights[chain, draw - 1], fixed[at])
         sweeps = _OPENING_SWEEPS if own_weights and draw == 0 else 1
-        log_weights[at], counts[at] = reweigh(
-            fit.kernel, keys[at], components, shape[at], previous, events, sweeps
-        )
+        log_weights[at], counts[at] = reweigh(fit.kernel, keys[at], components, shape[at], previous, events, sweeps)
     return dataclasses.replace(
         fit,
         draws=draws._replace(

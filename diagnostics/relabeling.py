@@ -32,9 +32,7 @@ def best_permutations(
     spare = (0, max(0, TRACKED_EVENTS - len(reference)))
     padded = np.pad(flat, ((0, -len(flat) % _BATCH), spare))
     target = np.pad(reference.astype(np.int32), spare, constant_values=size)
-    found = [
-        _match(batch.astype(np.int32), target, size) for batch in np.split(padded, len(padded) // _BATCH)
-    ]
+    found = [_match(batch.astype(np.int32), target, size) for batch in np.split(padded, len(padded) // _BATCH)]
     return np.concatenate(found)[: len(flat)].reshape(*labels.shape[:-1], size)
 
 
@@ -43,9 +41,7 @@ def permute(draws: Draw, permutations: Int[np.ndarray, "chain draw K"]) -> Draw:
     chain, draw = np.indices(permutations.shape[:2])[..., None]
 
     def last_axis(array: np.ndarray) -> np.ndarray:
-        return np.take_along_axis(
-            array, permutations.reshape(*array.shape[:2], *[1] * (array.ndim - 3), -1), -1
-        )
+        return np.take_along_axis(array, permutations.reshape(*array.shape[:2], *[1] * (array.ndim - 3), -1), -1)
 
     new_number = np.argsort(permutations).astype(draws.labels.dtype)
     return draws._replace(
@@ -53,8 +49,7 @@ def permute(draws: Draw, permutations: Int[np.ndarray, "chain draw K"]) -> Draw:
         log_weights=last_axis(draws.log_weights),
         counts=last_axis(draws.counts),
         hyperparameters={
-            name: last_axis(value) if value.ndim > 2 else value
-            for name, value in draws.hyperparameters.items()
+            name: last_axis(value) if value.ndim > 2 else value for name, value in draws.hyperparameters.items()
         },
         labels=new_number[chain, draw, draws.labels],
     )

@@ -15,7 +15,8 @@ _MOST_PANELS = 36
 _MOST_TRACES = 8
 
 
-def _title(number: int, name: str, width: int) -> str:
+def _title(number: int, names: Sequence[str], width: int) -> str:
+    name = names[number - 1]
     return plain(f"{number}  {name if len(name) <= width else name[: width - 1] + '…'}")
 
 
@@ -26,13 +27,9 @@ def plot_heatmap(counts: pd.DataFrame, names: Sequence[str]) -> PngFigure:
     percent = np.ma.masked_less_equal(100 * table.fillna(0).to_numpy(), 0)
     figure, (axes,) = grid(1, 1, (min(5.5 + 0.55 * len(samples), 24), min(1.8 + 0.3 * len(names), 24)))
     scale = LogNorm(min(percent.min() if percent.count() else 1, 1), 100)
-    figure.colorbar(
-        axes.imshow(percent, norm=scale, cmap="viridis", aspect="auto"), label="% of the sample", aspect=30
-    )
+    figure.colorbar(axes.imshow(percent, norm=scale, cmap="viridis", aspect="auto"), label="% of the sample", aspect=30)
     axes.set_xticks(range(len(samples)), map(plain, samples), rotation=45, ha="right", fontsize=8)
-    axes.set_yticks(
-        range(len(table)), [_title(number, names[number - 1], 45) for number in table.index], fontsize=8
-    )
+    axes.set_yticks(range(len(table)), [_title(number, names, 45) for number in table.index], fontsize=8)
     if len(samples) <= 20 and len(names) <= 40:
         for (row, column), value in np.ndenumerate(percent.filled(0)):
             colour = "white" if value and scale(value) < 0.6 else "black"
@@ -54,11 +51,13 @@ def plot_frequencies(counts: pd.DataFrame, names: Sequence[str]) -> PngFigure:
     if len(samples) == 1:
         figure, (axes,) = grid(1, 1, (8, min(1.2 + 0.28 * len(names), 24)))
         rows, own = counts["population"].to_numpy(), palette[counts["population"].to_numpy()]
-        axes.hlines(rows, 100 * counts["low"], 100 * counts["high"], colors=own)
+        axes.hlines(rows, 100 * counts["low"], 100 * counts["high"], colors=own.tolist())
         axes.scatter(100 * counts["frequency"], rows, c=own, s=18)
-        axes.set_yticks(rows, [_title(number, names[number - 1], 45) for number in rows], fontsize=8)
+        axes.set_yticks(rows, [_title(number, names, 45) for number in rows], fontsize=8)
         axes.set(xscale="log", xlabel="% of the events, with 95% interval", ylim=(rows.max() + 0.6, 0.4))
-        axes.set_xlim(left=100 * max(counts["low"].min(), 0.1 / max(counts["events"].sum(), 1)) / 1.5)
+        axes.set_xlim(
+            left=100 * max(counts["low"].to_numpy().min(), 0.1 / max(counts["events"].to_numpy().sum(), 1)) / 1.5
+        )
         return figure
     figure, panels = grid(min(len(names), _MOST_PANELS), 4, (max(2.9, min(0.12 * len(samples), 6)), 2.5))
     for number, axes in enumerate(panels, 1):
@@ -67,10 +66,8 @@ def plot_frequencies(counts: pd.DataFrame, names: Sequence[str]) -> PngFigure:
         axes.vlines(position, 100 * own["low"], 100 * own["high"], color=palette[number])
         axes.plot(position, 100 * own["frequency"], "o", ms=4, color=palette[number], clip_on=False)
         step = -(-len(samples) // 50)
-        axes.set_xticks(
-            range(0, len(samples), step), map(plain, samples[::step]), rotation=60, ha="right", fontsize=7
-        )
-        axes.set_title(_title(number, names[number - 1], 34), fontsize=9)
+        axes.set_xticks(range(0, len(samples), step), map(plain, samples[::step]), rotation=60, ha="right", fontsize=7)
+        axes.set_title(_title(number, names, 34), fontsize=9)
         axes.set(ylabel="%", ylim=(0, None), xlim=(-0.6, len(samples) - 0.4))
     if len(panels) < len(names):
         figure.suptitle(f"The first {len(panels)} of {len(names)} populations")

@@ -110,7 +110,5 @@ def merge_components(
     log_peaks[first], log_peaks[second] = profile[:, 0], profile[:, -1]
     modes = climb(means, precisions, weights) / np.sqrt(typical)
     same_mode = np.abs(modes[first] - modes[second]).max(1) < _SAME_MODE
-    log_saddles[first, second] = np.where(
-        same_mode, np.minimum(log_peaks[first], log_peaks[second]), profile.min(1)
-    )
+    log_saddles[first, second] = np.where(same_mode, np.minimum(log_peaks[first], log_peaks[second]), profile.min(1))
     return join_over_saddles(log_peaks, log_saddles, sizes)

@@ -59,13 +59,9 @@ def _floor(count: int, dimension: int, size: int) -> Callable[[], float]:
     rng, width = np.random.default_rng(0), (dimension + 1) * (dimension + 2) // 2
     features = jnp.asarray(rng.normal(size=(count // _FLOOR_ROWS, _FLOOR_ROWS, width)), jnp.float32)
     weights = jnp.asarray(rng.normal(size=(width, size)) / width, jnp.float32)
-    work = jax.jit(
-        lambda features, weights: jax.lax.map(lambda rows: jnp.exp(rows @ weights).sum(1), features)
-    )
+    work = jax.jit(lambda features, weights: jax.lax.map(lambda rows: jnp.exp(rows @ weights).sum(1), features))
     work(features, weights).block_until_ready()
-    return lambda: float(
-        np.median([_seconds(lambda: work(features, weights).block_until_ready()) for _ in range(11)])
-    )
+    return lambda: float(np.median([_seconds(lambda: work(features, weights).block_until_ready()) for _ in range(11)]))
 
 
 def _chain(family: Gaussian, samples: Sequence[np.ndarray], size: int) -> Chain:
@@ -75,9 +71,7 @@ def _chain(family: Gaussian, samples: Sequence[np.ndarray], size: int) -> Chain:
     order, dimension = np.random.default_rng(0).permutation(len(values)), values.shape[1]
     sample = np.repeat(np.arange(len(samples), dtype=np.int32), [len(own) for own in samples])
     prior = Priors().resolve(np.zeros(dimension), np.ones(dimension), len(values))
-    mixture = Mixture(
-        kernel_for(family), HierarchicalProcess(len(samples)) if len(samples) > 1 else DirichletProcess()
-    )
+    mixture = Mixture(kernel_for(family), HierarchicalProcess(len(samples)) if len(samples) > 1 else DirichletProcess())
     values = values[order]
     chain = Chain(mixture, prior, pack(values, sample[order]), np.random.SeedSequence(0), lambda _: None)
     plain_start(chain, values, size, size * 3 // 4)
@@ -100,9 +94,7 @@ def _against_floor(work: str, family: Gaussian, samples: Sequence[np.ndarray], s
 
 
 def _em_step_seconds(events: np.ndarray, size: int) -> float:
-    model = GaussianMixture(
-        size, max_iter=1, tol=0, init_params="random_from_data", warm_start=True, random_state=0
-    )
+    model = GaussianMixture(size, max_iter=1, tol=0, init_params="random_from_data", warm_start=True, random_state=0)
     with warnings.catch_warnings(action="ignore"):
         model.fit(events)
         short = _seconds(lambda: model.fit(events))
@@ -114,9 +106,7 @@ def sweep() -> Iterator[Figure]:
     events = simulators.five_clusters(0).events
     figure = _against_floor("skew-t sweep, 100,000 × 6, K = 32", SkewT(), [events], 32)
     yield figure
-    yield figure._replace(
-        baseline="scikit-learn EM step", baseline_value=1000 * _em_step_seconds(events, 32), note=""
-    )
+    yield figure._replace(baseline="scikit-learn EM step", baseline_value=1000 * _em_step_seconds(events, 32), note="")
 
 
 def _study(samples: int, count: int) -> list[np.ndarray]:
@@ -125,15 +115,11 @@ def _study(samples: int, count: int) -> list[np.ndarray]:
 
 def hierarchical() -> Iterator[Figure]:
     """One chain's whole Gaussian sweep of the hierarchical model."""
-    yield _against_floor(
-        "hierarchical Gaussian sweep, 6 × 50,000 × 5, K = 128", Gaussian(), _study(6, 50_000), 128
-    )
+    yield _against_floor("hierarchical Gaussian sweep, 6 × 50,000 × 5, K = 128", Gaussian(), _study(6, 50_000), 128)
 
 
 def _peak_gigabytes() -> float:
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    )
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def _in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
@@ -216,7 +202,9 @@ def _gate_a_million() -> tuple[dict[str, Any], float]:
 def memory() -> Iterator[Figure]:
     """The peak of a process that simulates a million events, gates them by default, and saves the run."""
     found, peak = _in_new_process(_gate_a_million)
-    note = f"{found['seconds']:.0f} s, {found['populations']} populations, R-hat {found['rhat']:.2f}, ESS {found['ess']}"
+    note = (
+        f"{found['seconds']:.0f} s, {found['populations']} populations, R-hat {found['rhat']:.2f}, ESS {found['ess']}"
+    )
     yield Figure("peak memory, 1,000,000 × 10", peak, "GB", note=note)
 
 
@@ -226,12 +214,10 @@ def weights_kernels() -> Iterator[Figure]:
     for kernel in ("metropolis", "tables"):
         quiet_gate(events, model="gaussian", weights_kernel=kernel, warmup=25, draws=5)
         result = quiet_gate(events, model="gaussian", weights_kernel=kernel, draws=2000, thin=1)
-        ess = result.convergence.table.groupby("quantity")["ess"].min()
+        ess: Any = result.convergence.table.groupby("quantity")["ess"].min()
         rates[kernel] = ess[["sample_concentration", "frequency"]] / result.info["timings"]["sampling"]
     for quantity, rate in rates["tables"].items():
-        yield Figure(
-            f"table counts, {quantity}", rate, "ESS per s", "Metropolis", rates["metropolis"][quantity]
-        )
+        yield Figure(f"table counts, {quantity}", rate, "ESS per s", "Metropolis", rates["metropolis"][quantity])
 
 
 BENCHMARKS = {

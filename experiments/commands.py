@@ -33,9 +33,7 @@ def demo(
     from .demo import write_study
 
     truth = write_study(out / "fcs")
-    say(
-        f"Simulated {len(truth)} samples. Running: cytobayes gate {' '.join(map(str, truth))} --out {out / 'run'}"
-    )
+    say(f"Simulated {len(truth)} samples. Running: cytobayes gate {' '.join(map(str, truth))} --out {out / 'run'}")
     result = gate(list(truth))
     show_result(result, result.save(out / "run"))
     say(f"Mean F against the simulation's own labels: {result.score(list(truth.values()))['f'].mean():.3f}")
@@ -45,7 +43,8 @@ def experiment(
     name: Annotated[
         str,
         typer.Argument(
-            help="paper-simulation, rare-cluster, gvhd, flowsom-68983, four-samples, spike-in, spike-in-real, replicates or coverage."
+            help="paper-simulation, rare-cluster, gvhd, flowsom-68983, four-samples, "
+            "spike-in, spike-in-real, replicates or coverage."
         ),
     ],
     repeats: Annotated[
@@ -62,8 +61,7 @@ def experiment(
         rows.append(row)
         print(
             ", ".join(
-                f"{key} {value:.4g}" if isinstance(value, float) else f"{key} {value}"
-                for key, value in row.items()
+                f"{key} {value:.4g}" if isinstance(value, float) else f"{key} {value}" for key, value in row.items()
             ),
             file=sys.stderr,
         )

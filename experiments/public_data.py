@@ -14,6 +14,4 @@ def find(pattern: str) -> list[Path]:
     for folder in filter(None, (os.environ.get("CYTOBAYES_DATA"), "../shared/data")):
         if found := sorted(Path(folder).glob(pattern)):
             return found
-    raise InputError(
-        f"{pattern}: no such public data; set CYTOBAYES_DATA to the folder that docs/results.md describes"
-    )
+    raise InputError(f"{pattern}: no such public data; set CYTOBAYES_DATA to the folder that docs/results.md describes")

@@ -66,9 +66,7 @@ def with_counts(rng: np.random.Generator, clusters: Sequence[Cluster], counts: A
     return Simulated(events[order], labels[order], clusters, np.divide(counts, len(events)))
 
 
-def with_weights(
-    rng: np.random.Generator, clusters: Sequence[Cluster], weights: Any, count: int
-) -> Simulated:
+def with_weights(rng: np.random.Generator, clusters: Sequence[Cluster], weights: Any, count: int) -> Simulated:
     """A sample whose counts are multinomial."""
     return with_counts(rng, clusters, rng.multinomial(count, weights))._replace(weights=np.asarray(weights))
 
@@ -78,8 +76,7 @@ def paper_clusters(stretch: float = 2.0) -> list[Cluster]:
     locations = stretch * np.array([(-0.2, 0.5), (2.4, 0.4), (0.6, -1.3), (-0.9, -2.7)])
     skews = [(0.3, -0.7), (-0.8, 0), (0.3, -0.7), (0.2, 0.9)]
     return [
-        Cluster(location, 0.3, skew, dof)
-        for location, skew, dof in zip(locations, skews, (100, 25, 8, 5), strict=True)
+        Cluster(location, 0.3, skew, dof) for location, skew, dof in zip(locations, skews, (100, 25, 8, 5), strict=True)
     ]
 
 
@@ -143,10 +140,7 @@ def spike_in(seed: int, count: int = 50_000, spikes: Sequence[int] = SPIKE_COUNT
     ]
     clusters = [*background, spike_beside(t_cells.draw(np.random.default_rng(0), 200_000), 4)]
     rng = np.random.default_rng(seed)
-    return [
-        with_counts(rng, clusters, [*rng.multinomial(count - own, (0.45, 0.25, 0.2, 0.1)), own])
-        for own in spikes
-    ]
+    return [with_counts(rng, clusters, [*rng.multinomial(count - own, (0.45, 0.25, 0.2, 0.1)), own]) for own in spikes]
 
 
 def touching_study(seed: int, samples: int = 6, count: int = 1500) -> list[Simulated]:

@@ -101,9 +101,7 @@ def _conclude_real(table: pd.DataFrame) -> str:
 def _holder(labels: Sequence[np.ndarray], is_target: Sequence[np.ndarray]) -> int:
     """The population that holds most of the target events."""
     return int(
-        np.bincount(
-            np.concatenate([own[target] for own, target in zip(labels, is_target, strict=True)])
-        ).argmax()
+        np.bincount(np.concatenate([own[target] for own, target in zip(labels, is_target, strict=True)])).argmax()
     )
 
 
@@ -133,9 +131,7 @@ def _four_samples(seeds: range) -> Rows:
 
 
 def _conclude_four(table: pd.DataFrame) -> str:
-    recovered = ((table["of the five"] >= 4) & (table["others with them"] <= 1)).groupby(
-        table["method"], sort=False
-    )
+    recovered = ((table["of the five"] >= 4) & (table["others with them"] <= 1)).groupby(table["method"], sort=False)
     parts = [f"{method} {own.sum()} of {len(own)}" for method, own in recovered]
     return f"At least four of the five events together, with at most one other: {', '.join(parts)}."
 
@@ -176,9 +172,7 @@ def _spike_in_real(seeds: range) -> Rows:
     spike = simulators.spike_beside(background[table["label"] == 2], 4)
     for seed in seeds:
         rng = np.random.default_rng(seed)
-        parts = list(
-            zip(np.array_split(rng.permutation(background), 6), simulators.SPIKE_COUNTS, strict=True)
-        )
+        parts = list(zip(np.array_split(rng.permutation(background), 6), simulators.SPIKE_COUNTS, strict=True))
         events = [np.concatenate([part, spike.draw(rng, count)]) for part, count in parts]
         yield _spike_row(events, [np.arange(len(part) + count) >= len(part) for part, count in parts], seed)
 
@@ -195,9 +189,7 @@ def _replicates(seeds: range) -> Rows:
         frequency = result.counts.pivot(index="sample", columns="population", values="frequency")
         distances: dict[bool, list[float]] = {True: [], False: []}
         for one, other in itertools.combinations(frequency.index, 2):
-            distances[one[:-1] == other[:-1]].append(
-                np.abs(frequency.loc[one] - frequency.loc[other]).sum() / 2
-            )
+            distances[one[:-1] == other[:-1]].append(np.abs(frequency.loc[one] - frequency.loc[other]).sum() / 2)
         scores = result.score(paths, column="label")
         yield {
             "seed": seed,
@@ -211,7 +203,10 @@ def _replicates(seeds: range) -> Rows:
 
 def _conclude_replicates(table: pd.DataFrame) -> str:
     closer = (table["farthest replicates"] < table["nearest donors"]).sum()
-    return f"{_conclude_real(table)} All replicates are closer, in total variation, than any two donors in {closer} of {len(table)}."
+    return (
+        f"{_conclude_real(table)} All replicates are closer, in total variation, "
+        f"than any two donors in {closer} of {len(table)}."
+    )
 
 
 def _coverage(seeds: range) -> Rows:
@@ -242,7 +237,10 @@ def _coverage(seeds: range) -> Rows:
 
 
 def _conclude_coverage(table: pd.DataFrame) -> str:
-    return f"The 95% intervals cover {table['covered'].sum() / table['intervals'].sum():.1%} of {table['intervals'].sum()} true frequencies."
+    return (
+        f"The 95% intervals cover {table['covered'].sum() / table['intervals'].sum():.1%} "
+        f"of {table['intervals'].sum()} true frequencies."
+    )
 
 
 STUDIES = {

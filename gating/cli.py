@@ -1,5 +1,6 @@
 """The `cytobayes` command. JAX and pandas are imported inside the commands, so that `--help` is quick."""
 
+import gc
 import importlib.metadata
 import sys
 import warnings
@@ -13,18 +14,14 @@ from .console import printable, say, show_result, show_table
 from .folders import check_free
 from .settings import CHOICES, Settings
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
 def _choice(name: str, text: str) -> Any:
     return typer.Option(help=text, metavar="|".join(CHOICES[name]))
 
 
-Files = Annotated[
-    list[Path], typer.Argument(help="FCS, CSV or TSV files, one for each sample.", metavar="FILE...")
-]
+Files = Annotated[list[Path], typer.Argument(help="FCS, CSV or TSV files, one for each sample.", metavar="FILE...")]
 Run = Annotated[Path, typer.Argument(help="The folder of a saved run.", metavar="DIR")]
 Out = Annotated[Path, typer.Option(help="A new or empty folder for the results.", metavar="DIR")]
 Dataset = Annotated[int, typer.Option(help="Which data set of an FCS file to read, from 0.")]
@@ -80,9 +77,7 @@ def gate(
     ] = None,
     seed: Annotated[int, typer.Option(help="The same seed gives the same result.")] = Settings.seed,
     prior_file: Annotated[Path | None, typer.Option(help="A TOML file of priors.", metavar="FILE")] = None,
-    expected_clusters: Annotated[
-        float | None, typer.Option(help="The prior mean of the number of components.")
-    ] = None,
+    expected_clusters: Annotated[float | None, typer.Option(help="The prior mean of the number of components.")] = None,
     min_probability: Annotated[float, typer.Option(help=_THRESHOLD_HELP)] = Settings.min_probability,
     weights_kernel: Annotated[
         str, _choice("weights_kernel", "The sampler of a joint fit's weights.")
@@ -143,9 +138,7 @@ def predict(
     own_weights: Annotated[
         bool, typer.Option(help="Estimate each new sample's weights, or apply the run's unchanged.")
     ] = True,
-    min_probability: Annotated[
-        float | None, typer.Option(help=f"{_THRESHOLD_HELP} By default the run's.")
-    ] = None,
+    min_probability: Annotated[float | None, typer.Option(help=f"{_THRESHOLD_HELP} By default the run's.")] = None,
     seed: Annotated[int | None, typer.Option(help="By default the run's.")] = None,
     dataset: Dataset = 0,
     offsets: Offsets = None,
@@ -196,6 +189,8 @@ def _complain(kind: str, message: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command, and exit with 0 when done, 2 for bad input or usage, and 1 for anything else."""
+    # Importing JAX and tracing make millions of lasting objects, which the default would scan for seconds.
+    gc.set_threshold(200_000, 50, 50)
     with warnings.catch_warnings():
         warnings.simplefilter("always", CytobayesWarning)
         warnings.showwarning = lambda message, *_, **__: _complain("warning", message)

@@ -46,11 +46,8 @@ def show_result(result: "Result", folder: Path) -> None:
     for own in result.info["inputs"]:
         if "unexplained_events" in own:
             say(
-                f"{own['sample']}: {own['unexplained_events']:,} of {own['events']:,} events are explained by no population"
+                f"{own['sample']}: {own['unexplained_events']:,} of {own['events']:,} events "
+                "are explained by no population"
             )
-    say(
-        result.convergence.verdict
-        if result.convergence.converged
-        else "Convergence was not shown; see the warnings."
-    )
+    say(result.convergence.verdict if result.convergence.converged else "Convergence was not shown; see the warnings.")
     say(f"Tables: {folder}   Plots: {folder / 'plots'}   Report: {folder / 'report.html'}")

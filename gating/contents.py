@@ -34,5 +34,6 @@ class Contents:
         """Refuse a run of several separate fits."""
         if len(self.fits) > 1:
             raise InputError(
-                f"{purpose} needs one set of populations, but the run has one for each sample; gate with --samples joint"
+                f"{purpose} needs one set of populations, but the run has one for each sample; "
+                "gate with --samples joint"
             )

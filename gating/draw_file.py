@@ -38,17 +38,11 @@ _HYPERPARAMETERS = ("concentration", "sample_concentration", "shared_weights")
 
 
 def _dataset(arrays: Mapping[str, Any], coordinates: Mapping[str, Any]) -> xr.Dataset:
-    dataset = xr.Dataset(
-        {name: (_DIMENSIONS[name], array) for name, array in arrays.items() if array is not None}
-    )
-    return dataset.assign_coords(
-        {name: values for name, values in coordinates.items() if name in dataset.dims}
-    )
+    dataset = xr.Dataset({name: (_DIMENSIONS[name], array) for name, array in arrays.items() if array is not None})
+    return dataset.assign_coords({name: values for name, values in coordinates.items() if name in dataset.dims})
 
 
-def _fit_groups(
-    fit: Fit, samples: Sequence[str], markers: Sequence[str], first: int
-) -> dict[str, xr.Dataset]:
+def _fit_groups(fit: Fit, samples: Sequence[str], markers: Sequence[str], first: int) -> dict[str, xr.Dataset]:
     draws, spread = fit.draws, fit.scaling.spread
     chains, length, size = fit.population.shape
     coordinates = {
@@ -125,9 +119,7 @@ def read(path: Path, settings: Settings, fits: int) -> list[Fit]:
         dataset = xr.load_dataset(path, group=_prefix(index, fits) + "sampler", engine="h5netcdf")
         arrays: dict[Any, Any] = {name: array.to_numpy() for name, array in dataset.data_vars.items()}
         draws = Draw(
-            components=Components(
-                arrays["location"], arrays["scale_tril"], arrays.get("skew"), arrays.get("dof")
-            ),
+            components=Components(arrays["location"], arrays["scale_tril"], arrays.get("skew"), arrays.get("dof")),
             hyperparameters={name: arrays[name] for name in _HYPERPARAMETERS if name in arrays},
             **{name: arrays[name] for name in ("log_weights", "counts", "scale", "labels")},
         )

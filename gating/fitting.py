@@ -52,9 +52,7 @@ class Outcome(NamedTuple):
 def standard_prior(priors: Priors, scaling: Scaling, event_count: int) -> ModelPrior:
     """The user's priors in the sampler's units."""
     try:
-        return priors.resolve(scaling.center, scaling.spread, event_count).standardized(
-            scaling.center, scaling.spread
-        )
+        return priors.resolve(scaling.center, scaling.spread, event_count).standardized(scaling.center, scaling.spread)
     except ValueError as error:
         raise InputError(f"priors: {error}") from None
 
@@ -64,7 +62,8 @@ def plan(tubes: Tubes, settings: Settings, priors: Priors) -> Plan:
     count, dimension = tubes.values.shape
     if dimension > MOST_CHANNELS:
         raise InputError(
-            f"{tubes.origin}: {dimension} channels are more than the limit of {MOST_CHANNELS}; choose some with --channels"
+            f"{tubes.origin}: {dimension} channels are more than the limit of {MOST_CHANNELS}; "
+            "choose some with --channels"
         )
     if count < (fewest := max(_FEWEST_EVENTS, dimension + 1)):
         raise InputError(
@@ -96,9 +95,7 @@ def standardize(scaling: Scaling, tubes: Tubes, seed: int) -> np.ndarray:
 def scan(fit: Fit, prior: ModelPrior, values: np.ndarray, assignment: Assignment) -> list[Anomaly]:
     """Groups of events that very likely are a population that the fit lacks."""
     scale = fit.draws.scale.mean((0, 1), dtype=float)
-    return find_anomalies(
-        values, assignment.log_density, prior.base, scale, _MOST_ANOMALIES, _ANOMALY_LOG_ODDS
-    )
+    return find_anomalies(values, assignment.log_density, prior.base, scale, _MOST_ANOMALIES, _ANOMALY_LOG_ODDS)
 
 
 def _weights(settings: Settings, samples: int) -> DirichletProcess:

@@ -14,9 +14,7 @@ def check_free(folder: Path) -> None:
     """Refuse a folder that holds anything, or that cannot be made."""
     try:
         if os.path.lexists(folder) and (not folder.is_dir() or any(folder.iterdir())):
-            raise InputError(
-                f"{folder}: it already exists and is not an empty folder; choose another, or move it away"
-            )
+            raise InputError(f"{folder}: it already exists and is not an empty folder; choose another, or move it away")
         nearest = next(place for place in (folder, *folder.absolute().parents) if place.exists())
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}; choose another folder") from None

@@ -118,9 +118,7 @@ def gate(
     parts = [Tubes.of([own]) for own in tubes.samples] if samples == "separate" else [tubes]
     plans = [plan(part, settings, priors) for part in parts]
     early = [*study.notices, *warnings]
-    early += [
-        notice for own in plans for notice in record.edge_notice(own.tubes.origin, own.scaling, study.markers)
-    ]
+    early += [notice for own in plans for notice in record.edge_notice(own.tubes.origin, own.scaling, study.markers)]
     warn(early)
 
     use_compilation_cache()
@@ -137,9 +135,7 @@ def gate(
         "seed": settings.seed,
         "inputs": describe_inputs(tubes),
         "reading": {
-            "channels": [channels]
-            if isinstance(channels, str)
-            else channels and [str(name) for name in channels],
+            "channels": [channels] if isinstance(channels, str) else channels and [str(name) for name in channels],
             "offsets": offsets,
         },
         "preprocessing": study.preprocessing.to_dict(),
@@ -187,9 +183,7 @@ def _assemble(
     anomalies: list[Anomaly] = []
     first, row = 1, 0
     for own, (fit, assignment, frequency, found, about) in zip(plans, outcomes, strict=True):
-        population = np.where(
-            assignment.probability >= settings.min_probability, assignment.population + first - 1, 0
-        )
+        population = np.where(assignment.probability >= settings.min_probability, assignment.population + first - 1, 0)
         assignments.append(assignment._replace(population=population.astype(np.int32)))
         counts.append(tables.count_table(own.tubes, population, frequency, first))
         diagnoses.append(diagnose(fit, about["samples"], first))

@@ -63,9 +63,5 @@ def draw(
         samples=tubes.names,
         ticks=lambda channel: preprocessing.axis_ticks(preprocessing.markers[channel]),
     )
-    pair = (
-        None
-        if channels is None
-        else (tubes.samples[0].index(channels[0]), tubes.samples[0].index(channels[1]))
-    )
+    pair = None if channels is None else (tubes.samples[0].index(channels[0]), tubes.samples[0].index(channels[1]))
     return (event_plots.plot_scatter if kind == "scatter" else event_plots.plot_samples)(labelled, pair)

@@ -40,9 +40,7 @@ def predict(
     fit = project(source, values, tubes.sample, samples, settings.seed, own_weights)
     assignment = _label(fit, values, tubes.sample)
 
-    prior = standard_prior(
-        Priors.from_dict(earlier.record["settings"]["priors"]), fit.scaling, about["events"]
-    )
+    prior = standard_prior(Priors.from_dict(earlier.record["settings"]["priors"]), fit.scaling, about["events"])
     anomalies = scan(fit, prior, values, assignment)
     anomaly = tables.anomaly_numbers(anomalies, len(values))
     unexplained = (assignment.log_density < fit.least_log_density) | (anomaly > 0)
@@ -50,14 +48,13 @@ def predict(
     notable = lost >= np.maximum(_NOTABLE_EVENTS, _NOTABLE_SHARE * sizes)
     if notable.any() and not unexplained.all():
         # They would be counted in whichever population is least far away, so draw the weights without them.
-        fit = project(
-            source, values[~unexplained], tubes.sample[~unexplained], samples, settings.seed, own_weights
-        )
+        fit = project(source, values[~unexplained], tubes.sample[~unexplained], samples, settings.seed, own_weights)
         assignment = _label(fit, values, tubes.sample)
     fit = dataclasses.replace(fit, frequency=fit.frequency * (1 - lost / sizes)[:, None])
     for index in np.flatnonzero(notable):
         warnings.append(
-            f"{origin_of(tubes.samples[index])}: no population explains {lost[index]:,} events ({lost[index] / sizes[index]:.2%}), "
+            f"{origin_of(tubes.samples[index])}: no population explains {lost[index]:,} events "
+            f"({lost[index] / sizes[index]:.2%}), "
             "which are left unassigned; gate this file together with the others to give them one"
         )
     sure = ~unexplained & (assignment.probability >= settings.min_probability)
@@ -67,9 +64,7 @@ def predict(
 
     convergence = earlier.record["convergence"]
     warnings = [*study.notices, *warnings, *record.anomaly_warning(anomalies)]
-    warnings += [f"The run that labels these events: {convergence['verdict']}"] * (
-        not convergence["converged"]
-    )
+    warnings += [f"The run that labels these events: {convergence['verdict']}"] * (not convergence["converged"])
     facts = (
         earlier.record
         | record.provenance("predict")
@@ -93,8 +88,6 @@ def predict(
         populations=tables.population_table(tubes, assignment.population, len(names), study.markers, names),
         counts=tables.count_table(tubes, assignment.population, fit.frequency),
         anomalies=tables.anomaly_table(tubes, anomalies, study.markers),
-        events=tables.event_tables(
-            tubes, assignment, anomaly=anomaly, unexplained=unexplained.astype(np.int32)
-        ),
+        events=tables.event_tables(tubes, assignment, anomaly=anomaly, unexplained=unexplained.astype(np.int32)),
     )
     return contents, tubes, warnings

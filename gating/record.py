@@ -49,11 +49,7 @@ def edge_notice(origin: str, scaling: Scaling, markers: Sequence[str]) -> list[s
         f"{markers[channel]} {scaling.pile[side, channel]:.1%} at {scaling.limit[side, channel]:g}"
         for channel, side in np.argwhere(scaling.pile.T)
     ]
-    return (
-        [f"{origin}: events on an axis limit were spread beyond it for the fit: {', '.join(piles)}"]
-        if piles
-        else []
-    )
+    return [f"{origin}: events on an axis limit were spread beyond it for the fit: {', '.join(piles)}"] if piles else []
 
 
 def anomaly_warning(anomalies: Sequence[Anomaly]) -> list[str]:

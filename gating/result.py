@@ -110,9 +110,7 @@ class Result:
             if value is not None
         }
         settings = dataclasses.replace(self._contents.settings, **given)
-        contents, tubes, messages = predict(
-            self._contents, data, settings, bool(own_weights), dataset, offsets
-        )
+        contents, tubes, messages = predict(self._contents, data, settings, bool(own_weights), dataset, offsets)
         warn(messages)
         return Result(contents, tubes)
 
@@ -143,7 +141,10 @@ class Result:
     def __repr__(self) -> str:
         contents = self._contents
         events = sum(map(len, contents.events.values()))
-        return f"Result(samples={len(contents.events)}, events={events:,}, populations={len(contents.populations)}, converged={self.convergence.converged})"
+        return (
+            f"Result(samples={len(contents.events)}, events={events:,}, "
+            f"populations={len(contents.populations)}, converged={self.convergence.converged})"
+        )
 
 
 def load(folder: str | os.PathLike[str]) -> Result:

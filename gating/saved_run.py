@@ -70,12 +70,8 @@ def read(folder: Path) -> Contents:
             raise InputError(
                 f"{folder}: it was saved in format {record['format_version']} by a newer cytobayes; upgrade to open it"
             )
-        events = {
-            own["sample"]: _read_events(folder, own["sample"], own["events"]) for own in record["inputs"]
-        }
-        contents = Contents(
-            record, [], events=events, **{name: _read_table(folder, name) for name in _TABLES}
-        )
+        events = {own["sample"]: _read_events(folder, own["sample"], own["events"]) for own in record["inputs"]}
+        contents = Contents(record, [], events=events, **{name: _read_table(folder, name) for name in _TABLES})
         contents.fits.extend(draw_file.read(folder / "fit.nc", contents.settings, len(record["fits"])))
     except InputError:
         raise

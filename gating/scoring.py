@@ -28,12 +28,14 @@ def _pair(samples: list[str], truth: Any) -> dict[str, Any]:
         return dict(zip(names, sources, strict=True))
     if len(sources) != len(samples):
         raise InputError(
-            f"{len(sources)} truth files cannot be paired with {len(samples)} samples; name them after the samples, or give one for each"
+            f"{len(sources)} truth files cannot be paired with {len(samples)} samples; "
+            "name them after the samples, or give one for each"
         )
     for name, sample in zip(names, samples, strict=True):
         if name in samples and name != sample and names.count(name) == 1:
             raise InputError(
-                f"by order, the truth file {name} would be paired with sample {sample}; name every file after its sample"
+                f"by order, the truth file {name} would be paired with sample {sample}; "
+                "name every file after its sample"
             )
     return dict(zip(samples, sources, strict=True))
 
@@ -43,7 +45,8 @@ def score(contents: Contents, truth: Any, column: str | None) -> pd.DataFrame:
     preprocessing = contents.preprocessing
     if column is not None and find(column, preprocessing.channels, preprocessing.markers) is not None:
         raise InputError(
-            f"the run was clustered on {column!r}, so scoring against it means nothing; gate again with --exclude {column}"
+            f"the run was clustered on {column!r}, so scoring against it means nothing; "
+            f"gate again with --exclude {column}"
         )
     rows = []
     for sample, source in _pair(list(contents.events), truth).items():
@@ -57,7 +60,8 @@ def score(contents: Contents, truth: Any, column: str | None) -> pd.DataFrame:
         origin = source if is_file else "the true labels"
         if len(labels) != len(found):
             raise InputError(
-                f"{origin}: {len(labels):,} rows, but sample {sample} has {len(found):,} events; give the labels of the same events"
+                f"{origin}: {len(labels):,} rows, but sample {sample} has {len(found):,} events; "
+                "give the labels of the same events"
             )
         try:
             rows.append({"sample": sample, **score_labels(labels, found)._asdict()})

@@ -54,11 +54,7 @@ class Settings:
             value = getattr(self, name)
             if value is None and name in _MAY_BE_AUTOMATIC:
                 continue
-            if (
-                isinstance(value, bool)
-                or not isinstance(value, numbers.Integral)
-                or not low <= int(value) <= high
-            ):
+            if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
                 raise InputError(f"{flag(name)} is {value!r}; give a whole number from {low} to {high}")
             object.__setattr__(self, name, int(value))
         if not isinstance(self.min_probability, numbers.Real) or not 0 <= float(self.min_probability) <= 1:

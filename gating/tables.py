@@ -72,9 +72,9 @@ def count_table(
     """
     samples, count = frequency_draws.shape[2:]
     own = np.where(population > 0, population - first_population + 1, 0)
-    table = np.bincount(
-        tubes.sample.astype(int) * (count + 1) + own, minlength=samples * (count + 1)
-    ).reshape(samples, -1)
+    table = np.bincount(tubes.sample.astype(int) * (count + 1) + own, minlength=samples * (count + 1)).reshape(
+        samples, -1
+    )
     frequency = table[:, 1:] / table.sum(1, keepdims=True)
     low, high = np.quantile(frequency_draws, [0.025, 0.975], axis=(0, 1))
     return pd.DataFrame(
@@ -93,15 +93,11 @@ def anomaly_table(tubes: Tubes, anomalies: Sequence[Anomaly], markers: Sequence[
     """Each anomalous group, with the sample that has most of it."""
     columns: dict[str, object] = {
         "anomaly": np.arange(1, len(anomalies) + 1),
-        "sample": pd.array(
-            [tubes.names[np.bincount(tubes.sample[own.members]).argmax()] for own in anomalies], "str"
-        ),
+        "sample": pd.array([tubes.names[np.bincount(tubes.sample[own.members]).argmax()] for own in anomalies], "str"),
         "events": np.array([len(own.members) for own in anomalies], int),
         "log_odds": np.array([own.log_odds for own in anomalies], float),
     }
-    medians = np.array([np.median(tubes.values[own.members], 0) for own in anomalies], float).reshape(
-        -1, len(markers)
-    )
+    medians = np.array([np.median(tubes.values[own.members], 0) for own in anomalies], float).reshape(-1, len(markers))
     return _with_medians(columns, markers, medians)
 
 

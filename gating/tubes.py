@@ -28,10 +28,8 @@ class Tubes:
 
     @classmethod
     def of(cls, samples: Sequence[Sample]) -> Self:
-        usable = [np.isfinite(own.events).all(1) for own in samples]
-        parts = [
-            own.events if rows.all() else own.events[rows] for own, rows in zip(samples, usable, strict=True)
-        ]
+        usable = [np.asarray(np.isfinite(own.events).all(1)) for own in samples]
+        parts = [own.events if rows.all() else own.events[rows] for own, rows in zip(samples, usable, strict=True)]
         sample = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part) for part in parts])
         return cls(list(samples), usable, parts[0] if len(parts) == 1 else np.concatenate(parts), sample)
 
@@ -42,11 +40,7 @@ class Tubes:
     @property
     def origin(self) -> str:
         """What to call these events in an error."""
-        return (
-            origin_of(self.samples[0])
-            if len(self.samples) == 1
-            else f"the {len(self.samples)} samples together"
-        )
+        return origin_of(self.samples[0]) if len(self.samples) == 1 else f"the {len(self.samples)} samples together"
 
 
 def origin_of(sample: Sample) -> str:
@@ -60,9 +54,7 @@ def gateable(study: Study) -> tuple[Tubes, list[str]]:
     for sample in study.samples:
         lost = np.count_nonzero(~np.isfinite(sample.events).all(1))
         if lost == len(sample.events):
-            warnings.append(
-                f"{origin_of(sample)}: no event is finite in every channel, so the sample is skipped"
-            )
+            warnings.append(f"{origin_of(sample)}: no event is finite in every channel, so the sample is skipped")
             continue
         if lost:
             warnings.append(
@@ -91,9 +83,7 @@ def describe_inputs(tubes: Tubes) -> list[dict[str, Any]]:
     ]
 
 
-def read_again(
-    inputs: Sequence[dict[str, Any]], preprocessing: Preprocessing, options: dict[str, Any]
-) -> Tubes:
+def read_again(inputs: Sequence[dict[str, Any]], preprocessing: Preprocessing, options: dict[str, Any]) -> Tubes:
     """The events of a saved run, from its input files, which must not have changed."""
     samples = []
     for record in inputs:
@@ -102,12 +92,8 @@ def read_again(
                 f"sample {record['sample']} came from memory, and a saved run holds no events; plot before saving"
             )
         source = {record["sample"]: record["path"]}
-        (sample,) = read_study(
-            source, preprocessing=preprocessing, dataset=record["dataset"], **options
-        ).samples
+        (sample,) = read_study(source, preprocessing=preprocessing, dataset=record["dataset"], **options).samples
         if sample.checksum != record["sha256"]:
-            raise InputError(
-                f"{record['path']}: the file has changed since it was gated; restore it, or gate it again"
-            )
+            raise InputError(f"{record['path']}: the file has changed since it was gated; restore it, or gate it again")
         samples.append(sample)
     return Tubes.of(samples)

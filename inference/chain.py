@@ -90,9 +90,7 @@ class Chain:
 
     def key(self) -> Array:
         """A fresh key. The generator is named, so that a user's JAX settings do not change the draws."""
-        return jax.random.wrap_key_data(
-            self.rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32"
-        )  # pyright: ignore[reportArgumentType]
+        return jax.random.wrap_key_data(self.rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32")  # pyright: ignore[reportArgumentType]
 
     def block(self, thin: int) -> Draw:
         """`BLOCK` draws from Gibbs sweeps alone."""

@@ -35,9 +35,7 @@ def state_from_sites(
         covariance, scale = jax.vmap(jnp.diag)(covariance), jnp.diag(scale)
     labels = sites["labels"].astype(jnp.int32)
     state = State(
-        components=Components(
-            sites["location"], jnp.linalg.cholesky(covariance), sites.get("skew"), sites.get("dof")
-        ),
+        components=Components(sites["location"], jnp.linalg.cholesky(covariance), sites.get("skew"), sites.get("dof")),
         scale=jnp.asarray(scale),
         weights=weights,
         counts=jnp.zeros(weights.log_weights.shape, jnp.int32).at[sample, labels].add(1),
@@ -47,9 +45,7 @@ def state_from_sites(
     return state, Events(sites["events"].T[None], sample[None], np.int32(len(labels)))
 
 
-def simulate_sites(
-    key: Array, model: Callable[..., None], *arguments: Any, **options: Any
-) -> dict[str, Array]:
+def simulate_sites(key: Array, model: Callable[..., None], *arguments: Any, **options: Any) -> dict[str, Array]:
     """One exact draw of every site of a model's latent form."""
     trace = handlers.trace(handlers.seed(model, key)).get_trace(None, *arguments, latent=True, **options)
     return {name: site["value"] for name, site in trace.items() if site["type"] != "plate"}
@@ -88,9 +84,7 @@ def hierarchical_joint(
 
     def joint(key: Array) -> tuple[State, Events]:
         model_key, slot_key = jax.random.split(key)
-        sites = simulate_sites(
-            model_key, hierarchical_mixture, sample, prior, family=family, components=components
-        )
+        sites = simulate_sites(model_key, hierarchical_mixture, sample, prior, family=family, components=components)
         sites, order = shuffle_slots(slot_key, sites)
         state = weights.freeze(weights.init(prior, jnp.log(sites["shared_weights"])))._replace(
             log_weights=jnp.log(sites["weights"]),
@@ -116,9 +110,7 @@ def _statistics(state: State, events: Events) -> dict[str, Array]:
     """Label-free functions of state and events with light tails, including some that tie the two together."""
     labels, values, sizes = state.labels[0], events.values[0].T, state.counts.sum(0)
     own = jax.tree.map(lambda array: array[labels], state.components)
-    white = jax.scipy.linalg.solve_triangular(own.scale_tril, (values - own.location)[..., None], lower=True)[
-        ..., 0
-    ]
+    white = jax.scipy.linalg.solve_triangular(own.scale_tril, (values - own.location)[..., None], lower=True)[..., 0]
     distance = jnp.log((white**2).sum(1))
     log_size = log_diagonal(state.components.scale_tril)
     found = {
@@ -137,11 +129,7 @@ def _statistics(state: State, events: Events) -> dict[str, Array]:
         "size against scale": ((log_size - jnp.linalg.slogdet(state.scale)[1] / 2) ** 2).mean(),
         "distance": distance.mean(),
     }
-    found |= {
-        name: jnp.log(value)
-        for name, value in state.weights._asdict().items()
-        if name.endswith("concentration")
-    }
+    found |= {name: jnp.log(value) for name, value in state.weights._asdict().items() if name.endswith("concentration")}
     if hasattr(state.weights, "log_shared"):
         shared = jnp.exp(state.weights.log_shared)
         found["own shared weight"] = shared[labels].mean()
@@ -189,9 +177,5 @@ def geweke(
         later = lax.scan(step, start, jax.random.split(chain_key, steps))[1]
         return {name: (later[name] - value).mean() for name, value in statistics(start, events).items()}
 
-    drifts = jax.device_get(
-        jax.jit(lambda keys: lax.map(drift, keys, batch_size=500))(jax.random.split(key, chains))
-    )
-    return {
-        name: float(values.mean() / (values.std() + 1e-4) * chains**0.5) for name, values in drifts.items()
-    }
+    drifts = jax.device_get(jax.jit(lambda keys: lax.map(drift, keys, batch_size=500))(jax.random.split(key, chains)))
+    return {name: float(values.mean() / (values.std() + 1e-4) * chains**0.5) for name, values in drifts.items()}

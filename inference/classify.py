@@ -92,7 +92,7 @@ def memberships(
     sample: np.ndarray,
     groups: Int[np.ndarray, "draws K"] | None = None,
 ) -> Iterator[Membership]:
-    """Apply up to `MOST_DRAWS` draws to the events, a chunk at a time. `groups` numbers each component's, from 0 to K."""
+    """Apply up to `MOST_DRAWS` draws to the events, a chunk at a time. `groups` run from 0 to K."""
     draws, dtype = len(log_weights), jnp.result_type(float)
     groups = np.zeros((draws, log_weights.shape[-1])) if groups is None else groups
     padded = np.arange(MOST_DRAWS) % draws  # one compiled size serves any number of draws
@@ -116,6 +116,6 @@ def log_densities(
     """The log density of each event under each of any number of draws."""
     batches = []
     for first in range(0, len(log_weights), MOST_DRAWS):
-        own = jax.tree.map(operator.itemgetter(slice(first, first + MOST_DRAWS)), (components, log_weights))
-        batches.append(np.hstack([part.log_density for part in memberships(family, *own, values, sample)]))
+        some, weights = jax.tree.map(operator.itemgetter(slice(first, first + MOST_DRAWS)), (components, log_weights))
+        batches.append(np.hstack([part.log_density for part in memberships(family, some, weights, values, sample)]))
     return np.vstack(batches)

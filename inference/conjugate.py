@@ -59,9 +59,7 @@ def guarded_cholesky(matrix: Array, magnitude: Array, diagonal: bool = False) ->
     return jnp.sqrt(matrix * identity) if diagonal else jnp.linalg.cholesky(matrix)
 
 
-def posterior(
-    base: BaseMeasure, scale: Array, statistics: Regression, diagonal: bool
-) -> NormalInverseWishart:
+def posterior(base: BaseMeasure, scale: Array, statistics: Regression, diagonal: bool) -> NormalInverseWishart:
     """The conditional law of each component. With no events it is the prior."""
     size = statistics.origin.shape[1]
     # An empty component's origin may be anywhere; the prior mean leaves nothing to cancel.
@@ -96,9 +94,7 @@ def _bartlett(key: Array, row_dofs: Array, diagonal: bool) -> Array:
     return factor if diagonal else factor + jnp.tril(jax.random.normal(normal_key, factor.shape), -1)
 
 
-def draw(
-    key: Array, law: NormalInverseWishart, diagonal: bool
-) -> tuple[Float[Array, "K m d"], Float[Array, "K d d"]]:
+def draw(key: Array, law: NormalInverseWishart, diagonal: bool) -> tuple[Float[Array, "K m d"], Float[Array, "K d d"]]:
     """Coefficients and the Cholesky factor of Σ."""
     wishart_key, normal_key = jax.random.split(key)
     factor = _bartlett(wishart_key, _row_dofs(law.dof, law.mean.shape[-1], diagonal), diagonal)
@@ -107,9 +103,7 @@ def draw(
     return law.mean + matmul(noise, scale_tril.mT), scale_tril
 
 
-def log_density(
-    law: NormalInverseWishart, coefficients: Array, scale_tril: Array, diagonal: bool
-) -> Float[Array, "K"]:
+def log_density(law: NormalInverseWishart, coefficients: Array, scale_tril: Array, diagonal: bool) -> Float[Array, "K"]:
     """The log density of the coefficients and of Σ (not of its factor)."""
     size, dimension = law.mean.shape[1:]
     whitening, half_log_det = invert_tril(scale_tril), log_diagonal(scale_tril)

@@ -23,7 +23,7 @@ Progress = Callable[[str, float | None], None]
 
 
 class Schedule(NamedTuple):
-    """How much to sample: K slots (None lets the start choose), warm-up sweeps, and draws that are `thin` sweeps apart."""
+    """K slots (None lets the start choose), warm-up sweeps, and draws that are `thin` sweeps apart."""
 
     components: int | None
     chains: int
@@ -138,9 +138,5 @@ def run_chains(
         "sampling", schedule.draws * schedule.thin, lambda chain: chain.sample(schedule.draws, schedule.thin)
     )
     draws = jax.tree.map(lambda *arrays: np.stack(arrays), *parts)
-    moves = np.array(
-        [(len(chain.moves), sum(bool(move.accepted) for move in chain.moves)) for chain in chains]
-    )
-    return Run(
-        draws._replace(labels=draws.labels[..., : len(tracked)]), shuffle[tracked], weight, moves, seconds
-    )
+    moves = np.array([(len(chain.moves), sum(bool(move.accepted) for move in chain.moves)) for chain in chains])
+    return Run(draws._replace(labels=draws.labels[..., : len(tracked)]), shuffle[tracked], weight, moves, seconds)

@@ -112,14 +112,10 @@ def stored(function: Callable[[Array], Array], argument: Array) -> Array:
     """
     function = jax.jit(function)
     result = function.eval_shape(argument)
-    return lax.cond(
-        jnp.isnan(argument.ravel()[0]), lambda _: jnp.zeros(result.shape, result.dtype), function, argument
-    )
+    return lax.cond(jnp.isnan(argument.ravel()[0]), lambda _: jnp.zeros(result.shape, result.dtype), function, argument)
 
 
-def pick(
-    tables: Sequence[Float[Array, "K ..."]], labels: Int[Array, "chunk"]
-) -> list[Float[Array, "... chunk"]]:
+def pick(tables: Sequence[Float[Array, "K ..."]], labels: Int[Array, "chunk"]) -> list[Float[Array, "... chunk"]]:
     """Each event's own row of each table, which must be finite.
 
     A product with zeros and ones is exact, and on a CPU several times faster than a gather, which
@@ -133,9 +129,7 @@ def pick(
     return [part.reshape(*table.shape[1:], -1) for part, table in zip(parts, tables, strict=True)]
 
 
-def sum_by_label(
-    rows: Float[Array, "F chunk"], labels: Array, valid: Array, size: int
-) -> Float[Array, "F K"]:
+def sum_by_label(rows: Float[Array, "F chunk"], labels: Array, valid: Array, size: int) -> Float[Array, "F K"]:
     """Sum the columns of the valid events of each component."""
     membership = (jnp.where(valid, labels, size)[:, None] == jnp.arange(size)).astype(rows.dtype)
     return jnp.matmul(jnp.where(valid, rows, 0), membership, precision="highest")

@@ -53,9 +53,7 @@ def draw_log_weights(key: Array, shape: Float[Array, "K"], counts: Int[Array, "s
     return jax.nn.log_softmax(variates.log_gamma(key, shape + counts))
 
 
-def draw_tables(
-    key: Array, shape: Float[Array, "K"], counts: Int[Array, "samples K"]
-) -> Float[Array, "samples K"]:
+def draw_tables(key: Array, shape: Float[Array, "K"], counts: Int[Array, "samples K"]) -> Float[Array, "samples K"]:
     """How many tables n customers open in a Chinese restaurant: customer i does with probability c/(c + i).
 
     That probability only falls, so jump ahead by a geometric gap and thin. The work then grows
@@ -88,9 +86,7 @@ def _log_seating(shape: Array, counts: Array) -> Array:
 
 def _propose_order(key: Array, state: SharedSticks, log_shared: Array) -> tuple[Array, Array]:
     """A size-biased order for these weights. Its probability matches the prior but for the last stick."""
-    order = jnp.argsort(jnp.log(-jnp.log(variates.uniform(key, log_shared.shape))) - log_shared).astype(
-        jnp.int32
-    )
+    order = jnp.argsort(jnp.log(-jnp.log(variates.uniform(key, log_shared.shape))) - log_shared).astype(jnp.int32)
     return order, state.concentration * (log_shared[order[-1]] - state.log_shared[state.order[-1]])
 
 
@@ -122,9 +118,7 @@ class HierarchicalProcess(DirichletProcess):
         self, key: Array, prior: ModelPrior, state: SharedSticks, counts: Int[Array, "samples K"]
     ) -> SharedSticks:
         table_key, likeness_key, stick_key, weight_key = jax.random.split(key, 4)
-        tables = draw_tables(
-            table_key, dirichlet_shape(state.log_shared, state.sample_concentration), counts
-        ).sum(0)
+        tables = draw_tables(table_key, dirichlet_shape(state.log_shared, state.sample_concentration), counts).sum(0)
         sample_concentration = random_walk(
             likeness_key,
             prior.sample_concentration,
@@ -132,9 +126,7 @@ class HierarchicalProcess(DirichletProcess):
             lambda value: table_log_likelihood(value, tables.sum(), counts.sum(1).astype(float)),
             2.4 * lax.rsqrt(tables.sum()),
         )
-        shared = draw_sticks(
-            stick_key, prior.concentration, Sticks(None, state.order, state.concentration), tables
-        )
+        shared = draw_sticks(stick_key, prior.concentration, Sticks(None, state.order, state.concentration), tables)
         return state._replace(
             log_weights=draw_log_weights(
                 weight_key, dirichlet_shape(shared.log_weights[0], sample_concentration), counts
@@ -178,9 +170,7 @@ class HierarchicalProcess(DirichletProcess):
 def weights_log_likelihood(log_shared: Array, sample_concentration: Array, log_weights: Array) -> Array:
     """The terms in β and α₀ of the Dirichlet density of every sample's weights."""
     shape = dirichlet_shape(log_shared, sample_concentration)
-    return (shape * log_weights).sum() + len(log_weights) * (
-        gammaln(sample_concentration) - gammaln(shape).sum()
-    )
+    return (shape * log_weights).sum() + len(log_weights) * (gammaln(sample_concentration) - gammaln(shape).sum())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -212,17 +202,11 @@ class ReflectedMetropolis(HierarchicalProcess):
             later = jnp.arange(size) > position
             log_left = jax.nn.logsumexp(ordered, where=later)
             log_whole = jnp.logaddexp(ordered[position], log_left)
-            moved = (
-                jnp.abs(jnp.exp(ordered[position] - log_whole) + steps[order[position]] * noise[position]) % 2
-            )
+            moved = jnp.abs(jnp.exp(ordered[position] - log_whole) + steps[order[position]] * noise[position]) % 2
             stick = jnp.minimum(moved, 2 - moved)
             proposed = jnp.where(later, ordered - log_left + log_whole + jnp.log1p(-stick), ordered)
             proposed = proposed.at[position].set(log_whole + jnp.log(stick))
-            accepted = (
-                (thresholds[position] < log_target(proposed) - log_target(ordered))
-                & (stick > 0)
-                & (stick < 1)
-            )
+            accepted = (thresholds[position] < log_target(proposed) - log_target(ordered)) & (stick > 0) & (stick < 1)
             return jnp.where(accepted, proposed, ordered), accepted
 
         ordered, accepted = lax.scan(move_stick, state.log_shared[order], jnp.arange(size - 1))
@@ -230,11 +214,7 @@ class ReflectedMetropolis(HierarchicalProcess):
 
         def log_likeness(value: Array) -> Array:
             shape, rate = prior.sample_concentration
-            return (
-                (shape - 1) * jnp.log(value)
-                - rate * value
-                + weights_log_likelihood(ordered, value, ordered_weights)
-            )
+            return (shape - 1) * jnp.log(value) - rate * value + weights_log_likelihood(ordered, value, ordered_weights)
 
         proposed = jnp.abs(state.sample_concentration + steps[-1] * noise[-1])
         moved = thresholds[-1] < log_likeness(proposed) - log_likeness(state.sample_concentration)

@@ -1,6 +1,7 @@
 """Φ and the t CDF for events × components arrays, where each operation counts."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ _STRETCH = 0.3
 def _mills_polynomial(degree: int) -> tuple[float, ...]:
     """Φ(−x) exp(x²/2) / t as a polynomial in 2t − 1, where t = 1/(1 + 0.3x) maps the half-line to (0, 1]."""
 
-    def target(centred: np.ndarray) -> np.ndarray:
+    def target(centred: Any) -> Any:
         t = (centred + 1) / 2
         return erfcx((1 / t - 1) / _STRETCH / np.sqrt(2)) / 2 / t
 

@@ -84,9 +84,7 @@ def gather(events: Events, labels: Array, pair: Int[Array, "2"]) -> Members:
     return Members(Events(values, sample, count), positions)
 
 
-def moments(
-    values: Float[Array, "d n"], membership: Float[Array, "K n"], scale: Array
-) -> tuple[Array, Array, Array]:
+def moments(values: Float[Array, "d n"], membership: Float[Array, "K n"], scale: Array) -> tuple[Array, Array, Array]:
     """Each group's mean, covariance and third moment, with outliers held down and `scale` as a prior."""
     dimension, weights = len(values), membership
     for _ in range(2):
@@ -94,9 +92,9 @@ def moments(
         mean = matmul(weights, values.T) / jnp.maximum(total, 1e-6)
         centred = values - mean[..., None]
         covariance = (matmul(centred * weights[:, None], centred.mT) + scale) / (total[..., None] + 1)
-        distance = (
-            centred * matmul(jnp.linalg.inv(covariance + 1e-5 * covariance * jnp.eye(dimension)), centred)
-        ).sum(1)
+        distance = (centred * matmul(jnp.linalg.inv(covariance + 1e-5 * covariance * jnp.eye(dimension)), centred)).sum(
+            1
+        )
         weights = membership / jnp.maximum(distance / (2 * dimension + 8), 1) ** 1.5
     return mean, covariance, (centred * (weights * distance)[:, None]).sum(-1) / (total + dimension)  # pyright: ignore[reportPossiblyUnboundVariable]
 
@@ -122,9 +120,7 @@ def rough_fits(family: GaussianKernel, key: Array, scale: Array, members: Events
     sides = halves(lax.fori_loop(0, _LLOYD_STEPS, lloyd, centers))
     components = family.match_moments(*moments(values, jnp.concatenate([sides, valid[None]]), scale))
     log_shares = jnp.log((sides.sum(1) + 1) / (sides.sum() + 2))
-    return PairFit(
-        select(components, jnp.array([[0, 1], [2, 2]])), jnp.stack([log_shares, jnp.array([0, -jnp.inf])])
-    )
+    return PairFit(select(components, jnp.array([[0, 1], [2, 2]])), jnp.stack([log_shares, jnp.array([0, -jnp.inf])]))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -152,9 +148,7 @@ def launch(
     def run(start: tuple[Array, PairFit]) -> tuple[PairFit, Summary]:
         key, fit = start
         latent = family.initial_latent(members.sample.shape)
-        blank = jax.tree.map(
-            lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), sweep.eval_shape(key, fit, latent)[2]
-        )
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), sweep.eval_shape(key, fit, latent)[2])
         fit, _, summary = lax.fori_loop(
             0,
             sweeps,
@@ -206,9 +200,7 @@ def install(
             return mixture.family.redraw_latent(own_key, tables, chunk.values, labels), ()
 
         return state._replace(
-            components=jax.tree.map(
-                lambda whole, part: whole.at[pair].set(part), state.components, components
-            ),
+            components=jax.tree.map(lambda whole, part: whole.at[pair].set(part), state.components, components),
             weights=weights,
             counts=state.counts.at[:, pair].set(evaluation.counts),
             labels=scatter(state.labels, pair[evaluation.labels].astype(jnp.int32)),

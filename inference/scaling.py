@@ -67,9 +67,7 @@ class Scaling(NamedTuple):
 
     def to_standard_units(self, components: Components) -> Components:
         """The inverse of `to_user_units`."""
-        return self._replace(center=-self.center / self.spread, spread=1 / self.spread).to_user_units(
-            components
-        )
+        return self._replace(center=-self.center / self.spread, spread=1 / self.spread).to_user_units(components)
 
 
 def _step(ordered: np.ndarray) -> float:
@@ -103,7 +101,5 @@ def fit_scaling(events: Float[np.ndarray, "n d"]) -> Scaling:
         held = held if held[0] < held[-1] else ordered
         step, spread = _step(ordered), held.std()
         piles = np.array([_pile(ordered - ordered[0], step), _pile(ordered[-1] - ordered[::-1], step)])
-        columns.append(
-            (held.mean(), spread, step, ordered[[0, -1]], piles[:, 0], np.minimum(piles[:, 1], 2 * spread))
-        )
+        columns.append((held.mean(), spread, step, ordered[[0, -1]], piles[:, 0], np.minimum(piles[:, 1], 2 * spread)))
     return Scaling(*(np.stack(field, -1) for field in zip(*columns, strict=True)))

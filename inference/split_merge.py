@@ -36,9 +36,7 @@ class Info(NamedTuple):
     accepted: Any
 
 
-def _partner_log_probability(
-    family: GaussianKernel, components: Components, occupied: Array, slot: Array
-) -> Array:
+def _partner_log_probability(family: GaussianKernel, components: Components, occupied: Array, slot: Array) -> Array:
     """The choice of a component to merge into `slot`, which favours near ones."""
     centers = family.centers(components)
     closeness = -2 * jnp.log(0.1 + ((centers - centers[slot]) ** 2).sum(1))
@@ -120,20 +118,16 @@ def _decide(
     new_counts = state.counts.at[:, pair].set(proposed.counts)
     split_counts = jnp.where(split, new_counts, state.counts).sum(0)
     occupied = split_counts > 0
-    components = jax.tree.map(
-        lambda whole, part: whole.at[pair].set(part), state.components, split_fit.components
-    )
+    components = jax.tree.map(lambda whole, part: whole.at[pair].set(part), state.components, split_fit.components)
     clusters = occupied.sum()
-    log_choose_merge = _partner_log_probability(mixture.family, components, occupied, pair[0])[
-        pair[1]
-    ] - jnp.log(clusters)
+    log_choose_merge = _partner_log_probability(mixture.family, components, occupied, pair[0])[pair[1]] - jnp.log(
+        clusters
+    )
     log_choose_split = -jnp.log((clusters - 1) * (len(occupied) - clusters + 1))
     # The density of the events given their labels, over the probability of proposing those labels.
     log_events = two.log_likelihood - one.log_likelihood - (split_counts[pair] * split_fit.log_shares).sum()
     towards_split = log_events + log_parameter_ratio + log_choose_merge - log_choose_split
-    weights, log_weights_ratio = mixture.weights.regroup(
-        order_key, state.weights, state.counts, new_counts, pair
-    )
+    weights, log_weights_ratio = mixture.weights.regroup(order_key, state.weights, state.counts, new_counts, pair)
     log_ratio = jnp.where(split, towards_split, -towards_split) + log_weights_ratio
     accepted = possible & occupied[pair].all() & (jnp.log(variates.uniform(accept_key, ())) < log_ratio)
     return accepted, weights, proposed
@@ -153,22 +147,17 @@ def build_kernel(
         rough_key, launch_key, propose_key, label_key, decide_key, install_key = keys
         members = pairs.gather(events, state.labels, pair)
         starts = pairs.rough_fits(family, rough_key, state.scale, members.events)
-        launched = pairs.launch(
-            family, launch_key, prior.base, state.scale, members.events, starts, launch_sweeps
-        )
+        launched = pairs.launch(family, launch_key, prior.base, state.scale, members.events, starts, launch_sweeps)
         split_fit, merged_fit, components, log_ratio = _propose(
             family, propose_key, prior.base, state, pair, split, launched
         )
         two, one = (
-            pairs.evaluate(family, len(state.counts), label_key, members.events, fit)
-            for fit in (split_fit, merged_fit)
+            pairs.evaluate(family, len(state.counts), label_key, members.events, fit) for fit in (split_fit, merged_fit)
         )
         accepted, weights, evaluation = _decide(
             mixture, decide_key, state, pair, split, possible, split_fit, (two, one), log_ratio
         )
         change = pairs.Change(pair, components, evaluation, weights)
-        return pairs.install(mixture, install_key, prior, state, accepted, change, members), Info(
-            split, accepted
-        )
+        return pairs.install(mixture, install_key, prior, state, accepted, change, members), Info(split, accepted)
 
     return move

@@ -65,9 +65,7 @@ def stage_sizes(event_count: int) -> list[int]:
     return sizes
 
 
-def start(
-    chain: Chain, values: Float[np.ndarray, "n d"], slots: Slots, earlier: Earlier | None = None
-) -> None:
+def start(chain: Chain, values: Float[np.ndarray, "n d"], slots: Slots, earlier: Earlier | None = None) -> None:
     """Give the chain a state. `values` are its events, in their stored order."""
     everything, sizes = chain.events, stage_sizes(len(values))
     for stage, count in enumerate(sizes if earlier is None else sizes[-1:]):
@@ -90,9 +88,7 @@ def start(
                 break
 
 
-def plain_start(
-    chain: Chain, values: Float[np.ndarray, "n d"], size: int, clusters: int | None = None
-) -> None:
+def plain_start(chain: Chain, values: Float[np.ndarray, "n d"], size: int, clusters: int | None = None) -> None:
     """Components from k-means, with no search."""
     count, dimension = values.shape
     clusters = clusters or max(1, min(_STARTING_CLUSTERS, size * 3 // 4, count // (5 * dimension + 5)))
@@ -107,9 +103,7 @@ def _start_from(chain: Chain, earlier: Earlier, size: int) -> None:
     """A state with the heaviest of these components, and empty slots to make up the size."""
     dtype, heaviest = chain.events.values.dtype, np.argsort(-earlier.weights, kind="stable")[:size]
     spare = (0, size - len(heaviest))
-    components = jax.tree.map(
-        lambda array: np.asarray(array, dtype)[np.pad(heaviest, spare)], earlier.components
-    )
+    components = jax.tree.map(lambda array: np.asarray(array, dtype)[np.pad(heaviest, spare)], earlier.components)
     weights = np.pad(earlier.weights[heaviest], spare) + 1e-12
     log_weights = np.log(weights / weights.sum()).astype(dtype)
     chain.state = gibbs.init(chain.mixture, chain.prior, chain.events, components, log_weights)
@@ -189,9 +183,7 @@ def seed_anomalies(chain: Chain, values: np.ndarray) -> int:
         return merged
 
     components = jax.tree.map(replaced, before.components, _from_groups(chain, values, groups, scale))
-    chain.state = before._replace(
-        components=components, weights=before.weights._replace(log_weights=log_weights)
-    )
+    chain.state = before._replace(components=components, weights=before.weights._replace(log_weights=log_weights))
     _restart(chain)
     chain.sweep(_SETTLING_SWEEPS)
     return int(np.asarray(chain.state.counts)[:, slots].any(0).sum())
@@ -216,7 +208,7 @@ def _reconsider_all(chain: Chain) -> int:
     least = 4 * (chain.events.values.shape[1] + 1)
     for slot in np.flatnonzero(_sizes(chain) >= least):
         if not _sizes(chain).all():
-            changes += _reconsider(chain, slot, np.argmin(_sizes(chain)))
+            changes += _reconsider(chain, int(slot), int(np.argmin(_sizes(chain))))
     return changes
 
 
@@ -228,9 +220,7 @@ def _nearest(chain: Chain, slot: int) -> int:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _heir(
-    family: GaussianKernel, components: Components, counts: Array, members: Events, slot: Array
-) -> Array:
+def _heir(family: GaussianKernel, components: Components, counts: Array, members: Events, slot: Array) -> Array:
     chunk = chunk_at(members, 0)
     exponent, factor = family.marginal_score(family.tabulate(components), chunk.values)
     score = exponent + jnp.log(factor) + jnp.log(counts.sum(0).at[slot].set(0))[:, None]
@@ -249,21 +239,17 @@ def _reconsider(chain: Chain, larger: int, smaller: int) -> bool:
     starts = jax.tree.map(np.array, pairs.rough_fits(family, chain.key(), state.scale, members.events))
     if sizes[1] < sizes[0] / 8:
         # The larger one is a better start for the whole than moments are.
-        for stacked, own in zip(
-            jax.tree.leaves(starts.components), jax.tree.leaves(current.components), strict=True
-        ):
+        for stacked, own in zip(jax.tree.leaves(starts.components), jax.tree.leaves(current.components), strict=True):
             stacked[1] = own
     launched = jax.device_get(
         pairs.launch(family, chain.key(), base, state.scale, members.events, starts, _LAUNCH_SWEEPS)[0]
     )
     fits = [current, select(launched, 0), select(launched, 1)]
-    evaluations = [
-        pairs.evaluate(family, len(state.counts), chain.key(), members.events, fit) for fit in fits
-    ]
+    evaluations = [pairs.evaluate(family, len(state.counts), chain.key(), members.events, fit) for fit in fits]
     counts = np.array([np.asarray(evaluation.counts).sum(0) for evaluation in evaluations])
-    scores = np.array([evaluation.log_likelihood for evaluation in evaluations]) - family.complexity(
-        base, counts
-    ).sum(1)
+    scores = np.array([evaluation.log_likelihood for evaluation in evaluations]) - family.complexity(base, counts).sum(
+        1
+    )
     best = int(np.argmax(np.nan_to_num(scores, nan=-np.inf)))
     if best:
         change = pairs.Change(pair, fits[best].components, evaluations[best], state.weights)

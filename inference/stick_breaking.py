@@ -59,9 +59,7 @@ def _propose_order(key: Array, counts: Float[Array, "K"], concentration: Array) 
     waits, ties = variates.uniform(key, (2, len(counts)))
     shuffle = jnp.argsort(ties)
     waits, counts = -jnp.log(waits), counts[shuffle]
-    arrival = jnp.where(
-        counts > 0, waits / counts, jnp.cumsum(jnp.where(counts > 0, 0, waits)) / concentration
-    )
+    arrival = jnp.where(counts > 0, waits / counts, jnp.cumsum(jnp.where(counts > 0, 0, waits)) / concentration)
     return shuffle[jnp.argsort(arrival)].astype(jnp.int32)
 
 
@@ -71,9 +69,7 @@ def reorder(key: Array, sticks: Sticks, counts: Array, new_counts: Array) -> tup
     order = _propose_order(key, new_counts, sticks.concentration)
 
     def importance(ordered: Array) -> Array:
-        return log_partition(ordered, sticks.concentration) - _log_order_proposal(
-            ordered, sticks.concentration
-        )
+        return log_partition(ordered, sticks.concentration) - _log_order_proposal(ordered, sticks.concentration)
 
     old, new = jax.vmap(importance)(jnp.stack([counts[sticks.order], new_counts[order]]))
     return sticks._replace(order=order), new - old
@@ -144,9 +140,7 @@ class DirichletProcess:
         """Draw the weights and their hyperparameters. It must not read the old `log_weights`."""
         return draw_sticks(key, prior.concentration, state, counts[0].astype(float))
 
-    def regroup(
-        self, key: Array, state: Any, counts: Array, new_counts: Array, pair: Array
-    ) -> tuple[Any, Array]:
+    def regroup(self, key: Array, state: Any, counts: Array, new_counts: Array, pair: Array) -> tuple[Any, Array]:
         """For events that move between a pair of slots: a proposed state, and this prior's part of the
         log Metropolis ratio, with `log_weights` integrated out."""
         old, new = counts[0].astype(float), new_counts[0].astype(float)

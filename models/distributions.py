@@ -44,9 +44,7 @@ class _SkewElliptical(Distribution):
     ) -> None:
         loc, skew, scale_tril = (jnp.asarray(value, float) for value in (loc, skew, scale_tril))
         event = scale_tril.shape[-1:]
-        batch = jnp.broadcast_shapes(
-            loc.shape[:-1], skew.shape[:-1], scale_tril.shape[:-2], other_batch_shape
-        )
+        batch = jnp.broadcast_shapes(loc.shape[:-1], skew.shape[:-1], scale_tril.shape[:-2], other_batch_shape)
         self.loc = jnp.broadcast_to(loc, batch + event)
         self.skew = jnp.broadcast_to(skew, batch + event)
         self.scale_tril = jnp.broadcast_to(scale_tril, batch + event + event)
@@ -60,7 +58,7 @@ class _SkewElliptical(Distribution):
     def _geometry(self, value: ArrayLike) -> tuple[Array, Array, Array]:
         """The squared distance Q, the slant a/√A, and ½ log |Ω|, where Ω = Σ + ψψ'."""
         whitening = invert_tril(self.scale_tril)
-        white, white_skew = _apply(whitening, value - self.loc), _apply(whitening, self.skew)
+        white, white_skew = _apply(whitening, jnp.asarray(value) - self.loc), _apply(whitening, self.skew)
         gain = 1 + (white_skew**2).sum(-1)
         along = (white * white_skew).sum(-1) / gain
         # A sum of squares, where x'Σ⁻¹x − a²/A would cancel for a strong skew.
@@ -104,7 +102,7 @@ class MultivariateSkewNormal(_SkewElliptical):
         return self.loc + self._centred_draw(key, sample_shape)
 
     @validate_sample
-    def log_prob(self, value: ArrayLike) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
         distance, slant, half_log_det = self._geometry(value)
         log_normal = -(self.event_shape[0] * LOG_TWO_PI + distance) / 2 - half_log_det
         return math.log(2) + log_normal + log_ndtr(slant, series_order=5)
@@ -159,7 +157,7 @@ class MultivariateSkewT(_SkewElliptical):
         return self.loc + self._centred_draw(normal_key, sample_shape) / jnp.sqrt(precision)[..., None]
 
     @validate_sample
-    def log_prob(self, value: ArrayLike) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
         distance, slant, half_log_det = self._geometry(value)
         dimension = self.event_shape[0]
         total = self.df + dimension
@@ -169,9 +167,7 @@ class MultivariateSkewT(_SkewElliptical):
 
     def _mixing_moments(self) -> tuple[Array, Array]:
         first = jnp.exp(log_gamma_excess(self.df / 2, -0.5))
-        return jnp.where(self.df > 1, first, jnp.nan), jnp.where(
-            self.df > 2, self.df / (self.df - 2), jnp.nan
-        )
+        return jnp.where(self.df > 1, first, jnp.nan), jnp.where(self.df > 2, self.df / (self.df - 2), jnp.nan)
 
     @property
     def mean(self) -> Array:

@@ -66,7 +66,7 @@ class JeffreysDof(Distribution):
         return 1 / jnp.interp(quantile, cdf, edges)
 
     @validate_sample
-    def log_prob(self, value: ArrayLike) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
         dof = jnp.asarray(value, float)
         return jnp.log(_density_of_inverse(dof)) - 2 * jnp.log(dof) - math.log(_inverse_table()[2])
 

@@ -65,16 +65,12 @@ class Gaussian:
             covariance: Any = _as_diagonal(numpyro.sample("covariance", law.to_event(1)))
         else:
             covariance = numpyro.sample("covariance", dist.InverseWishart(base.covariance_dof, scale))
-        location = numpyro.sample(
-            "location", dist.MultivariateNormal(base.mean[0], base.variance[0] * covariance)
-        )
+        location = numpyro.sample("location", dist.MultivariateNormal(base.mean[0], base.variance[0] * covariance))
         return Components(location, jnp.linalg.cholesky(covariance))
 
     def distribution(self, components: Components) -> dist.Distribution:
         """The law of an event under each component."""
-        return dist.MultivariateNormal(
-            components.location, scale_tril=components.scale_tril, validate_args=False
-        )
+        return dist.MultivariateNormal(components.location, scale_tril=components.scale_tril, validate_args=False)
 
     def given_latents(self, components: Components) -> dist.Distribution:
         """Declare each event's latent variables, and return its law given them."""
@@ -89,15 +85,11 @@ class SkewNormal(Gaussian):
 
     def sample_components(self, base: BaseMeasure, scale: Float[Array, "d d"]) -> Components:
         components = super().sample_components(base, scale)
-        law = dist.MultivariateNormal(
-            base.mean[1], scale_tril=base.variance[1] ** 0.5 * components.scale_tril
-        )
+        law = dist.MultivariateNormal(base.mean[1], scale_tril=base.variance[1] ** 0.5 * components.scale_tril)
         return components._replace(skew=numpyro.sample("skew", law))
 
     def distribution(self, components: Components) -> dist.Distribution:
-        return MultivariateSkewNormal(
-            components.location, components.skew, components.scale_tril, validate_args=False
-        )
+        return MultivariateSkewNormal(components.location, components.skew, components.scale_tril, validate_args=False)
 
     def given_latents(self, components: Components) -> dist.Distribution:
         return self._given_spread(components, jnp.ones(components.location.shape[:-1]))

@@ -33,9 +33,7 @@ def hierarchical_mixture(
         latent: As in `dirichlet_process_mixture`.
     """
     concentration = sample_concentration("concentration", prior.concentration)  # α
-    shared: Any = numpyro.deterministic(
-        "shared_weights", jnp.exp(sample_log_weights(concentration, components))
-    )  # β
+    shared: Any = numpyro.deterministic("shared_weights", jnp.exp(sample_log_weights(concentration, components)))  # β
     likeness = sample_concentration("sample_concentration", prior.sample_concentration)  # α₀
     with numpyro.plate("sample", int(np.max(sample)) + 1):
         # The paper breaks a stick for each sample, which gives this Dirichlet law.

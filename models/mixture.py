@@ -69,7 +69,7 @@ def observe_mixture(
     with numpyro.plate("event", event_count):
         if latent:
             labels = numpyro.sample("labels", dist.Categorical(weights))
-            law = family.given_latents(jax.tree.map(lambda values: values[labels], parameters))
+            law: Any = family.given_latents(jax.tree.map(lambda values: values[labels], parameters))
         else:
             law = dist.MixtureSameFamily(dist.Categorical(weights), family.distribution(parameters))
         numpyro.sample("events", law, obs=events)

@@ -52,9 +52,7 @@ class ModelPrior(NamedTuple):
     def standardized(self, center: np.ndarray, spread: np.ndarray) -> "ModelPrior":
         """The same prior for (events − center) / spread."""
         mean = (self.base.mean - np.stack([center, np.zeros_like(center)])) / spread
-        return self._replace(
-            base=self.base._replace(mean=mean, scale=self.base.scale / np.outer(spread, spread))
-        )
+        return self._replace(base=self.base._replace(mean=mean, scale=self.base.scale / np.outer(spread, spread)))
 
 
 _ARRAY_FIELDS = ("location_mean", "skew_mean", "scale")
@@ -154,22 +152,16 @@ class Priors:
         if self.expected_clusters is not None:
             rate = _rate_for_clusters(self.expected_clusters, self.concentration_shape, event_count)
         between_samples = GammaPrior(self.sample_concentration_shape, self.sample_concentration_rate)
-        return ModelPrior(
-            base, self.concentration or GammaPrior(self.concentration_shape, rate), between_samples
-        )
+        return ModelPrior(base, self.concentration or GammaPrior(self.concentration_shape, rate), between_samples)
 
     def _vector(self, name: str, dimension: int) -> np.ndarray:
         value = np.asarray(getattr(self, name))
         if value.shape not in ((), (dimension,)):
-            raise ValueError(
-                f"{name} has shape {value.shape}; give one number, or {dimension}: one for each channel"
-            )
+            raise ValueError(f"{name} has shape {value.shape}; give one number, or {dimension}: one for each channel")
         return np.broadcast_to(value, dimension)
 
     def _scale_matrix(self, dimension: int) -> np.ndarray:
-        matrix = (
-            np.asarray(self.scale) if np.ndim(self.scale) == 2 else np.diag(self._vector("scale", dimension))
-        )
+        matrix = np.asarray(self.scale) if np.ndim(self.scale) == 2 else np.diag(self._vector("scale", dimension))
         square = matrix.shape == (dimension, dimension)
         if not (square and np.allclose(matrix, matrix.T) and np.linalg.eigvalsh(matrix).min() > 0):
             raise ValueError(
@@ -206,9 +198,7 @@ def _checked(name: str, value: Any) -> Any:
 def _rate_for_clusters(clusters: float, shape: float, event_count: int) -> float:
     """The rate of α's prior under which the events fall into this many clusters on average."""
     if not 1 < clusters < event_count:
-        raise ValueError(
-            f"expected_clusters is {clusters:g}; it must lie between 1 and the {event_count} events"
-        )
+        raise ValueError(f"expected_clusters is {clusters:g}; it must lie between 1 and the {event_count} events")
     unit_rate = gamma.ppf((np.arange(2000) + 0.5) / 2000, shape)
 
     def excess(log_rate: float) -> float:
@@ -216,7 +206,5 @@ def _rate_for_clusters(clusters: float, shape: float, event_count: int) -> float
         return float(np.mean(1 + alpha * (digamma(alpha + event_count) - digamma(alpha + 1)))) - clusters
 
     if excess(-60) < 0:
-        raise ValueError(
-            "expected_clusters is out of reach with so small a concentration_shape; raise the shape"
-        )
+        raise ValueError("expected_clusters is out of reach with so small a concentration_shape; raise the shape")
     return math.exp(brentq(excess, -60, 60))  # pyright: ignore[reportArgumentType]

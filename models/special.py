@@ -29,9 +29,7 @@ def stirling_remainder(x: ArrayLike) -> Array:
 def log_gamma_excess(x: ArrayLike, step: ArrayLike) -> Array:
     """log Γ(x + step) − log Γ(x) − step · log x, which tends to 0 as x grows."""
     x, step = jnp.asarray(x, float), jnp.asarray(step, float)
-    return (
-        (x + step - 0.5) * jnp.log1p(step / x) - step + stirling_remainder(x + step) - stirling_remainder(x)
-    )
+    return (x + step - 0.5) * jnp.log1p(step / x) - step + stirling_remainder(x + step) - stirling_remainder(x)
 
 
 def log_rising(x: ArrayLike, step: ArrayLike) -> Array:
@@ -49,9 +47,7 @@ def _log_ratio(x: Array) -> Array:
     tiny = x < 1e-3
     safe = jnp.where(tiny, 1.0, x)
     near = jnp.where(tiny, x, 0.0)
-    return jnp.where(
-        tiny, 1 - near * (1 / 2 - near * (1 / 3 - near * (1 / 4 - near / 5))), jnp.log1p(safe) / safe
-    )
+    return jnp.where(tiny, 1 - near * (1 / 2 - near * (1 / 3 - near * (1 / 4 - near / 5))), jnp.log1p(safe) / safe)
 
 
 def _stretch(x: Array) -> Array:

@@ -23,9 +23,7 @@ class Summary(NamedTuple):
     dof: Any = None
 
 
-def quadratic_coefficients(
-    rows: Float[Array, "K r d"], location: Float[Array, "K d"]
-) -> Float[Array, "K pairs"]:
+def quadratic_coefficients(rows: Float[Array, "K r d"], location: Float[Array, "K d"]) -> Float[Array, "K pairs"]:
     """|rows (y − location)|² as coefficients on `products` of (1, y), so that one product gives all K."""
     affine = jnp.concatenate([-matmul(rows, location[..., None]), rows], -1)
     first, second = np.triu_indices(affine.shape[-1])
@@ -83,9 +81,7 @@ class GaussianKernel:
         """The tables of one sweep. `sizes` are the expected counts, by which a proposal may be scaled."""
         return self.tabulate(components)
 
-    def score(
-        self, tables: dict[str, Array], values: Array, latent: Any
-    ) -> tuple[Float[Array, "K chunk"], Any]:
+    def score(self, tables: dict[str, Array], values: Array, latent: Any) -> tuple[Float[Array, "K chunk"], Any]:
         """Each component's density of an event and its latent state, as exp(exponent) · factor."""
         return tables["constant"][:, None] + matmul(-tables["distance"] / 2, products(with_one(values))), 1.0
 
@@ -127,9 +123,7 @@ class GaussianKernel:
         """Components that suit a summary, with a known density. With no events this is the prior."""
         return self.draw(key, base, scale, summary)
 
-    def log_proposal(
-        self, base: BaseMeasure, scale: Array, summary: Summary, components: Components
-    ) -> Array:
+    def log_proposal(self, base: BaseMeasure, scale: Array, summary: Summary, components: Components) -> Array:
         """The log density of `propose`, for each component."""
         law = conjugate.posterior(base, scale, summary.regression, self.diagonal)
         return conjugate.log_density(law, self.coefficients(components), components.scale_tril, self.diagonal)
@@ -154,8 +148,6 @@ class GaussianKernel:
     def complexity(self, base: BaseMeasure, count: np.ndarray) -> np.ndarray:
         """Roughly what the prior charges, in log density, for a component that holds this many events."""
         dimension = base.mean.shape[1]
-        coefficients = sum(
-            np.log1p(variance * count / 2) for variance in np.asarray(base.variance)[: self.regressors]
-        )
+        coefficients = sum(np.log1p(variance * count / 2) for variance in np.asarray(base.variance)[: self.regressors])
         entries = dimension if self.diagonal else dimension * (dimension + 1) / 2
         return (dimension * coefficients + entries * np.log1p(count / (dimension + 1))) / 2

@@ -21,9 +21,7 @@ _HALF_NORMAL_VARIANCE = 1 - 2 / math.pi
 _HALF_NORMAL_THIRD = _HALF_NORMAL_MEAN * (4 / math.pi - 1)
 
 
-def regression_rows(
-    coefficients: Float[Array, "2 d chunk"], values: Array, shift: Array
-) -> Float[Array, "d+2 chunk"]:
+def regression_rows(coefficients: Float[Array, "2 d chunk"], values: Array, shift: Array) -> Float[Array, "d+2 chunk"]:
     """The regressors (1, s) over the residual y − ξ − ψs."""
     return with_one(jnp.concatenate([shift[None], values - coefficients[0] - coefficients[1] * shift]))
 
@@ -43,9 +41,7 @@ def shift_conditional(own: dict[str, Array], values: Array, root_precision: Any)
 def draw_shift(key: Array, own: dict[str, Array], values: Array, root_precision: Any) -> Array:
     """s given the label and √γ."""
     mean, sharpness = shift_conditional(own, values, root_precision)
-    return stored(
-        lambda mean: variates.positive_normal(variates.uniform(key, mean.shape), mean) / sharpness, mean
-    )
+    return stored(lambda mean: variates.positive_normal(variates.uniform(key, mean.shape), mean) / sharpness, mean)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,9 +76,7 @@ class SkewNormalKernel(GaussianKernel):
             "constant": math.log(2) - half_log_det - whitening.shape[-1] * LOG_TWO_PI / 2,
         }
 
-    def score(
-        self, tables: dict[str, Array], values: Array, latent: Any
-    ) -> tuple[Float[Array, "K chunk"], Any]:
+    def score(self, tables: dict[str, Array], values: Array, latent: Any) -> tuple[Float[Array, "K chunk"], Any]:
         exponent, _ = super().score(tables, values, latent)
         tail, factor = split_normal_cdf(matmul(tables["slant"], with_one(values)))
         return exponent + tail, factor
@@ -112,9 +106,7 @@ class SkewNormalKernel(GaussianKernel):
         reach = jnp.minimum(jnp.cbrt(length / _HALF_NORMAL_THIRD), math.sqrt(0.85 / _HALF_NORMAL_VARIANCE))
         skew = third / length * reach
         noise = covariance - _HALF_NORMAL_VARIANCE * skew[:, :, None] * skew[:, None, :]
-        return Components(
-            mean - _HALF_NORMAL_MEAN * skew, guarded_cholesky(noise, covariance, self.diagonal), skew
-        )
+        return Components(mean - _HALF_NORMAL_MEAN * skew, guarded_cholesky(noise, covariance, self.diagonal), skew)
 
     def centers(self, components: Components) -> Float[Array, "K d"]:
         return components.location + _HALF_NORMAL_MEAN * components.skew

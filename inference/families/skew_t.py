@@ -56,9 +56,7 @@ def joint_distance(own: dict[str, Array], values: Array, shift: Array) -> Array:
 
 def dof_gain(own: dict[str, Array], distance: Array, dimension: int) -> Array:
     """Each event's log likelihood ratio for the proposed ν: (y, s) is a (d + 1)-variate t."""
-    old, new = (
-        (dof + dimension + 1) / 2 * jnp.log1p(distance / dof) for dof in (own["dof"], own["proposed_dof"])
-    )
+    old, new = ((dof + dimension + 1) / 2 * jnp.log1p(distance / dof) for dof in (own["dof"], own["proposed_dof"]))
     return own["normalizer_change"] + (old - new)
 
 
@@ -91,15 +89,12 @@ class SkewTKernel(SkewNormalKernel):
         return tables | {
             "proposed_dof": proposed,
             "log_hastings": back - _log_step_density(proposed, dof, spread),
-            "normalizer_change": log_gamma_excess(proposed / 2, dimension / 2)
-            - log_gamma_excess(half, dimension / 2),
+            "normalizer_change": log_gamma_excess(proposed / 2, dimension / 2) - log_gamma_excess(half, dimension / 2),
             "joint_constant": tables["constant"] + gamma_constant,
             "joint": jnp.concatenate([-tables["distance"] / 2, half[:, None]], 1),
         }
 
-    def score(
-        self, tables: dict[str, Array], values: Array, latent: Array
-    ) -> tuple[Float[Array, "K chunk"], Any]:
+    def score(self, tables: dict[str, Array], values: Array, latent: Array) -> tuple[Float[Array, "K chunk"], Any]:
         scaled = with_one(values) * jnp.sqrt(latent)
         misfit = jnp.log(latent) - (latent - 1)
         exponent = matmul(tables["joint"], jnp.concatenate([products(scaled), misfit[None]]))
@@ -170,9 +165,7 @@ class SkewTKernel(SkewNormalKernel):
         dof = jnp.where(summary.regression.counts > 0, near, from_prior)
         return self.draw(regression_key, base, scale, summary._replace(dof=dof))
 
-    def log_proposal(
-        self, base: BaseMeasure, scale: Array, summary: Summary, components: Components
-    ) -> Array:
+    def log_proposal(self, base: BaseMeasure, scale: Array, summary: Summary, components: Components) -> Array:
         near = _log_step_density(components.dof, summary.dof, self._proposal_spread(summary))
         of_dof = jnp.where(summary.regression.counts > 0, near, dof_prior(base).log_prob(components.dof))
         return super().log_proposal(base, scale, summary, components) + of_dof
@@ -181,9 +174,7 @@ class SkewTKernel(SkewNormalKernel):
         tables, dof = self.tabulate(components), components.dof[:, None]
         distance, slant = self.exact_geometry(tables, values)
         total = dof + len(values)
-        return self._student_part(tables, distance) + student_log_cdf(
-            slant * jnp.sqrt(total / (dof + distance)), total
-        )
+        return self._student_part(tables, distance) + student_log_cdf(slant * jnp.sqrt(total / (dof + distance)), total)
 
     def redraw_latent(self, key: Array, tables: dict[str, Array], values: Array, labels: Array) -> Array:
         """Given the label alone, s is a t variate cut at zero; it sets the rate of γ."""

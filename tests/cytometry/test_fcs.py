@@ -32,9 +32,7 @@ def test_real_files_give_the_expected_values_and_need_no_options(data_dir):
         for number, truth in enumerate(data_sets):
             events = stored(path, dataset=number)
             assert events.shape == (truth["events"], truth["channels"]), name
-            assert_allclose(
-                events.mean(axis=0, dtype=float), truth["stored_column_means"], 1e-5, err_msg=name
-            )
+            assert_allclose(events.mean(axis=0, dtype=float), truth["stored_column_means"], 1e-5, err_msg=name)
         study = read_study(path)
         assert np.isfinite(study.samples[0].events).all(), name
         assert ("arcsinh" in study.preprocessing.describe()) == name.startswith("cytof_"), name
@@ -137,9 +135,7 @@ def test_damage_raises_nothing_but_input_errors(fcs_bytes, save):
 
 @pytest.mark.parametrize("order", ["little", "big"])
 def test_integers_of_mixed_widths_are_masked_to_their_range(fcs_file, order):
-    data = b"".join(
-        value.to_bytes(size, order) for value, size in [(0xF12345, 3), (0xFC05, 2), (2**32 - 1, 4)]
-    )
+    data = b"".join(value.to_bytes(size, order) for value, size in [(0xF12345, 3), (0xFC05, 2), (2**32 - 1, 4)])
     keywords = {"$DATATYPE": "I", "$BYTEORD": "1,2,3,4" if order == "little" else "4,3,2,1"}
     keywords |= {"$P1B": 24, "$P1R": 2**20, "$P2B": 16, "$P2R": 1000, "$P3R": 2**32}
     assert stored(fcs_file([[0, 0, 0]], keywords=keywords, data=data)).tolist() == [[0x12345, 5, 2**32 - 1]]
@@ -187,9 +183,7 @@ def test_spillover_may_name_some_channels_in_another_order(fcs_file, keyword, na
     assert_array_equal(linear(path, compensate=False), [[300, 7, 1010]])
 
 
-@pytest.mark.parametrize(
-    ("names", "spill"), [(["A", "B"], "2,A,B"), (["Comp-A", "Comp-B"], "2,A,B,1,0.5,0,1")]
-)
+@pytest.mark.parametrize(("names", "spill"), [(["A", "B"], "2,A,B"), (["Comp-A", "Comp-B"], "2,A,B,1,0.5,0,1")])
 def test_a_matrix_that_does_not_apply_is_reported(fcs_file, names, spill):
     sample = read(fcs_file(ROWS, names, {"SPILL": spill}), transform="none")
     assert_array_equal(sample.events, ROWS)

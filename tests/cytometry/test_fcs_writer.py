@@ -8,9 +8,7 @@ from cytobayes.cytometry import InputError, read, write_fcs
 
 def test_round_trip_applies_no_gain_twice(tmp_path, stained):
     path = tmp_path / "out.fcs"
-    write_fcs(
-        path, stained(), ["BL 530/30-A", "PE-A"], ["LIVE/DEAD", "5 µm"], keywords={"$P1G": 2, "$OP": ""}
-    )
+    write_fcs(path, stained(), ["BL 530/30-A", "PE-A"], ["LIVE/DEAD", "5 µm"], keywords={"$P1G": 2, "$OP": ""})
     sample = read(path, transform="none")
     assert (sample.channels, sample.markers) == (("BL 530/30-A", "PE-A"), ("LIVE/DEAD", "5 µm"))
     assert_array_equal(sample.events, stained())

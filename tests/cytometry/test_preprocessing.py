@@ -26,9 +26,7 @@ def test_only_stains_are_transformed(fcs_file):
 )
 def test_mass_cytometry_is_recognised(fcs_file, names, cytometer, cofactor):
     path = fcs_file([[50, 500]], names, {"$CYT": cytometer})
-    assert_allclose(
-        read(path, transform="arcsinh").events, np.arcsinh([[50 / cofactor, 500 / cofactor]]), 1e-6
-    )
+    assert_allclose(read(path, transform="arcsinh").events, np.arcsinh([[50 / cofactor, 500 / cofactor]]), 1e-6)
     assert ("arcsinh" in read(path).preprocessing.describe()) == (cofactor == 5)
 
 

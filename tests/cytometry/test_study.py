@@ -61,9 +61,7 @@ def test_a_missing_channel_names_its_file_in_either_order(tubes, fcs_file, stain
 
 
 def test_widths_are_shared_and_each_file_has_its_own_matrix(tubes, fcs_file, stained):
-    widths = [
-        read_study(sources).preprocessing.transforms[0].width for sources in (tubes[0], tubes, tubes[1])
-    ]
+    widths = [read_study(sources).preprocessing.transforms[0].width for sources in (tubes[0], tubes, tubes[1])]
     assert widths[0] < widths[1] < widths[2]
     spilled = fcs_file(stained(spread=300) @ [[1, 0.3], [0, 1]], keywords={"SPILL": "2,1,2,1,0.3,0,1"})
     study = read_study([tubes[0], spilled])
@@ -113,9 +111,7 @@ def test_a_linear_table_cannot_join_transformed_files_unasked(tubes):
 
 
 def test_constant_and_duplicated_channels_are_judged_over_the_study():
-    first = pd.DataFrame(
-        {"a": [1, 2, 3], "copy": [1, 2, 3], "flat": [7, np.nan, 7], "step": 0, "b": [1, 2, 3]}
-    )
+    first = pd.DataFrame({"a": [1, 2, 3], "copy": [1, 2, 3], "flat": [7, np.nan, 7], "step": 0, "b": [1, 2, 3]})
     study = read_study([first, first.assign(step=1, b=[3, 2, 1])])
     assert study.channels == ("a", "step", "b")
     assert study.notices == ("Left out copy, which duplicates a", "Left out flat, which is constant")

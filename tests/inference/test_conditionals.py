@@ -51,9 +51,7 @@ class Case:
         )
 
     def view(self, sites):
-        weights = stick_breaking.Sticks(
-            jnp.log(sites["weights"])[None], jnp.arange(K), sites["concentration"]
-        )
+        weights = stick_breaking.Sticks(jnp.log(sites["weights"])[None], jnp.arange(K), sites["concentration"])
         return state_from_sites(sites, self.family, weights, PRIOR, jnp.zeros(N, jnp.int32))
 
     def changed(self, *names):
@@ -173,16 +171,12 @@ def test_shift(cases, family):
     case = cases(family)
     own = skew_normal.own_tables(case.tables, case.labels)
     mean, sharpness = skew_normal.shift_conditional(own, case.values, jnp.sqrt(case.precision))
-    old, new = (
-        stats.norm.logpdf(sites["shift"] * sharpness - mean).sum() for sites in (case.sites, case.other)
-    )
+    old, new = (stats.norm.logpdf(sites["shift"] * sharpness - mean).sum() for sites in (case.sites, case.other))
     assert new - old == case.change("shift")
 
 
 def own_and_distance(case):
-    own = skew_normal.own_tables(
-        case.tables, case.labels, "whitening", "dof", "proposed_dof", "normalizer_change"
-    )
+    own = skew_normal.own_tables(case.tables, case.labels, "whitening", "dof", "proposed_dof", "normalizer_change")
     return own, skew_t.joint_distance(own, case.values, case.sites["shift"])
 
 
@@ -191,8 +185,7 @@ def test_precision(cases):
     own, distance = own_and_distance(case)
     shape, rate = skew_t.precision_conditional(own["dof"], distance, D)
     old, new = (
-        stats.gamma(shape, scale=1 / rate).logpdf(sites["precision"]).sum()
-        for sites in (case.sites, case.other)
+        stats.gamma(shape, scale=1 / rate).logpdf(sites["precision"]).sum() for sites in (case.sites, case.other)
     )
     assert new - old == case.change("precision")
 
@@ -216,9 +209,7 @@ def test_dof_with_the_precision_integrated_out(cases):
 def test_sticks(cases):
     case = cases(Gaussian())
     law = stats.beta(*stick_breaking.stick_conditional(case.counts, case.sites["concentration"]))
-    assert (law.logpdf(case.other["sticks"]) - law.logpdf(case.sites["sticks"])).sum() == case.change(
-        "sticks"
-    )
+    assert (law.logpdf(case.other["sticks"]) - law.logpdf(case.sites["sticks"])).sum() == case.change("sticks")
 
 
 def test_concentration_with_the_sticks_integrated_out(cases):

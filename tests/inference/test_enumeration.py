@@ -35,9 +35,7 @@ def log_evidence(points):
     """A product of Student-t predictive densities, which shares no code with the kernels."""
     mean, weight, dof, scale, total = np.zeros(2), 1 / VARIANCE, DOF, SCALE * np.eye(2), 0.0
     for point in points:
-        total += stats.multivariate_t(mean, scale * (weight + 1) / (weight * (dof - 1)), dof - 1).logpdf(
-            point
-        )
+        total += stats.multivariate_t(mean, scale * (weight + 1) / (weight * (dof - 1)), dof - 1).logpdf(point)
         scale = scale + weight / (weight + 1) * np.outer(point - mean, point - mean)
         mean, weight, dof = (weight * mean + point) / (weight + 1), weight + 1, dof + 1
     return total
@@ -64,15 +62,13 @@ def fit_to(exact, mixture, move):
     state = state._replace(counts=state.counts.at[0, 0].set(5))
 
     def chain(key):
-        return jax.lax.scan(
-            lambda state, key: move(key, state, PRIOR, events), state, jax.random.split(key, STEPS)
-        )[0].labels[0]
+        return jax.lax.scan(lambda state, key: move(key, state, PRIOR, events), state, jax.random.split(key, STEPS))[
+            0
+        ].labels[0]
 
     last = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), CHAINS))
     seen = collections.Counter(map(partition, last.tolist()))
-    return stats.chisquare(
-        [seen[blocks] for blocks in exact], [CHAINS * share for share in exact.values()]
-    ).pvalue
+    return stats.chisquare([seen[blocks] for blocks in exact], [CHAINS * share for share in exact.values()]).pvalue
 
 
 def split_merge_alone(mixture):
@@ -84,9 +80,7 @@ def split_merge_alone(mixture):
         tables, labels = family.tabulate(state.components), state.labels[0]
         rows = family.complete(key, tables, events.values[0], labels, ())[1]
         sums = jax.ops.segment_sum(rows.T, labels, SLOTS)
-        summary = family.summarize(
-            key, prior.base, tables, events, labels, (), sums, state.counts[0].astype(float)
-        )[1]
+        summary = family.summarize(key, prior.base, tables, events, labels, (), sums, state.counts[0].astype(float))[1]
         return move(
             move_key,
             state._replace(components=family.draw(draw_key, prior.base, state.scale, summary)),

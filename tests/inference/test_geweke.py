@@ -128,6 +128,4 @@ class OneTableEach(HierarchicalProcess):
 
 
 def test_wrong_table_counts_are_caught():
-    assert "sample_concentration" in failures(
-        hierarchical_scores(Gaussian(), OneTableEach(3), gibbs.build_kernel)
-    )
+    assert "sample_concentration" in failures(hierarchical_scores(Gaussian(), OneTableEach(3), gibbs.build_kernel))

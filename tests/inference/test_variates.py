@@ -42,9 +42,7 @@ def test_log_gamma_of_small_shapes():
 def test_positive_normal_inverts_its_cdf_in_the_far_tail(mean):
     uniforms = jnp.linspace(1e-4, 1 - 1e-4, 500)
     draws = np.asarray(variates.positive_normal(uniforms, jnp.full(500, mean)), float)
-    np.testing.assert_allclose(
-        np.exp(special.log_ndtr(mean - draws) - special.log_ndtr(mean)), uniforms, atol=1e-4
-    )
+    np.testing.assert_allclose(np.exp(special.log_ndtr(mean - draws) - special.log_ndtr(mean)), uniforms, atol=1e-4)
 
 
 @pytest.mark.parametrize("dof", [2.0, 6.0, 300.0])
@@ -60,9 +58,7 @@ def test_truncated_deviate_is_the_size_of_a_cut_t_variate(dof, lower):
 def test_the_split_normal_cdf_never_underflows():
     x = jnp.concatenate([-jnp.geomspace(1e4, 1e-3, 300), jnp.linspace(0, 9, 100)])
     exponent, factor = split_normal_cdf(x)
-    np.testing.assert_allclose(
-        exponent + jnp.log(factor), special.log_ndtr(np.asarray(x, float)), rtol=1e-6, atol=2e-6
-    )
+    np.testing.assert_allclose(exponent + jnp.log(factor), special.log_ndtr(np.asarray(x, float)), rtol=1e-6, atol=2e-6)
 
 
 @pytest.mark.parametrize("dof", [2.0, 5.0, 50.0])

@@ -33,28 +33,17 @@ def test_summing_and_integrating_the_latent_form_gives_the_marginal_form(family,
     with jax.enable_x64():
         options = {"family": family, "components": 3}
         trace = handlers.trace(handlers.seed(dirichlet_process_mixture, 3)).get_trace(EVENT, PRIOR, **options)
-        sites = {
-            name: site["value"]
-            for name, site in trace.items()
-            if site["type"] == "sample" and name != "events"
-        }
+        sites = {name: site["value"] for name, site in trace.items() if site["type"] == "sample" and name != "events"}
         marginal = log_density(dirichlet_process_mixture, (EVENT, PRIOR), options, sites)[0]
-        grid = list(
-            itertools.product([(label, 0.0) for label in range(3)], *[half_line(90, 5.5)] * len(latents))
-        )
+        grid = list(itertools.product([(label, 0.0) for label in range(3)], *[half_line(90, 5.5)] * len(latents)))
         values = {
-            name: np.array([[point[axis][0]] for point in grid])
-            for axis, name in enumerate(("labels", *latents))
+            name: np.array([[point[axis][0]] for point in grid]) for axis, name in enumerate(("labels", *latents))
         }
 
         def joint(own):
-            return log_density(
-                dirichlet_process_mixture, (EVENT, PRIOR), options | {"latent": True}, sites | own
-            )[0]
+            return log_density(dirichlet_process_mixture, (EVENT, PRIOR), options | {"latent": True}, sites | own)[0]
 
-        terms = np.asarray(jax.jit(jax.vmap(joint))(values)) + [
-            sum(weight for _, weight in point) for point in grid
-        ]
+        terms = np.asarray(jax.jit(jax.vmap(joint))(values)) + [sum(weight for _, weight in point) for point in grid]
     assert logsumexp(terms) == pytest.approx(float(marginal), abs=1e-6)
 
 

@@ -34,9 +34,7 @@ def test_expected_clusters_is_the_prior_mean_of_a_chinese_restaurant():
     shape, rate = resolve(Priors(expected_clusters=12), 500).concentration
     rng = np.random.default_rng(0)
     alpha = rng.gamma(shape, 1 / rate, (20_000, 1))
-    assert (rng.random((20_000, 500)) < alpha / (alpha + np.arange(500))).sum(1).mean() == pytest.approx(
-        12, abs=0.2
-    )
+    assert (rng.random((20_000, 500)) < alpha / (alpha + np.arange(500))).sum(1).mean() == pytest.approx(12, abs=0.2)
 
 
 @pytest.mark.parametrize(

@@ -54,9 +54,7 @@ def test_log_cdf_has_true_gradients(t, dof):
 
 @pytest.mark.parametrize(("x", "step"), [(0.01, 3), (1, 0), (7.9, 0.5), (1e7, 2.5), (2, 1e6)])
 def test_log_rising_does_not_cancel(x, step):
-    assert float(log_rising(x, step)) == pytest.approx(
-        float(mpmath.log(mpmath.rf(x, step))), rel=1e-5, abs=1e-5
-    )
+    assert float(log_rising(x, step)) == pytest.approx(float(mpmath.log(mpmath.rf(x, step))), rel=1e-5, abs=1e-5)
 
 
 def printed_jeffreys(dof):
