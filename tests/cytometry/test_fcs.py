@@ -82,7 +82,7 @@ def test_disagreeing_offsets_are_settled_by_the_events(fcs_file, wrong, right, s
 def test_offsets_that_are_equally_sound_need_a_choice(fcs_file):
     rows = np.tile(ROWS, (5, 1))
     path = fcs_file(rows, text=lambda start, end: (start + 8, end + 8), tail=struct.pack("<2f", 2, 30))
-    with pytest.raises(InputError, match="offsets="):
+    with pytest.raises(InputError, match="--offsets header or text"):
         read(path)
     assert_array_equal(stored(path, offsets="header"), rows)
     assert_array_equal(stored(path, offsets="text")[-1], [2, 30])

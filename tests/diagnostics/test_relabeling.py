@@ -1,0 +1,30 @@
+import numpy as np
+
+from cytobayes.diagnostics.relabeling import best_permutations, permute
+from cytobayes.inference.chain import Draw
+from cytobayes.models.families import Components
+
+
+def test_switched_labels_are_restored_in_every_chain_and_array():
+    rng, size, shape = np.random.default_rng(0), 6, (2, 30)
+    reference = rng.integers(size, size=300)
+    slot_of = rng.permuted(np.broadcast_to(np.arange(size), (*shape, size)), axis=-1)
+    identity = np.argsort(slot_of).astype(float)
+    noisy = np.where(rng.random((*shape, 300)) < 0.2, rng.integers(size, size=(*shape, 300)), reference)
+    draws = Draw(
+        components=Components(identity[..., None], identity[..., None, None]),
+        log_weights=identity[:, :, None],
+        counts=identity[:, :, None],
+        scale=None,
+        hyperparameters={"concentration": np.ones(shape), "shared_weights": identity},
+        labels=np.take_along_axis(slot_of, noisy, -1).astype(np.uint8),
+    )
+    restored = permute(draws, best_permutations(draws.labels, reference, size))
+    np.testing.assert_array_equal(restored.labels, noisy)
+    for array in (
+        *restored.components[:2],
+        restored.log_weights,
+        restored.counts,
+        restored.hyperparameters["shared_weights"],
+    ):
+        assert (array.reshape(*shape, size) == np.arange(size)).all()

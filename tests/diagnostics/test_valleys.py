@@ -1,0 +1,48 @@
+import jax
+import numpy as np
+import pytest
+
+from cytobayes.diagnostics.naming import name_populations
+from cytobayes.diagnostics.valleys import climb, merge_components
+from cytobayes.inference.families import GaussianKernel
+from cytobayes.models.families import Components
+
+
+def groups(positions, sizes, spreads=(1, 1, 1)):
+    components = Components(np.array([[x, 0.0] for x in positions]), np.array(spreads)[:, None, None] * np.eye(2))
+    weights = np.divide(sizes, sum(sizes))
+    draws = jax.tree.map(lambda array: array[None], components)
+    return merge_components(
+        GaussianKernel(), components, np.array(sizes), weights, draws, np.log(weights)[None, None]
+    ).tolist()
+
+
+@pytest.mark.parametrize(
+    ("positions", "sizes", "spreads", "together"),
+    [
+        ((0, 1.5, 9), (5000, 5000, 5000), (1, 1, 1), [True, False]),
+        ((0, 2.5, 5), (5000, 5000, 5000), (1, 1, 1), [True, True]),
+        ((0, 7, 20), (100_000, 10, 5000), (1, 0.5, 1), [False, False]),
+        ((0, 12, 40), (100_000, 2, 5000), (1, 1, 1), [True, False]),
+        ((0, 5, 10), (5000, 100, 5000), (1, 8, 1), None),
+    ],
+    ids=["one peak", "a ridge", "rare on a tail", "two stray events", "broad background"],
+)
+def test_only_a_real_valley_separates(positions, sizes, spreads, together):
+    first, second, third = groups(positions, sizes, spreads)
+    if together is None:
+        assert first != third
+        assert second in (first, third)
+    else:
+        assert [first == second, second == third] == together
+
+
+def test_means_climb_to_their_modes():
+    modes = climb(np.array([[-0.5], [0.5], [10.0]]), np.ones((3, 1, 1)), np.ones(3))
+    np.testing.assert_allclose(modes[:, 0], [0, 0, 10], atol=1e-4)
+
+
+def test_names_are_unique_and_leave_out_markers_that_separate_nothing():
+    medians = np.array([[5, 0, 1.0], [5, 5, 1.1], [0, 0, 0.9], [0, 0.5, 1]])
+    names = name_populations(["CD3", "CD4", "FSC"], medians, np.full((4, 3), 0.5), np.array([50, 40, 30, 20]))
+    assert names == ["CD3+ CD4-", "CD3+ CD4+", "CD3- CD4- (3)", "CD3- CD4- (4)"]
