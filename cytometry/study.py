@@ -55,7 +55,7 @@ def read_study(
         preprocessing: That of an earlier study, to put new files on its channels and scales.
     """
     transform = check_options(transform, cofactor)
-    wanted, unwanted = _as_names(channels), _as_names(exclude) or []
+    wanted, unwanted = as_names(channels), as_names(exclude) or []
     if wanted is not None and unwanted:
         raise InputError("--channels and --exclude cannot be combined; give one of them")
     if wanted == []:
@@ -90,7 +90,7 @@ def read_study(
     return Study(finished, preprocessing.channels, preprocessing.markers, preprocessing, tuple(dict.fromkeys(notices)))
 
 
-def _as_names(names: Sequence[str] | None) -> list[str] | None:
+def as_names(names: Sequence[str] | None) -> list[str] | None:
     if names is None:
         return None
     return [names] if isinstance(names, str) else [str(name) for name in names]

@@ -44,7 +44,7 @@ class Fit:
         log_density: (chain, draw), the mean over a fixed random subset of the events.
         tracked: The rows, among the events that were fitted, of those with label draws.
         tracked_weight: How many events each of them stands for.
-        least_log_density: All but 1 in 10,000 of the fitted events lie above it.
+        least_log_density: About 1 in 10,000 events like the fitted ones lie below it.
     """
 
     family: Gaussian
@@ -141,6 +141,12 @@ def _by_majority(
     return np.array([table.reshape(size, width).argmax(1) for table in tables]).reshape(*labels.shape[:2], size)
 
 
+def _least_log_density(log_density: np.ndarray, dimension: int) -> float:
+    """A sample too small to show the quantile is extended along a t tail with five degrees of freedom."""
+    unseen = max(0.0, -np.log(_UNEXPLAINED_SHARE * len(log_density)))
+    return float(np.quantile(log_density, _UNEXPLAINED_SHARE) - unseen * (1 + dimension / 5))
+
+
 def interpret(
     family: Gaussian, scaling: Scaling, run: Run, values: np.ndarray, sample: np.ndarray, merge: bool
 ) -> tuple[Fit, Assignment]:
@@ -180,6 +186,6 @@ def interpret(
         .reshape(chains, length),
         tracked=run.tracked,
         tracked_weight=run.tracked_weight,
-        least_log_density=float(np.quantile(assignment.log_density, _UNEXPLAINED_SHARE)),
+        least_log_density=_least_log_density(assignment.log_density, values.shape[1]),
     )
     return fit, assignment._replace(population=number[assignment.population])

@@ -35,7 +35,7 @@ def project(
     dtype, events = jnp.result_type(float), pack(values, sample)
     mean = np.asarray(logsumexp(draws.log_weights, 2, keepdims=True)) - np.log(draws.log_weights.shape[2])
     fixed = np.repeat(np.where(population[:, :, None] > 0, mean, -1 / _NO_WEIGHT), samples, 2).astype(dtype)
-    shape = np.full(population.shape, _VAGUE_SHAPE if own_weights else _NO_WEIGHT)
+    shape = np.full(population.shape, _VAGUE_SHAPE)
     if own_weights and "shared_weights" in draws.hyperparameters:
         shape = draws.hyperparameters["sample_concentration"][..., None] * draws.hyperparameters["shared_weights"]
     shape = np.maximum(shape * (population > 0), _NO_WEIGHT).astype(dtype)

@@ -32,6 +32,7 @@ _DIMENSIONS = {
     **dict.fromkeys(("concentration", "sample_concentration", "log_density", "occupied"), _EACH),
     **dict.fromkeys(("tracked", "tracked_weight"), ("tracked_event",)),
     **dict.fromkeys(("center", "spread", "step"), ("channel",)),
+    **dict.fromkeys(("level", "width"), ("tied_value", "channel")),
     **dict.fromkeys(("limit", "pile", "tail"), ("side", "channel")),
 }
 _HYPERPARAMETERS = ("concentration", "sample_concentration", "shared_weights")

@@ -104,10 +104,10 @@ def _weights(settings: Settings, samples: int) -> DirichletProcess:
     return (HierarchicalProcess if settings.weights_kernel == "tables" else ReflectedMetropolis)(samples)
 
 
-def _earlier(fit: Fit, scaling: Scaling) -> Earlier:
-    """The occupied components of a fit's last draw, in the units of a new scaling."""
-    sizes = fit.draws.counts[0, -1].sum(0)
-    last = jax.tree.map(lambda array: array[0, -1, sizes > 0].astype(float), fit.draws.components)
+def _earlier(fit: Fit, chain: int, scaling: Scaling) -> Earlier:
+    """The occupied components of a chain's last draw, in the units of a new scaling."""
+    sizes = fit.draws.counts[chain, -1].sum(0)
+    last = jax.tree.map(lambda array: array[chain, -1, sizes > 0].astype(float), fit.draws.components)
     return Earlier(scaling.to_standard_units(fit.scaling.to_user_units(last)), sizes[sizes > 0] / sizes.sum())
 
 
@@ -126,7 +126,9 @@ def carry_out(planned: Plan, settings: Settings, warm_start: Fit | None, progres
         settings.draws,
         settings.sweeps_per_draw(len(values)),
     )
-    earlier = warm_start and _earlier(warm_start, scaling)
+    earlier = (
+        [_earlier(warm_start, chain, scaling) for chain in range(len(warm_start.population))] if warm_start else []
+    )
     run = run_chains(mixture, prior, values, sample, schedule, settings.seed, progress, earlier)
 
     began = time.perf_counter()

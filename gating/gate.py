@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..cytometry import InputError, read_study
+from ..cytometry.names import find
+from ..cytometry.study import as_names
 from ..diagnostics.convergence import diagnose, judge, truncation_warning
 from ..diagnostics.posterior import Assignment
 from ..inference.anomalies import Anomaly
@@ -92,6 +94,7 @@ def gate(
         seed=seed,
         min_probability=min_probability,
     )
+    channels, exclude = as_names(channels), as_names(exclude)
     priors, earlier = as_priors(priors), _as_warm_start(warm_start, settings)
     if earlier and (exclude or transform or cofactor or not compensate):
         raise InputError(
@@ -135,7 +138,8 @@ def gate(
         "seed": settings.seed,
         "inputs": describe_inputs(tubes),
         "reading": {
-            "channels": [channels] if isinstance(channels, str) else channels and [str(name) for name in channels],
+            "channels": channels
+            and [name for name in channels if find(name, study.channels, study.markers) is not None],
             "offsets": offsets,
         },
         "preprocessing": study.preprocessing.to_dict(),

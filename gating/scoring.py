@@ -13,14 +13,14 @@ from ..diagnostics.scores import score_labels
 from .contents import Contents
 
 
-def _pair(samples: list[str], truth: Any) -> dict[str, Any]:
+def _pair(samples: list[str], truth: Any, of_files: bool) -> dict[str, Any]:
     """Each source of labels with its sample: by name, else by order."""
     if isinstance(truth, Mapping):
         if unknown := [name for name in truth if name not in samples]:
             raise InputError(f"the run has no sample {unknown[0]!r}; its samples are {', '.join(samples)}")
         return dict(truth)
     is_several = isinstance(truth, list | tuple) and all(
-        isinstance(own, str | os.PathLike) or pd.api.types.is_list_like(own) for own in truth
+        of_files or isinstance(own, os.PathLike) or pd.api.types.is_list_like(own) for own in truth
     )
     sources = list(truth) if is_several else [truth]
     names = [sample_name(Path(own)) if isinstance(own, str | os.PathLike) else "" for own in sources]
@@ -49,7 +49,7 @@ def score(contents: Contents, truth: Any, column: str | None) -> pd.DataFrame:
             f"gate again with --exclude {column}"
         )
     rows = []
-    for sample, source in _pair(list(contents.events), truth).items():
+    for sample, source in _pair(list(contents.events), truth, column is not None).items():
         is_file = isinstance(source, str | os.PathLike)
         if is_file and column is None:
             raise InputError(f"{source}: name the column that holds the true labels")

@@ -58,6 +58,7 @@ def allocate(
     components: Components,
     log_weights: Float[Array, "samples K"],
     events: Events,
+    labels: Array,
     latent: Any,
 ) -> Allocation:
     """Everything in a sweep that touches the events."""
@@ -66,15 +67,14 @@ def allocate(
 
     def visit(chunk: Chunk) -> tuple[tuple[Array, Any], tuple[Array, Array]]:
         label_key, latent_key = jax.random.split(jax.random.fold_in(pass_key, chunk.number))
-        own = part_of(latent, chunk)
-        exponent, factor = family.score(tables, chunk.values, own)
+        exponent, factor, offered = family.score(tables, chunk.values, *part_of((labels, latent), chunk))
         mass, _ = relative_mass(exponent + event_log_weights(log_weights, chunk.sample), factor)
-        labels = stored(functools.partial(draw_labels, label_key), mass)
-        drawn, rows = family.complete(latent_key, tables, chunk.values, labels, own)
-        sums = sum_by_label(rows, labels, chunk.valid, len(mass))
-        return (labels, drawn), (count_labels(chunk, labels, log_weights.shape), sums)
+        own = stored(functools.partial(draw_labels, label_key), mass)
+        drawn, rows = family.complete(latent_key, tables, chunk.values, own, offered)
+        sums = sum_by_label(rows, own, chunk.valid, len(mass))
+        return (own, drawn), (count_labels(chunk, own, log_weights.shape), sums)
 
-    (labels, drawn), (counts, sums) = pass_over(visit, events)
+    (new_labels, drawn), (counts, sums) = pass_over(visit, events)
     totals = counts.sum(0).astype(float)
-    new_latent, summary = family.summarize(summary_key, base, tables, events, labels, drawn, sums.T, totals)
-    return Allocation(labels, new_latent, counts, summary)
+    new_latent, summary = family.summarize(summary_key, base, tables, events, new_labels, drawn, sums.T, totals)
+    return Allocation(new_labels, new_latent, counts, summary)

@@ -24,7 +24,7 @@ def _membership(
     family: GaussianKernel, tables: dict[str, Array], log_weights: Array, chunk: Chunk
 ) -> tuple[Array, Array]:
     """Each component's probability for each event, and the events' log densities."""
-    exponent, factor = family.marginal_score(tables, chunk.values)
+    exponent, factor, _ = family.marginal_score(tables, chunk.values)
     mass, peak = relative_mass(exponent + event_log_weights(log_weights, chunk.sample), factor)
     total = stored(add_rows, mass)
     return mass / total, peak + jnp.log(total)

@@ -1,5 +1,6 @@
 """Run several chains from separate starts, and collect their draws."""
 
+import itertools
 import os
 import threading
 import time
@@ -76,9 +77,12 @@ def run_chains(
     schedule: Schedule,
     seed: int,
     progress: Progress,
-    earlier: Earlier | None = None,
+    earlier: Sequence[Earlier] = (),
 ) -> Run:
-    """Sample the posterior for standardised events. `sample` numbers the sample of each."""
+    """Sample the posterior for standardised events. `sample` numbers the sample of each.
+
+    Chains take the `earlier` starts in turn, so that a warm start hides no disagreement between them.
+    """
     count = len(values)
     own_seed, *chain_seeds = np.random.SeedSequence(seed).spawn(schedule.chains + 1)
     rng = np.random.default_rng(own_seed)
@@ -123,8 +127,9 @@ def run_chains(
         seconds[name] = time.perf_counter() - began
         return [future.result() for future in futures]
 
+    origins = dict(zip(chains, itertools.cycle(earlier), strict=False))
     slots = Slots(schedule.components, schedule.components) if schedule.components else Slots.fitting(earlier)
-    in_parallel("start", 0, lambda chain: start(chain, shuffled, slots, earlier))
+    in_parallel("start", 0, lambda chain: start(chain, shuffled, slots, origins.get(chain)))
     for chain in chains:
         grow(chain, max(other.state.counts.shape[1] for other in chains))
     if schedule.warmup:

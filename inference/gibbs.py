@@ -60,7 +60,7 @@ def init(
     components: Components,
     log_weights: Float[Array, "K"],
 ) -> State:
-    """A state with these components. Its labels mean nothing until the first sweep."""
+    """A state with these components. Its per-event state is arbitrary."""
     weights = mixture.weights.init(prior, log_weights)
     return State(
         components=components,
@@ -79,7 +79,14 @@ def build_kernel(mixture: Mixture) -> Callable[[Array, State, ModelPrior, Events
     def sweep(key: Array, state: State, prior: ModelPrior, events: Events) -> tuple[State, Info]:
         event_key, weight_key, scale_key, component_key = jax.random.split(key, 4)
         labels, latent, counts, summary = allocate(
-            family, event_key, prior.base, state.components, state.weights.log_weights, events, state.latent
+            family,
+            event_key,
+            prior.base,
+            state.components,
+            state.weights.log_weights,
+            events,
+            state.labels,
+            state.latent,
         )
         occupied = counts.any(0)
         weights = mixture.weights.update(weight_key, prior, state.weights, counts)

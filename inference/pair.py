@@ -36,7 +36,10 @@ class PairFit(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """The members' log likelihood under a `PairFit`, labels (0 or 1) drawn from it, and their (samples, 2) counts."""
+    """The members' log likelihood under a `PairFit`, labels (0 or 1) drawn from it, and their (samples, 2) counts.
+
+    The log likelihood is kept by chunk: subtract before adding up, or float32 loses whole units at a million events.
+    """
 
     log_likelihood: Any
     labels: Any
@@ -136,24 +139,26 @@ def launch(
     """Gibbs sweeps restricted to the members, from each of several stacked starts."""
 
     @jax.jit
-    def sweep(key: Array, fit: PairFit, latent: Any) -> tuple[PairFit, Any, Summary]:
+    def sweep(key: Array, fit: PairFit, per_event: tuple[Array, Any]) -> tuple[PairFit, tuple[Array, Any], Summary]:
         event_key, component_key = jax.random.split(key)
-        _, latent, counts, summary = allocate(
-            family, event_key, base, fit.components, fit.log_shares[None], members, latent
+        labels, latent, counts, summary = allocate(
+            family, event_key, base, fit.components, fit.log_shares[None], members, *per_event
         )
         log_shares = jnp.log((counts[0] + 1) / (members.count + 2)).astype(fit.log_shares.dtype)
         log_shares = jnp.where(jnp.isfinite(fit.log_shares[1]), log_shares, fit.log_shares)
-        return PairFit(family.draw(component_key, base, scale, summary), log_shares), latent, summary
+        return PairFit(family.draw(component_key, base, scale, summary), log_shares), (labels, latent), summary
 
     def run(start: tuple[Array, PairFit]) -> tuple[PairFit, Summary]:
         key, fit = start
-        latent = family.initial_latent(members.sample.shape)
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), sweep.eval_shape(key, fit, latent)[2])
+
+        def fresh(chunk: Chunk) -> tuple[tuple[Array, Any], tuple[()]]:
+            return (0 * chunk.sample, family.starting_latent(tables, chunk.values)), ()
+
+        tables = family.tabulate(fit.components)
+        per_event = pass_over(fresh, members)[0]
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), sweep.eval_shape(key, fit, per_event)[2])
         fit, _, summary = lax.fori_loop(
-            0,
-            sweeps,
-            lambda number, carry: sweep(jax.random.fold_in(key, number), *carry[:2]),
-            (fit, latent, blank),
+            0, sweeps, lambda number, carry: sweep(jax.random.fold_in(key, number), *carry[:2]), (fit, per_event, blank)
         )
         return fit, summary
 
@@ -164,14 +169,14 @@ def launch(
 def evaluate(family: GaussianKernel, samples: int, key: Array, members: Events, fit: PairFit) -> Evaluation:
     """Score a fit with every latent variable integrated out, and label the members by it."""
 
-    def visit(chunk: Chunk) -> tuple[Array, tuple[Array, Array]]:
+    def visit(chunk: Chunk) -> tuple[tuple[Array, Array], Array]:
         first, second = family.log_density(fit.components, chunk.values) + fit.log_shares[:, None]
         total = jnp.logaddexp(first, second)
         uniforms = variates.uniform(jax.random.fold_in(key, chunk.number), total.shape)
         labels = (uniforms < jnp.exp(second - total)).astype(jnp.int32)
-        return labels, (jnp.where(chunk.valid, total, 0).sum(), count_labels(chunk, labels, (samples, 2)))
+        return (labels, jnp.where(chunk.valid, total, 0).sum()), count_labels(chunk, labels, (samples, 2))
 
-    labels, (log_likelihood, counts) = pass_over(visit, members)
+    (labels, log_likelihood), counts = pass_over(visit, members)
     return Evaluation(log_likelihood, labels, counts)
 
 

@@ -31,7 +31,7 @@ def reweigh(
         label_key, weight_key = jax.random.split(jax.random.fold_in(key, number))
 
         def visit(chunk: Chunk) -> tuple[tuple[()], Array]:
-            exponent, factor = family.marginal_score(tables, chunk.values)
+            exponent, factor, _ = family.marginal_score(tables, chunk.values)
             mass, _ = relative_mass(exponent + event_log_weights(carry[0], chunk.sample), factor)
             labels = stored(functools.partial(draw_labels, jax.random.fold_in(label_key, chunk.number)), mass)
             return (), count_labels(chunk, labels, log_weights.shape)

@@ -10,6 +10,8 @@ from ..models.families import Components
 
 _WINSOR = 0.005
 _PILE_SHARE, _PILE_EVENTS = 0.002, 5
+_STRAYS = 0.02  # as a share of the pile
+_MOST_LEVELS = 128
 _FARTHEST = 1e4  # in standard deviations; squares of more would drown everything else in float32
 
 
@@ -24,7 +26,9 @@ class Scaling(NamedTuple):
         center: (d,), the winsorised mean.
         spread: (d,), the winsorised standard deviation.
         step: (d,), the resolution of rounded values, or 0.
-        limit: (2, d), the lowest and the highest value.
+        level: (128, d), the commonest tied values in order, padded with infinity.
+        width: (128, d), the resolution at each of those, since a transform makes steps uneven.
+        limit: (2, d), the lower and the upper end of the axis.
         pile: (2, d), the share of events on each limit, or 0 where there is no pile-up.
         tail: (2, d), the standard deviation of the tail that each pile is spread along.
     """
@@ -32,6 +36,8 @@ class Scaling(NamedTuple):
     center: np.ndarray
     spread: np.ndarray
     step: np.ndarray
+    level: np.ndarray
+    width: np.ndarray
     limit: np.ndarray
     pile: np.ndarray
     tail: np.ndarray
@@ -43,11 +49,12 @@ class Scaling(NamedTuple):
         prepared = np.empty(events.shape, dtype)
         for channel, stored in enumerate(events.T):
             values = stored.astype(float)
-            if self.step[channel]:
-                values += self.step[channel] * (rng.random(len(values)) - 0.5)
+            nearest = np.minimum(np.searchsorted(self.level[:, channel], values), _MOST_LEVELS - 1)
+            width = np.where(self.level[nearest, channel] == values, self.width[nearest, channel], self.step[channel])
+            values += width * (rng.random(len(values)) - 0.5)
             for side, outward in enumerate((-1, 1)):
                 if share := self.pile[side, channel]:
-                    piled = stored == self.limit[side, channel]
+                    piled = stored.astype(float) == self.limit[side, channel]
                     depth = ndtri(share) - ndtri(share * (1 - rng.random(np.count_nonzero(piled))))
                     values[piled] = self.limit[side, channel] + outward * (
                         self.tail[side, channel] * depth - self.step[channel] / 2
@@ -70,36 +77,53 @@ class Scaling(NamedTuple):
         return self._replace(center=-self.center / self.spread, spread=1 / self.spread).to_user_units(components)
 
 
-def _step(ordered: np.ndarray) -> float:
-    """The usual gap between neighbouring values, if most events share their value with another."""
+def _resolution(ordered: np.ndarray, spread: float) -> tuple[float, np.ndarray, np.ndarray]:
+    """The usual step of a channel, or 0 if it is continuous; and its commonest values, each with its own width."""
     levels, counts = np.unique(ordered, return_counts=True)
-    if len(levels) > 2 and np.mean(np.repeat(counts[1:-1], counts[1:-1]) > 1) < 0.5:
-        return 0.0
-    return float(np.median(np.diff(levels)))
+    between = np.diff(levels)
+    gaps = np.minimum(np.append(between, np.inf), np.append(np.inf, between))
+    is_rounded = len(levels) == 2 or np.mean(np.repeat(counts[1:-1], counts[1:-1]) > 1) >= 0.5
+    step = float(np.median(np.repeat(gaps[1:], counts[1:]))) if is_rounded else 0.0
+    common = np.sort(np.argsort(-counts, kind="stable")[:_MOST_LEVELS])
+    common = common[counts[common] >= (2 if is_rounded else _least_pile(len(ordered)))]
+    # A spike amid continuous values has no gap. It is spread until it is as dense as a normal's peak.
+    flattened = 2.5 * spread * counts[common] / len(ordered)
+    widths = np.where(gaps[common] < flattened / 10, flattened, gaps[common])
+    spare = (0, _MOST_LEVELS - len(common))
+    return step, np.pad(levels[common], spare, constant_values=np.inf), np.pad(widths, spare)
 
 
-def _pile(inward: np.ndarray, step: float) -> tuple[float, float]:
-    """The share of events on a limit and their tail's deviation, from sorted distances to that limit."""
-    count, piled = len(inward), int(np.searchsorted(inward, 0, "right"))
-    if piled < max(_PILE_EVENTS, _PILE_SHARE * count):
-        return 0.0, 0.0
-    if step and piled <= 2 * np.count_nonzero(inward == inward[piled]):
-        return 0.0, 0.0  # no more than rounding puts on any value
+def _least_pile(count: int) -> float:
+    return max(_PILE_EVENTS, _PILE_SHARE * count)
+
+
+def _lower_pile(ordered: np.ndarray, spread: float) -> tuple[float, float, float]:
+    """The lower limit of sorted values, the share of events on it (0 if no pile-up), and their tail's deviation."""
+    levels, counts = np.unique(ordered, return_counts=True)
+    below = counts.cumsum() - counts
+    # A few strays beyond a limit do not hide it.
+    candidates = np.flatnonzero((counts >= _least_pile(len(ordered))) & (below <= _STRAYS * counts))
+    if not len(candidates) or candidates[0] == len(levels) - 1:
+        return ordered[0], 0.0, 0.0
+    level = candidates[0]
+    if counts[level] <= 2 * counts[level + 1]:
+        return ordered[0], 0.0, 0.0  # no more than rounding puts on any value
+    inward, piled = ordered[below[level] :] - levels[level], counts[level]
+    count = len(inward)
     # The nearest quarter of the other events, or fewer when the pile is small, give the slope.
-    reach = piled + max(1, min(piled, (count - piled) // 4))
-    distance = inward[reach - 1]
+    distance = inward[piled + max(1, min(piled, (count - piled) // 4)) - 1]
     inside = np.searchsorted(inward, distance, "right") - 0.5
-    return piled / count, float(distance / (ndtri(inside / count) - ndtri(piled / count)))
+    return levels[level], piled / count, min(distance / (ndtri(inside / count) - ndtri(piled / count)), 2 * spread)
 
 
 def fit_scaling(events: Float[np.ndarray, "n d"]) -> Scaling:
     """The scaling of finite events, none of whose channels is constant."""
-    columns = []
+    columns, trimmed = [], max(int(_WINSOR * len(events)), min(2, len(events) // 10))
     for stored in events.T:
         ordered = np.sort(stored).astype(float)
-        held = np.clip(ordered, *np.quantile(ordered, [_WINSOR, 1 - _WINSOR], method="inverted_cdf"))
+        held = np.clip(ordered, ordered[trimmed], ordered[-1 - trimmed])
         held = held if held[0] < held[-1] else ordered
-        step, spread = _step(ordered), held.std()
-        piles = np.array([_pile(ordered - ordered[0], step), _pile(ordered[-1] - ordered[::-1], step)])
-        columns.append((held.mean(), spread, step, ordered[[0, -1]], piles[:, 0], np.minimum(piles[:, 1], 2 * spread)))
+        spread = held.std()
+        limit, pile, tail = np.array([_lower_pile(ordered, spread), _lower_pile(-ordered[::-1], spread)]).T
+        columns.append((held.mean(), spread, *_resolution(ordered, spread), limit * (1, -1), pile, tail))
     return Scaling(*(np.stack(field, -1) for field in zip(*columns, strict=True)))

@@ -27,6 +27,7 @@ from .pair import Evaluation, PairFit, either, select
 # A launch is narrower than the posterior, so alone it would give the reverse move of a good split
 # almost no density. Drawing from the prior at times bounds that loss, and lets tiny components be born.
 _FROM_PRIOR = 0.1
+_MOST_WEIGHT = 100_000  # in events; the density of a sharper proposal is not accurate in float32
 
 
 class Info(NamedTuple):
@@ -56,9 +57,10 @@ def _choose(family: GaussianKernel, key: Array, state: State) -> tuple[Array, Ar
     return jnp.stack([slot, partner]).astype(jnp.int32), split, possible, keys  # pyright: ignore[reportReturnType]
 
 
-def _without_events(summary: Summary, emptied: Array) -> Summary:
+def _weakened(summary: Summary, emptied: Array) -> Summary:
     counts, gram, origin = summary.regression
-    return summary._replace(regression=Regression(counts * ~emptied, gram * ~emptied[:, None, None], origin))
+    kept = ~emptied * _MOST_WEIGHT / jnp.maximum(counts, _MOST_WEIGHT)
+    return summary._replace(regression=Regression(counts * kept, gram * kept[:, None, None], origin))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -78,7 +80,7 @@ def _propose(
     # Four rows: the two halves, the merged component, and the slot it leaves, which has no events.
     summary = jax.tree.map(lambda array: array.reshape(4, *array.shape[2:]), summaries)
     from_prior = variates.uniform(coin_key, (4,)) < _FROM_PRIOR
-    drawn = family.propose(draw_key, base, state.scale, _without_events(summary, from_prior))
+    drawn = family.propose(draw_key, base, state.scale, _weakened(summary, from_prior))
     halves, whole, current = (
         select(drawn, slice(2)),
         select(drawn, slice(2, 4)),
@@ -87,7 +89,7 @@ def _propose(
     two, one = either(split, halves, current), either(split, current, whole)
     rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), two, one)
     log_launch, log_prior = jax.vmap(
-        lambda emptied: family.log_proposal(base, state.scale, _without_events(summary, emptied), rows)
+        lambda emptied: family.log_proposal(base, state.scale, _weakened(summary, emptied), rows)
     )(jnp.array([[False] * 4, [True] * 4]))
     importance = -jnp.logaddexp(math.log(_FROM_PRIOR), math.log1p(-_FROM_PRIOR) + log_launch - log_prior)
     log_ratio = importance[0] + importance[1] - importance[2]
@@ -125,7 +127,7 @@ def _decide(
     )
     log_choose_split = -jnp.log((clusters - 1) * (len(occupied) - clusters + 1))
     # The density of the events given their labels, over the probability of proposing those labels.
-    log_events = two.log_likelihood - one.log_likelihood - (split_counts[pair] * split_fit.log_shares).sum()
+    log_events = (two.log_likelihood - one.log_likelihood).sum() - (split_counts[pair] * split_fit.log_shares).sum()
     towards_split = log_events + log_parameter_ratio + log_choose_merge - log_choose_split
     weights, log_weights_ratio = mixture.weights.regroup(order_key, state.weights, state.counts, new_counts, pair)
     log_ratio = jnp.where(split, towards_split, -towards_split) + log_weights_ratio

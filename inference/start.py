@@ -6,6 +6,7 @@ events may seed components, and each component is tried split, and merged with i
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -42,10 +43,10 @@ class Slots(NamedTuple):
     most: int = 128
 
     @classmethod
-    def fitting(cls, earlier: "Earlier | None") -> "Slots":
+    def fitting(cls, earlier: Sequence["Earlier"]) -> "Slots":
         """The default, with room for the components of an earlier fit."""
         slots = cls()
-        while earlier is not None and len(earlier.weights) > _FULL * slots.first and slots.first < slots.most:
+        while any(len(own.weights) > _FULL * slots.first for own in earlier) and slots.first < slots.most:
             slots = slots._replace(first=2 * slots.first)
         return slots
 
@@ -222,7 +223,7 @@ def _nearest(chain: Chain, slot: int) -> int:
 @functools.partial(jax.jit, static_argnums=0)
 def _heir(family: GaussianKernel, components: Components, counts: Array, members: Events, slot: Array) -> Array:
     chunk = chunk_at(members, 0)
-    exponent, factor = family.marginal_score(family.tabulate(components), chunk.values)
+    exponent, factor, _ = family.marginal_score(family.tabulate(components), chunk.values)
     score = exponent + jnp.log(factor) + jnp.log(counts.sum(0).at[slot].set(0))[:, None]
     return jnp.argmax((jax.nn.softmax(score, 0) * chunk.valid).sum(1))
 
@@ -247,9 +248,9 @@ def _reconsider(chain: Chain, larger: int, smaller: int) -> bool:
     fits = [current, select(launched, 0), select(launched, 1)]
     evaluations = [pairs.evaluate(family, len(state.counts), chain.key(), members.events, fit) for fit in fits]
     counts = np.array([np.asarray(evaluation.counts).sum(0) for evaluation in evaluations])
-    scores = np.array([evaluation.log_likelihood for evaluation in evaluations]) - family.complexity(base, counts).sum(
-        1
-    )
+    scores = np.array(
+        [np.asarray(evaluation.log_likelihood).sum(dtype=float) for evaluation in evaluations]
+    ) - family.complexity(base, counts).sum(1)
     best = int(np.argmax(np.nan_to_num(scores, nan=-np.inf)))
     if best:
         change = pairs.Change(pair, fits[best].components, evaluations[best], state.weights)

@@ -23,6 +23,14 @@ class Summary(NamedTuple):
     dof: Any = None
 
 
+class Score(NamedTuple):
+    """(K, chunk) densities as exp(exponent) · factor, and the latent state that each label would give an event."""
+
+    exponent: Any
+    factor: Any = 1.0
+    latent: Any = ()
+
+
 def quadratic_coefficients(rows: Float[Array, "K r d"], location: Float[Array, "K d"]) -> Float[Array, "K pairs"]:
     """|rows (y − location)|² as coefficients on `products` of (1, y), so that one product gives all K."""
     affine = jnp.concatenate([-matmul(rows, location[..., None]), rows], -1)
@@ -68,6 +76,10 @@ class GaussianKernel:
         """Per-event state of this shape, before any sweep."""
         return ()
 
+    def starting_latent(self, tables: dict[str, Array], values: Array) -> Any:
+        """A typical latent state for events that are labelled with the first component."""
+        return ()
+
     def tabulate(self, components: Components) -> dict[str, Array]:
         """What evaluating the components on many events needs."""
         dimension = components.location.shape[1]
@@ -81,18 +93,18 @@ class GaussianKernel:
         """The tables of one sweep. `sizes` are the expected counts, by which a proposal may be scaled."""
         return self.tabulate(components)
 
-    def score(self, tables: dict[str, Array], values: Array, latent: Any) -> tuple[Float[Array, "K chunk"], Any]:
-        """Each component's density of an event and its latent state, as exp(exponent) · factor."""
-        return tables["constant"][:, None] + matmul(-tables["distance"] / 2, products(with_one(values))), 1.0
+    def score(self, tables: dict[str, Array], values: Array, labels: Array, latent: Any) -> Score:
+        """Each component's density of an event, given the event's current label and latent state."""
+        return self.marginal_score(tables, values)
 
-    def marginal_score(self, tables: dict[str, Array], values: Array) -> tuple[Float[Array, "K chunk"], Any]:
-        """As `score`, with no latent state. It may be approximate: no kernel uses it."""
-        return self.score(tables, values, ())
+    def marginal_score(self, tables: dict[str, Array], values: Array) -> Score:
+        """Each component's density with no latent state. Where it is approximate, no kernel may use it."""
+        return Score(tables["constant"][:, None] + matmul(-tables["distance"] / 2, products(with_one(values))))
 
     def complete(
         self, key: Array, tables: dict[str, Array], values: Array, labels: Array, latent: Any
     ) -> tuple[Any, Float[Array, "F chunk"]]:
-        """Draw the latent variables given the labels; return those that `summarize` needs, and rows to sum."""
+        """Draw the rest given the labels and `Score.latent`; return those that `summarize` needs, and rows to sum."""
         (coefficients,) = pick([tables["coefficients"]], labels)
         return (), products(with_one(values - coefficients[0]))
 

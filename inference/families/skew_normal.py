@@ -14,7 +14,7 @@ from .. import variates
 from ..conjugate import guarded_cholesky, matmul
 from ..events import add_rows, pick, products, stored
 from ..normal_cdf import split_normal_cdf
-from .gaussian import GaussianKernel, quadratic_coefficients, with_one
+from .gaussian import GaussianKernel, Score, quadratic_coefficients, with_one
 
 _HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)
 _HALF_NORMAL_VARIANCE = 1 - 2 / math.pi
@@ -76,10 +76,9 @@ class SkewNormalKernel(GaussianKernel):
             "constant": math.log(2) - half_log_det - whitening.shape[-1] * LOG_TWO_PI / 2,
         }
 
-    def score(self, tables: dict[str, Array], values: Array, latent: Any) -> tuple[Float[Array, "K chunk"], Any]:
-        exponent, _ = super().score(tables, values, latent)
+    def marginal_score(self, tables: dict[str, Array], values: Array) -> Score:
         tail, factor = split_normal_cdf(matmul(tables["slant"], with_one(values)))
-        return exponent + tail, factor
+        return Score(super().marginal_score(tables, values).exponent + tail, factor)
 
     def complete(
         self, key: Array, tables: dict[str, Array], values: Array, labels: Array, latent: Any

@@ -21,7 +21,7 @@ from .. import variates
 from ..conjugate import matmul
 from ..events import Chunk, Events, add_rows, part_of, pass_over, pick, products, stored, sum_by_label
 from ..normal_cdf import split_normal_cdf, student_to_normal
-from .gaussian import Summary, as_regression, with_one
+from .gaussian import Score, Summary, as_regression, with_one
 from .skew_normal import SkewNormalKernel, draw_shift, own_tables, regression_rows, shift_conditional
 
 _STARTING_DOF = 15.0
@@ -47,6 +47,17 @@ def _step(key: Array, origin: Array, spread: Array) -> Array:
     return jnp.maximum(1 + (origin - 1) * jnp.exp(spread * jax.random.normal(key, origin.shape)), _LEAST_DOF)
 
 
+def _student_part(tables: dict[str, Array], distance: Array) -> Array:
+    """log 2 t_d(y), the density before its slant."""
+    dof, dimension = tables["dof"][:, None], tables["root"].shape[-1]
+    return tables["student_constant"][:, None] - (dof + dimension) / 2 * jnp.log1p(distance / dof)
+
+
+def _own_row(rows: Float[Array, "K chunk"], labels: Array) -> Float[Array, "chunk"]:
+    """Each event's entry under its own label."""
+    return stored(lambda rows: jnp.take_along_axis(rows, labels[None], 0, mode="promise_in_bounds")[0], rows)
+
+
 def joint_distance(own: dict[str, Array], values: Array, shift: Array) -> Array:
     """r, the squared distance of (y, s) under the event's own component."""
     residual = regression_rows(own["coefficients"], values, shift)[2:]
@@ -67,7 +78,7 @@ def precision_conditional(dof: Array, distance: Array, dimension: int) -> tuple[
 
 @dataclasses.dataclass(frozen=True)
 class SkewTKernel(SkewNormalKernel):
-    """The first pass draws labels and s given γ, which needs no t CDF. Then ν takes a Metropolis
+    """The first pass draws labels and s given a rescaled γ, which needs no t CDF. Then ν takes a Metropolis
     step with γ integrated out, so a second pass must draw γ again before the regression."""
 
     model: ClassVar[type[Gaussian]] = SkewT
@@ -75,50 +86,58 @@ class SkewTKernel(SkewNormalKernel):
     def initial_latent(self, shape: tuple[int, ...]) -> Array:
         return jnp.ones(shape)  # γ
 
+    def starting_latent(self, tables: dict[str, Array], values: Array) -> Array:
+        dof = tables["dof"][0]
+        return (dof + len(values)) / (dof + self.exact_geometry(tables, values)[0][0])
+
     def tabulate(self, components: Components) -> dict[str, Array]:
-        return super().tabulate(components) | {"dof": components.dof}
+        tables, dof = super().tabulate(components), components.dof
+        excess = log_gamma_excess(dof / 2, components.location.shape[1] / 2)
+        return tables | {"dof": dof, "student_constant": tables["constant"] + excess}
 
     def prepare(self, key: Array, components: Components, sizes: Float[Array, "K"]) -> dict[str, Array]:
         tables, dof, dimension = self.tabulate(components), components.dof, components.location.shape[1] + 1
         spread = 2.4 * _dof_spread(dof, sizes, dimension)
         proposed = _step(key, dof, spread)
         back = _log_step_density(dof, proposed, 2.4 * _dof_spread(proposed, sizes, dimension))
-        half = dof / 2
-        # Ga(γ; ν/2, ν/2) = exp(this + ν/2 · (log γ − γ + 1)) / γ, and the last factor is the same for all.
-        gamma_constant = (jnp.log(half) - LOG_TWO_PI) / 2 - stirling_remainder(half)
+        shape = (dof + dimension - 1) / 2
         return tables | {
             "proposed_dof": proposed,
             "log_hastings": back - _log_step_density(proposed, dof, spread),
-            "normalizer_change": log_gamma_excess(proposed / 2, dimension / 2) - log_gamma_excess(half, dimension / 2),
-            "joint_constant": tables["constant"] + gamma_constant,
-            "joint": jnp.concatenate([-tables["distance"] / 2, half[:, None]], 1),
+            "normalizer_change": log_gamma_excess(proposed / 2, dimension / 2)
+            - log_gamma_excess(dof / 2, dimension / 2),
+            # Ga(u; m, m) = exp(this + m (log u − u + 1)) / u, and the last factor is the same for every label.
+            "gamma_constant": (jnp.log(shape) - LOG_TWO_PI) / 2 - stirling_remainder(shape),
         }
 
-    def score(self, tables: dict[str, Array], values: Array, latent: Array) -> tuple[Float[Array, "K chunk"], Any]:
-        scaled = with_one(values) * jnp.sqrt(latent)
-        misfit = jnp.log(latent) - (latent - 1)
-        exponent = matmul(tables["joint"], jnp.concatenate([products(scaled), misfit[None]]))
-        tail, factor = split_normal_cdf(matmul(tables["slant"], scaled))
-        return tables["joint_constant"][:, None] + exponent + tail, factor
+    def score(self, tables: dict[str, Array], values: Array, labels: Array, latent: Array) -> Score:
+        """The label is drawn with u = γ(ν + Q)/(ν + d) held fixed, which is Ga(m, m) for m = (ν + d)/2.
 
-    def _student_part(self, tables: dict[str, Array], distance: Array) -> Array:
-        """log 2 t_d(y), the density before its slant."""
-        dof, dimension = tables["dof"][:, None], tables["root"].shape[-1]
-        constant = tables["constant"][:, None] + log_gamma_excess(dof / 2, dimension / 2)
-        return constant - (dof + dimension) / 2 * jnp.log1p(distance / dof)
+        With γ itself fixed, an event on one component's tail has so small a γ that it can hardly
+        ever move to a light-tailed component on top of it. Rare populations are just that.
+        """
+        rows, dof = with_one(values), tables["dof"][:, None]
+        distance, total = jnp.maximum(matmul(tables["distance"], products(rows)), 0), dof + len(values)
+        own_dof, own_distance = tables["dof"][labels], _own_row(distance, labels)
+        stretch = (own_dof + own_distance) / (own_dof + len(values))
+        standard = stored(lambda stretch: latent * stretch, stretch)
+        precision = standard * total / (dof + distance)
+        log_gamma = tables["gamma_constant"][:, None] + total / 2 * stored(lambda u: jnp.log(u) - (u - 1), standard)
+        tail, factor = split_normal_cdf(matmul(tables["slant"], rows) * jnp.sqrt(precision))
+        return Score(_student_part(tables, distance) + log_gamma + tail, factor, precision)
 
-    def marginal_score(self, tables: dict[str, Array], values: Array) -> tuple[Float[Array, "K chunk"], Any]:
+    def marginal_score(self, tables: dict[str, Array], values: Array) -> Score:
         rows, dof = with_one(values), tables["dof"][:, None]
         distance = jnp.maximum(matmul(tables["distance"], products(rows)), 0)
         ratio = matmul(tables["slant"], rows) * jax.lax.rsqrt(dof + distance)
         tail, factor = split_normal_cdf(student_to_normal(ratio, dof + len(values)))
-        return self._student_part(tables, distance) + tail, factor
+        return Score(_student_part(tables, distance) + tail, factor)
 
     def complete(
         self, key: Array, tables: dict[str, Array], values: Array, labels: Array, latent: Array
     ) -> tuple[Any, Float[Array, "F chunk"]]:
         own = own_tables(tables, labels, "whitening", "dof", "proposed_dof", "normalizer_change")
-        shift = draw_shift(key, own, values, jnp.sqrt(latent))
+        shift = draw_shift(key, own, values, jnp.sqrt(_own_row(latent, labels)))
         distance = joint_distance(own, values, shift)
         return (shift, distance), dof_gain(own, distance, len(values))[None]
 
@@ -174,7 +193,7 @@ class SkewTKernel(SkewNormalKernel):
         tables, dof = self.tabulate(components), components.dof[:, None]
         distance, slant = self.exact_geometry(tables, values)
         total = dof + len(values)
-        return self._student_part(tables, distance) + student_log_cdf(slant * jnp.sqrt(total / (dof + distance)), total)
+        return _student_part(tables, distance) + student_log_cdf(slant * jnp.sqrt(total / (dof + distance)), total)
 
     def redraw_latent(self, key: Array, tables: dict[str, Array], values: Array, labels: Array) -> Array:
         """Given the label alone, s is a t variate cut at zero; it sets the rate of γ."""

@@ -217,6 +217,16 @@ def test_predict_reports_what_no_population_explains(result, paper):
     assert ((counts["low"] <= expected) & (expected <= counts["high"]) & (counts["high"] - counts["low"] < 0.08)).all()
 
 
+def test_a_small_fit_on_channels_that_lost_one_predicts_ordinary_events(gate):
+    small, large = (
+        pd.DataFrame(simulators.paper_sample(*own).events, columns=["A", "B"]).assign(C=1)
+        for own in ((0, 300), (1, 10_000))
+    )
+    found = gate(small, channels=small.columns).predict(large)
+    assert found.events["sample"]["unexplained"].sum() < 10
+    assert found.score([f"cluster {label}" for label in simulators.paper_sample(1, 10_000).labels])["f"][0] > 0.98
+
+
 def test_a_warm_start_begins_at_the_earlier_components(gate, result, monkeypatch):
     monkeypatch.delattr(start, "plain_start")
     new = simulators.paper_sample(1)

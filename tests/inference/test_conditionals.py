@@ -88,12 +88,17 @@ def cases():
 @pytest.mark.parametrize("family", FAMILIES, ids=str)
 def test_labels_with_the_shift_integrated_out(cases, family):
     case = cases(family)
-    exponent, factor = case.kernel.score(case.tables, case.values, case.precision)
+    exponent, factor, precision = case.kernel.score(case.tables, case.values, case.labels, case.precision)
     ours = (exponent + jnp.log(factor))[:, 0] + case.state.weights.log_weights[0]
-    each = [case.changed() | {"labels": case.sites["labels"].at[0].set(label)} for label in range(K)]
-    declared = np.array(
-        [case.log_integral(sites, "shift") if "shift" in sites else case.joint(sites) for sites in each]
-    )
+    declared = np.zeros(K)
+    for label in range(K):
+        sites = case.changed() | {"labels": case.sites["labels"].at[0].set(label)}
+        if "precision" in sites:
+            # Each label rescales γ, so the Jacobian is proportional to the γ that it gives.
+            assert float(precision[case.labels[0], 0]) == pytest.approx(float(case.precision[0]))
+            sites["precision"] = case.precision.at[0].set(precision[label, 0])
+            declared[label] = np.log(precision[label, 0])
+        declared[label] += case.log_integral(sites, "shift") if "shift" in sites else case.joint(sites)
     np.testing.assert_allclose(ours - ours[0], declared - declared[0], atol=1e-6)
 
 
@@ -148,7 +153,7 @@ def test_the_prior_and_the_density_that_split_merge_uses_are_the_declared_ones(c
     )
     densities = family.distribution(components).log_prob(case.sites["events"][:, None]).T
     np.testing.assert_allclose(case.kernel.log_density(components, case.values), densities, atol=1e-7)
-    exponent, factor = case.kernel.marginal_score(case.tables, case.values)
+    exponent, factor, _ = case.kernel.marginal_score(case.tables, case.values)
     np.testing.assert_allclose(exponent + jnp.log(factor), densities, atol=5e-3)
 
 

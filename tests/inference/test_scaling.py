@@ -30,6 +30,25 @@ def test_continuous_values_are_only_standardised_and_wild_ones_do_not_set_the_sc
     assert np.isfinite(prepared(events) ** 2).all()
 
 
+def test_a_stray_does_not_hide_a_pile():
+    assert (
+        stats.kstest(stats.zscore(prepared(np.vstack([np.maximum(NORMAL, 0.25), [[0.24]]]))), "norm").statistic < 0.02
+    )
+
+
+@pytest.mark.parametrize("kind", ["uneven steps", "spike inside"])
+def test_no_spike_is_left(kind):
+    counts = np.random.default_rng(0).poisson(np.where(NORMAL > 0.5, 150, 2))
+    values = prepared(
+        np.arcsinh(counts / 5) if kind == "uneven steps" else np.where(np.abs(NORMAL[::-1]) < 0.4, 0, NORMAL)
+    )
+    assert np.histogram(values, np.arange(-4, 4, 0.02))[0].max() < 0.06 * len(values)
+
+
+def test_one_wild_value_does_not_set_the_scale_of_a_small_sample():
+    assert fit_scaling(np.vstack([NORMAL[:150], [[5000]]])).spread[0] == pytest.approx(1, abs=0.15)
+
+
 @settings(max_examples=20, derandomize=True, deadline=None, database=None)
 @given(st.floats(-1e5, 1e5), st.floats(1e-2, 1e5))
 def test_units_do_not_matter(offset, factor):
