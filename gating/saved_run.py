@@ -45,14 +45,14 @@ def write(contents: Contents, folder: Path) -> None:
 
 def _read_table(folder: Path, name: str) -> pd.DataFrame:
     text = _TEXT_COLUMNS[name]
-    table = pd.read_csv(folder / f"{name}.csv", converters={text: str}, float_precision="round_trip")
+    table = pd.read_csv(folder / f"{name}.csv", converters={text: str})
     return _map_text(table, text, _GUARD, "")
 
 
 def _read_events(folder: Path, sample: str, count: int) -> pd.DataFrame:
     if sample != safe_file_name(sample):
         raise ValueError(f"{sample!r} is not a sample's name")
-    table = pd.read_csv(folder / "events" / f"{sample}.csv", float_precision="round_trip")
+    table = pd.read_csv(folder / "events" / f"{sample}.csv")
     if len(table) != count:
         raise ValueError(f"events/{sample}.csv has {len(table)} rows, not {count}")
     return table.astype({name: np.int32 for name in table if name != "probability"})

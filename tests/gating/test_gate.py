@@ -192,7 +192,7 @@ def test_score_command(saved, source, write_table, capsys):
 
     status, shown = run(source, "--truth", "label")
     assert (status, shown.split()[:5]) == (0, ["sample", "F", "macro", "F1", "ARI"])
-    assert float(shown.split()[-4]) > 0.99
+    assert float(shown.splitlines()[2].split()[1]) > 0.99
     for arguments, words in [
         ((source, "--truth", "cd3"), "was clustered on"),
         ((write_table("other.csv", simulators.paper_sample(0, 50)), "--truth", "label"), "50 rows"),

@@ -64,7 +64,7 @@ def test_too_low_a_truncation_is_reported_with_the_population_that_it_hides(gate
     data = [
         simulators.with_counts(np.random.default_rng(seed), clusters, (3000 // 10**seed, 3000, 15)) for seed in (0, 2)
     ]
-    events = [pd.DataFrame(own.events, columns=["events"]) for own in data]
+    events = [pd.DataFrame(own.events, columns=["frequency"]) for own in data]
     found = gate(events, model="gaussian", covariance="diagonal", components=2, weights_kernel="metropolis")
     assert any("truncation was reached" in warning for warning in found.warnings)
     assert any("far more common than the fit predicts" in warning for warning in found.warnings)
