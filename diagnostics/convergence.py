@@ -94,11 +94,13 @@ def judge(table: pd.DataFrame, chains: int, draws: int) -> Convergence:
         )
     else:
         converged, verdict = True, f"The chains agree on every population's frequency ({figures})."
-    if (others["rhat"] >= RHAT_LIMIT).any():
-        worst = others.loc[others["rhat"].idxmax()]
+    unsettled = others.loc[others["rhat"] >= RHAT_LIMIT].groupby("quantity")["rhat"].max()
+    if len(unsettled):
+        listed = ", ".join(f"{name} ({rhat:.2f})" for name, rhat in unsettled.items())
+        verdict += f" R-hat is {'' if converged else 'also '}high for {listed}."
+    if {"log_density", "occupied"} & set(unsettled.index):
         verdict += (
-            f" The chains have not settled on the same components (R-hat {worst['rhat']:.2f} for {worst['quantity']}), "
-            "so do not rely on the parameters of single components."
+            " The chains have not settled on the same components, so do not rely on the parameters of single ones."
         )
     return Convergence(table, converged, verdict)
 

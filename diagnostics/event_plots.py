@@ -13,6 +13,7 @@ from .figures import PngFigure, colours, grid, plain
 
 _MOST_POINTS = 20_000
 _LEAST_PER_POPULATION = 200
+_RARE = 300  # populations with fewer points get larger ones
 _MOST_PAIRS = 6
 _MOST_SAMPLES = 24
 _MOST_IN_LEGEND = 24
@@ -89,12 +90,12 @@ def _scatter(axes: Axes, events: LabelledEvents, rows: np.ndarray, pair: tuple[i
     if one_channel:
         y = np.random.default_rng(0).random(len(rows))
     for number in dict.fromkeys(population.tolist()):
-        own, is_rare = population == number, sizes[number] < 60 and number > 0
+        own, is_rare = population == number, sizes[number] < _RARE and number > 0
         axes.plot(
             x[own],
             y[own],
             "o",
-            ms=3.2 if is_rare else 1.5,
+            ms=2.8 if is_rare else 1.5,
             mew=0,
             alpha=1 if is_rare else 0.55,
             color=palette[number],
@@ -105,7 +106,7 @@ def _scatter(axes: Axes, events: LabelledEvents, rows: np.ndarray, pair: tuple[i
             axes.annotate(
                 str(number),
                 middle,
-                (6, 6) if is_rare else (0, 0),
+                (9, 9) if is_rare else (0, 0),
                 textcoords="offset points",
                 ha="center",
                 va="center",

@@ -60,6 +60,7 @@ def grid(panels: int, columns: int, size: Sequence[float] = (3.6, 3.4), **option
     figure = PngFigure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for own in axes:
+        own.tick_params(labelsize=8)
         own.spines[["top", "right"]].set_visible(False)
     for spare in axes[panels:]:
         spare.remove()
