@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import multiprocessing
-import os
 import resource
 import subprocess
 import sys
@@ -35,6 +34,11 @@ from .studies import health, quiet_gate
 _FLOOR_ROWS = 2000
 _SWEEPS = 25  # which include one split-merge move
 _ROUNDS = 5
+_BASELINE_SCRIPT = """
+import sys, pandas, sklearn.mixture
+events = pandas.read_csv(sys.argv[1])[sys.argv[2:]].to_numpy()
+sklearn.mixture.BayesianGaussianMixture(n_components=32, random_state=0).fit_predict(events)
+"""
 
 
 class Figure(NamedTuple):
@@ -168,28 +172,17 @@ def whole_run() -> Iterator[Figure]:
     note = f"R-hat {found['rhat']:.2f}, ESS {found['ess']}; first call {first:.0f} s"
     yield Figure("cb.gate, GvHD 001", found["seconds"], "s", name, baseline, note)
     with tempfile.TemporaryDirectory() as out:
-        command = [
-            sys.executable,
-            "-P",
-            "-m",
-            "cytobayes.gating.cli",
-            "gate",
-            os.fspath(path),
-            "--channels",
-            ",".join(channels),
-            "--out",
-            out,
-        ]
-        seconds = _seconds(lambda: subprocess.run(command, check=True, capture_output=True))
+        seconds = _process_seconds(
+            "-m", "cytobayes.gating.cli", "gate", path, "--channels", ",".join(channels), "--out", out
+        )
         found = health(load(out))
-    yield Figure(
-        "cytobayes gate, GvHD 001",
-        seconds,
-        "s",
-        name,
-        baseline,
-        f"R-hat {found['rhat']:.2f}, ESS {found['ess']}",
-    )
+    script = _process_seconds("-c", _BASELINE_SCRIPT, path, *channels)
+    note = f"R-hat {found['rhat']:.2f}, ESS {found['ess']}; {seconds / baseline:.2f} times the bare fit"
+    yield Figure("cytobayes gate, GvHD 001", seconds, "s", f"a script that fits {name}", script, note)
+
+
+def _process_seconds(*arguments: Any) -> float:
+    return _seconds(lambda: subprocess.run([sys.executable, "-P", *arguments], check=True, capture_output=True))
 
 
 def _gate_a_million() -> tuple[dict[str, Any], float]:
