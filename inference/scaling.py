@@ -105,7 +105,7 @@ def _lower_pile(ordered: np.ndarray, spread: float) -> tuple[float, float, float
     candidates = np.flatnonzero((counts >= _least_pile(len(ordered))) & (below <= _STRAYS * counts))
     if not len(candidates) or candidates[0] == len(levels) - 1:
         return ordered[0], 0.0, 0.0
-    level = candidates[0]
+    level = int(candidates[0])
     if counts[level] <= 2 * counts[level + 1]:
         return ordered[0], 0.0, 0.0  # no more than rounding puts on any value
     inward, piled = ordered[below[level] :] - levels[level], counts[level]

@@ -68,8 +68,8 @@ def observe_mixture(
         raise ValueError("give events to observe, or an event_count to simulate")
     with numpyro.plate("event", event_count):
         if latent:
-            labels = numpyro.sample("labels", dist.Categorical(weights))
-            law: Any = family.given_latents(jax.tree.map(lambda values: values[labels], parameters))
+            labels = numpyro.sample("labels", dist.CategoricalProbs(weights))
+            law = family.given_latents(jax.tree.map(lambda values: values[labels], parameters))
         else:
-            law = dist.MixtureSameFamily(dist.Categorical(weights), family.distribution(parameters))
+            law = dist.MixtureSameFamily(dist.CategoricalProbs(weights), family.distribution(parameters))
         numpyro.sample("events", law, obs=events)
