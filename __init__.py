@@ -12,32 +12,40 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cytobayes.cytometry import CytobayesWarning, InputError, Sample, read
+    from cytobayes.gating.decode import decode
     from cytobayes.gating.gate import gate
     from cytobayes.gating.result import Result, load
     from cytobayes.inference.chain import SamplerError
-    from cytobayes.models import Priors
+    from cytobayes.inference.posterior_mode import posterior_mode
+    from cytobayes.models import MultimerPriors, Priors
 
 __all__ = [
     "CytobayesWarning",
     "InputError",
+    "MultimerPriors",
     "Priors",
     "Result",
     "Sample",
     "SamplerError",
+    "decode",
     "gate",
     "load",
+    "posterior_mode",
     "read",
 ]
 
 _HOMES = {
     "CytobayesWarning": "cytometry",
     "InputError": "cytometry",
+    "MultimerPriors": "models",
     "Priors": "models",
     "Result": "gating.result",
     "Sample": "cytometry",
     "SamplerError": "inference.chain",
+    "decode": "gating.decode",
     "gate": "gating.gate",
     "load": "gating.result",
+    "posterior_mode": "inference.posterior_mode",
     "read": "cytometry",
 }
 _FOLDERS = ("cytometry", "diagnostics", "experiments", "models")

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from .arviz_adapter import rhat_and_ess
-from .posterior import Fit
 
 RHAT_LIMIT = 1.05
 ESS_LIMIT = 100
@@ -35,15 +35,23 @@ class Convergence:
         return self.table.loc[self.table["quantity"] == "frequency"]
 
 
-def label_free_traces(fit: Fit) -> dict[str, np.ndarray]:
-    """Quantities that do not depend on how the components are numbered."""
-    scalars = {name: value for name, value in fit.draws.hyperparameters.items() if value.ndim == 2}
-    return {"log_density": fit.log_density, "occupied": fit.occupied, **scalars}
+class Traced(Protocol):
+    """Any fit that has draws: (chain, draw) traces by name, and (chain, draw, sample, population) frequencies."""
+
+    @property
+    def traces(self) -> dict[str, np.ndarray]: ...
+
+    @property
+    def frequency(self) -> np.ndarray: ...
 
 
-def diagnose(fit: Fit, samples: Sequence[str], first_population: int = 1) -> pd.DataFrame:
+def label_free_traces(fit: Traced) -> dict[str, np.ndarray]:
+    return fit.traces
+
+
+def diagnose(fit: Traced, samples: Sequence[str], first_population: int = 1) -> pd.DataFrame:
     """The convergence table of one fit, whose rows of weights belong to these samples."""
-    scalars = label_free_traces(fit)
+    scalars = fit.traces
     owner = samples[0] if len(samples) == 1 else ""
     rows = [(name, owner, 0) for name in scalars]
     rows += [
@@ -57,14 +65,14 @@ def diagnose(fit: Fit, samples: Sequence[str], first_population: int = 1) -> pd.
     )
 
 
-def _numbers(populations: pd.Series) -> str:
+def _numbers(populations: pd.Series, noun: str) -> str:
     numbers = sorted(set(populations))
     listed = ", ".join(map(str, numbers[:12])) + (" and others" if len(numbers) > 12 else "")
-    return f"population{'s' * (len(numbers) > 1)} {listed}"
+    return f"{noun}{'s' * (len(numbers) > 1)} {listed}"
 
 
-def judge(table: pd.DataFrame, chains: int, draws: int) -> Convergence:
-    """The verdict on a convergence table."""
+def judge(table: pd.DataFrame, chains: int, draws: int, noun: str = "population") -> Convergence:
+    """The verdict on a convergence table. `noun` is what its frequencies are of."""
     is_frequency = table["quantity"] == "frequency"
     frequencies, others = table.loc[is_frequency], table.loc[~is_frequency]
     apart, few = (
@@ -79,21 +87,20 @@ def judge(table: pd.DataFrame, chains: int, draws: int) -> Convergence:
         verdict = "Convergence cannot be judged from so few draws; run more."
     elif len(apart):
         verdict = (
-            f"Not converged: the chains disagree on the frequency of {_numbers(apart['population'])}, by up to "
+            f"Not converged: the chains disagree on the frequency of {_numbers(apart['population'], noun)}, by up to "
             f"{100 * apart['chain_range'].max():.2g} percentage points ({figures}). The intervals span all chains. "
-            "Check these populations in the plots; more chains show the disagreement better than more draws do."
+            f"Check these {noun}s in the plots; more chains show the disagreement better than more draws do."
         )
     elif len(few):
-        verdict = (
-            f"Too few effective draws for the frequency of {_numbers(few['population'])} ({figures}); run more draws."
-        )
+        listed = _numbers(few["population"], noun)
+        verdict = f"Too few effective draws for the frequency of {listed} ({figures}); run more draws."
     elif frequencies["rhat"].isna().all():
         converged, verdict = (
             True,
-            "Every draw has the same single population, so its frequency does not vary.",
+            f"Each {noun}'s frequency does not vary from draw to draw.",
         )
     else:
-        converged, verdict = True, f"The chains agree on every population's frequency ({figures})."
+        converged, verdict = True, f"The chains agree on every {noun}'s frequency ({figures})."
     unsettled = others.loc[others["rhat"] >= RHAT_LIMIT].groupby("quantity")["rhat"].max()
     if len(unsettled):
         listed = ", ".join(f"{name} ({rhat:.2f})" for name, rhat in unsettled.items())
@@ -105,13 +112,13 @@ def judge(table: pd.DataFrame, chains: int, draws: int) -> Convergence:
     return Convergence(table, converged, verdict)
 
 
-def truncation_warning(fit: Fit) -> str | None:
-    """A warning if the fit has used up its components: the sorted weights then show no drop at the end."""
-    size = fit.population.shape[-1]
-    full = float(np.mean(fit.occupied >= size - (size >= 8)))
+def truncation_warning(counts: np.ndarray, option: str = "--components") -> str | None:
+    """A warning if (chain, draw, samples, K) counts use up the components: the sorted weights then show no drop."""
+    size = counts.shape[-1]
+    full = float(np.mean(counts.any(2).sum(-1) >= size - (size >= 8)))
     if full < 0.05:
         return None
     return (
         f"The truncation was reached: at most one of the {size} components was spare in {full:.0%} of the draws. "
-        "Rare populations may be missed; raise --components."
+        f"Rare populations may be missed; raise {option}."
     )

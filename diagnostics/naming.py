@@ -21,19 +21,28 @@ def _high_side(medians: np.ndarray, spreads: np.ndarray, weights: np.ndarray) ->
     return chosen
 
 
-def name_populations(
-    markers: Sequence[str],
-    medians: Float[np.ndarray, "P d"],
-    spreads: Float[np.ndarray, "P d"],
-    sizes: np.ndarray,
+def marker_words(
+    markers: Sequence[str], medians: Float[np.ndarray, "P d"], spreads: Float[np.ndarray, "P d"], sizes: np.ndarray
 ) -> list[str]:
-    """A unique name for each population. Those that no marker tells apart get a number as well."""
+    """Each population's side of each marker that separates any."""
     present = np.flatnonzero(sizes)
     words: list[list[str]] = [[] for _ in sizes]
     for channel, marker in enumerate(markers):
         high = _high_side(medians[present, channel], spreads[present, channel], np.sqrt(sizes[present]))
         for population, is_high in zip(present, () if high is None else high, strict=False):
             words[population].append(marker + ("+" if is_high else "-"))
-    names = [" ".join(own) or ("all events" if len(sizes) == 1 else "population") for own in words]
+    return [" ".join(own) for own in words]
+
+
+def make_distinct(names: Sequence[str]) -> list[str]:
+    """Names that several populations share get each one's number as well."""
     uses = collections.Counter(names)
     return [name if uses[name] == 1 else f"{name} ({number})" for number, name in enumerate(names, 1)]
+
+
+def name_populations(
+    markers: Sequence[str], medians: Float[np.ndarray, "P d"], spreads: Float[np.ndarray, "P d"], sizes: np.ndarray
+) -> list[str]:
+    """A unique name for each population."""
+    unnamed = "all events" if len(sizes) == 1 else "population"
+    return make_distinct([own or unnamed for own in marker_words(markers, medians, spreads, sizes)])

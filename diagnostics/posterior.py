@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
-from ..inference.chain import Draw
 from ..inference.classify import MOST_DRAWS, log_densities, memberships
 from ..inference.driver import Run
 from ..inference.events import CHUNK
 from ..inference.families import GaussianKernel, kernel_for
+from ..inference.gibbs import Draw
 from ..inference.scaling import Scaling
 from ..models.families import Gaussian
 from .relabeling import best_permutations, permute
@@ -67,12 +67,18 @@ class Fit:
         """How many components hold events."""
         return self.draws.counts.any(2).sum(-1)
 
+    @property
+    def traces(self) -> dict[str, np.ndarray]:
+        """Quantities that do not depend on how the components are numbered."""
+        scalars = {name: value for name, value in self.draws.hyperparameters.items() if value.ndim == 2}
+        return {"log_density": self.log_density, "occupied": self.occupied, **scalars}
+
 
 def spread_over_chains(tree: Any) -> Any:
     """Up to `MOST_DRAWS` evenly spaced draws, the same from each chain, along one axis."""
     chains, draws = jax.tree.leaves(tree)[0].shape[:2]
     chosen = np.linspace(draws - 1, 0, min(draws, max(1, MOST_DRAWS // chains))).astype(int)
-    return jax.tree.map(lambda array: array[:MOST_DRAWS, chosen].reshape(-1, *array.shape[2:]), tree)
+    return jax.tree.map(lambda array: np.concatenate(array[:MOST_DRAWS, chosen]), tree)
 
 
 def population_frequency(

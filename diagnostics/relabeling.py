@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Int
 from optax.assignment import hungarian_algorithm
 
-from ..inference.chain import TRACKED_EVENTS, Draw
+from ..inference.chain import TRACKED_EVENTS
+from ..inference.gibbs import Draw
 
 _BATCH = 50
 

@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
 from ..inference.classify import log_densities
 from ..inference.families import GaussianKernel
+from ..inference.normal_mixture import NormalMixture
 from ..models.families import Components
 
 # The three constants that were chosen on data; docs/models.md says on which.
-_SMOOTHING = 0.4  # in standard deviations of the typical component
+SMOOTHING = 0.4  # in standard deviations of the typical component
 _VALLEY = 0.6  # a valley higher than this share of the lower peak does not separate
 _NOISE = 1.3  # a group of n events needs a valley deeper by this over √n
 
 _PATH_POINTS = 15
-_CLIMB_STEPS = 200
 _SAME_MODE = 0.01  # in standard deviations of the typical component
 
 
@@ -26,24 +26,6 @@ def _normal_approximation(components: Components) -> tuple[np.ndarray, np.ndarra
     skew = np.zeros(components.location.shape) if components.skew is None else components.skew.astype(float)
     covariance = tril @ tril.mT + (1 - 2 / math.pi) * skew[..., :, None] * skew[..., None, :]
     return components.location + math.sqrt(2 / math.pi) * skew, covariance
-
-
-def climb(
-    means: Float[np.ndarray, "R d"], precisions: Float[np.ndarray, "R d d"], weights: np.ndarray
-) -> Float[np.ndarray, "R d"]:
-    """The mode of a Gaussian mixture that each mean leads to, by the fixed-point iteration of Cron et al."""
-    log_heights = np.log(weights) + np.linalg.slogdet(precisions)[1] / 2
-    pulls, points = (precisions @ means[..., None])[..., 0], means
-    for _ in range(_CLIMB_STEPS):
-        offsets = points - means[:, None]
-        shares = softmax(log_heights[:, None] - (offsets @ precisions * offsets).sum(-1) / 2, 0).T
-        previous, points = (
-            points,
-            np.linalg.solve(np.tensordot(shares, precisions, 1), (shares @ pulls)[..., None])[..., 0],
-        )
-        if np.abs(points - previous).max() < 1e-6:
-            break
-    return points
 
 
 def _ridgelines(means: np.ndarray, precisions: np.ndarray) -> Float[np.ndarray, "pairs points d"]:
@@ -94,7 +76,7 @@ def merge_components(
     consensus = np.asarray(logsumexp(log_weights, 1, keepdims=True)) - math.log(log_weights.shape[1])
     variances = np.diagonal(_normal_approximation(draws)[1], axis1=-2, axis2=-1)
     typical = np.exp((np.exp(consensus).mT * np.log(variances)).sum(1).mean(0))
-    kernel = np.diag(_SMOOTHING**2 * typical)
+    kernel = np.diag(SMOOTHING**2 * typical)
     means, covariances = _normal_approximation(reference)
     precisions = np.linalg.inv(covariances + kernel)
     paths = _ridgelines(means, precisions)
@@ -108,7 +90,7 @@ def merge_components(
     first, second = np.triu_indices(len(sizes), 1)
     log_peaks, log_saddles = np.zeros(len(sizes)), np.zeros((len(sizes), len(sizes)))
     log_peaks[first], log_peaks[second] = profile[:, 0], profile[:, -1]
-    modes = climb(means, precisions, weights) / np.sqrt(typical)
+    modes = NormalMixture(weights, means, covariances + kernel).climb(means) / np.sqrt(typical)
     same_mode = np.abs(modes[first] - modes[second]).max(1) < _SAME_MODE
     log_saddles[first, second] = np.where(same_mode, np.minimum(log_peaks[first], log_peaks[second]), profile.min(1))
     return join_over_saddles(log_peaks, log_saddles, sizes)

@@ -1,18 +1,14 @@
 """Speed and memory, each beside a baseline from the same run."""
 
-import concurrent.futures
-import multiprocessing
-import resource
+import itertools
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from sklearn.mixture import BayesianGaussianMixture, GaussianMixture
@@ -29,43 +25,14 @@ from ..inference.start import plain_start
 from ..inference.stick_breaking import DirichletProcess
 from ..models import Gaussian, Priors, SkewT
 from . import public_data, simulators
-from .studies import health, quiet_gate
+from .measuring import ROUNDS, SWEEPS, Figure, floor_timer, in_new_process, peak_gigabytes, sweep_seconds, time_of
+from .study_tools import health, quiet_gate
 
-_FLOOR_ROWS = 2000
-_SWEEPS = 25  # which include one split-merge move
-_ROUNDS = 5
 _BASELINE_SCRIPT = """
 import sys, pandas, sklearn.mixture
 events = pandas.read_csv(sys.argv[1])[sys.argv[2:]].to_numpy()
 sklearn.mixture.BayesianGaussianMixture(n_components=32, random_state=0).fit_predict(events)
 """
-
-
-class Figure(NamedTuple):
-    """A measurement, its baseline in the same unit, and whatever else should be read with it."""
-
-    work: str
-    value: float
-    unit: str
-    baseline: str = ""
-    baseline_value: float | None = None
-    note: str = ""
-
-
-def _seconds(work: Callable[[], Any]) -> float:
-    began = time.perf_counter()
-    work()
-    return time.perf_counter() - began
-
-
-def _floor(count: int, dimension: int, size: int) -> Callable[[], float]:
-    """A timer of the least that an allocation step can do: exp(X @ W).sum(1) on monomial features, in chunks."""
-    rng, width = np.random.default_rng(0), (dimension + 1) * (dimension + 2) // 2
-    features = jnp.asarray(rng.normal(size=(count // _FLOOR_ROWS, _FLOOR_ROWS, width)), jnp.float32)
-    weights = jnp.asarray(rng.normal(size=(width, size)) / width, jnp.float32)
-    work = jax.jit(lambda features, weights: jax.lax.map(lambda rows: jnp.exp(rows @ weights).sum(1), features))
-    work(features, weights).block_until_ready()
-    return lambda: float(np.median([_seconds(lambda: work(features, weights).block_until_ready()) for _ in range(11)]))
 
 
 def _chain(family: Gaussian, samples: Sequence[np.ndarray], size: int) -> Chain:
@@ -79,12 +46,8 @@ def _chain(family: Gaussian, samples: Sequence[np.ndarray], size: int) -> Chain:
     values = values[order]
     chain = Chain(mixture, prior, pack(values, sample[order]), np.random.SeedSequence(0), lambda _: None)
     plain_start(chain, values, size, size * 3 // 4)
-    chain.sample(_SWEEPS, 1)
+    chain.sample(SWEEPS, 1)
     return chain
-
-
-def _sweep_seconds(chain: Chain) -> float:
-    return _seconds(lambda: chain.sample(_SWEEPS, 1)) / _SWEEPS
 
 
 def _against_floor(work: str, family: Gaussian, samples: Sequence[np.ndarray], size: int) -> Figure:
@@ -92,8 +55,8 @@ def _against_floor(work: str, family: Gaussian, samples: Sequence[np.ndarray], s
     began = time.perf_counter()
     chain = _chain(family, samples, size)
     note = f"{time.perf_counter() - began:.0f} s to compile or load, and start"
-    floor = _floor(sum(map(len, samples)), samples[0].shape[1], size)
-    sweep, least = 1000 * np.median([(_sweep_seconds(chain), floor()) for _ in range(_ROUNDS)], 0)
+    floor = floor_timer(sum(map(len, samples)), samples[0].shape[1], size)
+    sweep, least = 1000 * np.median([(sweep_seconds(chain), floor()) for _ in range(ROUNDS)], 0)
     return Figure(work, sweep, "ms", "floor", least, note)
 
 
@@ -101,8 +64,8 @@ def _em_step_seconds(events: np.ndarray, size: int) -> float:
     model = GaussianMixture(size, max_iter=1, tol=0, init_params="random_from_data", warm_start=True, random_state=0)
     with warnings.catch_warnings(action="ignore"):
         model.fit(events)
-        short = _seconds(lambda: model.fit(events))
-        return (_seconds(lambda: model.set_params(max_iter=6).fit(events)) - short) / 5
+        short = time_of(lambda: model.fit(events))
+        return (time_of(lambda: model.set_params(max_iter=6).fit(events)) - short) / 5
 
 
 def sweep() -> Iterator[Figure]:
@@ -122,26 +85,16 @@ def hierarchical() -> Iterator[Figure]:
     yield _against_floor("hierarchical Gaussian sweep, 6 × 50,000 × 5, K = 128", Gaussian(), _study(6, 50_000), 128)
 
 
-def _peak_gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-
-
-def _in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
-    # A forked server is small, whereas a spawned child would inherit this process's peak memory.
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(work, *arguments).result()
-
-
 def _sweep_and_peak(samples: int, count: int) -> tuple[float, float]:
     use_compilation_cache()
-    return _sweep_seconds(_chain(Gaussian(), _study(samples, count), 128)), _peak_gigabytes()
+    return sweep_seconds(_chain(Gaussian(), _study(samples, count), 128)), peak_gigabytes()
 
 
 def scaling() -> Iterator[Figure]:
     """The hierarchical sweep's time for each event, as events and samples grow."""
     first = None
     for samples, count in ((6, 50_000), (6, 200_000), (24, 50_000), (100, 50_000)):
-        seconds, peak = _in_new_process(_sweep_and_peak, samples, count)
+        seconds, peak = in_new_process(_sweep_and_peak, samples, count)
         each = 1e9 * seconds / (samples * count)
         first = first or each
         yield Figure(
@@ -164,10 +117,10 @@ def whole_run() -> Iterator[Figure]:
     except InputError as error:
         warnings.warn(f"the whole run is skipped: {error}", stacklevel=1)
         return
-    first = _seconds(lambda: quiet_gate(path, channels=channels))
+    first = time_of(lambda: quiet_gate(path, channels=channels))
     events, name = pd.read_csv(path)[channels].to_numpy(), "BayesianGaussianMixture"
     with warnings.catch_warnings(action="ignore"):
-        baseline = _seconds(lambda: BayesianGaussianMixture(n_components=32, random_state=0).fit(events))
+        baseline = time_of(lambda: BayesianGaussianMixture(n_components=32, random_state=0).fit(events))
     found = health(quiet_gate(path, channels=channels))
     note = f"R-hat {found['rhat']:.2f}, ESS {found['ess']}; first call {first:.0f} s"
     yield Figure("cb.gate, GvHD 001", found["seconds"], "s", name, baseline, note)
@@ -182,19 +135,19 @@ def whole_run() -> Iterator[Figure]:
 
 
 def _process_seconds(*arguments: Any) -> float:
-    return _seconds(lambda: subprocess.run([sys.executable, "-P", *arguments], check=True, capture_output=True))
+    return time_of(lambda: subprocess.run([sys.executable, "-P", *arguments], check=True, capture_output=True))
 
 
 def _gate_a_million() -> tuple[dict[str, Any], float]:
     result = quiet_gate(simulators.five_clusters(0, 1_000_000, 10).events)
     with tempfile.TemporaryDirectory() as out:
         result.save(out)
-    return health(result), _peak_gigabytes()
+    return health(result), peak_gigabytes()
 
 
 def memory() -> Iterator[Figure]:
     """The peak of a process that simulates a million events, gates them by default, and saves the run."""
-    found, peak = _in_new_process(_gate_a_million)
+    found, peak = in_new_process(_gate_a_million)
     note = (
         f"{found['seconds']:.0f} s, {found['populations']} populations, R-hat {found['rhat']:.2f}, ESS {found['ess']}"
     )
@@ -202,15 +155,18 @@ def memory() -> Iterator[Figure]:
 
 
 def weights_kernels() -> Iterator[Figure]:
-    """Effective draws per second of the two hierarchical kernels, for α₀ and for the slowest frequency."""
-    events, rates = [own.events for own in simulators.touching_study(0)], {}
-    for kernel in ("metropolis", "tables"):
-        quiet_gate(events, model="gaussian", weights_kernel=kernel, warmup=25, draws=5)
-        result = quiet_gate(events, model="gaussian", weights_kernel=kernel, draws=2000, thin=1)
-        ess: Any = result.convergence.table.groupby("quantity")["ess"].min()
-        rates[kernel] = ess[["sample_concentration", "frequency"]] / result.info["timings"]["sampling"]
-    for quantity, rate in rates["tables"].items():
-        yield Figure(f"table counts, {quantity}", rate, "ESS per s", "Metropolis", rates["metropolis"][quantity])
+    """Effective draws per second of the two hierarchical kernels, as medians over five simulated studies."""
+    rates: dict[str, list[Any]] = {"metropolis": [], "tables": []}
+    for seed, kernel in itertools.product(range(5), rates):
+        events = [own.events for own in simulators.touching_study(seed)]
+        if not seed:
+            quiet_gate(events, model="gaussian", weights_kernel=kernel, warmup=25, draws=5)
+        result = quiet_gate(events, model="gaussian", weights_kernel=kernel, draws=1000, thin=1, seed=seed)
+        ess = result.convergence.table.groupby("quantity")["ess"].min()
+        rates[kernel].append(ess / result.info["timings"]["sampling"])
+    tables, metropolis = (pd.DataFrame(rates[kernel]).median() for kernel in ("tables", "metropolis"))
+    for quantity in ("frequency", "concentration", "sample_concentration"):
+        yield Figure(f"table counts, {quantity}", tables[quantity], "ESS per s", "Metropolis", metropolis[quantity])
 
 
 BENCHMARKS = {

@@ -40,13 +40,7 @@ def demo(
 
 
 def experiment(
-    name: Annotated[
-        str,
-        typer.Argument(
-            help="paper-simulation, rare-cluster, gvhd, flowsom-68983, four-samples, "
-            "spike-in, spike-in-real, replicates or coverage."
-        ),
-    ],
+    name: Annotated[str | None, typer.Argument(help="The study. With none, they are listed.")] = None,
     repeats: Annotated[
         int | None, typer.Option(help="How many seeds, from 0. Each study has its own default.", min=1)
     ] = None,
@@ -54,8 +48,11 @@ def experiment(
     """Rerun a study with the default settings, and print its table."""
     import pandas as pd
 
-    from .studies import STUDIES
+    from .catalogue import STUDIES
 
+    if name is None:
+        show_table(("experiment", "shows"), [(own, study.about) for own, study in STUDIES.items()])
+        return
     study, rows = _look_up("experiment", name, STUDIES), []
     for row in study.rows(range(repeats or study.repeats)):
         rows.append(row)
@@ -73,7 +70,7 @@ def benchmark(
     parts: Annotated[
         list[str] | None,
         typer.Argument(
-            help="By default sweep, whole-run and hierarchical. Slower ones: weights-kernels, scaling, memory; or all."
+            help="By default sweep, whole-run and hierarchical. The word all runs every part, and list names them."
         ),
     ] = None,
 ) -> None:
@@ -81,8 +78,13 @@ def benchmark(
     import jax
 
     from ..inference.cache import use_compilation_cache
-    from .benchmarks import BENCHMARKS
+    from .catalogue import BENCHMARKS
 
+    if parts == ["list"]:
+        show_table(
+            ("part", "measures"), [(own, (measure.__doc__ or "").strip()) for own, measure in BENCHMARKS.items()]
+        )
+        return
     names = list(BENCHMARKS) if parts == ["all"] else parts or ["sweep", "whole-run", "hierarchical"]
     chosen = [_look_up("benchmark", name, BENCHMARKS) for name in names]
     use_compilation_cache()

@@ -12,6 +12,7 @@ SPIKE_COUNTS = tuple(round(percent * 500) for percent in SPIKE_PERCENT)  # of 50
 _NORMAL_DOF = 1e6
 _TAIL_DISTANCE = 7.0  # in the neighbour's standard deviations
 _SPIKE_SPREAD = 0.5  # likewise
+_SPECIFIC_DISTANCE = 8.0  # likewise
 
 
 class Cluster(NamedTuple):
@@ -150,3 +151,63 @@ def touching_study(seed: int, samples: int = 6, count: int = 1500) -> list[Simul
         with_weights(rng, paper_clusters(1.4), rng.dirichlet(20 * np.array([0.2, 0.1, 0.4, 0.3])), count)
         for _ in range(samples)
     ]
+
+
+def masked_subtype(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """After Lin et al.: 10,000 events in 5 + 3 channels; which 140 are the target; and which the true model takes.
+
+    The target is the cells of the last two of seven phenotypes that are in the last two of ten
+    multimer clusters. The paper gives only those phenotypes; the rest is ours, on its scale.
+    """
+    phenotypes = np.array(
+        [(-4, -4, 0, -3, 2), (3, -3, -4, 0, -4), (-5, 3, -5, 3, 0), (4, -5, 3, 4, 3), (0, 0, 0, -5, -4)]
+    )
+    first = [Cluster(mean, 2.0) for mean in phenotypes] + [Cluster((0, own, own, 0, 0), 2**0.5) for own in (5.5, 6)]
+    means = [(0, 0, 0), (1, -1, 0), (-1, 1, 1), (-4, -4, -4), (0, -3, -3), (4, 0, 0), (0, 4, -1), (2, 2, 3)]
+    second = [Cluster(mean, 1.4) for mean in means] + [Cluster((6, 6, 6), 1.0), Cluster((5.5, 6.5, 6), 1.0)]
+    usual = np.array([0.35, 0.2, 0.15, 0.08, 0.06, 0.06, 0.06, 0.04])
+    rng, counts = np.random.default_rng(seed), np.zeros((7, 10), int)
+    # Half a percent of the other phenotypes is as bright as the target, so that the colours alone do not find it.
+    counts[:, 8:] = [(8, 7), (6, 6), (5, 5), (4, 3), (2, 3), (50, 40), (25, 25)]
+    for row, total in zip(counts, (3000, 2500, 2000, 1300, 900, 200, 100), strict=True):
+        row[:8] = rng.multinomial(total - row.sum(), rng.dirichlet(30 * usual))
+    pairs = [
+        Cluster(*map(np.concatenate, zip(one._arrays()[:2], other._arrays()[:2], strict=True)))
+        for one in first
+        for other in second
+    ]
+    data, target = with_counts(rng, pairs, counts.ravel()), [59, 60, 69, 70]
+    return data.events, np.isin(data.labels, target), np.isin(data.best_labels(), target)
+
+
+PHENOTYPE_MARKERS = ("FSC-A", "FSC-H", "SSC-A", "Dump", "CD8", "Viability")
+MULTIMER_COLOURS = ("Qdot655", "Qdot605", "APC", "PE")
+# The paper's three codes, and the fourth choice of three colours, which no simulated cell has.
+VIRUS_CODES = {"CMV": (1, 1, 0, 1), "EBV": (1, 0, 1, 1), "FLU": (0, 1, 1, 1), "absent": (1, 1, 1, 0)}
+
+
+def virus_assay(seed: int, count: int = 500_000, shares: Sequence[float] = (2e-5, 2e-4, 2e-3)) -> Simulated:
+    """Six markers and four colours. Labels 1 to 3 are CD8 T cells with the three codes, eight deviations bright.
+
+    Then come CD8 and CD4 T cells, cells that the dump channel marks, autofluorescent monocytes,
+    debris, and dead cells that bind every colour. The background is skewed and has heavy tails.
+    """
+
+    def cluster(phenotype: Any, colours: Any, noise: Any = 1.0, skew: float = 0.6, dof: float = 12) -> Cluster:
+        slant = np.append([0.8, 0.8, 0.5, 0, 0, 0], np.full(4, skew))
+        return Cluster(np.append(phenotype, np.broadcast_to(colours, 4)), noise, slant, dof)
+
+    cd8 = (0, 0, 0, 0, 8, 0)
+    background = [
+        cluster(cd8, 0),
+        cluster((0, 0, 0, 0, 0, 0), 0),
+        cluster((0, 0, 0, 7, 0, 0), 0),
+        cluster((6, 6, 7, 8, 1, 1), 1.0),
+        cluster((-7, -7, -3, -2, -2, -1), -5.0, 1.3),
+        cluster((-2, -2, 2, 4, 4, 8), 6.0, 1.5, skew=3.0),
+    ]
+    bright = _SPECIFIC_DISTANCE * background[0].draw(np.random.default_rng(0), 200_000)[:, 6:].std(0)
+    specific = [cluster(cd8, bright * code) for code in list(VIRUS_CODES.values())[:3]]
+    rng, rare = np.random.default_rng(seed), np.round(count * np.array(shares)).astype(int)
+    rest = rng.multinomial(count - rare.sum(), (0.25, 0.35, 0.2, 0.1, 0.08, 0.02))
+    return with_counts(rng, [*specific, *background], [*rare, *rest])

@@ -1,10 +1,10 @@
-"""The studies behind docs/results.md. Each yields a row as it finishes a fit."""
+"""Studies of one sample, and of the hierarchical model."""
 
 import functools
 import itertools
 import warnings
-from collections.abc import Callable, Generator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,42 +12,9 @@ from scipy.optimize import linear_sum_assignment
 
 from ..cytometry import CytobayesWarning
 from ..diagnostics import score_labels
-from ..gating.gate import gate
-from ..gating.result import Result
 from . import public_data, simulators
 from .simulators import Simulated
-
-Rows = Generator[dict[str, Any], None, None]
-
-
-class Study(NamedTuple):
-    """Rows for some seeds, a sentence about all the rows, and how many seeds it takes by default."""
-
-    rows: Callable[[range], Rows]
-    conclude: Callable[[pd.DataFrame], str]
-    repeats: int
-
-
-def quiet_gate(data: Any, **options: Any) -> Result:
-    """`gate` with no output; the studies print convergence themselves."""
-    with warnings.catch_warnings(action="ignore", category=CytobayesWarning):
-        return gate(data, progress=False, **options)
-
-
-def health(result: Result) -> dict[str, Any]:
-    """The number of populations, the worst R-hat and ESS of their frequencies, and the time."""
-    frequencies = result.convergence.frequencies
-    return {
-        "populations": len(result.populations),
-        "rhat": float(np.max(frequencies["rhat"])),
-        "ess": round(float(np.nan_to_num(np.min(frequencies["ess"])))),
-        "seconds": round(result.info["timings"]["total"], 1),
-    }
-
-
-def _scores(truth: Any, found: np.ndarray) -> dict[str, float]:
-    scores = score_labels(truth, found)
-    return {"F": scores.f, "macro F1": scores.macro_f1}
+from .study_tools import Rows, Study, conclude_real, f_scores, health, holder_of, quiet_gate
 
 
 def _single(simulate: Callable[[int], Simulated], seeds: range) -> Rows:
@@ -57,7 +24,7 @@ def _single(simulate: Callable[[int], Simulated], seeds: range) -> Rows:
         best = score_labels(data.labels, data.best_labels()).f
         yield {
             "seed": seed,
-            **_scores(data.labels, result.labels["sample"]),
+            **f_scores(data.labels, result.labels["sample"]),
             "true F": best,
             **health(result),
         }
@@ -74,7 +41,7 @@ def _gvhd(seeds: range) -> Rows:
     for seed, path in itertools.product(seeds, public_data.find("labelled/flowcap_gvhd/*.csv.gz")):
         result = quiet_gate(path, channels=public_data.GVHD_CHANNELS, seed=seed)
         ((name, found),) = result.labels.items()
-        yield {"seed": seed, "sample": name, **_scores(pd.read_csv(path)["label"], found), **health(result)}
+        yield {"seed": seed, "sample": name, **f_scores(pd.read_csv(path)["label"], found), **health(result)}
 
 
 def _flowsom(seeds: range) -> Rows:
@@ -86,23 +53,9 @@ def _flowsom(seeds: range) -> Rows:
         result = quiet_gate(path, channels=public_data.FLOWSOM_CHANNELS, seed=seed)
         yield {
             "seed": seed,
-            **_scores(pd.read_csv(truth)["label"], *result.labels.values()),
+            **f_scores(pd.read_csv(truth)["label"], *result.labels.values()),
             **health(result),
         }
-
-
-def _conclude_real(table: pd.DataFrame) -> str:
-    return (
-        f"Mean F {table['F'].mean():.3f}, mean macro F1 {table['macro F1'].mean():.3f}; "
-        f"R-hat under 1.05 in {(table['rhat'] < 1.05).sum()} of {len(table)}."
-    )
-
-
-def _holder(labels: Sequence[np.ndarray], is_target: Sequence[np.ndarray]) -> int:
-    """The population that holds most of the target events."""
-    return int(
-        np.bincount(np.concatenate([own[target] for own, target in zip(labels, is_target, strict=True)])).argmax()
-    )
 
 
 def _four_samples(seeds: range) -> Rows:
@@ -119,7 +72,7 @@ def _four_samples(seeds: range) -> Rows:
             )
         found["true parameters"] = [own.best_labels() for own in data]
         for method, labels in found.items():
-            held = labels[2] == _holder([labels[2]], [rare])
+            held = labels[2] == holder_of([labels[2]], [rare])
             across = score_labels(np.concatenate([own.labels for own in data]), np.concatenate(labels)).f
             yield {
                 "seed": seed,
@@ -139,7 +92,7 @@ def _conclude_four(table: pd.DataFrame) -> str:
 def _spike_row(events: Sequence[np.ndarray], is_spike: Sequence[np.ndarray], seed: int) -> dict[str, Any]:
     result = quiet_gate(list(events), seed=seed)
     labels = list(result.labels.values())
-    holder = _holder(labels, is_spike)
+    holder = holder_of(labels, is_spike)
     counts, truth = (
         np.array([(own == holder).sum() for own in labels]),
         np.array([own.sum() for own in is_spike]),
@@ -204,7 +157,7 @@ def _replicates(seeds: range) -> Rows:
 def _conclude_replicates(table: pd.DataFrame) -> str:
     closer = (table["farthest replicates"] < table["nearest donors"]).sum()
     return (
-        f"{_conclude_real(table)} All replicates are closer, in total variation, "
+        f"{conclude_real(table)} All replicates are closer, in total variation, "
         f"than any two donors in {closer} of {len(table)}."
     )
 
@@ -245,16 +198,22 @@ def _conclude_coverage(table: pd.DataFrame) -> str:
 
 STUDIES = {
     "paper-simulation": Study(
-        functools.partial(_single, simulators.paper_sample), functools.partial(_conclude_single, 4), 20
+        "Four skew-t clusters in 2,000 events",
+        functools.partial(_single, simulators.paper_sample),
+        functools.partial(_conclude_single, 4),
+        20,
     ),
     "rare-cluster": Study(
-        functools.partial(_single, simulators.five_clusters), functools.partial(_conclude_single, 5), 3
+        "A cluster of 0.1% in 100,000 events",
+        functools.partial(_single, simulators.five_clusters),
+        functools.partial(_conclude_single, 5),
+        3,
     ),
-    "gvhd": Study(_gvhd, _conclude_real, 1),
-    "flowsom-68983": Study(_flowsom, _conclude_real, 3),
-    "four-samples": Study(_four_samples, _conclude_four, 5),
-    "spike-in": Study(_spike_in, _conclude_spike, 10),
-    "spike-in-real": Study(_spike_in_real, _conclude_spike, 10),
-    "replicates": Study(_replicates, _conclude_replicates, 1),
-    "coverage": Study(_coverage, _conclude_coverage, 20),
+    "gvhd": Study("The GvHD samples against their manual gates", _gvhd, conclude_real, 1),
+    "flowsom-68983": Study("An FCS file against its manual gates", _flowsom, conclude_real, 3),
+    "four-samples": Study("Joint, separate, pooled and reference fits", _four_samples, _conclude_four, 5),
+    "spike-in": Study("Spiked cells on a simulated tail", _spike_in, _conclude_spike, 10),
+    "spike-in-real": Study("Spiked cells among real events", _spike_in_real, _conclude_spike, 10),
+    "replicates": Study("Three donors with three replicates each", _replicates, _conclude_replicates, 1),
+    "coverage": Study("How often the intervals hold the truth", _coverage, _conclude_coverage, 20),
 }

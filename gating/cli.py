@@ -12,7 +12,7 @@ import typer
 from ..cytometry.errors import CytobayesWarning, InputError
 from .console import printable, say, show_result, show_table
 from .folders import check_free
-from .settings import CHOICES, Settings
+from .settings import CHOICES, MIN_EVENTS, MIN_FREQUENCY, Settings
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -28,11 +28,29 @@ Dataset = Annotated[int, typer.Option(help="Which data set of an FCS file to rea
 Offsets = Annotated[
     str | None, typer.Option(help="Whose DATA offsets to trust when they differ.", metavar="header|text")
 ]
+Components = Annotated[int | None, typer.Option(help="The truncation. By default 32, doubled up to 128 as needed.")]
+Chains = Annotated[int, typer.Option(help="Chains, each from its own start.")]
+Warmup = Annotated[int, typer.Option(help="Sweeps to discard after the start.")]
+Draws = Annotated[int, typer.Option(help="Draws to keep from each chain.")]
+Thin = Annotated[int | None, typer.Option(help="Sweeps for each draw. By default 1 to 4, by the sample's size.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+PriorFile = Annotated[Path | None, typer.Option(help="A TOML file of priors.", metavar="FILE")]
+Transform = Annotated[
+    str | None, typer.Option(help="By default logicle for FCS, none for tables.", metavar="logicle|arcsinh|none")
+]
+Cofactor = Annotated[float | None, typer.Option(help="The cofactor of arcsinh.")]
+Compensate = Annotated[bool, typer.Option(help="Apply each FCS file's spillover matrix.")]
+ShowProgress = Annotated[bool, typer.Option(help="Show progress on standard error.")]
 _THRESHOLD_HELP = "Leave an event unassigned if its best population is less probable than this."
 
 
 def _names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _passed_on(arguments: dict[str, Any], *own: str) -> dict[str, Any]:
+    """A command's arguments that the library takes under the same names."""
+    return {name: value for name, value in arguments.items() if name not in own}
 
 
 def _show_version(asked: bool) -> None:
@@ -66,17 +84,13 @@ def gate(
         str, _choice("populations", "Merge components by density valleys, or do not.")
     ] = Settings.populations,
     covariance: Annotated[str, _choice("covariance", "The form of each covariance.")] = Settings.covariance,
-    components: Annotated[
-        int | None, typer.Option(help="The truncation. By default 32, doubled up to 128 as needed.")
-    ] = None,
-    chains: Annotated[int, typer.Option(help="Chains, each from its own start.")] = Settings.chains,
-    warmup: Annotated[int, typer.Option(help="Sweeps to discard after the start.")] = Settings.warmup,
-    draws: Annotated[int, typer.Option(help="Draws to keep from each chain.")] = Settings.draws,
-    thin: Annotated[
-        int | None, typer.Option(help="Sweeps for each draw. By default 1 to 4, by the sample's size.")
-    ] = None,
-    seed: Annotated[int, typer.Option(help="The same seed gives the same result.")] = Settings.seed,
-    prior_file: Annotated[Path | None, typer.Option(help="A TOML file of priors.", metavar="FILE")] = None,
+    components: Components = None,
+    chains: Chains = Settings.chains,
+    warmup: Warmup = Settings.warmup,
+    draws: Draws = Settings.draws,
+    thin: Thin = None,
+    seed: Seed = Settings.seed,
+    prior_file: PriorFile = None,
     expected_clusters: Annotated[float | None, typer.Option(help="The prior mean of the number of components.")] = None,
     min_probability: Annotated[float, typer.Option(help=_THRESHOLD_HELP)] = Settings.min_probability,
     weights_kernel: Annotated[
@@ -85,48 +99,70 @@ def gate(
     warm_start: Annotated[
         Path | None, typer.Option(help="A saved run whose components start the chains.", metavar="DIR")
     ] = None,
-    transform: Annotated[
-        str | None,
-        typer.Option(help="By default logicle for FCS, none for tables.", metavar="logicle|arcsinh|none"),
-    ] = None,
-    cofactor: Annotated[float | None, typer.Option(help="The cofactor of arcsinh.")] = None,
-    compensate: Annotated[bool, typer.Option(help="Apply each FCS file's spillover matrix.")] = True,
+    transform: Transform = None,
+    cofactor: Cofactor = None,
+    compensate: Compensate = True,
     dataset: Dataset = 0,
     offsets: Offsets = None,
-    progress: Annotated[bool, typer.Option(help="Show progress on standard error.")] = True,
+    progress: ShowProgress = True,
 ) -> None:
     """Find the populations of one sample or of a study."""
+    options = _passed_on(locals(), "files", "out", "prior_file", "expected_clusters")
     check_free(out)
+    from ..models import Priors
     from . import gate as gating
+    from .prior_files import as_priors
 
-    priors = gating.as_priors(prior_file)
+    priors = as_priors(Priors, prior_file)
     if expected_clusters is not None:
-        priors = gating.as_priors(priors.to_dict() | {"expected_clusters": expected_clusters})
-    result = gating.gate(
-        files,
-        channels=_names(channels),
-        exclude=_names(exclude),
-        model=model,
-        samples=samples,
-        populations=populations,
-        covariance=covariance,
-        priors=priors,
-        components=components,
-        chains=chains,
-        warmup=warmup,
-        draws=draws,
-        thin=thin,
-        seed=seed,
-        min_probability=min_probability,
-        weights_kernel=weights_kernel,
-        warm_start=warm_start,
-        transform=transform,
-        cofactor=cofactor,
-        compensate=compensate,
-        dataset=dataset,
-        offsets=offsets,
-        progress=progress,
-    )
+        priors = as_priors(Priors, priors.to_dict() | {"expected_clusters": expected_clusters})
+    lists = {"channels": _names(channels), "exclude": _names(exclude)}
+    result = gating.gate(files, **options | lists, priors=priors)
+    show_result(result, result.save(out))
+
+
+@app.command()
+def decode(
+    files: Files,
+    out: Out,
+    codes: Annotated[Path, typer.Option(help="A CSV file: a name, and 0 or 1 for each colour.", metavar="FILE")],
+    multimers: Annotated[
+        str | None, typer.Option(help="The channels of the colours. By default those of the codes.", metavar="C,D,E")
+    ] = None,
+    phenotype: Annotated[
+        str | None, typer.Option(help="The phenotype markers. By default those of --parent.", metavar="A,B")
+    ] = None,
+    parent: Annotated[str | None, typer.Option(help='The cells to count among, such as "CD8+ Dump-".')] = None,
+    min_events: Annotated[int, typer.Option(help="A positive call needs this many events.")] = MIN_EVENTS,
+    min_frequency: Annotated[
+        float, typer.Option(help="A positive call needs this fraction of the parent; 0.00002 is 0.002%.")
+    ] = MIN_FREQUENCY,
+    preset: Annotated[
+        str | None, typer.Option(help="Take the paper's anchors and priors, not the events' own.", metavar="paper")
+    ] = None,
+    levels: Annotated[int | None, typer.Option(help="Anchors for each colour: 3, or 2 if there is no debris.")] = None,
+    prior_file: PriorFile = None,
+    components: Components = None,
+    phenotype_components: Annotated[int | None, typer.Option(help="The truncation of the phenotypes.")] = None,
+    chains: Chains = Settings.chains,
+    warmup: Warmup = Settings.warmup,
+    draws: Draws = Settings.draws,
+    thin: Thin = None,
+    seed: Seed = Settings.seed,
+    transform: Transform = None,
+    cofactor: Cofactor = None,
+    compensate: Compensate = True,
+    dataset: Dataset = 0,
+    offsets: Offsets = None,
+    progress: ShowProgress = True,
+) -> None:
+    """Count the cells of each specificity in a combinatorial multimer assay."""
+    options = _passed_on(locals(), "files", "out", "prior_file")
+    check_free(out)
+    from .decode import decode
+
+    lists = {"multimers": _names(multimers), "phenotype": _names(phenotype)}
+    result = decode(files, **options | lists, priors=prior_file)
     show_result(result, result.save(out))
 
 

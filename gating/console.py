@@ -41,6 +41,32 @@ def show_result(result: "Result", folder: Path) -> None:
     from ..cytometry import Preprocessing
 
     say(f"Preprocessing: {Preprocessing.from_dict(result.info['preprocessing']).describe()}")
+    if "decoding" in result.info:
+        _show_decoding(result)
+    else:
+        _show_populations(result)
+    say(result.convergence.verdict if result.convergence.converged else "Convergence was not shown; see the warnings.")
+    say(f"Tables: {folder}   Plots: {folder / 'plots'}   Report: {folder / 'report.html'}")
+
+
+def _show_decoding(result: "Result") -> None:
+    about = result.info["decoding"]
+    cuts = zip(about["multimers"], about["levels"]["cut"], strict=True)
+    say(f"Bright: {', '.join(f'{colour} > {cut:.3g}' for colour, cut in cuts)}")
+    parent = [f"{marker} {'>' if is_above else '<'} {cut:.3g}" for marker, is_above, cut in about["parent_cuts"]]
+    say(f"Parent: {', '.join(parent) or 'all events'}")
+    show_table(
+        ("sample", "name", "events", "% of parent", "low", "high", "call"),
+        [
+            (*row[:3], *(100 * share for share in row[3:6]), "positive" if row[6] else "")
+            for row in result.specificities.to_numpy().tolist()
+        ],
+    )
+    if len(apart := result.uncoded.groupby("kind")["events"].sum()):
+        say(f"Bright, with no name: {', '.join(f'{count:,} {kind}' for kind, count in apart.items())}")
+
+
+def _show_populations(result: "Result") -> None:
     rows = result.populations.iloc[:, :4].to_numpy().tolist()
     show_table(("population", "name", "events", "%"), [(*row[:3], 100 * row[3]) for row in rows])
     for own in result.info["inputs"]:
@@ -49,5 +75,3 @@ def show_result(result: "Result", folder: Path) -> None:
                 f"{own['sample']}: {own['unexplained_events']:,} of {own['events']:,} events "
                 "are explained by no population"
             )
-    say(result.convergence.verdict if result.convergence.converged else "Convergence was not shown; see the warnings.")
-    say(f"Tables: {folder}   Plots: {folder / 'plots'}   Report: {folder / 'report.html'}")

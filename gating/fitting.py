@@ -17,7 +17,7 @@ from ..inference.families import kernel_for
 from ..inference.gibbs import Mixture
 from ..inference.hierarchical import HierarchicalProcess, ReflectedMetropolis
 from ..inference.scaling import Scaling, fit_scaling
-from ..inference.start import Earlier, Slots
+from ..inference.start import Earlier, Search, Slots
 from ..inference.stick_breaking import DirichletProcess
 from ..models import Priors
 from ..models.families import FAMILIES
@@ -57,8 +57,8 @@ def standard_prior(priors: Priors, scaling: Scaling, event_count: int) -> ModelP
         raise InputError(f"priors: {error}") from None
 
 
-def plan(tubes: Tubes, settings: Settings, priors: Priors) -> Plan:
-    """Check that these events can be fitted."""
+def check_events(tubes: Tubes, settings: Settings) -> None:
+    """Refuse events that cannot be fitted."""
     count, dimension = tubes.values.shape
     if dimension > MOST_CHANNELS:
         raise InputError(
@@ -83,8 +83,13 @@ def plan(tubes: Tubes, settings: Settings, priors: Priors) -> Plan:
         raise InputError(
             f"{tubes.origin}: the draws could take {needed / 1e9:.0f} GB; use fewer --draws with a larger --thin"
         )
+
+
+def plan(tubes: Tubes, settings: Settings, priors: Priors) -> Plan:
+    """Check and scale the events."""
+    check_events(tubes, settings)
     scaling = fit_scaling(tubes.values)
-    return Plan(tubes, scaling, standard_prior(priors, scaling, count))
+    return Plan(tubes, scaling, standard_prior(priors, scaling, len(tubes.values)))
 
 
 def standardize(scaling: Scaling, tubes: Tubes, seed: int) -> np.ndarray:
@@ -119,17 +124,13 @@ def carry_out(planned: Plan, settings: Settings, warm_start: Fit | None, progres
     sample = np.zeros_like(tubes.sample) if is_pooled else tubes.sample
     family = FAMILIES[settings.model](diagonal=settings.covariance == "diagonal")
     mixture = Mixture(kernel_for(family), _weights(settings, 1 if is_pooled else samples))
-    schedule = Schedule(
-        settings.components,
-        settings.chains,
-        settings.warmup,
-        settings.draws,
-        settings.sweeps_per_draw(len(values)),
-    )
+    schedule = Schedule(settings.chains, settings.warmup, settings.draws, settings.sweeps_per_draw(len(values)))
     earlier = (
         [_earlier(warm_start, chain, scaling) for chain in range(len(warm_start.population))] if warm_start else []
     )
-    run = run_chains(mixture, prior, values, sample, schedule, settings.seed, progress, earlier)
+    run = run_chains(
+        mixture, prior, values, sample, schedule, settings.seed, progress, Search(settings.components, earlier)
+    )
 
     began = time.perf_counter()
     progress("populations", None)

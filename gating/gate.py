@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from ..cytometry import InputError, read_study
-from ..cytometry.names import find
 from ..cytometry.study import as_names
 from ..diagnostics.convergence import diagnose, judge, truncation_warning
 from ..diagnostics.posterior import Assignment
@@ -19,6 +18,7 @@ from ..models import Priors
 from . import record, tables
 from .contents import Contents
 from .fitting import Outcome, Plan, carry_out, plan
+from .prior_files import as_priors
 from .progress import progress_bar, warn
 from .result import Result, load
 from .settings import Settings
@@ -95,7 +95,7 @@ def gate(
         min_probability=min_probability,
     )
     channels, exclude = as_names(channels), as_names(exclude)
-    priors, earlier = as_priors(priors), _as_warm_start(warm_start, settings)
+    priors, earlier = as_priors(Priors, priors), _as_warm_start(warm_start, settings)
     if earlier and (exclude or transform or cofactor or not compensate):
         raise InputError(
             "--warm-start takes its channels and transforms from the earlier run; drop the options that set them"
@@ -127,21 +127,14 @@ def gate(
     use_compilation_cache()
     outcomes = []
     for own in plans:
-        with progress_bar(
-            progress,
-            own.tubes.names[0] if len(own.tubes.samples) == 1 else f"{len(own.tubes.samples)} samples",
-        ) as update:
+        with progress_bar(progress, own.tubes.title) as update:
             outcomes.append(carry_out(own, settings, earlier and earlier.fits[0], update))
 
     facts = record.provenance("gate") | {
         "settings": settings.to_dict() | {"priors": priors.to_dict(), "warm_start": earlier is not None},
         "seed": settings.seed,
         "inputs": describe_inputs(tubes),
-        "reading": {
-            "channels": channels
-            and [name for name in channels if find(name, study.channels, study.markers) is not None],
-            "offsets": offsets,
-        },
+        "reading": record.reading(study, channels, offsets),
         "preprocessing": study.preprocessing.to_dict(),
     }
     contents = _assemble(tubes, plans, outcomes, settings, facts)
@@ -149,20 +142,6 @@ def gate(
     contents.record["warnings"][:0] = early
     contents.record["timings"]["total"] = time.perf_counter() - began
     return Result(contents, tubes)
-
-
-def as_priors(priors: Priors | Mapping[str, Any] | str | os.PathLike[str] | None) -> Priors:
-    """Priors from any of the forms that `gate` takes."""
-    if priors is None or isinstance(priors, Priors):
-        return priors or Priors()
-    if not isinstance(priors, Mapping | str | os.PathLike):
-        raise InputError(f"priors is a {type(priors).__name__}; give Priors, a dict or a TOML file")
-    try:
-        return Priors.from_dict(priors) if isinstance(priors, Mapping) else Priors.from_toml(priors)
-    except OSError as error:
-        raise InputError(f"{priors}: {error.strerror}; check the path of the prior file") from None
-    except ValueError as error:
-        raise InputError(f"{'priors' if isinstance(priors, Mapping) else priors}: {error}") from None
 
 
 def _as_warm_start(source: Result | str | os.PathLike[str] | None, settings: Settings) -> Contents | None:
@@ -189,10 +168,10 @@ def _assemble(
     for own, (fit, assignment, frequency, found, about) in zip(plans, outcomes, strict=True):
         population = np.where(assignment.probability >= settings.min_probability, assignment.population + first - 1, 0)
         assignments.append(assignment._replace(population=population.astype(np.int32)))
-        counts.append(tables.count_table(own.tubes, population, frequency, first))
+        counts.append(tables.count_table(own.tubes, population, tables.interval(frequency), first))
         diagnoses.append(diagnose(fit, about["samples"], first))
         anomalies += [anomaly._replace(members=anomaly.members + row) for anomaly in found]
-        if truncated := truncation_warning(fit):
+        if truncated := truncation_warning(fit.draws.counts):
             warnings.append(f"{own.tubes.origin}: {truncated}")
         first, row = first + frequency.shape[-1], row + len(population)
     assignment = Assignment(*map(np.concatenate, zip(*assignments, strict=True)))

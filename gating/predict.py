@@ -30,7 +30,6 @@ def predict(
 ) -> tuple[Contents, Tubes, list[str]]:
     """The new run, its events, and its warnings."""
     began = time.perf_counter()
-    earlier.require_one_fit("predict")
     reading = earlier.record["reading"] | {"offsets": offsets}
     study = read_study(data, preprocessing=earlier.preprocessing, dataset=dataset, **reading)
     tubes, warnings = gateable(study)
@@ -86,7 +85,7 @@ def predict(
         record=facts,
         fits=[fit],
         populations=tables.population_table(tubes, assignment.population, len(names), study.markers, names),
-        counts=tables.count_table(tubes, assignment.population, fit.frequency),
+        counts=tables.count_table(tubes, assignment.population, tables.interval(fit.frequency)),
         anomalies=tables.anomaly_table(tubes, anomalies, study.markers),
         events=tables.event_tables(tubes, assignment, anomaly=anomaly, unexplained=unexplained.astype(np.int32)),
     )

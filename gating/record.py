@@ -10,6 +10,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from ..cytometry import Study
+from ..cytometry.names import find
 from ..diagnostics.convergence import COLUMNS, Convergence
 from ..inference.anomalies import Anomaly
 from ..inference.scaling import Scaling
@@ -28,6 +30,12 @@ def provenance(command: str) -> dict[str, Any]:
         "versions": versions | {"python": platform.python_version()},
         "device": jax.default_backend(),
     }
+
+
+def reading(study: Study, channels: Sequence[str] | None, offsets: str | None) -> dict[str, Any]:
+    """The options that reading the inputs again needs, beside the preprocessing."""
+    kept = channels and [name for name in channels if find(name, study.channels, study.markers) is not None]
+    return {"channels": kept, "offsets": offsets}
 
 
 def convergence_to_dict(convergence: Convergence) -> dict[str, Any]:

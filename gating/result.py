@@ -55,6 +55,22 @@ class Result:
         return self._contents.anomalies.copy()
 
     @property
+    def specificities(self) -> pd.DataFrame:
+        """After `decode`: `sample`, `name`, `events`, `frequency`, `low`, `high`, `positive` and `parent_events`."""
+        return self._decoded(self._contents.specificities)
+
+    @property
+    def uncoded(self) -> pd.DataFrame:
+        """After `decode`, the bright events that have no name: `sample`, `colours`, `kind`, `events`, `frequency`."""
+        return self._decoded(self._contents.uncoded)
+
+    @staticmethod
+    def _decoded(table: pd.DataFrame | None) -> pd.DataFrame:
+        if table is None:
+            raise AttributeError("only a result of decode has specificities and uncoded events")
+        return table.copy()
+
+    @property
     def convergence(self) -> Convergence:
         """`.converged`, `.verdict` in plain words, and `.table` of R-hat and ESS."""
         return convergence_from_dict(self._contents.record["convergence"])
@@ -77,7 +93,8 @@ class Result:
     def plot(self, kind: str = "scatter", *, channels: Sequence[str] | None = None) -> "Figure":
         """A Matplotlib figure: "scatter", "samples", "heatmap", "frequencies", "traces" or "weights".
 
-        The first two take a pair of `channels`. After `load` they read the input files again.
+        The first two take a pair of `channels`. A result of `decode` also has "colours" and "phenotypes".
+        After `load`, plots of events read the input files again.
         """
         from . import plots  # Matplotlib is slow to import
 
@@ -104,6 +121,7 @@ class Result:
             min_probability: As in `gate`; by default this run's, like `seed`.
             dataset: As in `read`, like `offsets`.
         """
+        self._contents.require_one_fit("predict")
         given = {
             name: value
             for name, value in {"min_probability": min_probability, "seed": seed}.items()

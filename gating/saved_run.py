@@ -2,7 +2,9 @@
 
 import json
 import re
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,26 +17,39 @@ from .record import FORMAT_VERSION
 
 RECORD = "run.json"
 _TABLES = ("populations", "counts", "anomalies")
-_TEXT_COLUMNS = {"populations": "name", "counts": "sample", "anomalies": "sample"}
+_DECODE_TABLES = ("specificities", "uncoded")
+_TEXT_COLUMNS = {
+    "populations": ["name"],
+    "counts": ["sample"],
+    "anomalies": ["sample"],
+    "specificities": ["sample", "name"],
+    "uncoded": ["sample", "colours", "kind"],
+}
 # A spreadsheet runs a cell that starts with one of these; an apostrophe in front keeps it text.
 _FORMULA = re.compile(r"^(?='*[=+\-@\t\r])")
 _GUARD = re.compile(r"^'(?='*[=+\-@\t\r])")
 
 
-def _map_text(table: pd.DataFrame, column: str, pattern: re.Pattern[str], replacement: str) -> pd.DataFrame:
-    texts = pd.array([pattern.sub(replacement, text) for text in table[column]], "str")
-    return table.assign(**{column: texts}).rename(columns=lambda name: pattern.sub(replacement, name))
+def _map_text(table: pd.DataFrame, columns: Sequence[str], pattern: re.Pattern[str], replacement: str) -> pd.DataFrame:
+    for column in set(columns) & set(table):
+        numbers, texts = pd.factorize(table[column])
+        changed = np.array([pattern.sub(replacement, text) for text in texts], object)
+        table = table.assign(**{column: pd.array(changed[numbers], "str")})
+    return table.rename(columns=lambda name: pattern.sub(replacement, name))
+
+
+def _table_names(record: dict[str, Any]) -> tuple[str, ...]:
+    return _TABLES + _DECODE_TABLES * (record["command"] == "decode")
 
 
 def write(contents: Contents, folder: Path) -> None:
     """Write the tables, the draws and the record into an empty folder."""
-    for name in _TABLES:
-        _map_text(getattr(contents, name), _TEXT_COLUMNS[name], _FORMULA, "'").to_csv(
-            folder / f"{name}.csv", index=False
-        )
+    for name in _table_names(contents.record):
+        table = _map_text(getattr(contents, name), _TEXT_COLUMNS[name], _FORMULA, "'")
+        table.to_csv(folder / f"{name}.csv", index=False)
     (folder / "events").mkdir()
     for name, table in contents.events.items():
-        table.to_csv(folder / "events" / f"{name}.csv", index=False)
+        _map_text(table, ["specificity"], _FORMULA, "'").to_csv(folder / "events" / f"{name}.csv", index=False)
     draw_file.write(contents, folder / "fit.nc")
     (folder / RECORD).write_text(
         json.dumps(contents.record, indent=1, ensure_ascii=False, allow_nan=False),
@@ -45,17 +60,18 @@ def write(contents: Contents, folder: Path) -> None:
 
 def _read_table(folder: Path, name: str) -> pd.DataFrame:
     text = _TEXT_COLUMNS[name]
-    table = pd.read_csv(folder / f"{name}.csv", converters={text: str})
+    table = pd.read_csv(folder / f"{name}.csv", converters=dict.fromkeys(text, str))
     return _map_text(table, text, _GUARD, "")
 
 
 def _read_events(folder: Path, sample: str, count: int) -> pd.DataFrame:
     if sample != safe_file_name(sample):
         raise ValueError(f"{sample!r} is not a sample's name")
-    table = pd.read_csv(folder / "events" / f"{sample}.csv")
+    table = pd.read_csv(folder / "events" / f"{sample}.csv", converters={"specificity": str})
     if len(table) != count:
         raise ValueError(f"events/{sample}.csv has {len(table)} rows, not {count}")
-    return table.astype({name: np.int32 for name in table if name != "probability"})
+    whole = [name for name in table.columns if not name.endswith(("probability", "specificity"))]
+    return _map_text(table.astype(dict.fromkeys(whole, np.int32)), ["specificity"], _GUARD, "")
 
 
 def read(folder: Path) -> Contents:
@@ -71,8 +87,9 @@ def read(folder: Path) -> Contents:
                 f"{folder}: it was saved in format {record['format_version']} by a newer cytobayes; upgrade to open it"
             )
         events = {own["sample"]: _read_events(folder, own["sample"], own["events"]) for own in record["inputs"]}
-        contents = Contents(record, [], events=events, **{name: _read_table(folder, name) for name in _TABLES})
-        contents.fits.extend(draw_file.read(folder / "fit.nc", contents.settings, len(record["fits"])))
+        tables = {name: _read_table(folder, name) for name in _table_names(record)}
+        contents = Contents(record, [], events=events, **tables)
+        contents.fits.extend(draw_file.read(folder / "fit.nc", contents))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:

@@ -10,6 +10,7 @@ MOST_CHANNELS = 64
 MOST_COMPONENTS = 256  # labels are stored in one byte
 MOST_CHAINS = 20
 _MOST_SWEEPS = 10**7
+MIN_EVENTS, MIN_FREQUENCY = 10, 2e-5  # for a positive call
 
 CHOICES = {
     "model": ("skew-t", "skew-normal", "gaussian"),
@@ -50,16 +51,21 @@ class Settings:
         for name, choices in CHOICES.items():
             if (value := getattr(self, name)) not in choices:
                 raise InputError(f"{flag(name)} is {value!r}; choose one of {', '.join(choices)}")
-        for name, (low, high) in _RANGES.items():
-            value = getattr(self, name)
-            if value is None and name in _MAY_BE_AUTOMATIC:
-                continue
-            if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
-                raise InputError(f"{flag(name)} is {value!r}; give a whole number from {low} to {high}")
-            object.__setattr__(self, name, int(value))
+        for name in _RANGES:
+            object.__setattr__(self, name, self.checked(name, getattr(self, name)))
         if not isinstance(self.min_probability, numbers.Real) or not 0 <= float(self.min_probability) <= 1:
             raise InputError(f"--min-probability is {self.min_probability!r}; give a number from 0 to 1")
         object.__setattr__(self, "min_probability", float(self.min_probability))
+
+    @staticmethod
+    def checked(name: str, value: Any, option: str | None = None) -> int | None:
+        """A whole number in the range of the setting with this name. `option` is what an error calls it."""
+        if value is None and name in _MAY_BE_AUTOMATIC:
+            return None
+        low, high = _RANGES[name]
+        if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+            raise InputError(f"{flag(option or name)} is {value!r}; give a whole number from {low} to {high}")
+        return int(value)
 
     def sweeps_per_draw(self, event_count: int) -> int:
         """Small samples are quick to sweep, so they get more sweeps between draws."""

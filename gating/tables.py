@@ -39,6 +39,16 @@ def _with_medians(columns: dict[str, object], markers: Sequence[str], medians: n
     return pd.DataFrame(columns | dict(zip(names, medians.T, strict=True)))
 
 
+def summarize(values: np.ndarray, population: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each population's size, and its median and robust standard deviation in each channel."""
+    sizes = np.bincount(population, minlength=count + 1)
+    members = np.split(np.argsort(population, kind="stable"), sizes.cumsum()[:-1])[1:]
+    quantiles = np.full((3, count, values.shape[1]), np.nan)
+    for index in np.flatnonzero(sizes[1:]) if values.size else ():
+        quantiles[:, index] = np.percentile(values[members[index]], [16, 50, 84], axis=0)
+    return sizes[1:], quantiles[1], (quantiles[2] - quantiles[0]) / 2
+
+
 def population_table(
     tubes: Tubes,
     population: np.ndarray,
@@ -47,36 +57,34 @@ def population_table(
     names: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Each population over all samples, with its medians in the user's units."""
-    sizes = np.bincount(population, minlength=count + 1)
-    members = np.split(np.argsort(population, kind="stable"), sizes.cumsum()[:-1])[1:]
-    quantiles = np.full((3, count, len(markers)), np.nan)
-    for index in np.flatnonzero(sizes[1:]):
-        quantiles[:, index] = np.percentile(tubes.values[members[index]], [16, 50, 84], axis=0)
-    low, medians, high = quantiles
+    sizes, medians, spreads = summarize(tubes.values, population, count)
     columns = {
         "population": np.arange(1, count + 1),
-        "name": names or name_populations(markers, medians, (high - low) / 2, sizes[1:]),
-        "events": sizes[1:],
-        "frequency": sizes[1:] / len(population),
+        "name": names or name_populations(markers, medians, spreads, sizes),
+        "events": sizes,
+        "frequency": sizes / len(population),
     }
     return _with_medians(columns, markers, medians)
 
 
-def count_table(
-    tubes: Tubes, population: np.ndarray, frequency_draws: np.ndarray, first_population: int = 1
-) -> pd.DataFrame:
-    """Each sample's counts, with 95% intervals from (chain, draw, sample, population) draws.
+def interval(frequency_draws: np.ndarray) -> np.ndarray:
+    """The ends of the 95% intervals, from (chain, draw, sample, population) draws."""
+    return np.quantile(frequency_draws, [0.025, 0.975], axis=(0, 1))
+
+
+def count_table(tubes: Tubes, population: np.ndarray, ends: np.ndarray, first_population: int = 1) -> pd.DataFrame:
+    """Each sample's counts, with the (2, sample, population) ends of their intervals.
 
     The count of labelled events is an estimate of its own, and can fall outside the posterior
     interval: at zero, or under a probability threshold. The interval is then stretched to hold it.
     """
-    samples, count = frequency_draws.shape[2:]
+    samples, count = ends.shape[1:]
     own = np.where(population > 0, population - first_population + 1, 0)
     table = np.bincount(tubes.sample.astype(int) * (count + 1) + own, minlength=samples * (count + 1)).reshape(
         samples, -1
     )
     frequency = table[:, 1:] / table.sum(1, keepdims=True)
-    low, high = np.quantile(frequency_draws, [0.025, 0.975], axis=(0, 1))
+    low, high = ends
     return pd.DataFrame(
         {
             "sample": [name for name in tubes.names for _ in range(count)],

@@ -38,6 +38,11 @@ class Tubes:
         return [own.name for own in self.samples]
 
     @property
+    def title(self) -> str:
+        """What to call these events beside a progress bar."""
+        return self.names[0] if len(self.samples) == 1 else f"{len(self.samples)} samples"
+
+    @property
     def origin(self) -> str:
         """What to call these events in an error."""
         return origin_of(self.samples[0]) if len(self.samples) == 1 else f"the {len(self.samples)} samples together"

@@ -94,11 +94,15 @@ def _bartlett(key: Array, row_dofs: Array, diagonal: bool) -> Array:
     return factor if diagonal else factor + jnp.tril(jax.random.normal(normal_key, factor.shape), -1)
 
 
+def draw_covariance(key: Array, dof: Array, scale_tril: Float[Array, "K d d"], diagonal: bool) -> Float[Array, "K d d"]:
+    """The Cholesky factor of an inverse Wishart matrix."""
+    return matmul(scale_tril, invert_tril(_bartlett(key, _row_dofs(dof, scale_tril.shape[-1], diagonal), diagonal)))
+
+
 def draw(key: Array, law: NormalInverseWishart, diagonal: bool) -> tuple[Float[Array, "K m d"], Float[Array, "K d d"]]:
     """Coefficients and the Cholesky factor of Σ."""
     wishart_key, normal_key = jax.random.split(key)
-    factor = _bartlett(wishart_key, _row_dofs(law.dof, law.mean.shape[-1], diagonal), diagonal)
-    scale_tril = matmul(law.scale_tril, invert_tril(factor))
+    scale_tril = draw_covariance(wishart_key, law.dof, law.scale_tril, diagonal)
     noise = matmul(invert_tril(law.precision_tril).mT, jax.random.normal(normal_key, law.mean.shape))
     return law.mean + matmul(noise, scale_tril.mT), scale_tril
 

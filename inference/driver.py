@@ -1,32 +1,29 @@
 """Run several chains from separate starts, and collect their draws."""
 
-import itertools
 import os
 import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..models.priors import ModelPrior
-from .chain import TRACKED_EVENTS, Chain, Draw
+from .chain import TRACKED_EVENTS, Chain
 from .events import pack, unpack
-from .gibbs import Mixture
-from .start import Earlier, Slots, grow, start
+from .gibbs import Draw
+from .start import Search
 
 Outcome = TypeVar("Outcome")
 Progress = Callable[[str, float | None], None]
 
 
 class Schedule(NamedTuple):
-    """K slots (None lets the start choose), warm-up sweeps, and draws that are `thin` sweeps apart."""
+    """Warm-up sweeps, and draws that are `thin` sweeps apart."""
 
-    components: int | None
     chains: int
     warmup: int
     draws: int
@@ -44,7 +41,7 @@ class Run(NamedTuple):
         seconds: The time of each phase.
     """
 
-    draws: Draw
+    draws: Any
     tracked: np.ndarray
     tracked_weight: np.ndarray
     moves: np.ndarray
@@ -61,7 +58,7 @@ def _track(rng: np.random.Generator, chains: Sequence[Chain], count: int) -> tup
         return np.arange(count), np.ones(count)
     importance = np.zeros(count)
     for chain in chains:
-        labels = unpack(chain.state.labels, count)
+        labels = unpack(chain.mixture.cells(chain.state), count)
         importance = np.maximum(importance, np.bincount(labels)[labels] ** -0.75)
     priority = importance / (1 - rng.random(count))
     order = np.argpartition(-priority, TRACKED_EVENTS)
@@ -70,19 +67,16 @@ def _track(rng: np.random.Generator, chains: Sequence[Chain], count: int) -> tup
 
 
 def run_chains(
-    mixture: Mixture,
-    prior: ModelPrior,
+    mixture: Any,
+    prior: Any,
     values: Float[np.ndarray, "n d"],
     sample: np.ndarray,
     schedule: Schedule,
     seed: int,
     progress: Progress,
-    earlier: Sequence[Earlier] = (),
+    start: Search,
 ) -> Run:
-    """Sample the posterior for standardised events. `sample` numbers the sample of each.
-
-    Chains take the `earlier` starts in turn, so that a warm start hides no disagreement between them.
-    """
+    """Sample the posterior for standardised events. `sample` numbers the sample of each."""
     count = len(values)
     own_seed, *chain_seeds = np.random.SeedSequence(seed).spawn(schedule.chains + 1)
     rng = np.random.default_rng(own_seed)
@@ -127,21 +121,21 @@ def run_chains(
         seconds[name] = time.perf_counter() - began
         return [future.result() for future in futures]
 
-    origins = dict(zip(chains, itertools.cycle(earlier), strict=False))
-    slots = Slots(schedule.components, schedule.components) if schedule.components else Slots.fitting(earlier)
-    in_parallel("start", 0, lambda chain: start(chain, shuffled, slots, origins.get(chain)))
-    for chain in chains:
-        grow(chain, max(other.state.counts.shape[1] for other in chains))
+    in_parallel("start", 0, lambda chain: start.search(chain, chains.index(chain), shuffled))
+    start.settle(chains, shuffled)
     if schedule.warmup:
         in_parallel("warm-up", schedule.warmup, lambda chain: chain.warm_up(schedule.warmup))
     tracked, weight = _track(rng, chains, count)
     for chain in chains:
-        chain.tracked[: len(tracked)] = tracked
+        chain.tracked = np.pad(tracked, (0, TRACKED_EVENTS - len(tracked))).astype(np.int32)
         chain.moves.clear()
-        chain.state = chain.state._replace(weights=mixture.weights.freeze(chain.state.weights))
+        chain.state = chain.mixture.freeze(chain.state)
     parts = in_parallel(
         "sampling", schedule.draws * schedule.thin, lambda chain: chain.sample(schedule.draws, schedule.thin)
     )
     draws = jax.tree.map(lambda *arrays: np.stack(arrays), *parts)
+    draws = jax.tree.map(
+        lambda own: own._replace(labels=own.labels[..., : len(tracked)]), draws, is_leaf=lambda own: type(own) is Draw
+    )
     moves = np.array([(len(chain.moves), sum(bool(move.accepted) for move in chain.moves)) for chain in chains])
-    return Run(draws._replace(labels=draws.labels[..., : len(tracked)]), shuffle[tracked], weight, moves, seconds)
+    return Run(draws, shuffle[tracked], weight, moves, seconds)

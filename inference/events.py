@@ -126,7 +126,7 @@ def pick(tables: Sequence[Float[Array, "K ..."]], labels: Int[Array, "chunk"]) -
     membership = (labels == jnp.arange(size)[:, None]).astype(flat[0].dtype)
     picked = jnp.matmul(jnp.concatenate(flat), membership, precision="highest")
     parts = jnp.split(picked, np.cumsum([len(table) for table in flat[:-1]], dtype=int))
-    return [part.reshape(*table.shape[1:], -1) for part, table in zip(parts, tables, strict=True)]
+    return [part.reshape(*table.shape[1:], len(labels)) for part, table in zip(parts, tables, strict=True)]
 
 
 def sum_by_label(rows: Float[Array, "F chunk"], labels: Array, valid: Array, size: int) -> Float[Array, "F K"]:

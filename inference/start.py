@@ -5,6 +5,7 @@ begins on a few thousand events and grows fourfold at a time. At each size, badl
 events may seed components, and each component is tried split, and merged with its neighbours.
 """
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -45,10 +46,13 @@ class Slots(NamedTuple):
     @classmethod
     def fitting(cls, earlier: Sequence["Earlier"]) -> "Slots":
         """The default, with room for the components of an earlier fit."""
-        slots = cls()
-        while any(len(own.weights) > _FULL * slots.first for own in earlier) and slots.first < slots.most:
-            slots = slots._replace(first=2 * slots.first)
-        return slots
+        return cls().holding(max((len(own.weights) for own in earlier), default=0))
+
+    def holding(self, components: int) -> "Slots":
+        """Doubled until this many components leave slots to spare."""
+        if components <= _FULL * self.first or self.first >= self.most:
+            return self
+        return self._replace(first=2 * self.first).holding(components)
 
 
 class Earlier(NamedTuple):
@@ -56,6 +60,27 @@ class Earlier(NamedTuple):
 
     components: Components
     weights: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """How a run's chains are started: `search` runs on each, in parallel, and then `settle` gives them one shape.
+
+    Attributes:
+        components: The truncation; None lets the search choose.
+        earlier: Starts that the chains take in turn, so that a warm start hides no disagreement between them.
+    """
+
+    components: int | None = None
+    earlier: Sequence[Earlier] = ()
+
+    def search(self, chain: Chain, number: int, values: Float[np.ndarray, "n d"]) -> None:
+        slots = Slots(self.components, self.components) if self.components else Slots.fitting(self.earlier)
+        start(chain, values, slots, self.earlier[number % len(self.earlier)] if self.earlier else None)
+
+    def settle(self, chains: Sequence[Chain], values: Float[np.ndarray, "n d"]) -> None:
+        for chain in chains:
+            grow(chain, max(other.state.counts.shape[1] for other in chains))
 
 
 def stage_sizes(event_count: int) -> list[int]:
@@ -94,7 +119,7 @@ def plain_start(chain: Chain, values: Float[np.ndarray, "n d"], size: int, clust
     count, dimension = values.shape
     clusters = clusters or max(1, min(_STARTING_CLUSTERS, size * 3 // 4, count // (5 * dimension + 5)))
     # Far outliers would each take a centre.
-    labels = _kmeans(chain.rng, np.clip(values[: 2 * _COARSEST], -8, 8).astype(float), clusters)
+    labels = kmeans(chain.rng, np.clip(values[: 2 * _COARSEST], -8, 8).astype(float), clusters)
     groups = [np.flatnonzero(labels == slot) for slot in range(size)]
     components = _from_groups(chain, values, groups, np.asarray(chain.prior.base.scale) / clusters)
     _start_from(chain, Earlier(components, np.bincount(labels, minlength=size) / len(labels)), size)
@@ -118,7 +143,7 @@ def grow(chain: Chain, size: int) -> None:
         chain.sweep(_SETTLING_SWEEPS)
 
 
-def _kmeans(rng: np.random.Generator, values: np.ndarray, clusters: int) -> np.ndarray:
+def kmeans(rng: np.random.Generator, values: np.ndarray, clusters: int) -> np.ndarray:
     """A few Lloyd steps from k-means++. scikit-learn's sums in an order that depends on its threads."""
     centers = values[rng.integers(len(values), size=1)]
     nearest = np.full(len(values), np.inf)

@@ -5,12 +5,15 @@ from .dof_priors import JeffreysDof
 from .families import Gaussian, SkewNormal, SkewT
 from .hierarchical import hierarchical_mixture
 from .mixture import dirichlet_process_mixture
+from .multimer import multimer_mixture
+from .multimer_priors import MultimerPriors
 from .priors import Priors
 from .special import student_log_cdf
 
 __all__ = [
     "Gaussian",
     "JeffreysDof",
+    "MultimerPriors",
     "MultivariateSkewNormal",
     "MultivariateSkewT",
     "Priors",
@@ -18,5 +21,6 @@ __all__ = [
     "SkewT",
     "dirichlet_process_mixture",
     "hierarchical_mixture",
+    "multimer_mixture",
     "student_log_cdf",
 ]

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from cytobayes.diagnostics.naming import name_populations
-from cytobayes.diagnostics.valleys import climb, merge_components
+from cytobayes.diagnostics.valleys import merge_components
 from cytobayes.inference.families import GaussianKernel
 from cytobayes.models.families import Components
 
@@ -35,11 +35,6 @@ def test_only_a_real_valley_separates(positions, sizes, spreads, together):
         assert second in (first, third)
     else:
         assert [first == second, second == third] == together
-
-
-def test_means_climb_to_their_modes():
-    modes = climb(np.array([[-0.5], [0.5], [10.0]]), np.ones((3, 1, 1)), np.ones(3))
-    np.testing.assert_allclose(modes[:, 0], [0, 0, 10], atol=1e-4)
 
 
 def test_names_are_unique_and_leave_out_markers_that_separate_nothing():

@@ -1,0 +1,164 @@
+"""`decode`: from combinatorial multimer colours to counts of each specificity."""
+
+import os
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..cytometry import InputError, read_study
+from ..cytometry.codes import read_codes
+from ..cytometry.study import as_names
+from ..diagnostics.subtypes import interpret_nested
+from ..inference.cache import use_compilation_cache
+from ..inference.driver import Schedule, run_chains
+from ..inference.levels import find_levels
+from ..inference.nested import NestedMixture
+from ..inference.nested_start import AnchorStart
+from ..inference.scaling import fit_scaling
+from ..models.multimer_priors import MultimerPriors
+from . import decode_plan, decode_tables, record
+from . import parent as parents
+from .fitting import check_events, standardize
+from .prior_files import as_priors
+from .progress import progress_bar, warn
+from .result import Result
+from .settings import MIN_EVENTS, MIN_FREQUENCY, Settings
+from .tubes import describe_inputs, gateable
+
+
+def decode(
+    data: Any,
+    *,
+    codes: Any,
+    multimers: Sequence[str] | None = None,
+    phenotype: Sequence[str] | None = None,
+    parent: str | None = None,
+    min_events: int = MIN_EVENTS,
+    min_frequency: float = MIN_FREQUENCY,
+    preset: str | None = None,
+    levels: int | None = None,
+    priors: MultimerPriors | Mapping[str, Any] | str | os.PathLike[str] | None = None,
+    components: int | None = None,
+    phenotype_components: int | None = None,
+    chains: int = Settings.chains,
+    warmup: int = Settings.warmup,
+    draws: int = Settings.draws,
+    thin: int | None = None,
+    seed: int = Settings.seed,
+    transform: str | None = None,
+    cofactor: float | None = None,
+    compensate: bool = True,
+    dataset: int = 0,
+    offsets: str | None = None,
+    progress: bool = True,
+) -> Result:
+    """Count the cells of each specificity in a combinatorial, or a classical, multimer assay.
+
+    Several samples are fitted together, and counted apart.
+
+    Args:
+        data: As in `gate`.
+        codes: A CSV file or DataFrame with a name and a 0 or 1 for each colour; or a dict of each name's colours.
+        multimers: The channels of the colours. Default: those of `codes`.
+        phenotype: The phenotype markers. Default: those that `parent` names, or none.
+        parent: The cells among which to count, such as "CD8+ Dump-" or "CD8>0.5". Default: all.
+        min_events: A positive call needs this many events,
+        min_frequency: and this fraction of the parent population.
+        preset: "paper" takes the anchors and priors of Lin et al., instead of placing them from the events.
+        levels: 3 anchors for each colour, or 2 for events with no debris.
+        priors: `MultimerPriors`, a dict of its fields, or a TOML file of them.
+        components: The multimer truncation K. By default 32, doubled up to 128 as the start needs.
+        phenotype_components: The phenotype truncation J, likewise.
+        chains: As in `gate`, like all that follow.
+
+    Raises:
+        InputError: For a bad file or option, before any sampling.
+        SamplerError: If a chain stops being finite.
+    """
+    began = time.perf_counter()
+    settings = Settings(components=components, chains=chains, warmup=warmup, draws=draws, thin=thin, seed=seed)
+    phenotype_components = Settings.checked("components", phenotype_components, "phenotype_components")
+    decode_plan.check_call(min_events, min_frequency)
+    changes = {name: value for name, value in {"preset": preset, "levels": levels}.items() if value is not None}
+    priors = as_priors(MultimerPriors, as_priors(MultimerPriors, priors).to_dict() | changes)
+    table, terms = read_codes(codes), parents.parse(parent)
+    colours = table.colours if multimers is None else as_names(multimers) or []
+    markers = decode_plan.phenotype_markers(as_names(phenotype), terms, colours)
+    if phenotype_components and not markers:
+        raise InputError("--phenotype-components has no effect without phenotype markers; drop it")
+    channels = [*markers, *colours]
+    study = read_study(
+        data,
+        channels=channels,
+        transform=transform,
+        cofactor=cofactor,
+        compensate=compensate,
+        dataset=dataset,
+        offsets=offsets,
+    )
+    tubes, early = gateable(study)
+    check_events(tubes, settings)
+    table = decode_plan.on_panel(table, colours, study, tubes.origin)
+    scaling = fit_scaling(tubes.values)
+    values, first_colour = standardize(scaling, tubes, settings.seed), len(study.markers) - len(colours)
+    found, is_debris = find_levels(values[:, first_colour:], table.bright)
+    prior, found = decode_plan.resolve_priors(priors, found, scaling, first_colour, len(values))
+    columns = [decode_plan.parent_column(term, study, first_colour) for term in terms]
+    smooth = scaling.center[columns] + scaling.spread[columns] * values[:, columns]
+    in_parent, terms = parents.select(terms, tubes.values[:, columns], smooth, is_debris, tubes.origin)
+    early = [*study.notices, *early, *record.edge_notice(tubes.origin, scaling, study.markers)]
+    if len(colours) > 1 and table.bright.all(1).any():
+        name = table.names[table.bright.all(1).argmax()]
+        early.append(f"{name} is bright in every colour, so only --parent can keep dead cells out of its count")
+    warn(early)
+
+    use_compilation_cache()
+    schedule = Schedule(settings.chains, settings.warmup, settings.draws, settings.sweeps_per_draw(len(values)))
+    start = AnchorStart(
+        phenotype_components,
+        markers=first_colour,
+        levels=found,
+        has_low=priors.levels == 3,
+        multimer_components=settings.components,
+    )
+    with progress_bar(progress, tubes.title) as update:
+        run = run_chains(NestedMixture(), prior, values, 0 * tubes.sample, schedule, settings.seed, update, start)
+        update("subtypes", None)
+        fit = interpret_nested(scaling, found, run, values)
+        facts = record.provenance("decode") | {
+            "settings": {
+                "model": "multimer",
+                **{
+                    name: getattr(settings, name)
+                    for name in ("components", "chains", "warmup", "draws", "thin", "seed")
+                },
+                "phenotype_components": phenotype_components,
+                "priors": priors.to_dict(),
+            },
+            "seed": settings.seed,
+            "inputs": describe_inputs(tubes),
+            "reading": record.reading(study, channels, offsets),
+            "preprocessing": study.preprocessing.to_dict(),
+            "decoding": {
+                "phenotype": list(study.markers[:first_colour]),
+                "multimers": table.colours,
+                "codes": dict(zip(table.names, table.bright.astype(int).tolist(), strict=True)),
+                "levels": {
+                    name: own.tolist() for name, own in decode_plan.in_user_units(found, scaling)._asdict().items()
+                },
+                "parent": parent or None,
+                "parent_cuts": [
+                    term._replace(marker=study.markers[at]) for term, at in zip(terms, columns, strict=True)
+                ],
+                "min_events": int(min_events),
+                "min_frequency": float(min_frequency),
+            },
+            "fits": [{"samples": ["pooled"] if len(tubes.names) > 1 else tubes.names, "events": len(values)}],
+            "timings": run.seconds,
+        }
+        contents = decode_tables.assemble(tubes, table, fit, values, in_parent, facts | {"warnings": []})
+    contents.record["fits"][0] |= {"components": fit.subtype.shape[3], "thin": schedule.thin}
+    warn(contents.record["warnings"])
+    contents.record["warnings"][:0] = early
+    contents.record["timings"]["total"] = time.perf_counter() - began
+    return Result(contents, tubes)

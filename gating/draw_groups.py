@@ -1,0 +1,153 @@
+"""Each kind of fit as groups of `fit.nc`, and back.
+
+`posterior` and `sample_stats` are for ArviZ, in the user's units. Those that end in `sampler` are for loading.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..diagnostics.posterior import Fit
+from ..diagnostics.subtypes import NestedFit
+from ..inference.gibbs import Draw
+from ..inference.levels import Levels
+from ..inference.nested import Nested
+from ..inference.scaling import Scaling
+from ..models.families import Components, Gaussian
+
+Groups = dict[str, xr.Dataset]
+Loader = Callable[[str], dict[str, Any]]
+
+_EACH = ("chain", "draw")
+_VECTOR, _MATRIX = (*_EACH, "component", "channel"), (*_EACH, "component", "channel", "channel_2")
+_DIMENSIONS = {
+    "location": _VECTOR,
+    "skew": _VECTOR,
+    "covariance": _MATRIX,
+    "scale_tril": _MATRIX,
+    "scale": (*_EACH, "channel", "channel_2"),
+    "frequency": (*_EACH, "sample", "population"),
+    "labels": (*_EACH, "tracked_event"),
+    "reference_population": ("component",),
+    "least_log_density": (),
+    "subtype": (*_EACH, "phenotype_component", "component"),
+    "modes": ("population", "channel"),
+    **dict.fromkeys(Levels._fields, ("colour",)),
+    **dict.fromkeys(("dof", "shared_weights", "component_population"), (*_EACH, "component")),
+    **dict.fromkeys(("weights", "log_weights", "counts"), (*_EACH, "sample", "component")),
+    **dict.fromkeys(("concentration", "sample_concentration", "log_density", "occupied"), _EACH),
+    **dict.fromkeys(("tracked", "tracked_weight"), ("tracked_event",)),
+    **dict.fromkeys(("center", "spread", "step"), ("channel",)),
+    **dict.fromkeys(("level", "width"), ("tied_value", "channel")),
+    **dict.fromkeys(("limit", "pile", "tail"), ("side", "channel")),
+}
+_DRAW_ARRAYS = ("log_weights", "counts", "scale", "labels")
+_HYPERPARAMETERS = ("concentration", "sample_concentration", "shared_weights")
+
+
+def _dataset(arrays: Mapping[str, Any], coordinates: Mapping[str, Any]) -> xr.Dataset:
+    dataset = xr.Dataset({name: (_DIMENSIONS[name], array) for name, array in arrays.items() if array is not None})
+    return dataset.assign_coords({name: values for name, values in coordinates.items() if name in dataset.dims})
+
+
+def _coordinates(draws: Draw, samples: Sequence[Any], markers: Sequence[str]) -> dict[str, Any]:
+    chains, length, _, size = draws.counts.shape
+    return {
+        "chain": np.arange(chains),
+        "draw": np.arange(length),
+        "sample": np.array(samples, object if isinstance(samples[0], str) else int),
+        "component": np.arange(1, size + 1),
+        "channel": np.array(markers, object),
+        "channel_2": np.array(markers, object),
+    }
+
+
+def _in_user_units(draws: Draw, scaling: Scaling) -> dict[str, Any]:
+    tril = draws.components.scale_tril
+    units = np.outer(scaling.spread, scaling.spread).astype(tril.dtype)
+    location, _, skew, dof = scaling.to_user_units(draws.components._replace(scale_tril=1.0))
+    return {
+        "weights": np.exp(draws.log_weights),
+        "location": location,
+        "skew": skew,
+        "covariance": tril @ tril.mT * units,
+        "dof": dof,
+        "scale": draws.scale * units,
+        **draws.hyperparameters,
+    }
+
+
+def _as_arrays(draws: Draw) -> dict[str, Any]:
+    return draws.components._asdict() | draws.hyperparameters | {name: getattr(draws, name) for name in _DRAW_ARRAYS}
+
+
+def _as_draws(arrays: Mapping[str, Any]) -> Draw:
+    return Draw(
+        components=Components(arrays["location"], arrays["scale_tril"], arrays.get("skew"), arrays.get("dof")),
+        hyperparameters={name: arrays[name] for name in _HYPERPARAMETERS if name in arrays},
+        **{name: arrays[name] for name in _DRAW_ARRAYS},
+    )
+
+
+def _own_fields(kind: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind) if field.name in _DIMENSIONS]
+
+
+def _own_arrays(fit: Any) -> dict[str, Any]:
+    return fit.scaling._asdict() | {name: getattr(fit, name) for name in _own_fields(type(fit))}
+
+
+def _as_tuple(kind: Any, arrays: Mapping[str, Any]) -> Any:
+    return kind(*(arrays[name] for name in kind._fields))
+
+
+def mixture_groups(fit: Fit, samples: Sequence[str], markers: Sequence[str], first: int) -> Groups:
+    """The groups of a fit whose populations are numbered from `first`."""
+    coordinates = _coordinates(fit.draws, samples, markers) | {"population": first + np.arange(fit.frequency.shape[-1])}
+    arrays = {
+        "posterior": {"frequency": fit.frequency} | _in_user_units(fit.draws, fit.scaling),
+        "sample_stats": {"log_density": fit.log_density, "occupied": fit.occupied},
+        "sampler": _as_arrays(fit.draws) | _own_arrays(fit) | {"component_population": fit.population},
+    }
+    return {name: _dataset(own, coordinates) for name, own in arrays.items()}
+
+
+def mixture_fit(load: Loader, family: Gaussian) -> Fit:
+    """The inverse of `mixture_groups`."""
+    arrays = load("sampler")
+    own = {name: arrays[name] for name in _own_fields(Fit)}
+    return Fit(family, _as_tuple(Scaling, arrays), _as_draws(arrays), arrays["component_population"], **own)
+
+
+def nested_groups(fit: NestedFit, samples: Sequence[str], markers: Sequence[str]) -> Groups:
+    """In `posterior`, each mixture's variables start with its name, as the sites of `multimer_mixture` do."""
+    coordinates = _coordinates(fit.draws.multimer, samples, markers) | {"population": np.arange(len(fit.modes)) + 1}
+    groups = {
+        "posterior": _dataset({"frequency": fit.frequency}, coordinates),
+        "sample_stats": _dataset({name: fit.traces[name] for name in ("log_density", "occupied")}, coordinates),
+        "sampler": _dataset(_own_arrays(fit) | fit.levels._asdict(), {}),
+    }
+    for part, draws, own in zip(Nested._fields, fit.draws, (slice(fit.markers), slice(fit.markers, None)), strict=True):
+        groups[f"{part}_sampler"] = _dataset(_as_arrays(draws), {})
+        if not markers[own]:
+            continue
+        scaling = fit.scaling._replace(center=fit.scaling.center[own], spread=fit.scaling.spread[own])
+        rows = list(range(1, draws.counts.shape[2] + 1))
+        dataset = _dataset(_in_user_units(draws, scaling), _coordinates(draws, rows, markers[own]))
+        names = {name: f"{part}_{name}" for name in (*dataset.data_vars, "component", "channel", "channel_2")}
+        if part == "phenotype":
+            dataset = dataset.squeeze("sample", drop=True).rename(names)
+        else:
+            dataset = dataset.rename(names | {"sample": "phenotype_component"})
+        groups["posterior"] = groups["posterior"].assign(dataset.data_vars)
+    return groups
+
+
+def nested_fit(load: Loader) -> NestedFit:
+    """The inverse of `nested_groups`."""
+    arrays, draws = load("sampler"), Nested(*(_as_draws(load(f"{part}_sampler")) for part in Nested._fields))
+    own = {name: arrays[name] for name in _own_fields(NestedFit)}
+    return NestedFit(_as_tuple(Scaling, arrays), _as_tuple(Levels, arrays), draws, **own)
