@@ -23,6 +23,17 @@ class Scores(NamedTuple):
     v_measure: float
 
 
+def _gated(truth: Any, found: Any) -> tuple[np.ndarray, np.ndarray]:
+    """For the events that have a true label: that label as a number from 0, and the found one."""
+    truth, found = pd.Series(np.asarray(truth)), np.asarray(found)
+    if len(truth) != len(found):
+        raise ValueError(f"there are {len(truth)} true labels but {len(found)} found ones")
+    gated = (truth.notna() & ~truth.isin([0, "0", ""])).to_numpy()
+    if not gated.any():
+        raise ValueError("every true label is 0 or missing, so there is nothing to score")
+    return pd.factorize(truth[gated])[0], found[gated]
+
+
 def score_labels(truth: Any, found: Any) -> Scores:
     """Score labels against true ones, which may be numbers or text.
 
@@ -34,13 +45,8 @@ def score_labels(truth: Any, found: Any) -> Scores:
     """
     from sklearn.metrics import adjusted_rand_score, v_measure_score  # slow to import
 
-    truth, found = pd.Series(np.asarray(truth)), np.asarray(found)
-    if len(truth) != len(found):
-        raise ValueError(f"there are {len(truth)} true labels but {len(found)} found ones")
-    gated = (truth.notna() & ~truth.isin([0, "0", ""])).to_numpy()
-    if not gated.any():
-        raise ValueError("every true label is 0 or missing, so there is nothing to score")
-    rows, (clusters, columns) = pd.factorize(truth[gated])[0], np.unique(found[gated], return_inverse=True)
+    rows, found = _gated(truth, found)
+    clusters, columns = np.unique(found, return_inverse=True)
     table = np.zeros((rows.max() + 1, len(clusters)))
     np.add.at(table, (rows, columns), 1)
     sizes = table.sum(1)
@@ -51,3 +57,58 @@ def score_labels(truth: Any, found: Any) -> Scores:
         ari=float(adjusted_rand_score(rows, columns)),
         v_measure=float(v_measure_score(rows, columns)),
     )
+
+
+def limited_f(truth: Any, found: Any, limit: float) -> float:
+    """The F-measure around the small true clusters (Hejblum et al., appendix C).
+
+    It is FlowCAP's F on the events of every found cluster that holds an event of a small true cluster. A large
+    cluster that swallows a small one therefore counts with all its events, and can keep the score high: read it
+    beside the macro F1.
+
+    Events whose true label is 0 or missing are left out. Unassigned events (0) are no cluster: those of a small true
+    cluster count as missed, and bring in no others.
+
+    Args:
+        truth: The true labels, numbers or text.
+        found: The labels to score.
+        limit: The largest share of the labelled events that a small true cluster may hold, such as 0.05.
+
+    >>> limited_f([1, 1, 1, 1, 1, 1, 2, 2], [1, 1, 1, 2, 2, 2, 3, 3], 0.25)
+    1.0
+    """
+    if not 0 < limit <= 1:
+        raise ValueError(f"the limit is a share of the events, above 0 and at most 1, not {limit}")
+    rows, found = _gated(truth, found)
+    shares = np.bincount(rows) / len(rows)
+    small = (shares <= limit)[rows]
+    if not small.any():
+        raise ValueError(f"no true cluster is as small as {limit:g} of the events; the smallest is {shares.min():.4g}")
+    kept = small | (np.isin(found, found[small]) & (found != 0))
+    return score_labels(rows[kept] + 1, found[kept]).f
+
+
+def bootstrap_interval(
+    values: Any, *, level: float = 0.95, resamples: int = 10_000, seed: int = 0
+) -> tuple[float, float]:
+    """The percentile bootstrap interval for the mean of one value for each sample.
+
+    To compare two methods on the same samples, give the differences. With under ten or so values it is too narrow.
+
+    >>> bootstrap_interval([0, 1])
+    (0.0, 1.0)
+    """
+    values = np.asarray(values, float)
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise ValueError("the values must be a list of finite numbers, one for each sample")
+    if not 0 < level < 1:
+        raise ValueError(f"the level must be between 0 and 1, such as 0.95, not {level}")
+    if resamples < 1:
+        raise ValueError(f"there must be at least one resample, not {resamples}")
+    random, batch = np.random.default_rng(seed), max(1, 1_000_000 // len(values))
+    means = [
+        random.choice(values, (min(batch, resamples - done), len(values))).mean(1)
+        for done in range(0, resamples, batch)
+    ]
+    low, high = np.quantile(np.concatenate(means), [(1 - level) / 2, (1 + level) / 2])
+    return float(low), float(high)
