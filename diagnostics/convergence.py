@@ -65,6 +65,18 @@ def diagnose(fit: Traced, samples: Sequence[str], first_population: int = 1) -> 
     )
 
 
+def gelman_rubin_path(trace: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
+    """For growing lengths of a (chain, draw) trace, the split R-hat of their second halves. A constant one has 1."""
+    lengths = np.unique(np.linspace(0, trace.shape[1], points + 1).astype(int))
+    lengths, found = lengths[lengths >= 8], []
+    for length in lengths:
+        quarter = length // 4
+        pieces = trace[:, length - 2 * quarter : length].reshape(-1, quarter).astype(float)
+        within, between = pieces.var(1, ddof=1).mean(), pieces.mean(1).var(ddof=1)
+        found.append(np.sqrt(1 - 1 / quarter + between / within) if within else np.inf if between else 1.0)
+    return lengths, np.array(found)
+
+
 def _numbers(populations: pd.Series, noun: str) -> str:
     numbers = sorted(set(populations))
     listed = ", ".join(map(str, numbers[:12])) + (" and others" if len(numbers) > 12 else "")

@@ -34,15 +34,22 @@ def marker_words(
     return [" ".join(own) for own in words]
 
 
-def make_distinct(names: Sequence[str]) -> list[str]:
-    """Names that several populations share get each one's number as well."""
+def make_distinct(names: Sequence[str], fixed: int = 0) -> list[str]:
+    """Names that several populations share get each one's number as well, except for the first `fixed`."""
     uses = collections.Counter(names)
-    return [name if uses[name] == 1 else f"{name} ({number})" for number, name in enumerate(names, 1)]
+    return [
+        name if uses[name] == 1 or number <= fixed else f"{name} ({number})" for number, name in enumerate(names, 1)
+    ]
 
 
 def name_populations(
-    markers: Sequence[str], medians: Float[np.ndarray, "P d"], spreads: Float[np.ndarray, "P d"], sizes: np.ndarray
+    markers: Sequence[str],
+    medians: Float[np.ndarray, "P d"],
+    spreads: Float[np.ndarray, "P d"],
+    sizes: np.ndarray,
+    given: Sequence[str] = (),
 ) -> list[str]:
-    """A unique name for each population."""
+    """A unique name for each population. The first ones keep those that are `given`."""
     unnamed = "all events" if len(sizes) == 1 else "population"
-    return make_distinct([own or unnamed for own in marker_words(markers, medians, spreads, sizes)])
+    found = [own or unnamed for own in marker_words(markers, medians, spreads, sizes)]
+    return make_distinct([*given, *found[len(given) :]], len(given))

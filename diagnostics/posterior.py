@@ -15,6 +15,9 @@ from ..inference.families import GaussianKernel, kernel_for
 from ..inference.gibbs import Draw
 from ..inference.scaling import Scaling
 from ..models.families import Gaussian
+from ..models.priors import BaseMeasure
+from .memory import Memory, known_populations, recognize
+from .partitions import best_partition
 from .relabeling import best_permutations, permute
 from .valleys import merge_components
 
@@ -45,6 +48,7 @@ class Fit:
         tracked: The rows, among the events that were fitted, of those with label draws.
         tracked_weight: How many events each of them stands for.
         least_log_density: About 1 in 10,000 events like the fitted ones lie below it.
+        memory: What the fit was told of earlier samples, if anything.
     """
 
     family: Gaussian
@@ -57,6 +61,7 @@ class Fit:
     tracked: np.ndarray
     tracked_weight: np.ndarray
     least_log_density: float
+    memory: Memory | None = None
 
     @property
     def kernel(self) -> GaussianKernel:
@@ -101,9 +106,10 @@ def assign(
     components, log_weights, groups = spread_over_chains((draws.components, draws.log_weights, population))
     # A component of no population is all but empty; its share of an event goes to the others.
     log_weights = np.where(groups[:, None] > 0, log_weights, np.minimum(log_weights, -1e30))
-    parts = []
-    for part in memberships(kernel, components, log_weights, values, sample, groups):
-        best = part.group[1:].argmax(0) + 1
+    # Numbers that earlier samples gave out may run past K.
+    parts, numbers = [], np.unique(np.append(0, reference_population))
+    for part in memberships(kernel, components, log_weights, values, sample, np.searchsorted(numbers, groups)):
+        best = numbers[part.group[1 : len(numbers)].argmax(0) + 1]
         within = np.where(reference_population[:, None] == best, part.component, -1).argmax(0) + 1
         log_density = np.asarray(logsumexp(part.log_density, 0)) - np.log(len(groups))
         parts.append(
@@ -117,17 +123,21 @@ def assign(
     return Assignment(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _reference(kernel: GaussianKernel, run: Run, values: np.ndarray, sample: np.ndarray) -> tuple[Draw, np.ndarray]:
-    """The first draw of the chain that fits best, largest component first, and its labels for the tracked events."""
-    firsts = jax.tree.map(lambda array: array[:, :1], run.draws)
-    fits = log_densities(
-        kernel,
-        jax.tree.map(lambda array: array[:, 0], firsts.components),
-        firsts.log_weights[:, 0],
-        values,
-        sample,
-    )
-    best = jax.tree.map(lambda array: array[None, np.argmax(fits.sum(1, dtype=float))], firsts)
+def _reference(
+    kernel: GaussianKernel, run: Run, values: np.ndarray, sample: np.ndarray, populations: Any
+) -> tuple[Draw, np.ndarray]:
+    """The draw that defines the populations, largest component first, and its labels for the tracked events.
+
+    It is the partition estimate if one is asked for, and else the first draw of the chain that fits best.
+    """
+    if populations in ("modes", "components"):
+        firsts = jax.tree.map(lambda array: array[:, 0], run.draws)
+        fits = log_densities(kernel, firsts.components, firsts.log_weights, values, sample)
+        at = np.argmax(fits.sum(1, dtype=float)), 0
+    else:
+        best = best_partition(np.concatenate(run.draws.labels), run.tracked_weight, populations)
+        at = divmod(best, run.draws.labels.shape[1])
+    best = jax.tree.map(lambda array: array[at][None, None], run.draws)
     best = permute(best, np.argsort(-best.counts.sum(2), kind="stable"))
     draw = jax.tree.map(lambda array: array[0], best)
     log_weights = np.where(draw.counts.any(1, keepdims=True), draw.log_weights, np.float32(-1e30))
@@ -154,27 +164,41 @@ def _least_log_density(log_density: np.ndarray, dimension: int) -> float:
 
 
 def interpret(
-    family: Gaussian, scaling: Scaling, run: Run, values: np.ndarray, sample: np.ndarray, merge: bool
+    family: Gaussian,
+    scaling: Scaling,
+    run: Run,
+    values: np.ndarray,
+    sample: np.ndarray,
+    populations: str,
+    base: BaseMeasure,
+    memory: Memory | None,
 ) -> tuple[Fit, Assignment]:
-    """From the draws to populations, numbered from the largest, and a label for each event."""
+    """From the draws to populations, and a label for each event. New populations are numbered from the largest."""
     kernel, (chains, length, _, size) = kernel_for(family), run.draws.counts.shape
-    reference, classification = _reference(kernel, run, values, sample)
+    reference, classification = _reference(kernel, run, values, sample, populations)
     draws = permute(run.draws, best_permutations(run.draws.labels, classification, size))
     occupied = np.count_nonzero(reference.counts.any(0))
-    groups = np.arange(occupied)
-    if merge:
-        kept = jax.tree.map(lambda array: array[:occupied], reference.components)
-        weights = np.exp(reference.log_weights[:, :occupied].astype(float)).mean(0) + 1e-300
+    kept = jax.tree.map(lambda array: array[:occupied], reference.components)
+    weights = np.exp(reference.log_weights[:, :occupied].astype(float)).mean(0) + 1e-300
+    known = np.zeros(occupied, int)
+    if memory is not None:
+        known = known_populations(memory, kernel, base, reference.scale, reference.components)[:occupied]
+    if populations == "modes":
         spread = spread_over_chains((draws.components, draws.log_weights))
-        groups = merge_components(kernel, kept, reference.counts.sum(0)[:occupied], weights, *spread)
+        groups = merge_components(kernel, kept, reference.counts.sum(0)[:occupied], weights, *spread, known)
+    else:
+        groups = np.unique(np.where(known > 0, -known, np.arange(occupied)), return_inverse=True)[1]
     reference_population = np.pad(groups + 1, (0, size - occupied))
     population = _by_majority(draws.labels, reference_population[classification], run.tracked_weight, size)
     assignment = assign(kernel, draws, population, reference_population, values, sample)
 
-    sizes = np.bincount(assignment.population, minlength=size + 1)
-    count = np.count_nonzero(sizes)
-    number = np.zeros(size + 1, np.int32)
-    number[np.argsort(-sizes, kind="stable")[:count]] = np.arange(1, count + 1)
+    sizes, number = np.bincount(assignment.population, minlength=size + 1), np.zeros(size + 1, np.int32)
+    count = 0 if memory is None else memory.populations
+    if memory is not None:
+        number[1 : groups.max() + 2] = recognize(memory, kept, weights, groups, known)
+    for group in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]:
+        if not number[group]:
+            number[group] = count = count + 1
 
     subset = np.random.default_rng(0).choice(len(values), min(CHUNK, len(values)), replace=False)
     components, log_weights = jax.tree.map(
@@ -193,5 +217,6 @@ def interpret(
         tracked=run.tracked,
         tracked_weight=run.tracked_weight,
         least_log_density=_least_log_density(assignment.log_density, values.shape[1]),
+        memory=memory,
     )
     return fit, assignment._replace(population=number[assignment.population])

@@ -20,7 +20,7 @@ _PATH_POINTS = 15
 _SAME_MODE = 0.01  # in standard deviations of the typical component
 
 
-def _normal_approximation(components: Components) -> tuple[np.ndarray, np.ndarray]:
+def normal_approximation(components: Components) -> tuple[np.ndarray, np.ndarray]:
     """The mean and covariance of each component's core, with its tails left out."""
     tril = components.scale_tril.astype(float)
     skew = np.zeros(components.location.shape) if components.skew is None else components.skew.astype(float)
@@ -44,17 +44,28 @@ def _ridgelines(means: np.ndarray, precisions: np.ndarray) -> Float[np.ndarray, 
 
 
 def join_over_saddles(
-    log_peaks: np.ndarray, log_saddles: Float[np.ndarray, "R R"], sizes: np.ndarray
+    log_peaks: np.ndarray, log_saddles: Float[np.ndarray, "R R"], sizes: np.ndarray, known: np.ndarray | None = None
 ) -> Int[np.ndarray, "R"]:
-    """Lower the water level: where two islands meet, join them unless the lower stands well above the saddle."""
-    group, sizes = np.arange(len(sizes)), sizes.astype(float)
+    """Lower the water level: where two islands meet, join them unless the lower stands well above the saddle.
+
+    Components that are `known` to be of one earlier population start as one island, and those of two never join.
+    """
+    group, known = np.arange(len(sizes)), np.zeros(len(sizes), int) if known is None else known.copy()
+    for number in np.unique(known[known > 0]):
+        group[known == number] = np.where(known == number, log_peaks, -np.inf).argmax()
+    sizes = np.bincount(group, sizes, len(sizes))
     first, second = np.triu_indices(len(sizes), 1)
     for edge in np.argsort(-log_saddles[first, second], kind="stable"):
         low, high = sorted((group[first[edge]], group[second[edge]]), key=lambda own: log_peaks[own])
         height = math.exp(min(0, log_saddles[first[edge], second[edge]] - log_peaks[low]))
-        if low != high and height + _NOISE / math.sqrt(min(sizes[low], sizes[high])) > _VALLEY:
+        if (
+            low != high
+            and not (known[low] and known[high])
+            and height + _NOISE / math.sqrt(min(sizes[low], sizes[high])) > _VALLEY
+        ):
             group[group == low] = high
             sizes[high] += sizes[low]
+            known[high] += known[low]
     return np.unique(group, return_inverse=True)[1]
 
 
@@ -65,6 +76,7 @@ def merge_components(
     weights: np.ndarray,
     draws: Components,
     log_weights: Float[np.ndarray, "draws samples K"],
+    known: np.ndarray | None = None,
 ) -> Int[np.ndarray, "R"]:
     """The group, from 0, of each occupied reference component.
 
@@ -74,10 +86,10 @@ def merge_components(
     if len(sizes) == 1:
         return np.zeros(1, int)
     consensus = np.asarray(logsumexp(log_weights, 1, keepdims=True)) - math.log(log_weights.shape[1])
-    variances = np.diagonal(_normal_approximation(draws)[1], axis1=-2, axis2=-1)
+    variances = np.diagonal(normal_approximation(draws)[1], axis1=-2, axis2=-1)
     typical = np.exp((np.exp(consensus).mT * np.log(variances)).sum(1).mean(0))
     kernel = np.diag(SMOOTHING**2 * typical)
-    means, covariances = _normal_approximation(reference)
+    means, covariances = normal_approximation(reference)
     precisions = np.linalg.inv(covariances + kernel)
     paths = _ridgelines(means, precisions)
     tril = draws.scale_tril.astype(float)
@@ -93,4 +105,4 @@ def merge_components(
     modes = NormalMixture(weights, means, covariances + kernel).climb(means) / np.sqrt(typical)
     same_mode = np.abs(modes[first] - modes[second]).max(1) < _SAME_MODE
     log_saddles[first, second] = np.where(same_mode, np.minimum(log_peaks[first], log_peaks[second]), profile.min(1))
-    return join_over_saddles(log_peaks, log_saddles, sizes)
+    return join_over_saddles(log_peaks, log_saddles, sizes, known)

@@ -86,6 +86,13 @@ def paper_sample(seed: int, count: int = 2000) -> Simulated:
     return with_weights(np.random.default_rng(seed), paper_clusters(), (0.15, 0.05, 0.5, 0.3), count)
 
 
+def three_visits(seed: int) -> list[Simulated]:
+    """10,000 events and then 300, in which the second cluster is 2%; and then 2,000, with 60 of a fifth cluster."""
+    rng, clusters = np.random.default_rng(seed), [*paper_clusters(), Cluster((4.5, -4), 0.3, (0.4, 0), 10)]
+    counts = (1800, 200, 5000, 3000, 0), (54, 6, 150, 90, 0), (300, 40, 1000, 600, 60)
+    return [with_counts(rng, clusters, own) for own in counts]
+
+
 def five_clusters(seed: int, count: int = 100_000, dimension: int = 6) -> Simulated:
     """Well separated skew-t clusters of 50%, 30%, 15%, 4.9% and 0.1%, in five or more dimensions."""
     axes = np.eye(dimension)

@@ -81,8 +81,9 @@ def gate(
     model: Annotated[str, _choice("model", "The shape of a component.")] = Settings.model,
     samples: Annotated[str, _choice("samples", "How several samples are fitted.")] = Settings.samples,
     populations: Annotated[
-        str, _choice("populations", "Merge components by density valleys, or do not.")
+        str, _choice("populations", "Merge components by density valleys, keep them, or choose a partition.")
     ] = Settings.populations,
+    sampler: Annotated[str, _choice("sampler", "For the truncated process, or the untruncated.")] = Settings.sampler,
     covariance: Annotated[str, _choice("covariance", "The form of each covariance.")] = Settings.covariance,
     components: Components = None,
     chains: Chains = Settings.chains,
@@ -99,6 +100,12 @@ def gate(
     warm_start: Annotated[
         Path | None, typer.Option(help="A saved run whose components start the chains.", metavar="DIR")
     ] = None,
+    prior: Annotated[
+        Path | None, typer.Option(help="A saved run whose posterior becomes the prior.", metavar="DIR")
+    ] = None,
+    prior_strength: Annotated[
+        float, typer.Option(help="The most events that a component of earlier samples counts for.")
+    ] = Settings.prior_strength,
     transform: Transform = None,
     cofactor: Cofactor = None,
     compensate: Compensate = True,

@@ -36,11 +36,16 @@ class Contents:
         known = {field.name for field in dataclasses.fields(Settings)}
         return Settings(**{name: value for name, value in self.record["settings"].items() if name in known})
 
+    @property
+    def is_sequence(self) -> bool:
+        """Whether several fits share their population numbers. The last then stands for the run."""
+        return self.record["settings"].get("samples") == "sequential"
+
     def require_one_fit(self, purpose: str) -> None:
         """Refuse a run of `decode`, or of several separate fits."""
         if self.model == "multimer":
             raise InputError(f"{purpose} needs a run of gate, and this is one of decode; decode the files together")
-        if len(self.fits) > 1:
+        if len(self.fits) > 1 and not self.is_sequence:
             raise InputError(
                 f"{purpose} needs one set of populations, but the run has one for each sample; "
                 "gate with --samples joint"

@@ -17,7 +17,7 @@ def _prefix(index: int, fits: int) -> str:
 
 
 def groups(contents: Contents) -> dict[str, xr.Dataset]:
-    """The groups of `fit.nc`. Separate fits each have their own, and `posterior` joins their frequencies."""
+    """The groups of `fit.nc`. Several fits each have their own, and `posterior` joins their frequencies."""
     if contents.model == "multimer":
         samples = contents.record["fits"][0]["samples"]
         return draw_groups.nested_groups(contents.fits[0], samples, contents.preprocessing.markers)
@@ -26,7 +26,7 @@ def groups(contents: Contents) -> dict[str, xr.Dataset]:
         own = draw_groups.mixture_groups(fit, about["samples"], contents.preprocessing.markers, first)
         found |= {_prefix(index, len(contents.fits)) + name: dataset for name, dataset in own.items()}
         frequencies.append(own["posterior"][["frequency"]])
-        first += fit.frequency.shape[-1]
+        first += 0 if contents.is_sequence else fit.frequency.shape[-1]
     if len(contents.fits) > 1:
         found = {"posterior": xr.concat(frequencies, "sample", join="outer", fill_value=0.0), **found}
     return found

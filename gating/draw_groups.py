@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..diagnostics.memory import Memory
 from ..diagnostics.posterior import Fit
 from ..diagnostics.subtypes import NestedFit
 from ..inference.gibbs import Draw
@@ -17,6 +18,7 @@ from ..inference.levels import Levels
 from ..inference.nested import Nested
 from ..inference.scaling import Scaling
 from ..models.families import Components, Gaussian
+from ..models.learned import LearnedParts
 
 Groups = dict[str, xr.Dataset]
 Loader = Callable[[str], dict[str, Any]]
@@ -34,6 +36,13 @@ _DIMENSIONS = {
     "reference_population": ("component",),
     "least_log_density": (),
     "subtype": (*_EACH, "phenotype_component", "component"),
+    "part_log_weights": ("any_part",),
+    "part_mean": ("part", "row", "channel"),
+    "part_precision": ("part", "row", "row_2"),
+    "part_scale": ("part", "channel", "channel_2"),
+    **dict.fromkeys(("part_dof", "earlier_population", "earlier_share", "earlier_dof"), ("part",)),
+    "earlier_concentration": ("gamma_parameter",),
+    "earlier_populations": (),
     "modes": ("population", "channel"),
     **dict.fromkeys(Levels._fields, ("colour",)),
     **dict.fromkeys(("dof", "shared_weights", "component_population"), (*_EACH, "component")),
@@ -112,6 +121,9 @@ def mixture_groups(fit: Fit, samples: Sequence[str], markers: Sequence[str], fir
         "sample_stats": {"log_density": fit.log_density, "occupied": fit.occupied},
         "sampler": _as_arrays(fit.draws) | _own_arrays(fit) | {"component_population": fit.population},
     }
+    if fit.memory is not None:
+        arrays["sampler"] |= {f"part_{name}": value for name, value in fit.memory.parts._asdict().items()}
+        arrays["sampler"] |= {f"earlier_{name}": getattr(fit.memory, name) for name in Memory._fields[1:]}
     return {name: _dataset(own, coordinates) for name, own in arrays.items()}
 
 
@@ -119,6 +131,10 @@ def mixture_fit(load: Loader, family: Gaussian) -> Fit:
     """The inverse of `mixture_groups`."""
     arrays = load("sampler")
     own = {name: arrays[name] for name in _own_fields(Fit)}
+    if "part_mean" in arrays:
+        parts = LearnedParts(*(arrays[f"part_{name}"] for name in LearnedParts._fields))
+        memory = Memory(parts, *(arrays[f"earlier_{name}"] for name in Memory._fields[1:]))
+        own["memory"] = memory._replace(populations=int(memory.populations))
     return Fit(family, _as_tuple(Scaling, arrays), _as_draws(arrays), arrays["component_population"], **own)
 
 

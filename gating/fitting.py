@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..cytometry import InputError
+from ..diagnostics.memory import learn
 from ..diagnostics.posterior import Assignment, Fit, interpret
 from ..diagnostics.projection import project
 from ..inference.anomalies import Anomaly, find_anomalies
@@ -116,9 +117,21 @@ def _earlier(fit: Fit, chain: int, scaling: Scaling) -> Earlier:
     return Earlier(scaling.to_standard_units(fit.scaling.to_user_units(last)), sizes[sizes > 0] / sizes.sum())
 
 
-def carry_out(planned: Plan, settings: Settings, warm_start: Fit | None, progress: Progress) -> Outcome:
-    """Sample, and turn the draws into populations."""
-    tubes, scaling, prior = planned
+def on_scale_of(planned: Plan, earlier: Fit, priors: Priors) -> Plan:
+    """The plan in the units of an earlier fit. How its ties are broken stays its own."""
+    scaling = planned.scaling._replace(center=earlier.scaling.center, spread=earlier.scaling.spread)
+    return Plan(planned.tubes, scaling, standard_prior(priors, scaling, len(planned.tubes.values)))
+
+
+def carry_out(
+    planned: Plan, settings: Settings, progress: Progress, warm_start: Fit | None = None, teacher: Fit | None = None
+) -> Outcome:
+    """Sample, and turn the draws into populations. The prior is learned from `teacher`, on whose scale the plan is."""
+    tubes, scaling, vague = planned
+    began = time.perf_counter()
+    memory = None if teacher is None else learn(teacher, settings.prior_strength)
+    prior = vague if memory is None else memory.inform(vague)
+    learning = {} if memory is None else {"prior": time.perf_counter() - began}
     values, samples = standardize(scaling, tubes, settings.seed), len(tubes.samples)
     is_pooled = settings.samples == "pooled" and samples > 1
     sample = np.zeros_like(tubes.sample) if is_pooled else tubes.sample
@@ -128,13 +141,14 @@ def carry_out(planned: Plan, settings: Settings, warm_start: Fit | None, progres
     earlier = (
         [_earlier(warm_start, chain, scaling) for chain in range(len(warm_start.population))] if warm_start else []
     )
-    run = run_chains(
-        mixture, prior, values, sample, schedule, settings.seed, progress, Search(settings.components, earlier)
-    )
+    if memory is not None:
+        earlier = memory.starts(settings.chains, settings.seed)
+    search = Search(settings.components, earlier, settings.sampler == "slice")
+    run = run_chains(mixture, prior, values, sample, schedule, settings.seed, progress, search)
 
     began = time.perf_counter()
     progress("populations", None)
-    fit, assignment = interpret(family, scaling, run, values, sample, merge=settings.populations == "modes")
+    fit, assignment = interpret(family, scaling, run, values, sample, settings.populations, prior.base, memory)
     frequency = (
         project(fit, values, tubes.sample, samples, settings.seed, own_weights=False) if is_pooled else fit
     ).frequency
@@ -145,6 +159,6 @@ def carry_out(planned: Plan, settings: Settings, warm_start: Fit | None, progres
         "components": fit.population.shape[-1],
         "thin": schedule.thin,
         "split_merge": {"tried": int(run.moves[:, 0].sum()), "accepted": int(run.moves[:, 1].sum())},
-        "seconds": run.seconds | {"populations": time.perf_counter() - began},
+        "seconds": learning | run.seconds | {"populations": time.perf_counter() - began},
     }
     return Outcome(fit, assignment, frequency, anomalies, facts)

@@ -15,12 +15,12 @@ from ..diagnostics.posterior import Assignment
 from ..inference.anomalies import Anomaly
 from ..inference.cache import use_compilation_cache
 from ..models import Priors
-from . import record, tables
+from . import earlier_runs, record, tables
 from .contents import Contents
-from .fitting import Outcome, Plan, carry_out, plan
+from .fitting import Outcome, Plan, carry_out, on_scale_of, plan
 from .prior_files import as_priors
 from .progress import progress_bar, warn
-from .result import Result, load
+from .result import Result
 from .settings import Settings
 from .tubes import Tubes, describe_inputs, gateable
 
@@ -33,6 +33,7 @@ def gate(
     model: str = Settings.model,
     samples: str = Settings.samples,
     populations: str = Settings.populations,
+    sampler: str = Settings.sampler,
     covariance: str = Settings.covariance,
     priors: Priors | Mapping[str, Any] | str | os.PathLike[str] | None = None,
     components: int | None = Settings.components,
@@ -44,6 +45,8 @@ def gate(
     min_probability: float = Settings.min_probability,
     weights_kernel: str = Settings.weights_kernel,
     warm_start: Result | str | os.PathLike[str] | None = None,
+    prior: Result | str | os.PathLike[str] | None = None,
+    prior_strength: float = Settings.prior_strength,
     transform: str | None = None,
     cofactor: float | None = None,
     compensate: bool = True,
@@ -58,8 +61,11 @@ def gate(
         channels: The channels to gate on, by detector or marker name. Default: all but time and bookkeeping.
         exclude: Channels to drop from the default.
         model: The component family: "skew-t", "skew-normal" or "gaussian".
-        samples: "joint" is the hierarchical model; "separate" fits each sample alone; "pooled" fits all as one.
-        populations: "modes" merges components that no valley separates; "components" does not.
+        samples: "joint" is the hierarchical model; "sequential" fits them in order, each with a prior learned
+            from the last; "separate" fits each alone; "pooled" fits all as one.
+        populations: "modes" merges components that no valley separates; "components" does not. "binder",
+            "f-measure" and "pear" take the components of the draw whose partition is best by that criterion.
+        sampler: "blocked" Gibbs on the truncated process, or the paper's "slice" sampler on the untruncated one.
         covariance: "full" or "diagonal".
         priors: `Priors`, a dict of its fields, or a TOML file of them.
         components: The truncation. By default it starts at 32, and doubles up to 128 as the start fills it.
@@ -72,6 +78,9 @@ def gate(
         weights_kernel: For a joint fit, "tables" (Gibbs) or the paper's "metropolis".
         warm_start: An earlier result, or its folder, whose components start the chains. Its channels
             and transforms are used. It changes the start only, not the posterior.
+        prior: An earlier result, or its folder, whose posterior becomes this run's prior. Its channels,
+            transforms, population numbers and names are kept.
+        prior_strength: The most events that a component of earlier samples counts for.
         transform: As in `read`, like `cofactor`, `compensate`, `dataset` and `offsets`.
         progress: Show progress on standard error.
 
@@ -84,6 +93,7 @@ def gate(
         model=model,
         samples=samples,
         populations=populations,
+        sampler=sampler,
         covariance=covariance,
         weights_kernel=weights_kernel,
         components=components,
@@ -93,65 +103,65 @@ def gate(
         thin=thin,
         seed=seed,
         min_probability=min_probability,
+        prior_strength=prior_strength,
     )
     channels, exclude = as_names(channels), as_names(exclude)
-    priors, earlier = as_priors(Priors, priors), _as_warm_start(warm_start, settings)
-    if earlier and (exclude or transform or cofactor or not compensate):
-        raise InputError(
-            "--warm-start takes its channels and transforms from the earlier run; drop the options that set them"
-        )
-    study = read_study(
-        data,
-        channels=channels,
-        exclude=exclude,
-        transform=transform,
-        cofactor=cofactor,
-        compensate=compensate,
-        dataset=dataset,
-        offsets=offsets,
-        preprocessing=earlier and earlier.preprocessing,
-    )
-    if earlier and study.markers != earlier.preprocessing.markers:
-        raise InputError(
-            f"--warm-start was fitted on {', '.join(earlier.preprocessing.markers)}; give those --channels, or none"
-        )
+    priors, earlier = as_priors(Priors, priors), _open_earlier(warm_start, prior, settings)
+    reading = {"channels": channels, "exclude": exclude, "transform": transform, "cofactor": cofactor}
+    if earlier:
+        earlier_runs.check_reading(earlier, **reading, compensate=compensate)
+        channels = earlier.contents.record["reading"]["channels"]
+        reading = {"channels": channels, "preprocessing": earlier.contents.preprocessing}
+    study = read_study(data, **reading, compensate=compensate, dataset=dataset, offsets=offsets)
     tubes, warnings = gateable(study)
-    if weights_kernel != Settings.weights_kernel and (samples != "joint" or len(tubes.samples) == 1):
+    is_hierarchical = samples == "joint" and len(tubes.samples) > 1
+    if weights_kernel != Settings.weights_kernel and not is_hierarchical:
         raise InputError("--weights-kernel applies only to a joint fit of several samples; drop it")
-    parts = [Tubes.of([own]) for own in tubes.samples] if samples == "separate" else [tubes]
+    if sampler == "slice" and is_hierarchical:
+        raise InputError("--sampler slice fits one sample at a time; choose --samples sequential, separate or pooled")
+    parts = [Tubes.of([own]) for own in tubes.samples] if samples in ("separate", "sequential") else [tubes]
     plans = [plan(part, settings, priors) for part in parts]
+    for own in plans if earlier and prior is not None else ():
+        earlier_runs.check_scale(earlier.fit, earlier.origin, own.tubes, study)
     early = [*study.notices, *warnings]
     early += [notice for own in plans for notice in record.edge_notice(own.tubes.origin, own.scaling, study.markers)]
     warn(early)
 
     use_compilation_cache()
-    outcomes = []
+    outcomes, start = [], earlier.fit if earlier and prior is None else None
+    teacher = earlier.fit if earlier and prior is not None else None
     for own in plans:
         with progress_bar(progress, own.tubes.title) as update:
-            outcomes.append(carry_out(own, settings, earlier and earlier.fits[0], update))
+            planned = on_scale_of(own, teacher, priors) if teacher else own
+            outcomes.append(carry_out(planned, settings, update, start, teacher))
+        teacher = outcomes[-1].fit if samples == "sequential" else None
 
     facts = record.provenance("gate") | {
-        "settings": settings.to_dict() | {"priors": priors.to_dict(), "warm_start": earlier is not None},
+        "settings": settings.to_dict()
+        | {"priors": priors.to_dict(), "warm_start": start is not None, "prior": prior is not None},
         "seed": settings.seed,
         "inputs": describe_inputs(tubes),
         "reading": record.reading(study, channels, offsets),
         "preprocessing": study.preprocessing.to_dict(),
     }
-    contents = _assemble(tubes, plans, outcomes, settings, facts)
+    names = list(earlier.contents.populations["name"]) if earlier and prior is not None else []
+    contents = _assemble(tubes, plans, outcomes, settings, facts, names)
     warn(contents.record["warnings"])
     contents.record["warnings"][:0] = early
     contents.record["timings"]["total"] = time.perf_counter() - began
     return Result(contents, tubes)
 
 
-def _as_warm_start(source: Result | str | os.PathLike[str] | None, settings: Settings) -> Contents | None:
-    if source is None:
-        return None
-    contents = (source if isinstance(source, Result) else load(source))._contents
-    contents.require_one_fit("--warm-start")
-    if (model := contents.settings.model) != settings.model:
-        raise InputError(f"--warm-start is a {model} fit, not {settings.model}; pass --model {model}")
-    return contents
+def _open_earlier(warm_start: Any, prior: Any, settings: Settings) -> earlier_runs.EarlierRun | None:
+    """The run that starts or informs this one, if the options go together."""
+    if prior is not None and warm_start is not None:
+        raise InputError("--prior starts the chains from what it learned, so --warm-start has no effect; drop it")
+    if prior is not None and settings.samples == "separate":
+        raise InputError("--prior keeps population numbers, which --samples separate never shares; choose sequential")
+    if prior is None and settings.samples != "sequential" and settings.prior_strength != Settings.prior_strength:
+        raise InputError("--prior-strength applies only with --prior or --samples sequential; drop it")
+    option, source = ("--warm-start", warm_start) if prior is None else ("--prior", prior)
+    return None if source is None else earlier_runs.open_earlier(source, option, settings)
 
 
 def _assemble(
@@ -160,20 +170,28 @@ def _assemble(
     outcomes: Sequence[Outcome],
     settings: Settings,
     facts: dict[str, Any],
+    names: Sequence[str],
 ) -> Contents:
-    """Join the fits into one set of tables. Separate fits number their populations one after another."""
+    """Join the fits into one set of tables. Separate fits number their populations one after another.
+
+    `names` are those of an earlier run's populations, which keep them.
+    """
+    is_sequence, known = settings.samples == "sequential", outcomes[-1].frequency.shape[-1]
     assignments, counts, diagnoses, warnings = [], [], [], []
     anomalies: list[Anomaly] = []
     first, row = 1, 0
     for own, (fit, assignment, frequency, found, about) in zip(plans, outcomes, strict=True):
         population = np.where(assignment.probability >= settings.min_probability, assignment.population + first - 1, 0)
         assignments.append(assignment._replace(population=population.astype(np.int32)))
-        counts.append(tables.count_table(own.tubes, population, tables.interval(frequency), first))
+        ends = tables.interval(frequency)
+        if is_sequence:
+            ends = np.pad(ends, ((0, 0), (0, 0), (0, known - ends.shape[-1])))
+        counts.append(tables.count_table(own.tubes, population, ends, first))
         diagnoses.append(diagnose(fit, about["samples"], first))
         anomalies += [anomaly._replace(members=anomaly.members + row) for anomaly in found]
-        if truncated := truncation_warning(fit.draws.counts):
+        if settings.sampler != "slice" and (truncated := truncation_warning(fit.draws.counts)):
             warnings.append(f"{own.tubes.origin}: {truncated}")
-        first, row = first + frequency.shape[-1], row + len(population)
+        first, row = first + frequency.shape[-1] * (not is_sequence), row + len(population)
     assignment = Assignment(*map(np.concatenate, zip(*assignments, strict=True)))
     convergence = judge(pd.concat(diagnoses, ignore_index=True), settings.chains, settings.draws)
     warnings += record.anomaly_warning(anomalies) + [convergence.verdict] * (not convergence.converged)
@@ -188,7 +206,9 @@ def _assemble(
     return Contents(
         record=facts,
         fits=[own.fit for own in outcomes],
-        populations=tables.population_table(tubes, assignment.population, first - 1, markers),
+        populations=tables.population_table(
+            tubes, assignment.population, known if is_sequence else first - 1, markers, names
+        ),
         counts=pd.concat(counts, ignore_index=True),
         anomalies=tables.anomaly_table(tubes, anomalies, markers),
         events=tables.event_tables(tubes, assignment, anomaly=tables.anomaly_numbers(anomalies, row)),

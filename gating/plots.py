@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
+from scipy.stats import mode
 
 from ..cytometry import InputError
-from ..diagnostics import chain_plots, event_plots, multimer_plots, summary_plots
+from ..diagnostics import chain_plots, event_plots, multimer_plots, partition_plots, summary_plots
 from ..diagnostics.figures import PngFigure
 from ..diagnostics.subtypes import pair_log_weights
 from .contents import Contents
@@ -20,6 +21,7 @@ CAPTIONS = {
     "samples": "The same two channels in each sample.",
     "heatmap": "Each population as a percentage of each sample.",
     "frequencies": "Frequencies with 95% intervals.",
+    "co-clustering": "How often two events share a component, on a subset that shows every population.",
     "traces": "The chains, one colour each. They have converged where they overlap.",
     "weights": "Sorted component weights. They should drop below the dashed line; if not, raise --components.",
 }
@@ -37,7 +39,9 @@ def default_kinds(contents: Contents) -> list[str]:
     else:
         skipped += _OF_DECODING
     if len(contents.fits) > 1:
-        skipped += ["traces", "frequencies"]
+        skipped += [] if contents.is_sequence else ["traces", "frequencies"]
+    if contents.record["settings"].get("populations") not in ("binder", "f-measure", "pear") or "traces" in skipped:
+        skipped += ["co-clustering"]
     return [kind for kind in CAPTIONS if kind not in skipped]
 
 
@@ -51,9 +55,11 @@ def draw(
         raise InputError("channels takes two names, for the plots called scatter and samples")
     names = list(contents.populations["name"])
     if kind == "traces":
-        if len(contents.fits) > 1:
+        if len(contents.fits) > 1 and not contents.is_sequence:
             raise InputError("the trace plot needs one fit, but the run has one for each sample; use to_arviz")
-        return chain_plots.plot_traces(contents.fits[0])
+        return chain_plots.plot_traces(contents.fits[-1])
+    if kind == "co-clustering":
+        return _draw_co_clustering(contents, names)
     if kind == "weights":
         return chain_plots.plot_weights(_weights(contents))
     if kind in _OF_DECODING:
@@ -89,6 +95,15 @@ def _weights(contents: Contents) -> list[tuple[np.ndarray, np.ndarray]]:
     first, markers = contents.fits[0].draws.phenotype, contents.fits[0].markers
     second = np.asarray(logsumexp(pair_log_weights(contents.fits[0].draws), 2, keepdims=True))
     return [(second, first.counts)] + [(first.log_weights, first.counts)] * bool(markers)
+
+
+def _draw_co_clustering(contents: Contents, names: Sequence[str]) -> PngFigure:
+    contents.require_one_fit("the co-clustering plot")
+    fit = contents.fits[-1]
+    if not len(fit.tracked):
+        raise InputError("a run of predict has no label draws; plot the co-clustering of the run that it used")
+    last = np.take_along_axis(fit.population[0], fit.draws.labels[0].astype(int), 1)
+    return partition_plots.plot_co_clustering(np.concatenate(fit.draws.labels), mode(last).mode, names)
 
 
 def _draw_decoded(contents: Contents, events: Callable[[], Tubes], kind: str) -> PngFigure:

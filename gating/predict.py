@@ -34,7 +34,7 @@ def predict(
     study = read_study(data, preprocessing=earlier.preprocessing, dataset=dataset, **reading)
     tubes, warnings = gateable(study)
     use_compilation_cache()
-    source, about, samples = earlier.fits[0], earlier.record["fits"][0], len(tubes.samples)
+    source, about, samples = earlier.fits[-1], earlier.record["fits"][-1], len(tubes.samples)
     values = standardize(source.scaling, tubes, settings.seed)
     fit = project(source, values, tubes.sample, samples, settings.seed, own_weights)
     assignment = _label(fit, values, tubes.sample)

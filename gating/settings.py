@@ -9,13 +9,15 @@ from ..cytometry import InputError
 MOST_CHANNELS = 64
 MOST_COMPONENTS = 256  # labels are stored in one byte
 MOST_CHAINS = 20
+MOST_STRENGTH = 10_000  # the densities of sharper learned parts are not accurate in float32
 _MOST_SWEEPS = 10**7
 MIN_EVENTS, MIN_FREQUENCY = 10, 2e-5  # for a positive call
 
 CHOICES = {
     "model": ("skew-t", "skew-normal", "gaussian"),
-    "samples": ("joint", "separate", "pooled"),
-    "populations": ("modes", "components"),
+    "samples": ("joint", "sequential", "separate", "pooled"),
+    "populations": ("modes", "components", "binder", "f-measure", "pear"),
+    "sampler": ("blocked", "slice"),
     "covariance": ("full", "diagonal"),
     "weights_kernel": ("tables", "metropolis"),
 }
@@ -37,6 +39,7 @@ class Settings:
     model: str = "skew-t"
     samples: str = "joint"
     populations: str = "modes"
+    sampler: str = "blocked"
     covariance: str = "full"
     weights_kernel: str = "tables"
     components: int | None = None
@@ -46,6 +49,7 @@ class Settings:
     thin: int | None = None
     seed: int = 0
     min_probability: float = 0.0
+    prior_strength: float = 100.0
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -56,6 +60,11 @@ class Settings:
         if not isinstance(self.min_probability, numbers.Real) or not 0 <= float(self.min_probability) <= 1:
             raise InputError(f"--min-probability is {self.min_probability!r}; give a number from 0 to 1")
         object.__setattr__(self, "min_probability", float(self.min_probability))
+        if not isinstance(self.prior_strength, numbers.Real) or not 1 <= float(self.prior_strength) <= MOST_STRENGTH:
+            raise InputError(
+                f"--prior-strength is {self.prior_strength!r}; give a number of events from 1 to {MOST_STRENGTH}"
+            )
+        object.__setattr__(self, "prior_strength", float(self.prior_strength))
 
     @staticmethod
     def checked(name: str, value: Any, option: str | None = None) -> int | None:

@@ -54,13 +54,13 @@ def population_table(
     population: np.ndarray,
     count: int,
     markers: Sequence[str],
-    names: Sequence[str] | None = None,
+    names: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """Each population over all samples, with its medians in the user's units."""
+    """Each population over all samples, with its medians in the user's units. The first ones have these `names`."""
     sizes, medians, spreads = summarize(tubes.values, population, count)
     columns = {
         "population": np.arange(1, count + 1),
-        "name": names or name_populations(markers, medians, spreads, sizes),
+        "name": name_populations(markers, medians, spreads, sizes, names),
         "events": sizes,
         "frequency": sizes / len(population),
     }
@@ -85,6 +85,8 @@ def count_table(tubes: Tubes, population: np.ndarray, ends: np.ndarray, first_po
     )
     frequency = table[:, 1:] / table.sum(1, keepdims=True)
     low, high = ends
+    # A population with no component in a sample is not shown to be absent: Jeffreys' bound for a count of 0.
+    high = np.where(high == 0, np.minimum(2.51 / table.sum(1, keepdims=True), 1), high)
     return pd.DataFrame(
         {
             "sample": [name for name in tubes.names for _ in range(count)],

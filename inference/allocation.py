@@ -17,12 +17,16 @@ from .families.gaussian import GaussianKernel, Summary
 
 
 class Allocation(NamedTuple):
-    """The outcome of a pass: per-event labels and latent state, (samples, K) counts, and the statistics."""
+    """The outcome of a pass: per-event labels and latent state, (samples, K) counts, and the statistics.
+
+    Under slices, `log_least_slice` is the lowest. A component above it that has no slot makes the pass void.
+    """
 
     labels: Any
     latent: Any
     counts: Any
     summary: Summary
+    log_least_slice: Any = None
 
 
 def event_log_weights(log_weights: Float[Array, "samples K"], sample: Array) -> Array:
@@ -60,21 +64,27 @@ def allocate(
     events: Events,
     labels: Array,
     latent: Any,
+    slice_key: Array | None = None,
 ) -> Allocation:
-    """Everything in a sweep that touches the events."""
+    """Everything in a sweep that touches the events. With `slice_key`, weights act through uniform slices."""
     prepare_key, pass_key, summary_key = jax.random.split(key, 3)
     tables = family.prepare(prepare_key, components, events.count * jnp.exp(log_weights).mean(0))
 
-    def visit(chunk: Chunk) -> tuple[tuple[Array, Any], tuple[Array, Array]]:
+    def visit(chunk: Chunk) -> tuple[tuple[Array, Any, Any], tuple[Array, Array]]:
         label_key, latent_key = jax.random.split(jax.random.fold_in(pass_key, chunk.number))
         exponent, factor, offered = family.score(tables, chunk.values, *part_of((labels, latent), chunk))
-        mass, _ = relative_mass(exponent + event_log_weights(log_weights, chunk.sample), factor)
+        prior, least = event_log_weights(log_weights, chunk.sample), None
+        if slice_key is not None:
+            uniforms = variates.uniform(jax.random.fold_in(slice_key, chunk.number), chunk.valid.shape)
+            slices = stored(lambda own: log_weights[0, part_of(labels, chunk)] + jnp.log(own), uniforms)
+            prior, least = jnp.where(prior >= slices, 0, -jnp.inf), jnp.where(chunk.valid, slices, 0).min()
+        mass, _ = relative_mass(exponent + prior, factor)
         own = stored(functools.partial(draw_labels, label_key), mass)
         drawn, rows = family.complete(latent_key, tables, chunk.values, own, offered)
         sums = sum_by_label(rows, own, chunk.valid, len(mass))
-        return (own, drawn), (count_labels(chunk, own, log_weights.shape), sums)
+        return (own, drawn, least), (count_labels(chunk, own, log_weights.shape), sums)
 
-    (new_labels, drawn), (counts, sums) = pass_over(visit, events)
+    (new_labels, drawn, least), (counts, sums) = pass_over(visit, events)
     totals = counts.sum(0).astype(float)
     new_latent, summary = family.summarize(summary_key, base, tables, events, new_labels, drawn, sums.T, totals)
-    return Allocation(new_labels, new_latent, counts, summary)
+    return Allocation(new_labels, new_latent, counts, summary, None if least is None else least.min())

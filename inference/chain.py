@@ -1,7 +1,7 @@
 """One chain: its state, its stream of random keys, and the compiled loop of sweeps."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,33 +12,52 @@ from jaxtyping import Array
 
 from . import split_merge
 from .events import Events
-from .gibbs import Mixture
+from .gibbs import Draw, Mixture
 
 BLOCK = 5  # draws for each call of the compiled loop
 TRACKED_EVENTS = 8192  # labels are kept for this many events at most
+MOST_SLOTS = 256  # labels are stored in one byte
 _SWEEPS_PER_MOVE = 25
+_NO_WEIGHT = -1e30
 
 
 class SamplerError(RuntimeError):
-    """The sampler's state is no longer finite."""
+    """The sampler's state is no longer finite, or needs more components than it can hold."""
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def run_block(
     mixture: Any, key: Array, state: Any, prior: Any, events: Events, tracked: Array, thin: Any
-) -> tuple[Any, Any, Array]:
-    """`BLOCK` draws, `thin` sweeps apart, and whether every sweep stayed finite."""
+) -> tuple[Any, Any, Array, Array]:
+    """`BLOCK` draws, `thin` sweeps apart; whether every sweep stayed finite; and which draws waited for slots."""
 
-    def draw(carry: tuple[Any, Array], key: Array) -> tuple[tuple[Any, Array], Any]:
-        def step(number: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+    def draw(state: Any, key: Array) -> tuple[Any, tuple[Any, Array, Array]]:
+        def step(number: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
             state, info = mixture.sweep(jax.random.fold_in(key, number), carry[0], prior, events)
-            return state, carry[1] & info.finite
+            return state, carry[1] & info.finite, carry[2] | info.full
 
-        state, finite = lax.fori_loop(0, thin, step, carry)
-        return (state, finite), mixture.keep(state, tracked)
+        state, finite, full = lax.fori_loop(0, thin, step, (state, jnp.bool(True), jnp.bool(False)))
+        return state, (mixture.keep(state, tracked), finite, full)
 
-    (state, finite), draws = lax.scan(draw, (state, jnp.bool(True)), jax.random.split(key, BLOCK))
-    return state, draws, finite
+    state, (draws, finite, full) = lax.scan(draw, state, jax.random.split(key, BLOCK))
+    return state, draws, finite.all(), full
+
+
+def join_draws(parts: Sequence[Any], join: Callable[[Any], np.ndarray]) -> Any:
+    """Stack or concatenate stacked draws. Those from before a chain grew get spare slots of no weight."""
+    if isinstance(parts[0], Draw):
+        size = max(part.counts.shape[-1] for part in parts)
+        parts = [part if part.counts.shape[-1] == size else _widened(part, size) for part in parts]
+    return jax.tree.map(lambda *arrays: join(arrays), *parts)
+
+
+def _widened(draws: Draw, size: int) -> Draw:
+    slot, own = np.arange(size), draws.counts.shape[-1]
+    return draws._replace(
+        components=jax.tree.map(lambda array: array[:, slot % own], draws.components),
+        log_weights=np.where(slot < own, draws.log_weights[..., slot % own], _NO_WEIGHT),
+        counts=draws.counts[..., slot % own] * (slot < own),
+    )
 
 
 class Chain:
@@ -69,7 +88,7 @@ class Chain:
 
     def block(self, thin: int) -> Any:
         """`BLOCK` draws from Gibbs sweeps alone."""
-        self.state, draws, finite = run_block(
+        self.state, draws, finite, full = run_block(
             self.mixture, self.key(), self.state, self.prior, self.events, self.tracked, thin
         )
         if not finite:
@@ -78,7 +97,17 @@ class Chain:
                 "or for priors far from the scale of the events"
             )
         self.report(BLOCK * thin * int(self.events.count))
-        return jax.device_get(draws)
+        draws, taken = jax.device_get(draws), BLOCK - int(np.count_nonzero(full))
+        if taken == BLOCK:
+            return draws
+        if (size := self.state.counts.shape[1]) >= MOST_SLOTS:
+            raise SamplerError(
+                f"the slice sampler needs more than {MOST_SLOTS} components; give a prior that expects fewer "
+                "clusters, or use the blocked sampler"
+            )
+        self.state = self.mixture.grow(self.key(), self.state, self.prior, min(2 * size, MOST_SLOTS))
+        joined = join_draws([jax.tree.map(lambda array: array[:taken], draws), self.block(thin)], np.concatenate)
+        return jax.tree.map(lambda array: array[:BLOCK], joined)
 
     def sweep(self, sweeps: int) -> None:
         """At least this many Gibbs sweeps, keeping nothing."""
@@ -101,4 +130,4 @@ class Chain:
     def sample(self, draws: int, thin: int) -> Any:
         """Draws from sweeps with split-merge moves between them, stacked."""
         blocks = [self._block_and_moves(thin) for _ in range(0, draws, BLOCK)]
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:draws], *blocks)
+        return jax.tree.map(lambda array: array[:draws], join_draws(blocks, np.concatenate))

@@ -60,12 +60,21 @@ def guarded_cholesky(matrix: Array, magnitude: Array, diagonal: bool = False) ->
 
 
 def posterior(base: BaseMeasure, scale: Array, statistics: Regression, diagonal: bool) -> NormalInverseWishart:
-    """The conditional law of each component. With no events it is the prior."""
+    """The conditional law of each component under the vague prior. With no events it is the prior."""
     size = statistics.origin.shape[1]
+    return update(
+        base.mean[:size], jnp.diag(1 / base.variance[:size]), base.covariance_dof, scale, statistics, diagonal
+    )
+
+
+def update(
+    mean: Array, prior_precision: Array, dof: Array, scale: Array, statistics: Regression, diagonal: bool
+) -> NormalInverseWishart:
+    """The conditional law of each component under one structured normal-inverse-Wishart prior."""
+    size = len(mean)
     # An empty component's origin may be anywhere; the prior mean leaves nothing to cancel.
-    origin = jnp.where(statistics.counts[:, None, None] > 0, statistics.origin, base.mean[:size])
-    prior_precision = jnp.diag(1 / base.variance[:size])
-    offset = base.mean[:size] - origin
+    origin = jnp.where(statistics.counts[:, None, None] > 0, statistics.origin, mean)
+    offset = mean - origin
     pulled = matmul(prior_precision, offset)
     precision_tril = jnp.linalg.cholesky(prior_precision + statistics.gram[:, :size, :size])
     inverse = invert_tril(precision_tril)
@@ -74,7 +83,7 @@ def posterior(base: BaseMeasure, scale: Array, statistics: Regression, diagonal:
     return NormalInverseWishart(
         mean=origin + matmul(inverse.mT, projected),
         precision_tril=precision_tril,
-        dof=base.covariance_dof + statistics.counts,
+        dof=dof + statistics.counts,
         scale_tril=guarded_cholesky(total - matmul(projected.mT, projected), total, diagonal),
     )
 
@@ -107,6 +116,16 @@ def draw(key: Array, law: NormalInverseWishart, diagonal: bool) -> tuple[Float[A
     return law.mean + matmul(noise, scale_tril.mT), scale_tril
 
 
+def log_normalizer(law: NormalInverseWishart, diagonal: bool) -> Array:
+    """The log of what the density is divided by. Events change it by their log evidence, up to a shared term."""
+    size, dimension = law.mean.shape[-2:]
+    normal = dimension * (size * LOG_TWO_PI / 2 - log_diagonal(law.precision_tril))
+    gammas = gammaln(_row_dofs(law.dof, dimension, diagonal) / 2).sum(-1)
+    gammas += 0 if diagonal else dimension * (dimension - 1) / 4 * math.log(math.pi)
+    power = law.dof - (dimension - 1 if diagonal else 0)
+    return normal + gammas + power * (dimension * math.log(2) / 2 - log_diagonal(law.scale_tril))
+
+
 def log_density(law: NormalInverseWishart, coefficients: Array, scale_tril: Array, diagonal: bool) -> Float[Array, "K"]:
     """The log density of the coefficients and of Σ (not of its factor)."""
     size, dimension = law.mean.shape[1:]
@@ -115,6 +134,7 @@ def log_density(law: NormalInverseWishart, coefficients: Array, scale_tril: Arra
     normal = dimension * log_diagonal(law.precision_tril) - size * (half_log_det + dimension * LOG_TWO_PI / 2)
     row_dofs = _row_dofs(law.dof, dimension, diagonal)
     power, block = (row_dofs[:, 0], 1) if diagonal else (law.dof, dimension)
+    # Not through `log_normalizer`: with many events, the two determinants must cancel before they are scaled.
     wishart = (
         power * (log_diagonal(law.scale_tril) - half_log_det - dimension * math.log(2) / 2)
         - (block + 1) * half_log_det

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .chain import TRACKED_EVENTS, Chain
+from .chain import TRACKED_EVENTS, Chain, join_draws
 from .events import pack, unpack
 from .gibbs import Draw
 from .start import Search
@@ -133,7 +133,7 @@ def run_chains(
     parts = in_parallel(
         "sampling", schedule.draws * schedule.thin, lambda chain: chain.sample(schedule.draws, schedule.thin)
     )
-    draws = jax.tree.map(lambda *arrays: np.stack(arrays), *parts)
+    draws = join_draws(parts, np.stack)
     draws = jax.tree.map(
         lambda own: own._replace(labels=own.labels[..., : len(tracked)]), draws, is_leaf=lambda own: type(own) is Draw
     )

@@ -38,10 +38,14 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
-    """What a sweep did: how many components hold events, and whether every parameter is finite."""
+    """What a sweep did: how many components hold events, and whether every parameter is finite.
+
+    `full` says that the sweep was not taken, since it needs more slots than the state has.
+    """
 
     occupied: Any
     finite: Any
+    full: Any = False
 
 
 class Draw(NamedTuple):
@@ -125,7 +129,7 @@ def update_parameters(
     weight_key, scale_key, component_key = jax.random.split(key, 3)
     occupied = drawn.counts.any(0)
     weights = mixture.weights.update(weight_key, prior, state.weights, drawn.counts)
-    scale = mixture.family.draw_scale(scale_key, prior.base, state.components, occupied)
+    scale = mixture.family.draw_scale(scale_key, prior.base, state.scale, state.components, occupied)
     components = mixture.family.draw(component_key, prior.base, scale, drawn.summary)
     checks = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((components, scale))]
     finite = jnp.stack([*checks, ~jnp.isnan(weights.log_weights).any()]).all()

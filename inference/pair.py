@@ -141,7 +141,7 @@ def launch(
     @jax.jit
     def sweep(key: Array, fit: PairFit, per_event: tuple[Array, Any]) -> tuple[PairFit, tuple[Array, Any], Summary]:
         event_key, component_key = jax.random.split(key)
-        labels, latent, counts, summary = allocate(
+        labels, latent, counts, summary, _ = allocate(
             family, event_key, base, fit.components, fit.log_shares[None], members, *per_event
         )
         log_shares = jnp.log((counts[0] + 1) / (members.count + 2)).astype(fit.log_shares.dtype)

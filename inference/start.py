@@ -25,6 +25,7 @@ from .classify import restart
 from .events import CHUNK, Events, chunk_at, unpack
 from .families.gaussian import GaussianKernel
 from .pair import PairFit, select
+from .slice_sampler import SliceMixture, from_blocked
 
 _COARSEST = 4096
 _GROWTH = 4
@@ -69,10 +70,12 @@ class Search:
     Attributes:
         components: The truncation; None lets the search choose.
         earlier: Starts that the chains take in turn, so that a warm start hides no disagreement between them.
+        slices: Hand the chains over to the slice sampler, for which `components` is only the first capacity.
     """
 
     components: int | None = None
     earlier: Sequence[Earlier] = ()
+    slices: bool = False
 
     def search(self, chain: Chain, number: int, values: Float[np.ndarray, "n d"]) -> None:
         slots = Slots(self.components, self.components) if self.components else Slots.fitting(self.earlier)
@@ -81,6 +84,9 @@ class Search:
     def settle(self, chains: Sequence[Chain], values: Float[np.ndarray, "n d"]) -> None:
         for chain in chains:
             grow(chain, max(other.state.counts.shape[1] for other in chains))
+        for chain in chains if self.slices else ():
+            chain.mixture = SliceMixture(chain.mixture.family)
+            chain.state = from_blocked(chain.mixture, chain.key(), chain.state, chain.prior)
 
 
 def stage_sizes(event_count: int) -> list[int]:

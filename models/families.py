@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .distributions import MultivariateSkewNormal, MultivariateSkewT
 from .dof_priors import JeffreysDof, shifted_gamma
+from .learned import all_parts, sample_from_parts
 from .priors import BaseMeasure
 
 
@@ -60,6 +61,9 @@ class Gaussian:
 
     def sample_components(self, base: BaseMeasure, scale: Float[Array, "d d"]) -> Components:
         """Declare the parameters, inside a plate over components."""
+        if base.learned is not None:
+            rows, covariance = sample_from_parts(all_parts(base, scale), self.diagonal)
+            return Components(rows[0], jnp.linalg.cholesky(covariance), *rows[1:])
         if self.diagonal:
             law = dist.InverseGamma((base.covariance_dof - len(scale) + 1) / 2, jnp.diagonal(scale) / 2)
             covariance: Any = _as_diagonal(numpyro.sample("covariance", law.to_event(1)))
@@ -85,6 +89,8 @@ class SkewNormal(Gaussian):
 
     def sample_components(self, base: BaseMeasure, scale: Float[Array, "d d"]) -> Components:
         components = super().sample_components(base, scale)
+        if base.learned is not None:
+            return components  # a learned part ties ψ to ξ, so they are declared together
         law = dist.MultivariateNormal(base.mean[1], scale_tril=base.variance[1] ** 0.5 * components.scale_tril)
         return components._replace(skew=numpyro.sample("skew", law))
 

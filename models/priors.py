@@ -14,6 +14,8 @@ from scipy.optimize import brentq
 from scipy.special import digamma
 from scipy.stats import gamma
 
+from .learned import LearnedParts
+
 
 class GammaPrior(NamedTuple):
     """Ga(shape, rate)."""
@@ -32,6 +34,7 @@ class BaseMeasure(NamedTuple):
         scale: (d, d), Λ, or its prior mean when it has a hyperprior.
         scale_dof: The degrees of freedom of Λ's Wishart hyperprior; None fixes Λ.
         dof: The Gamma prior on ν − 1; None is Jeffreys' prior.
+        learned: Sharp laws of (ξ, ψ, Σ) from earlier samples, which are mixed with the vague one above.
     """
 
     mean: Any
@@ -40,6 +43,7 @@ class BaseMeasure(NamedTuple):
     scale: Any
     scale_dof: Any
     dof: GammaPrior | None
+    learned: LearnedParts | None = None
 
 
 class ModelPrior(NamedTuple):
@@ -52,7 +56,9 @@ class ModelPrior(NamedTuple):
     def standardized(self, center: np.ndarray, spread: np.ndarray) -> "ModelPrior":
         """The same prior for (events − center) / spread."""
         mean = (self.base.mean - np.stack([center, np.zeros_like(center)])) / spread
-        return self._replace(base=self.base._replace(mean=mean, scale=self.base.scale / np.outer(spread, spread)))
+        scale, learned = self.base.scale / np.outer(spread, spread), self.base.learned
+        learned = None if learned is None else learned.standardized(center, spread)
+        return self._replace(base=self.base._replace(mean=mean, scale=scale, learned=learned))
 
 
 _ARRAY_FIELDS = ("location_mean", "skew_mean", "scale")

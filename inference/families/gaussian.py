@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,7 +12,7 @@ from ...models.distributions import invert_tril, log_diagonal
 from ...models.families import Components, Gaussian
 from ...models.priors import BaseMeasure
 from ...models.special import LOG_TWO_PI
-from .. import conjugate
+from .. import conjugate, learned
 from ..conjugate import Regression, matmul
 from ..events import Events, add_rows, pick, products
 
@@ -122,12 +123,18 @@ class GaussianKernel:
         """The next sweep's latent state, and the sufficient statistics. It may take a further pass."""
         return (), Summary(as_regression(sums, counts, tables["coefficients"]))
 
-    def draw_scale(self, key: Array, base: BaseMeasure, components: Components, occupied: Array) -> Array:
+    def draw_scale(self, key: Array, base: Any, scale: Array, components: Components, occupied: Array) -> Array:
         """The hyperparameter Λ, given the occupied components."""
+        if getattr(base, "learned", None) is not None:
+            key, part_key = jax.random.split(key)
+            parameters = self.coefficients(components), components.scale_tril
+            occupied &= learned.draw_vague(part_key, base, scale, *parameters, self.diagonal)
         return conjugate.draw_scale(key, base, components.scale_tril, occupied, self.diagonal)
 
     def draw(self, key: Array, base: BaseMeasure, scale: Array, summary: Summary) -> Components:
         """The components, from their conditional."""
+        if base.learned is not None:
+            return self.from_coefficients(*learned.draw(key, base, scale, summary.regression, self.diagonal))
         law = conjugate.posterior(base, scale, summary.regression, self.diagonal)
         return self.from_coefficients(*conjugate.draw(key, law, self.diagonal))
 
@@ -137,8 +144,11 @@ class GaussianKernel:
 
     def log_proposal(self, base: BaseMeasure, scale: Array, summary: Summary, components: Components) -> Array:
         """The log density of `propose`, for each component."""
+        parameters = self.coefficients(components), components.scale_tril
+        if base.learned is not None:
+            return learned.log_density(base, scale, summary.regression, *parameters, self.diagonal)
         law = conjugate.posterior(base, scale, summary.regression, self.diagonal)
-        return conjugate.log_density(law, self.coefficients(components), components.scale_tril, self.diagonal)
+        return conjugate.log_density(law, *parameters, self.diagonal)
 
     def log_density(self, components: Components, values: Float[Array, "d chunk"]) -> Float[Array, "K chunk"]:
         """The exact density with no latent state, for a few components."""

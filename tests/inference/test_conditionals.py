@@ -8,10 +8,10 @@ from numpyro.infer.util import log_density
 from scipy import integrate, stats
 
 from cytobayes.inference import conjugate, stick_breaking
-from cytobayes.inference.checks import simulate_sites, state_from_sites
 from cytobayes.inference.events import products
 from cytobayes.inference.families import kernel_for, skew_normal, skew_t
 from cytobayes.inference.families.gaussian import Summary, as_regression, with_one
+from cytobayes.inference.joints import simulate_sites, state_from_sites
 from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT, dirichlet_process_mixture
 
 K, N, D = 3, 7, 3

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import betaln
+from scipy.special import betaln, gammaln
 
 from cytobayes.inference import gibbs, split_merge
 from cytobayes.inference.events import Events
 from cytobayes.inference.families import GaussianKernel
+from cytobayes.inference.slice_sampler import SliceMixture
 from cytobayes.inference.stick_breaking import DirichletProcess
 from cytobayes.models import Priors
 from cytobayes.models.families import Components
@@ -54,21 +55,32 @@ def exact():
     return {blocks: value / mass.total() for blocks, value in mass.items()}
 
 
-def fit_to(exact, mixture, move):
+@pytest.fixture(scope="module")
+def untruncated(exact):
+    """The Chinese restaurant process."""
+    mass = {}
+    for blocks in exact:
+        sizes = np.bincount(blocks)
+        evidence = sum(log_evidence(POINTS[np.array(blocks) == block]) for block in set(blocks))
+        mass[blocks] = np.exp(evidence + len(sizes) * np.log(ALPHA) + gammaln(sizes).sum())
+    return {blocks: value / sum(mass.values()) for blocks, value in mass.items()}
+
+
+def fit_to(exact, mixture, move, slots=SLOTS, chains=CHAINS, steps=STEPS):
     """The p-value of the last partitions of independent chains that all start as one cluster."""
     events = Events(jnp.asarray(POINTS.T[None]), jnp.zeros((1, 5), jnp.int32), np.int32(5))
-    components = Components(jnp.zeros((SLOTS, 2)), jnp.tile(jnp.eye(2), (SLOTS, 1, 1)))
-    state = gibbs.init(mixture, PRIOR, events, components, jnp.log(jnp.eye(SLOTS)[0]))
+    components = Components(jnp.zeros((slots, 2)), jnp.tile(jnp.eye(2), (slots, 1, 1)))
+    state = gibbs.init(mixture, PRIOR, events, components, jnp.log(jnp.eye(slots)[0]))
     state = state._replace(counts=state.counts.at[0, 0].set(5))
 
     def chain(key):
-        return jax.lax.scan(lambda state, key: move(key, state, PRIOR, events), state, jax.random.split(key, STEPS))[
+        return jax.lax.scan(lambda state, key: move(key, state, PRIOR, events), state, jax.random.split(key, steps))[
             0
         ].labels[0]
 
-    last = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), CHAINS))
+    last = jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), chains))
     seen = collections.Counter(map(partition, last.tolist()))
-    return stats.chisquare([seen[blocks] for blocks in exact], [CHAINS * share for share in exact.values()]).pvalue
+    return stats.chisquare([seen[blocks] for blocks in exact], [chains * share for share in exact.values()]).pvalue
 
 
 def split_merge_alone(mixture):
@@ -95,6 +107,16 @@ def split_merge_alone(mixture):
 def test_partitions_have_their_exact_probabilities(exact, build):
     mixture = gibbs.Mixture(GaussianKernel(), DirichletProcess())
     assert fit_to(exact, mixture, build(mixture)) > 1e-3
+
+
+def test_the_slice_sampler_gives_the_untruncated_probabilities(untruncated):
+    mixture = SliceMixture(GaussianKernel())
+    assert fit_to(untruncated, mixture, mixture.sweep, slots=28, chains=2000, steps=50) > 1e-3
+
+
+def test_so_do_its_split_merge_moves(untruncated):
+    mixture = SliceMixture(GaussianKernel())
+    assert fit_to(untruncated, mixture, split_merge_alone(mixture), chains=2000) > 1e-3
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from cytobayes.inference import gibbs, split_merge
-from cytobayes.inference.checks import dirichlet_process_joint, geweke, hierarchical_joint
+from cytobayes.inference.checks import geweke
 from cytobayes.inference.families import GaussianKernel, SkewTKernel, kernel_for
 from cytobayes.inference.hierarchical import HierarchicalProcess, ReflectedMetropolis
+from cytobayes.inference.joints import dirichlet_process_joint, hierarchical_joint
 from cytobayes.inference.stick_breaking import DirichletProcess
 from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT
 

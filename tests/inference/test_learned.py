@@ -1,0 +1,106 @@
+"""The kernels under a base measure with learned parts."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from numpyro.infer.util import log_density
+from scipy import stats
+from scipy.special import log_softmax, logsumexp
+
+from cytobayes.inference import conjugate, gibbs, learned, split_merge
+from cytobayes.inference.checks import geweke
+from cytobayes.inference.conjugate import Regression
+from cytobayes.inference.families import GaussianKernel, kernel_for
+from cytobayes.inference.families.gaussian import Summary
+from cytobayes.inference.joints import dirichlet_process_joint, simulate_sites
+from cytobayes.inference.stick_breaking import DirichletProcess
+from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT, dirichlet_process_mixture
+from cytobayes.models.learned import LearnedParts
+
+K, N = 4, 6
+
+
+def prior_for(family):
+    size = kernel_for(family).regressors
+    parts = LearnedParts(
+        np.log([0.3, 0.5, 0.2]),
+        np.array([[[1.5, 0], [0.5, -0.5]], [[-1, 1], [0, 0.8]]])[:, :size],
+        np.array([[[4.0, 1.5], [1.5, 2]], [[2, -0.5], [-0.5, 6]]])[:, :size, :size],
+        np.array([12.0, 8.0]),
+        np.array([[[4.0, 1], [1, 6]], [[9, -2], [-2, 3]]]),
+    )
+    vague = Priors(
+        location_variance=2, skew_variance=1.5, covariance_dof=5, scale=2, scale_dof=6, concentration_shape=3
+    )
+    prior = vague.resolve(np.zeros(2), np.ones(2), N)
+    return prior._replace(base=prior.base._replace(learned=parts))
+
+
+@pytest.mark.parametrize("family", [Gaussian(), SkewNormal(), SkewNormal(diagonal=True)], ids=str)
+def test_the_conditional_of_the_components_against_the_joint(family):
+    prior, kernel, options = prior_for(family), kernel_for(family), {"family": family, "components": K}
+    with jax.enable_x64():
+        simulate = jax.jit(lambda key: simulate_sites(key, dirichlet_process_mixture, prior, **options, event_count=N))
+        sites, other = (jax.device_get(simulate(jax.random.key(seed))) for seed in (1, 2))
+        del sites["weights"]
+        changed = sites | {name: other[name] for name in ("location", "skew", "covariance") if name in sites}
+        regressors = np.column_stack([np.ones(N), sites.get("shift", np.zeros((N, 0)))])
+        rows, member = np.hstack([regressors, sites["events"]]), np.eye(K)[sites["labels"]]
+        gram = np.einsum("nk,ni,nj->kij", member, rows, rows)
+        summary = Summary(Regression(member.sum(0), gram, np.zeros((K, kernel.regressors, 2))))
+        scale = np.diag(sites["scale"]) if family.diagonal else sites["scale"]
+
+        @jax.jit
+        def difference(own):
+            covariance = jax.vmap(jax.numpy.diag)(own["covariance"]) if family.diagonal else own["covariance"]
+            components = gibbs.Components(own["location"], jax.numpy.linalg.cholesky(covariance), own.get("skew"))
+            declared = log_density(dirichlet_process_mixture, (own["events"], prior), options | {"latent": True}, own)[
+                0
+            ]
+            return declared - kernel.log_proposal(prior.base, scale, summary, components).sum()
+
+        assert float(difference(changed)) == pytest.approx(float(difference(sites)), abs=1e-6)
+
+
+def test_the_part_of_a_component_against_scipy():
+    base, scale, rng = prior_for(SkewNormal()).base, 2 * np.eye(2), np.random.default_rng(0)
+    rows, covariance = rng.normal(size=(2, 2)), np.array([[0.6, 0.1], [0.1, 0.5]])
+    vague = base.mean, np.diag(1 / base.variance), base.covariance_dof, scale
+    expected = base.learned.log_weights + [
+        stats.invwishart(dof, own).logpdf(covariance)
+        + stats.matrix_normal(mean, np.linalg.inv(precision), covariance).logpdf(rows)
+        for mean, precision, dof, own in (vague, *zip(*base.learned[1:], strict=True))
+    ]
+    ours = jax.jit(learned.part_conditional, static_argnums=4)(
+        base, scale, rows[None], np.linalg.cholesky(covariance)[None], False
+    )
+    np.testing.assert_allclose(ours[:, 0], log_softmax(expected), atol=1e-3)
+    assert logsumexp(ours) == pytest.approx(0, abs=1e-5)
+
+
+def failures(family, build, kernel=None, chains=10_000):
+    prior = prior_for(family)
+    move = build(gibbs.Mixture(kernel or kernel_for(family), DirichletProcess()))
+    found = geweke(jax.random.key(0), dirichlet_process_joint(prior, family, K, N), move, prior, chains=chains, steps=6)
+    assert found["clusters"] != 0
+    return {name for name, score in found.items() if not abs(score) < 4}
+
+
+def test_geweke_of_the_sweep():
+    assert not failures(SkewT(), gibbs.build_kernel)
+
+
+def test_geweke_of_split_and_merge():
+    assert not failures(Gaussian(), lambda mixture: split_merge.build_kernel(mixture, launch_sweeps=2))
+
+
+@dataclasses.dataclass(frozen=True)
+class ScaleFromEveryPart(GaussianKernel):
+    def draw_scale(self, key, base, scale, components, occupied):
+        return conjugate.draw_scale(key, base, components.scale_tril, occupied, self.diagonal)
+
+
+def test_a_scale_drawn_from_learned_components_is_caught():
+    assert "scale" in failures(Gaussian(), gibbs.build_kernel, ScaleFromEveryPart(), 2000)
