@@ -12,7 +12,7 @@ from ..cytometry import InputError
 from ..diagnostics import score_labels
 from ..inference.flowpeaks import fit_flowpeaks
 from . import public_data
-from .benchmarks import Figure, _seconds
+from .measuring import Figure, time_of
 
 _BARCODE_CHANNELS = ["Pacific.blue", "APC"]
 _SEEDS = range(5)
@@ -34,7 +34,7 @@ def flowpeaks() -> Iterator[Figure]:
 
     baseline(0)
     rounds = [
-        (_seconds(functools.partial(fit_flowpeaks, events, seed=seed)), _seconds(functools.partial(baseline, seed)))
+        (time_of(functools.partial(fit_flowpeaks, events, seed=seed)), time_of(functools.partial(baseline, seed)))
         for seed in _SEEDS
     ]
     ours, theirs = np.median(rounds, 0)
