@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from .errors import InputError
-from .fcs_data import read_events, read_layout
+from .fcs_data import Layout, read_events, read_layout
 from .fcs_text import DataSet, find_data_sets
 from .names import name_channels
 from .recording import Recording
@@ -19,6 +19,34 @@ _MAX_DECADES = 20
 def read_fcs(
     content: bytes, origin: str, *, dataset: int, raw: bool, compensate: bool, offsets: str | None
 ) -> Recording:
+    data_set, notices = choose_data_set(content, origin, dataset)
+    layout = read_layout(data_set)
+    events, offset_notices = read_events(data_set, layout, offsets)
+
+    keywords, numbers = data_set.keywords, range(1, len(layout.fields) + 1)
+    detectors = detector_names(data_set, layout)
+    channels, markers = name_channels(detectors, [keywords.get(f"$P{number}S", "") for number in numbers])
+    recording = Recording(origin, events, channels, markers, notices + offset_notices, dataset=dataset)
+    recording.is_fcs, recording.is_raw = True, raw
+    recording.format = f"FCS {bytes(data_set.content[3:6]).decode()}"
+    recording.instrument = keywords.get("$CYT", "")
+    recording.is_mass = bool(_MASS_CYTOMETER.search(recording.instrument)) or is_mass_panel(channels)
+    if raw:
+        return recording
+
+    for number, channel, field in zip(numbers, channels, layout.fields, strict=True):
+        # BD repeats $TIMESTEP as the gain of time, which has no amplifier.
+        if not is_time(channel):
+            recording.tops[channel] = linearise(events[:, number - 1], data_set, number, field.is_integer)
+    if compensate:
+        spillover, spillover_notices = read_spillover(keywords, detectors, origin)
+        recording.notices += spillover_notices
+        if spillover:
+            recording.compensate(spillover)
+    return recording
+
+
+def choose_data_set(content: bytes, origin: str, dataset: int) -> tuple[DataSet, list[str]]:
     data_sets, notices = find_data_sets(content, origin)
     last = len(data_sets) - 1
     if dataset > last:
@@ -26,33 +54,15 @@ def read_fcs(
         raise InputError(f"{origin}: there is no data set {dataset}; pass --dataset {choice}")
     if last and dataset == 0:
         notices.append(f"{origin}: read the first of {last + 1} data sets; --dataset (0 to {last}) picks another")
-    data_set = data_sets[dataset]
-    layout = read_layout(data_set)
-    events, offset_notices = read_events(data_set, layout, offsets)
-
-    keywords, numbers = data_set.keywords, range(1, len(layout.fields) + 1)
-    detectors = [keywords.get(f"$P{number}N", "") for number in numbers]
-    channels, markers = name_channels(detectors, [keywords.get(f"$P{number}S", "") for number in numbers])
-    recording = Recording(origin, events, channels, markers, notices + offset_notices, dataset=dataset)
-    recording.is_fcs, recording.is_raw = True, raw
-    recording.is_mass = bool(_MASS_CYTOMETER.search(keywords.get("$CYT", ""))) or is_mass_panel(channels)
-    if raw:
-        return recording
-
-    for number, channel, field in zip(numbers, channels, layout.fields, strict=True):
-        # BD repeats $TIMESTEP as the gain of time, which has no amplifier.
-        if not is_time(channel):
-            recording.tops[channel] = _linearise(events[:, number - 1], data_set, number, field.is_integer)
-    if compensate:
-        spillover, spillover_notices = read_spillover(keywords, detectors, origin)
-        recording.notices += spillover_notices
-        if spillover:
-            spillover.compensate(events)
-            recording.is_compensated = True
-    return recording
+    return data_sets[dataset], notices
 
 
-def _linearise(values: np.ndarray, data_set: DataSet, number: int, is_integer: bool) -> float:
+def detector_names(data_set: DataSet, layout: Layout) -> list[str]:
+    return [data_set.keywords.get(f"$P{number}N", "") for number in range(1, len(layout.fields) + 1)]
+
+
+@np.errstate(all="ignore")
+def linearise(values: np.ndarray, data_set: DataSet, number: int, is_integer: bool) -> float:
     """Undo the amplifier in place. Returns the top of the linear range, or 0 if the file does not say."""
     # Floats are linear whatever $PnE says: programs that convert to floats often leave it behind.
     decades, bottom = _amplification(data_set, number) if is_integer else (0, 0)

@@ -1,7 +1,8 @@
 """The DATA segment of an FCS file: where it lies and how its bytes become numbers.
 
 FlowIO decodes the events once their layout and offsets have been checked, since it does not check $TOT.
-What it cannot read (24-bit integers, mixed widths or types, offsets that need repair) is decoded here.
+What it cannot read (24-bit integers, mixed widths or types, offsets that need repair) is decoded here. So are
+large files, of which FlowIO would hold two more copies.
 """
 
 import io
@@ -13,8 +14,10 @@ import numpy as np
 
 from .errors import InputError, NoEventsError
 from .fcs_text import HEADER_BYTES, DataSet
+from .limits import require_few_columns, require_memory
 
 _FLOAT32_BITS = 24
+_MOST_FLOWIO_BYTES = 2**24
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ def read_layout(data_set: DataSet) -> Layout:
     origin, keywords = data_set.origin, data_set.keywords
     if keywords.get("$MODE", "L").upper() not in ("L", ""):
         raise InputError(f"{origin}: the file holds histograms, not events; export it in list mode")
+    require_few_columns(data_set.integer("$PAR"), origin)
     fields = tuple(_read_field(data_set, number) for number in range(1, data_set.integer("$PAR") + 1))
     if not fields:
         raise InputError(f"{origin}: the file has no channels ($PAR is 0); export it again")
@@ -168,6 +172,7 @@ def _decode_with_flowio(data_set: DataSet, layout: Layout, start: int, total: in
     field, keywords = layout.fields[0], data_set.keywords
     is_plain = len({(own.is_integer, own.size) for own in layout.fields}) == 1 and field.size in (1, 2, 4, 8)
     is_plain &= keywords["$BYTEORD"] in ("1,2,3,4", "4,3,2,1", "1,2", "2,1")
+    is_plain &= len(data_set.content) <= _MOST_FLOWIO_BYTES
     if not is_plain or data_set.header_data_span != (start, start + total * layout.event_size - 1):
         return None
     content = data_set.content
@@ -189,11 +194,17 @@ def _decode(data_set: DataSet, layout: Layout, start: int, total: int) -> np.nda
     fields, order = layout.fields, layout.byte_order
     fits_float32 = all(f.bits <= _FLOAT32_BITS if f.is_integer else f.size == 4 for f in fields)
     dtype = np.float32 if fits_float32 else np.float64
+    require_memory(total * len(fields) * np.dtype(dtype).itemsize, data_set.origin)
     if (decoded := _decode_with_flowio(data_set, layout, start, total)) is not None:
         return decoded.astype(dtype, copy=False)
     stored = np.frombuffer(data_set.content, np.uint8, total * layout.event_size, start).reshape(total, -1)
-    if len(set(fields)) == 1 and not fields[0].is_integer:
-        return stored.view(f"{order}f{fields[0].size}").astype(dtype)
+    size = fields[0].size
+    if len({(field.is_integer, field.size) for field in fields}) == 1 and size in (1, 2, 4, 8):
+        if not fields[0].is_integer:
+            return stored.view(f"{order}f{size}").astype(dtype)
+        masks = np.array([2**field.bits - 1 for field in fields], f"u{size}")
+        events = np.empty((total, len(fields)), dtype)
+        return np.bitwise_and(stored.view(f"{order}u{size}"), masks, out=events, casting="unsafe")
 
     events = np.empty((total, len(fields)), dtype)
     at = 0

@@ -7,6 +7,7 @@ import re
 from dataclasses import dataclass
 
 from .errors import InputError
+from .limits import MOST_KEYWORD_BYTES, MOST_KEYWORDS
 
 HEADER_BYTES = 58
 _MAGIC = re.compile(rb"FCS\d\.\d")
@@ -53,7 +54,7 @@ def find_data_sets(content: bytes, origin: str) -> tuple[list[DataSet], list[str
     data_sets = [_parse_data_set(memoryview(content), origin)]
     while step := data_sets[-1].integer("$NEXTDATA", 0):
         rest = data_sets[-1].content[step:]
-        if not is_fcs(rest):  # Some instruments point at the end of the file.
+        if step < data_sets[-1].text_span[1] or not is_fcs(rest):  # Some instruments point at the end of the file.
             break
         try:
             data_sets.append(_parse_data_set(rest, origin))
@@ -72,15 +73,26 @@ def _parse_data_set(content: memoryview, origin: str) -> DataSet:
         raise InputError(f"{origin}: the file is cut off before its keywords end; copy or export it again")
     if not HEADER_BYTES <= text_start < text_end:
         raise InputError(f"{origin}: the FCS HEADER points at no keywords; export the file again")
-    text = bytes(content[text_start : text_end + 1])
+    text = _keyword_segment(content[text_start : text_end + 1], origin)
     data_set = DataSet(origin, content, (text_start, text_end), (data_start, data_end), parse_keywords(text))
 
     start, end = data_set.integer("$BEGINSTEXT", 0), data_set.integer("$ENDSTEXT", 0)
     # Partec keeps a zip archive where the supplemental keywords belong.
-    if start and content[start : start + 1] == text[:1]:
-        for keyword, value in parse_keywords(bytes(content[start : end + 1])).items():
+    if 0 < start < end and content[start : start + 1] == text[:1]:
+        for keyword, value in parse_keywords(_keyword_segment(content[start : end + 1], origin)).items():
             data_set.keywords.setdefault(keyword, value)
     return data_set
+
+
+def _keyword_segment(content: memoryview, origin: str) -> bytes:
+    segment = bytes(content[: MOST_KEYWORD_BYTES + 1])
+    # Some instruments pad the segment with its delimiter.
+    if len(segment) > MOST_KEYWORD_BYTES or segment.rstrip(segment[:1]).count(segment[:1]) > 2 * MOST_KEYWORDS:
+        raise InputError(
+            f"{origin}: the keywords are past the limit of {MOST_KEYWORD_BYTES // 10**6} MB or {MOST_KEYWORDS:,} "
+            "entries; export the file again without its analysis or workspace"
+        )
+    return segment
 
 
 def parse_keywords(segment: bytes) -> dict[str, str]:
@@ -97,23 +109,23 @@ def parse_keywords(segment: bytes) -> dict[str, str]:
     def value_continues() -> bool:
         return bool(pieces) and not _STANDARD_KEYWORD.fullmatch(pieces[-1][0].strip())
 
-    keywords: dict[str, str] = {}
+    keywords: dict[str, list[str]] = {}
     previous = None
     while pieces:
         word, run = pieces.pop()
         keyword = word.strip().upper()
         if run == 1 and pieces and not value_continues() and previous and not keyword.startswith("$"):
-            keywords[previous] += delimiter + word
+            keywords[previous] += [delimiter, word]
             continue
-        value = delimiter * ((run - 1) // 2)
+        value = [delimiter * ((run - 1) // 2)]
         is_open = run % 2 == 1
         while is_open and value_continues():
             word, run = pieces.pop()
-            value += word + delimiter * (run // 2)
+            value += [word, delimiter * (run // 2)]
             is_open = run % 2 == 0
         keywords[keyword] = value
         previous = keyword
-    return {keyword: value.replace("\0", " ").strip() for keyword, value in keywords.items()}
+    return {keyword: "".join(value).replace("\0", " ").strip() for keyword, value in keywords.items()}
 
 
 def _decode(word: bytes) -> str:

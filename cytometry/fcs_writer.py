@@ -1,10 +1,12 @@
 """Writing events as an FCS 3.1 file."""
 
+import contextlib
 import os
 import uuid
 from array import array
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -56,10 +58,17 @@ def write_fcs(
 
     # An `array` spares FlowIO a Python float for each value.
     flat = array("f", values.tobytes())
+    with new_file(path) as handle:
+        create_fcs(handle, flat, channels, None if markers is None else list(markers), text)
+
+
+@contextlib.contextmanager
+def new_file(path: Path) -> Iterator[BinaryIO]:
+    """A file to write, which appears whole or not at all, and replaces none."""
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as handle:
-            create_fcs(handle, flat, channels, None if markers is None else list(markers), text)
+            yield handle
         _publish(draft, path)
     except FileExistsError:
         raise InputError(f"{path}: the file exists; remove it or choose another name") from None

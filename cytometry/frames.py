@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .errors import NoEventsError
+from .limits import require_few_columns, require_memory
 from .names import listing, make_unique, name_channels, tidy
 from .recording import Recording
 from .roles import is_bookkeeping, is_label, is_mass_panel
@@ -22,8 +23,11 @@ def read_frame(
     names: Sequence[object] | None,
     decimal: str = ".",
     locate: Callable[[int], str] = lambda row: f"row {row} (counting from 0)",
+    spelled: Sequence[int] = (),
 ) -> Recording:
-    """`names` is None for a table without a header; `locate` says where a row is, for messages."""
+    """`names` is None for a table without a header; `locate` says where a row is; `spelled` columns stay text."""
+    require_few_columns(frame.shape[1], origin)
+    require_memory(8 * frame.size, origin)
     if not len(frame):
         raise NoEventsError(f"{origin}: the table holds no events; leave it out or export it again")
     headers = [f"V{at + 1}" for at in range(frame.shape[1])] if names is None else list(map(_header, names))
@@ -32,16 +36,16 @@ def read_frame(
         column = frame.iloc[:, at]
         if _UNNAMED.fullmatch(header) and column.isna().all():
             continue
-        if at == len(notices) and _is_row_index(header, column):
+        if at == len(notices) and at not in spelled and _is_row_index(header, column):
             notices.append(f"{origin}: left out column {at + 1}, which only numbers or names the rows")
             continue
         # FlowJo writes "detector :: stain".
         detector, _, stain = (f"V{at + 1}" if _UNNAMED.fullmatch(header) else header).partition("::")
-        columns.append((detector.strip(), stain, column))
+        columns.append((detector.strip(), stain, column, at in spelled))
 
     numbers, detectors, stains, text, faults = [], [], [], {}, {}
-    for name, (_, stain, column) in zip(make_unique(entry[0] for entry in columns), columns, strict=True):
-        values, stray = _to_numbers(column, decimal)
+    for name, (_, stain, column, is_text) in zip(make_unique(entry[0] for entry in columns), columns, strict=True):
+        values, stray = (None, None) if is_text else _to_numbers(column, decimal)
         if values is not None:
             numbers.append(values)
             detectors.append(name)
@@ -53,7 +57,7 @@ def read_frame(
                 f"{origin}: {locate(stray)}, column {name!r}: {text[name][stray][:40]!r} is not a plain "
                 f"number such as 1234{decimal}5; correct it or empty the cell"
             )
-    if plain_text := [name for name in text if name not in faults]:
+    if plain_text := [name for name, *_, is_text in columns if name in text and name not in faults and not is_text]:
         notices.append(f"{origin}: left out text columns: {listing(plain_text)}")
 
     events = np.empty((len(frame), len(numbers)), np.result_type(np.float32, *{v.dtype for v in numbers}))

@@ -1,14 +1,16 @@
 """Making the names of channels and samples unique, and finding a channel by name."""
 
 import difflib
+import functools
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from .roles import pulse
 
-_EXTENSIONS = re.compile(r"(?:\.(?:fcs|lmd|csv|tsv|tab|txt|dat|gz))+$", re.IGNORECASE)
+_EXTENSIONS = re.compile(r"(?:\.(?:fcs|lmd|csv|tsv|tab|txt|dat|parquet|pq|h5ad|gz))+$", re.IGNORECASE)
 _WINDOWS_DEVICE = re.compile(r"(?:con|prn|aux|nul|com\d|lpt\d)(?:\..*)?", re.IGNORECASE)
 _MAX_NAME_BYTES = 200
 
@@ -21,6 +23,11 @@ def tidy(name: object) -> str:
 
 def fold(name: object) -> str:
     """The form in which names are compared."""
+    return _fold(str(name))
+
+
+@functools.lru_cache(maxsize=2**14)
+def _fold(name: str) -> str:
     return tidy(name).casefold()
 
 
@@ -29,12 +36,13 @@ def make_unique(names: Iterable[str]) -> tuple[str, ...]:
     names = list(names)
     reserved = {fold(name) for name in names}
     unique: dict[str, str] = {}
+    last: dict[str, int] = {}
     for name in names:
-        candidate, number = name, 1
+        candidate, number = name, last.get(fold(name), 1)
         while fold(candidate) in unique or (number > 1 and fold(candidate) in reserved):
             number += 1
             candidate = f"{name}_{number}"
-        unique[fold(candidate)] = candidate
+        unique[fold(candidate)], last[fold(name)] = candidate, number
     return tuple(unique.values())
 
 
@@ -42,16 +50,16 @@ def name_channels(detectors: Sequence[str], stains: Sequence[str]) -> tuple[tupl
     """Unique channel and marker names, such that no name stands for two columns."""
     channels = make_unique(tidy(name) or f"V{number}" for number, name in enumerate(detectors, 1))
     stains = [tidy(stain) for stain in stains]
+    bearers = defaultdict(set)
+    for channel, stain in zip(channels, stains, strict=True):
+        bearers[fold(channel)].add(channel)
+        bearers[fold(stain)].add(channel)
     markers = []
     for channel, stain in zip(channels, stains, strict=True):
         if not stain or fold(stain) == fold(channel):
             markers.append(channel)
             continue
-        rivals = [
-            other
-            for other, other_stain in zip(channels, stains, strict=True)
-            if other != channel and fold(stain) in (fold(other), fold(other_stain))
-        ]
+        rivals = bearers[fold(stain)] - {channel}
         # Height and width often repeat the stain of the area, which is the one that people mean.
         detector, part = pulse(channel)
         keeps_name = all(part == "a" and pulse(rival)[0] == detector for rival in rivals)

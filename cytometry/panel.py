@@ -10,6 +10,8 @@ from .names import describe_miss, find, fold, listing
 from .recording import Recording
 from .roles import is_bookkeeping, is_label, is_signal, is_time, pulse
 
+_HEAD_EVENTS = 100
+
 
 @dataclass(frozen=True)
 class Channel:
@@ -123,6 +125,7 @@ def restrict(recording: Recording, columns: Sequence[int]) -> Recording:
         channels=tuple(recording.channels[at] for at in columns),
         markers=tuple(recording.markers[at] for at in columns),
         text={},
+        annotations={},
     )
 
 
@@ -131,25 +134,32 @@ def informative_columns(recordings: Sequence[Recording]) -> tuple[list[int], lis
     markers = recordings[0].markers
     columns: list[int] = []
     notices = []
-    for at, marker in enumerate(markers):
-        low, high = np.inf, -np.inf
-        for recording in recordings:
-            values = recording.events[:, at]
-            finite = np.isfinite(values)
-            low, high = values.min(initial=low, where=finite), values.max(initial=high, where=finite)
+    # The first few events settle nearly every column, and nearly every pair.
+    heads = np.concatenate([recording.events[:_HEAD_EVENTS] for recording in recordings]).T + 0.0
+    alike: dict[bytes, list[int]] = {}
+    for at, (marker, head) in enumerate(zip(markers, heads, strict=True)):
+        low, high = _ends([head])
+        if low >= high:
+            low, high = _ends([recording.events[:, at] for recording in recordings])
+        rivals = alike.setdefault(np.nan_to_num(head).tobytes(), [])
         if low >= high:
             notices.append(f"Left out {marker}, which {'is constant' if low == high else 'holds no numbers'}")
-        elif (twin := next((other for other in columns if _are_equal(recordings, at, other)), None)) is not None:
+        elif (twin := next((other for other in rivals if _are_equal(recordings, at, other)), None)) is not None:
             notices.append(f"Left out {marker}, which duplicates {markers[twin]}")
         else:
             columns.append(at)
+            rivals.append(at)
     return columns, notices
 
 
+def _ends(columns: Sequence[np.ndarray]) -> tuple[float, float]:
+    low, high = np.inf, -np.inf
+    for values in columns:
+        finite = np.isfinite(values)
+        low = min(low, float(values.min(initial=np.inf, where=finite)))
+        high = max(high, float(values.max(initial=-np.inf, where=finite)))
+    return low, high
+
+
 def _are_equal(recordings: Sequence[Recording], first: int, second: int) -> bool:
-    # The first few events settle nearly every pair.
-    return all(
-        np.array_equal(recording.events[rows, first], recording.events[rows, second], equal_nan=True)
-        for rows in (slice(100), slice(None))
-        for recording in recordings
-    )
+    return all(np.array_equal(own.events[:, first], own.events[:, second], equal_nan=True) for own in recordings)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .errors import InputError
 from .names import describe_miss, find, listing
+from .spillover import Matrix
 from .transforms import Arcsinh, Linear, Logicle, Transform
 
 _KINDS = {"linear": Linear, "arcsinh": Arcsinh, "logicle": Logicle}
@@ -31,6 +32,10 @@ class Preprocessing:
     """Whether FCS values stay as stored, without $PnE, $PnG or compensation."""
     transforms_tables: bool = False
     """Whether tables and arrays are transformed too, as they are when a transform is asked for."""
+    spillover: Matrix | None = None
+    """The user's matrix, which takes the place of every FCS file's own."""
+    compensates_tables: bool = False
+    """Whether tables and arrays are compensated by it too, as they are if the study had any."""
 
     def to_dict(self) -> dict[str, Any]:
         channels = [
@@ -43,7 +48,13 @@ class Preprocessing:
             "compensate": self.compensate,
             "raw": self.raw,
             "transforms_tables": self.transforms_tables,
-        }
+        } | self._spillover_to_dict()
+
+    def _spillover_to_dict(self) -> dict[str, Any]:
+        if self.spillover is None:
+            return {}
+        matrix = {"channels": list(self.spillover.names), "matrix": list(map(list, self.spillover.rows))}
+        return {"spillover": matrix, "compensates_tables": self.compensates_tables}
 
     @classmethod
     def from_dict(cls, record: Mapping[str, Any]) -> "Preprocessing":
@@ -53,6 +64,11 @@ class Preprocessing:
             markers = tuple(entry.pop("marker") for entry in entries)
             transforms = tuple(_KINDS[entry.pop("transform")](**entry) for entry in entries)
             flags = {key: record[key] for key in ("compensated", "compensate", "raw", "transforms_tables")}
+            if given := record.get("spillover"):
+                names = tuple(map(str, given["channels"]))
+                rows = np.array(given["matrix"], float).reshape(len(names), len(names)).tolist()
+                flags["spillover"] = Matrix(names, tuple(map(tuple, rows)))
+                flags["compensates_tables"] = record["compensates_tables"]
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"the saved preprocessing is damaged ({error!r}); run the analysis again") from None
         return cls(channels, markers, transforms, **flags)
@@ -66,7 +82,8 @@ class Preprocessing:
             cofactor = f" (cofactor {scale.cofactor:g})" if isinstance(scale, Arcsinh) else ""
             groups.setdefault(type(scale).__name__.lower() + cofactor, []).append(marker)
         parts = [f"{kind}: {listing(markers, 8)}" for kind, markers in groups.items()]
-        return "; ".join(["compensated" if self.compensated else "not compensated", *parts])
+        compensation = "compensated by the given matrix" if self.spillover else "compensated"
+        return "; ".join([compensation if self.compensated else "not compensated", *parts])
 
     def axis_ticks(self, channel: str) -> tuple[list[float], list[str]] | None:
         """Positions on the transformed axis and their labels in original units; None for a linear axis."""

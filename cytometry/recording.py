@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+
+from .spillover import Spillover
 
 
 @dataclass
@@ -16,6 +19,10 @@ class Recording:
     path: Path | None = None
     checksum: str = ""
     dataset: int = 0
+    part: tuple[str, str] | None = None  # As in `Sample`, like `rows`.
+    rows: np.ndarray | None = None
+    format: str = ""
+    instrument: str = ""
     is_fcs: bool = False
     is_mass: bool = False
     is_raw: bool = False
@@ -25,3 +32,9 @@ class Recording:
     text: dict[str, np.ndarray] = field(default_factory=dict)
     # Number columns with a stray word. They are in `text` too, and an error only for those who use them.
     faults: dict[str, str] = field(default_factory=dict)
+    annotations: dict[str, Any] = field(default_factory=dict)  # The columns of an AnnData's `obs`.
+    spillover: Spillover | None = None
+
+    def compensate(self, spillover: Spillover) -> None:
+        spillover.compensate(self.events)
+        self.spillover, self.is_compensated = spillover, True

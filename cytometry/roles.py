@@ -17,7 +17,7 @@ _BOOKKEEPING = re.compile(
 _LABEL = re.compile(
     r"(?:(?:manual|true)[ ._-]?)?"
     r"(?:label|population|cluster|metacluster|class|gate|cell[ ._-]?type|truth|component)"
-    r"s?(?:[ ._-]?(?:id|name|\d+))?|probability|batch|donor|patient|individual|leiden|louvain"
+    r"s?(?:[ ._-]?(?:id|name|\d+))?|probability(?:_\d+)?|batch|donor|patient|individual|leiden|louvain"
 )
 _PULSE = re.compile(r"(.+?)[ ._-](a|h|w|area|height|width)")
 _ISOTOPE = re.compile(r"\(?[A-Z][a-z]?\d{2,3}\)?D[id]")

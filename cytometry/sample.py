@@ -32,6 +32,10 @@ class Sample:
     preprocessing: Preprocessing
     dataset: int = 0
     """Which data set of the file this is."""
+    part: tuple[str, str] | None = None
+    """For a sample cut from a table of several: the sample column, and this sample's value in it."""
+    rows: np.ndarray | None = None
+    """For such a sample, its rows in the table, from 0 and rising."""
 
     def index(self, name: str) -> int:
         """The column of a channel, by its detector or marker name in any letter case."""

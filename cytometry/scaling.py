@@ -1,16 +1,18 @@
 """Choosing transforms for recordings that have the same columns, and applying them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from .errors import InputError
 from .names import listing
+from .overrides import Choice
 from .recording import Recording
 from .roles import is_scatter, is_signal
 from .transforms import Linear, Transform, fit_transform, looks_untransformed
 
 _TRANSFORMED_LIMIT = 20  # Logicle and arcsinh values stay well below this.
+_CHUNK = 8192
 
 
 def signal_columns(recording: Recording) -> list[int]:
@@ -19,16 +21,20 @@ def signal_columns(recording: Recording) -> list[int]:
 
 
 def choose_transforms(
-    recordings: Sequence[Recording], transform: str | None, cofactor: float | None
+    recordings: Sequence[Recording], transform: str | None, cofactor: float | None, chosen: Mapping[int, Choice]
 ) -> list[Transform]:
-    """One transform for each column, fitted to all the recordings."""
+    """One transform for each column, fitted to all the recordings. `chosen` overrides those of some columns."""
     is_mass = any(recording.is_mass for recording in recordings)
-    kind = transform or ("arcsinh" if is_mass else "logicle")
-    transforms: list[Transform] = [Linear()] * len(recordings[0].channels)
-    for at in signal_columns(recordings[0]):
+    usual = Choice(transform or ("arcsinh" if is_mass else "logicle"), cofactor)
+    stains = set(signal_columns(recordings[0]))
+    transforms = []
+    for at in range(len(recordings[0].channels)):
+        kind, parameter = chosen.get(at, usual if at in stains else Choice("none"))
+        if kind == "arcsinh" and parameter is None:
+            parameter = cofactor
         top = max(recording.tops.get(recording.channels[at], 0) for recording in recordings)
         columns = [recording.events[:, at] for recording in recordings]
-        transforms[at] = fit_transform(kind, columns, top=top, cofactor=cofactor, is_mass=is_mass)
+        transforms.append(fit_transform(kind, columns, top=top, parameter=parameter, is_mass=is_mass))
     return transforms
 
 
@@ -40,8 +46,13 @@ def apply_transforms(recording: Recording, transforms: Sequence[Transform]) -> N
             f"{recording.origin}: every stain is below {_TRANSFORMED_LIMIT}; "
             "if the values are transformed already, pass --transform none"
         )
-    for at in columns:
-        recording.events[:, at] = transforms[at].forward(recording.events[:, at])
+    # A chunk's columns are laid side by side in the processor's cache; a whole column is spread over all memory.
+    for start in range(0, len(recording.events) if columns else 0, _CHUNK):
+        chunk = recording.events[start : start + _CHUNK]
+        by_channel = chunk.T.copy()
+        for at in columns:
+            by_channel[at] = transforms[at].forward(by_channel[at])
+        chunk[:] = by_channel.T
 
 
 def is_on_scale(recording: Recording, transforms: Sequence[Transform]) -> bool:
@@ -50,7 +61,8 @@ def is_on_scale(recording: Recording, transforms: Sequence[Transform]) -> bool:
 
 
 def _is_small(values: np.ndarray) -> bool:
-    return bool(np.abs(values).max(initial=0, where=np.isfinite(values)) < _TRANSFORMED_LIMIT)
+    parts = (values[:_CHUNK], values)
+    return all(np.abs(own).max(initial=0, where=np.isfinite(own)) < _TRANSFORMED_LIMIT for own in parts)
 
 
 def note_if_untransformed(recording: Recording) -> None:

@@ -1,27 +1,26 @@
 """Telling what kind of thing a source is, and handing it to its reader."""
 
-import gzip
 import hashlib
 import os
 import sys
-import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .errors import InputError, NoEventsError
+from .arrays import read_array
+from .errors import InputError
 from .fcs import read_fcs
 from .fcs_text import is_fcs
+from .files import read_bytes
 from .recording import Recording
+from .spillover import Matrix
 
 _UNSUPPORTED = {
-    b"PAR1": "Parquet files are not supported yet; save the table as CSV, or pass a DataFrame",
-    b"\x89HDF": "h5ad files are not supported yet; save the events as CSV, or pass a DataFrame",
     b"PK\x03\x04": "this is a zip archive or an Excel workbook; unpack it, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "this is an Excel workbook; save the sheet as CSV",
     b"\x93NUMPY": "NumPy files are not supported; load the array and pass it, or save it as CSV",
-    b"<?xml": "this is XML, such as a workspace, and holds no events; pass the FCS files",
+    b"<?xml": "this is XML, such as a workspace, and holds no table; pass FCS or CSV files",
 }
 
 
@@ -33,67 +32,72 @@ def load(
     raw: bool = False,
     compensate: bool = True,
     offsets: str | None = None,
+    spillover: Matrix | None = None,
+    compensates_tables: bool = True,
+    text_column: str | None = None,
 ) -> Recording:
-    """Read a file, a DataFrame or an array. `label` stands for a source without a path in messages."""
+    """Read a file or an object. `label` stands for a source without a path in messages.
+
+    `spillover` takes the place of a file's own matrix. `text_column` is kept as it is spelled in a text table.
+    """
     if not isinstance(dataset, int | np.integer) or dataset < 0:
         raise InputError(f"the data set is {dataset!r}; give a whole number, 0 for the first")
     if offsets not in (None, "header", "text"):
         raise InputError(f"unknown offsets {offsets!r}; choose header or text")
-    if not isinstance(source, str | os.PathLike):
+    if isinstance(source, str | os.PathLike):
+        origin, path = os.fsdecode(source), Path(os.path.expanduser(source))
+        content, checksum = read_bytes(path, origin)
+        if is_fcs(content):
+            own_matrix = compensate and spillover is None
+            recording = read_fcs(content, origin, dataset=int(dataset), raw=raw, compensate=own_matrix, offsets=offsets)
+        elif dataset:
+            raise InputError(f"{origin}: only an FCS file can have a data set {dataset}; drop --dataset")
+        else:
+            recording = _read_table(content, path, origin, text_column)
+        recording.path, recording.checksum = path.absolute(), checksum.result()
+    else:
         recording = _read_object(source, label)
         digest = hashlib.sha256(f"{recording.events.shape}{recording.events.dtype}".encode())
         digest.update(recording.events.reshape(-1).data)
         recording.checksum = digest.hexdigest()
-        return recording
-
-    origin, path = os.fsdecode(source), Path(os.path.expanduser(source))
-    content, checksum = _read_bytes(path, origin)
-    if is_fcs(content):
-        recording = read_fcs(content, origin, dataset=int(dataset), raw=raw, compensate=compensate, offsets=offsets)
-    else:
-        _refuse_other_formats(content, path, origin)
-        if dataset:
-            raise InputError(f"{origin}: a table has no data set {dataset}; drop --dataset")
-        from .tables import read_table
-
-        recording = read_table(content, origin)
-    recording.path, recording.checksum = path.absolute(), checksum
+    if spillover and (recording.is_fcs or compensates_tables):
+        recording.compensate(spillover.locate(recording.channels, recording.markers, recording.origin))
     return recording
 
 
-def _read_bytes(path: Path, origin: str) -> tuple[bytes, str]:
-    """The file's content, unpacked, and the checksum of the file as it is."""
-    if path.is_dir():
-        raise InputError(f"{origin}: this is a folder; name the files in it, as in {path / '*.fcs'}")
-    try:
-        content = path.read_bytes()
-    except FileNotFoundError:
-        raise InputError(f"{origin}: there is no such file; check the path") from None
-    except OSError as error:
-        raise InputError(f"{origin}: cannot be read ({error.strerror}); check the path and its rights") from None
-    checksum = hashlib.sha256(content).hexdigest()
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.decompress(content)
-        except (OSError, EOFError, zlib.error):
-            raise InputError(f"{origin}: the gzip file is cut off or damaged; copy it again") from None
-    return content, checksum
-
-
-def _refuse_other_formats(content: bytes, path: Path, origin: str) -> None:
+def refuse_other_formats(content: bytes, origin: str) -> None:
     if not content:
         raise InputError(f"{origin}: the file is empty; copy or export it again")
     for magic, message in _UNSUPPORTED.items():
         if content.startswith(magic):
             raise InputError(f"{origin}: {message}")
+
+
+def _read_table(content: bytes, path: Path, origin: str, text_column: str | None) -> Recording:
+    refuse_other_formats(content, origin)
     if path.suffix.lower() in (".fcs", ".lmd"):
         raise InputError(f"{origin}: this is not an FCS file; export it again, or rename it if it is a table")
+    from . import containers, tables
+
+    # A CSV file may well start with a column called PAR1.
+    if content.startswith(b"PAR1") and b"\0" in content[:1000]:
+        return containers.read_parquet(content, origin)
+    if content.startswith(b"\x89HDF"):
+        return containers.read_h5ad(content, origin)
+    return tables.read_table(content, origin, text_column)
+
+
+def is_anndata(source: Any) -> bool:
+    anndata = sys.modules.get("anndata")  # If it is not loaded, the source is none of its objects.
+    return anndata is not None and isinstance(source, anndata.AnnData)
 
 
 def _read_object(source: Any, origin: str) -> Recording:
-    if type(source).__name__ == "AnnData":
-        raise InputError(f"{origin}: AnnData is not supported yet; pass adata.to_df()")
-    pandas = sys.modules.get("pandas")  # If it is not loaded, the source is no DataFrame.
+    if is_anndata(source):
+        from .containers import read_annotated
+
+        return read_annotated(source.X, source.var, source.obs, origin)
+    pandas = sys.modules.get("pandas")
     if pandas and isinstance(source, pandas.Series):
         source = source.to_frame()
     is_structured = isinstance(source, np.ndarray) and source.dtype.names is not None
@@ -105,26 +109,4 @@ def _read_object(source: Any, origin: str) -> Recording:
         frame = pd.DataFrame(source)
         is_numbered = list(frame.columns) == list(range(frame.shape[1]))
         return read_frame(frame, origin, names=None if is_numbered else list(frame.columns))
-    return _read_array(source, origin)
-
-
-def _read_array(source: Any, origin: str) -> Recording:
-    try:
-        values = np.asarray(source)
-    except (TypeError, ValueError):
-        values = np.asarray(None)
-    if values.dtype.kind not in "iuf" or values.ndim not in (1, 2):
-        shape = f" of shape {values.shape} and type {values.dtype}" if values.ndim else ""
-        raise InputError(
-            f"{origin}: cannot read events from {type(source).__name__}{shape}; "
-            "pass a path, a DataFrame, or a dense array of numbers with a row for each event"
-        )
-    if not len(values):
-        raise NoEventsError(f"{origin}: the array holds no events; leave it out")
-    dtype = np.float32 if np.can_cast(values.dtype, np.float32) else np.float64
-    events = np.array(values, dtype, order="C")
-    if isinstance(source, np.ma.MaskedArray):
-        events[np.ma.getmaskarray(source)] = np.nan
-    events = events[:, None] if events.ndim == 1 else events
-    names = tuple(f"V{number}" for number in range(1, events.shape[1] + 1))
-    return Recording(origin, events, names, names, has_names=False)
+    return read_array(source, origin)

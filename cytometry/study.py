@@ -1,24 +1,24 @@
 """Reading several sources onto the same channels and the same scales."""
 
-import os
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from .errors import InputError, NoEventsError
-from .names import describe_miss, find, fold, listing, make_unique, safe_file_name, sample_name
+from .errors import InputError
+from .names import describe_miss, find, fold, listing, make_unique
+from .overrides import Choice, by_column, parse_overrides
 from .panel import Channel, default_columns, informative_columns, match_columns, named_columns, restrict
 from .preprocessing import Preprocessing
 from .reading import to_sample
 from .recording import Recording
-from .roles import is_mass_panel
+from .roster import Roster
 from .sample import Sample
 from .scaling import apply_transforms, choose_transforms, is_on_scale, note_if_untransformed, require_numbers
-from .sources import load
+from .sheet import read_sheet
+from .spillover import Matrix
+from .spillover_table import as_matrix
 from .transforms import Linear, Logicle, Transform, check_options
 
 
@@ -32,62 +32,89 @@ class Study:
     preprocessing: Preprocessing
     notices: tuple[str, ...]
     """All that the user should be told, the notices of each sample included."""
+    annotations: dict[str, dict[str, str]] = field(default_factory=dict)
+    """The further columns of the sample sheet, as text, by sample and then by column. Empty without a sheet."""
 
 
 def read_study(
-    sources: Any,
+    sources: Any = None,
     *,
     channels: Sequence[str] | None = None,
     exclude: Sequence[str] | None = None,
     dataset: int = 0,
     transform: str | None = None,
     cofactor: float | None = None,
+    transforms: Mapping[str, str | float] | Sequence[str] | None = None,
     compensate: bool = True,
+    spillover: Any = None,
+    sample_column: str | None = None,
+    sheet: Any = None,
     preprocessing: Preprocessing | None = None,
     offsets: str | None = None,
 ) -> Study:
-    """Read one source, a list of them or a dict from sample name to source. See `read` for the options.
+    """Read a source or a folder, a list of them, or a dict from sample name to source. See `read` for the options.
 
     Args:
         channels: The channels to keep, by detector or marker name. By default all but time, bookkeeping,
             labels, and the heights and widths of detectors that have an area.
         exclude: Channels to drop from the default choice.
+        sample_column: The column, or the column of `obs`, that tells the samples of one table apart.
+        sheet: A CSV file or a DataFrame with a row for each sample, and a column `file` or `sample` or both.
+            Without `sources`, its files are read.
         preprocessing: That of an earlier study, to put new files on its channels and scales.
     """
     transform = check_options(transform, cofactor)
+    overrides, matrix = parse_overrides(transforms), as_matrix(spillover, compensate)
     wanted, unwanted = as_names(channels), as_names(exclude) or []
     if wanted is not None and unwanted:
         raise InputError("--channels and --exclude cannot be combined; give one of them")
     if wanted == []:
         raise InputError("the list of channels is empty; name at least one, or drop --channels")
     if preprocessing is not None:
-        if transform or unwanted:
+        if transform or unwanted or overrides:
             raise InputError("a saved preprocessing fixes the channels and transforms; drop the other options")
         preprocessing = _select(preprocessing, wanted)
-        compensate = preprocessing.compensate
+        # Another day's tubes have another day's spillover.
+        if matrix:
+            preprocessing = replace(preprocessing, spillover=matrix, compensates_tables=True, compensated=True)
+        compensate, matrix = preprocessing.compensate, preprocessing.spillover
 
-    notices: list[str] = []
-    named = _name_sources(sources)
-    raw = preprocessing is not None and preprocessing.raw
-    loaded = _load_all(named, notices, dataset=dataset, raw=raw, compensate=compensate, offsets=offsets)
+    roster = Roster.of(sources, None if sheet is None else read_sheet(sheet), [sheet, spillover])
+    notices, is_saved = roster.notices, preprocessing is not None
+    if not is_saved or spillover is not None:
+        matrix = _shared_matrix(matrix, list(roster.sources.values()))
+    loaded = roster.load(
+        sample_column,
+        dataset=dataset,
+        raw=preprocessing is not None and preprocessing.raw,
+        compensate=compensate,
+        offsets=offsets,
+        spillover=matrix,
+        compensates_tables=preprocessing is None or preprocessing.compensates_tables,
+    )
     if preprocessing is None:
         recordings = _gather(loaded, wanted, unwanted, notices)
+        chosen = _by_channel(overrides, next(iter(recordings.values())))
         _drop_uninformative(recordings, notices)
-        samples = {name: source for name, source in named.items() if isinstance(source, Sample)}
-        preprocessing = _fit(recordings, samples, transform, cofactor, compensate)
-        is_saved = False
+        preprocessing = _fit(recordings, roster.samples, transform, cofactor, chosen, compensate, matrix)
     else:
         recordings = {name: _conform(recording, preprocessing, wanted) for name, recording in loaded}
-        is_saved = True
 
     for name, recording in recordings.items():
-        _rescale(recording, _scales_of(named[name], recording), preprocessing, is_saved)
+        _rescale(recording, _scales_of(roster.samples.get(name), recording), preprocessing, is_saved)
     plain = [r.origin for r in recordings.values() if r.is_fcs and not r.is_compensated]
     if plain and preprocessing.compensated:
         notices.append(f"Not compensated, unlike other samples: {listing(plain)}")
     finished = [to_sample(recording, name, preprocessing) for name, recording in recordings.items()]
     notices = [notice for sample in finished for notice in sample.notices] + notices
-    return Study(finished, preprocessing.channels, preprocessing.markers, preprocessing, tuple(dict.fromkeys(notices)))
+    return Study(
+        finished,
+        preprocessing.channels,
+        preprocessing.markers,
+        preprocessing,
+        tuple(dict.fromkeys(notices)),
+        {name: entry.facts for name, entry in roster.entries.items()},
+    )
 
 
 def as_names(names: Sequence[str] | None) -> list[str] | None:
@@ -96,70 +123,20 @@ def as_names(names: Sequence[str] | None) -> list[str] | None:
     return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
-def _name_sources(sources: Any) -> dict[str, Any]:
-    """The sources under distinct names that are safe as file names."""
-    if isinstance(sources, Mapping):
-        names, items = [str(name) for name in sources], list(sources.values())
-    else:
-        items = list(sources) if isinstance(sources, list | tuple | Iterator) else [sources]
-        if any(isinstance(item, list | tuple) and np.ndim(item[:1]) == 1 for item in items):
-            raise InputError("a list is read as several samples; pass rows of events as one array")
-        names, folders = [], []
-        for number, item in enumerate(items, 1):
-            path = Path(item) if isinstance(item, str | os.PathLike) else None
-            if isinstance(item, Sample):
-                name, path = item.name, item.path
-            else:
-                name = sample_name(path) if path else "sample" if len(items) == 1 else f"sample{number}"
-            names.append(name)
-            folders.append(Path(os.path.abspath(path)).parent.name if path else "")
-        # Files of one name are told apart by their folders, where that helps.
-        repeats = Counter(map(fold, names))
-        in_folder = Counter(zip(folders, map(fold, names), strict=True))
-        names = [
-            f"{folder}_{name}" if folder and in_folder[folder, fold(name)] < repeats[fold(name)] else name
-            for folder, name in zip(folders, names, strict=True)
-        ]
-    if not items:
-        raise InputError("there is nothing to read; name at least one file")
-    return dict(zip(make_unique(map(safe_file_name, names)), items, strict=True))
+def _shared_matrix(given: Matrix | None, sources: Sequence[Any]) -> Matrix | None:
+    """A run stores one matrix, so samples that were read already must have had the same as the others get."""
+    samples = [source for source in sources if isinstance(source, Sample)]
+    shared = samples[0].preprocessing.spillover if given is None and len(samples) == len(sources) else given
+    if odd := [sample.name for sample in samples if sample.preprocessing.spillover != shared]:
+        raise InputError(
+            f"{listing(odd)}: read with another `spillover` than the study; pass the files, and one matrix for all"
+        )
+    return shared
 
 
-def _load_all(named: dict[str, Any], notices: list[str], **options: Any) -> Iterator[tuple[str, Recording]]:
-    """One recording at a time, so that only one is ever held with all its channels."""
-    empty = []
-    for name, source in named.items():
-        try:
-            yield name, _from_sample(source) if isinstance(source, Sample) else load(source, name, **options)
-        except NoEventsError:
-            if len(named) == 1:
-                raise
-            empty.append(os.fsdecode(source) if isinstance(source, str | os.PathLike) else name)
-            notices.append(f"{empty[-1]}: skipped, because it holds no events")
-    if len(empty) == len(named):
-        raise InputError(f"{listing(empty)}: no sample holds any events; check the export")
-
-
-def _from_sample(sample: Sample) -> Recording:
-    """A view of the sample. `restrict` copies the events before anything changes them."""
-    if not len(sample.events):
-        raise NoEventsError(f"{sample.name}: the sample holds no events; leave it out")
-    earlier = sample.preprocessing
-    scales = zip(earlier.channels, earlier.transforms, strict=True)
-    return Recording(
-        str(sample.path or sample.name),
-        sample.events,
-        sample.channels,
-        sample.markers,
-        list(sample.notices),
-        path=sample.path,
-        checksum=sample.checksum,
-        dataset=sample.dataset,
-        is_mass=is_mass_panel(sample.channels),
-        is_raw=earlier.raw,
-        is_compensated=earlier.compensated,
-        tops={channel: scale.top for channel, scale in scales if isinstance(scale, Logicle)},
-    )
+def _by_channel(overrides: Sequence[tuple[str, Choice]], first: Recording) -> dict[str, Choice]:
+    """By name, since columns move when a constant one is dropped."""
+    return {first.channels[at]: choice for at, choice in by_column(overrides, first).items()}
 
 
 def _gather(
@@ -238,7 +215,9 @@ def _fit(
     samples: dict[str, Sample],
     transform: str | None,
     cofactor: float | None,
+    chosen: Mapping[str, Choice],
     compensate: bool,
+    matrix: Matrix | None,
 ) -> Preprocessing:
     first = next(iter(recordings.values()))
     earlier = {name: _scales_of(samples.get(name), recording) for name, recording in recordings.items()}
@@ -251,11 +230,14 @@ def _fit(
     if len({tuple("logicle" if isinstance(s, Logicle) else s for s in scales) for scales in inherited}) > 1:
         raise InputError(f"{listing(earlier)}: read with different transforms; pass one --transform for all")
     has_widths = any(isinstance(scale, Logicle) for scales in inherited for scale in scales)
-    if inherited and (not has_widths or (len(inherited) == 1 and len(members) == len(earlier))):
-        transforms = list(inherited[0])
-    elif members:
-        linear = [_undo(recordings[name], earlier.get(name, [])) for name in members]
-        transforms = choose_transforms(linear, "logicle" if has_widths else transform, cofactor)
+    own = {at: chosen[channel] for at, channel in enumerate(first.channels) if channel in chosen}
+    is_settled = bool(inherited) and (not has_widths or (len(inherited) == 1 and len(members) == len(earlier)))
+    if own or (members and not is_settled):
+        linear = [_undo(recordings[name], earlier.get(name, [])) for name in members or recordings]
+        as_before = dict(enumerate(map(Choice.like, inherited[0] if inherited else [])))
+        transforms = choose_transforms(linear, transform if members else "none", cofactor, as_before | own)
+    if is_settled:
+        transforms = [transforms[at] if at in own else scale for at, scale in enumerate(inherited[0])]
 
     settings = [sample.preprocessing for sample in samples.values()]
     is_compensated = any(recording.is_compensated for recording in recordings.values())
@@ -266,7 +248,12 @@ def _fit(
         compensated=is_compensated,
         compensate=is_compensated or (bool(compensate) and all(setting.compensate for setting in settings)),
         raw=all(recording.is_raw for recording in recordings.values()),
-        transforms_tables=transform is not None or any(setting.transforms_tables for setting in settings),
+        transforms_tables=transform is not None
+        or bool(chosen and not members)
+        or any(setting.transforms_tables for setting in settings),
+        spillover=matrix,
+        compensates_tables=any(own.spillover and not own.is_fcs for own in recordings.values())
+        or any(setting.compensates_tables for setting in settings),
     )
 
 

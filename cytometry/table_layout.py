@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from .errors import InputError, NoEventsError
+from .limits import require_few_columns
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NAN", "-nan", "null", "NULL", "<NA>")
 # Wider than what is read, so that "1,234.5" is reported as a bad number and not dropped as text.
@@ -17,6 +18,7 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMA_NUMBER = re.compile(r"[-+−]?\d*,\d+(?:[eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 _BODY_ROWS = 200
+_LONGEST_LINE = 1_000_000
 
 Row = tuple[int, list[str]]  # The line on which a row ends, from 1, and its cells.
 
@@ -32,6 +34,8 @@ class TableLayout:
 
 
 def find_layout(lines: list[str], origin: str) -> TableLayout:
+    if max(map(len, lines), default=0) > _LONGEST_LINE:
+        raise InputError(f"{origin}: a line is longer than {_LONGEST_LINE:,} characters; give each event its own row")
     splits = {delimiter: _split(lines, delimiter) for delimiter in _DELIMITERS}
     delimiter = max(_DELIMITERS, key=lambda candidate: _plausibility(splits[candidate]))
     if not _plausibility(splits[delimiter])[0]:
@@ -40,6 +44,7 @@ def find_layout(lines: list[str], origin: str) -> TableLayout:
     if not rows:
         raise InputError(f"{origin}: the file is empty; export it again")
     width, body = _body(rows)
+    require_few_columns(width, origin)
     numeric = [column for column in range(width) if _is_numeric([cells[column] for _, cells in body])]
     first = next((at for at, (_, cells) in enumerate(rows) if _is_event(cells, numeric)), None)
     if first is None and len(body) == 1:

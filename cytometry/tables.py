@@ -1,6 +1,5 @@
 """From the bytes of a CSV or TSV file to events."""
 
-import codecs
 import csv
 import io
 import re
@@ -13,27 +12,28 @@ import pandas as pd
 
 from .errors import InputError, NoEventsError
 from .frames import read_frame
+from .limits import require_memory
+from .names import fold
 from .recording import Recording
 from .table_layout import MISSING, TableLayout, find_layout
+from .text_encoding import to_utf8
 
 _HEAD_LINES = 3000  # FlowJo's keyword block for a large panel runs to over a thousand.
 _HEAD_BYTES = 400_000
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_BYTES_PER_CELL = 24  # A double in the parser, in the frame and in the events.
 _EMPTY_ROW = re.compile(rb'\n[ \t,;|"]+(?=\n|\Z)')
 # Older parsers are off in the last digit unless told otherwise; pandas 3.1 deprecates the option.
 _PANDAS_VERSION = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2]))
 _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
 
 
-def read_table(content: bytes, origin: str) -> Recording:
-    content, notices = _to_utf8(content, origin)
+def read_table(content: bytes, origin: str, text_column: str | None = None) -> Recording:
+    """`text_column` keeps its spelling, so that a sample called 007 does not become 7."""
+    content, notices = to_utf8(content, origin)
     head = io.BytesIO(content).readlines(_HEAD_BYTES)[:_HEAD_LINES]
     layout = find_layout([line.decode() for line in head], origin)
+    require_memory(2 * len(content) + _BYTES_PER_CELL * layout.width * content.count(b"\n"), origin)
+    spelled = [at for at, name in enumerate(layout.names or []) if text_column and fold(name) == fold(text_column)]
     if layout.names is None:
         notices.append(f"{origin}: the table has no header, so its columns are named V1, V2 and so on")
     if layout.has_preamble:
@@ -47,50 +47,18 @@ def read_table(content: bytes, origin: str) -> Recording:
     body = _EMPTY_ROW.sub(b"\n", body)
     if emptied:
         notices.append(f"{origin}: skipped {emptied} rows in which every cell is empty")
-    frame = _parse(body, layout, origin)
+    frame = _parse(body, layout, origin, spelled)
 
     def locate(row: int) -> str:
         return f"line {next(islice(_rows(body, layout), row, None))[0]}"
 
-    recording = read_frame(frame, origin, names=layout.names, decimal=layout.decimal, locate=locate)
+    recording = read_frame(frame, origin, names=layout.names, decimal=layout.decimal, locate=locate, spelled=spelled)
+    recording.format = "text table"
     recording.notices[:0] = notices
     return recording
 
 
-def _to_utf8(content: bytes, origin: str) -> tuple[bytes, list[str]]:
-    """The text as UTF-8 with Unix line ends, and notices."""
-    notices = []
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    start = content[:200]
-    if encoding is None and 3 * start.count(0) > len(start):
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    content = content.removeprefix(codecs.BOM_UTF8)
-    try:
-        if encoding:
-            content = content.decode(encoding).encode()
-        elif not content.isascii():
-            content.decode()
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"{origin}: the file is neither FCS nor sound text; export it again") from None
-        content = b"".join(map(_line_to_utf8, content.splitlines(keepends=True)))
-        notices.append(f"{origin}: read as Windows-1252 text; save it as UTF-8 if a name looks wrong")
-    if b"\0" in content:
-        raise InputError(f"{origin}: the file is neither FCS nor a text table; export it as FCS or CSV")
-    if b"\r" in content:
-        content = re.sub(rb"\r+\n|\r", b"\n", content)
-    return content.removesuffix(b"\x1a"), notices
-
-
-def _line_to_utf8(line: bytes) -> bytes:
-    # Line by line, so that one stray byte does not garble a UTF-8 header.
-    try:
-        return line.decode().encode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", errors="replace").encode()
-
-
-def _parse(body: bytes, layout: TableLayout, origin: str) -> pd.DataFrame:
+def _parse(body: bytes, layout: TableLayout, origin: str, spelled: list[int]) -> pd.DataFrame:
     if not body or body.isspace():
         raise NoEventsError(f"{origin}: the table has a header but no events; leave it out or export it again")
     try:
@@ -104,6 +72,7 @@ def _parse(body: bytes, layout: TableLayout, origin: str) -> pd.DataFrame:
                 header=None,
                 names=list(range(layout.width)),
                 index_col=False,
+                converters=dict.fromkeys(spelled, str),
                 usecols=list(range(layout.width)),
                 skipinitialspace=True,
                 keep_default_na=False,

@@ -1,5 +1,6 @@
 """The scale of one channel: linear, arcsinh or logicle."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,10 +12,15 @@ from .errors import InputError
 FLOW_COFACTOR = 150.0
 MASS_COFACTOR = 5.0
 _USUAL_TOP = 262_144.0
+_LEAST_TOP, _MOST_TOP = 2.0**-40, 2.0**80
 _MIN_DECADES, _MAX_DECADES = 4.5, 6.5
-_MIN_WIDTH, _MAX_WIDTH = 0.5, 2.0
+_MIN_WIDTH, MAX_WIDTH = 0.5, 2.0
 _MIN_NEGATIVES = 10
 _LARGEST = 1e38
+_WIDTH_EVENTS = 100_000  # About this many, evenly spaced, give a width.
+_MANTISSA_BITS = 23
+_KNOT_BITS = 8  # 256 knots for each doubling keep the logicle within 3e-7.
+_DOUBLINGS = 20
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,27 @@ class Logicle:
     decades: float
 
     def forward(self, values: np.ndarray) -> np.ndarray:
+        """FlowUtils solves an equation for each value. Straight lines between its solutions are far quicker.
+
+        The logicle is symmetric about zero, and the leading bits of `|x| + shift` as a float number the lines.
+        """
+        shift, zero, intercepts, slopes = _logicle_lines(self, values.dtype == np.float32)
+        size = np.abs(values.astype(slopes.dtype, copy=False))
+        with np.errstate(all="ignore"):
+            line = (size.astype(np.float32, copy=False) + shift).view(np.int32)
+            line -= shift.view(np.int32)
+            line = (line >> (_MANTISSA_BITS - _KNOT_BITS)).astype(np.intp)
+            size *= slopes.take(line, mode="clip")
+            size += intercepts.take(line, mode="clip")
+            result = np.copysign(size, values, out=size)
+            result += zero
+        if line.max(initial=0) >= len(slopes):
+            beyond = line >= len(slopes)
+            result[beyond] = self.solve(values[beyond])
+        return result
+
+    def solve(self, values: np.ndarray) -> np.ndarray:
+        """The exact transform."""
         from flowutils.transforms import logicle
 
         return self._map_finite(logicle, values)
@@ -65,6 +92,20 @@ class Logicle:
         return result
 
 
+@functools.lru_cache(maxsize=256)
+def _logicle_lines(scale: Logicle, is_single: bool) -> tuple[np.float32, np.floating, np.ndarray, np.ndarray]:
+    """The shift, the image of 0, and each line's intercept above that and its slope."""
+    linear_region = scale.top * 10 ** (scale.width - scale.decades)
+    shift = np.float32(2.0 ** math.floor(math.log2(linear_region)))
+    steps = np.arange((_DOUBLINGS << _KNOT_BITS) + 1, dtype=np.int32) << (_MANTISSA_BITS - _KNOT_BITS)
+    knots = (shift.view(np.int32) + steps).view(np.float32).astype(np.float64) - shift
+    heights = scale.solve(knots)
+    slopes = np.diff(heights) / np.diff(knots)
+    intercepts = heights[:-1] - heights[0] - slopes * knots[:-1]
+    kind = np.float32 if is_single else np.float64
+    return shift, kind(heights[0]), intercepts.astype(kind), slopes.astype(kind)
+
+
 Transform = Linear | Arcsinh | Logicle
 
 
@@ -82,26 +123,33 @@ def check_options(transform: str | None, cofactor: float | None) -> str | None:
 
 
 def fit_transform(
-    kind: str, columns: Sequence[np.ndarray], *, top: float, cofactor: float | None, is_mass: bool
+    kind: str, columns: Sequence[np.ndarray], *, top: float, parameter: float | None, is_mass: bool
 ) -> Transform:
-    """One transform for a channel, from its linear values in every sample. `top` is 0 if unknown."""
+    """One transform for a channel, from its linear values in every sample.
+
+    `top` is 0 if unknown. `parameter` is the cofactor or the width, if the user has chosen it.
+    """
     if kind == "none":
         return Linear()
     if kind == "arcsinh":
-        return Arcsinh(float(cofactor or (MASS_COFACTOR if is_mass else FLOW_COFACTOR)))
-    if not top:
+        return Arcsinh(float(parameter or (MASS_COFACTOR if is_mass else FLOW_COFACTOR)))
+    if not _LEAST_TOP <= top <= _MOST_TOP:
         largest = max(float(column.max(initial=1, where=np.isfinite(column))) for column in columns)
-        top = 2.0 ** math.ceil(math.log2(largest))
+        top = 2.0 ** math.ceil(math.log2(min(largest, _MOST_TOP)))
     # With 4.5 decades, the dim cells of a 24-bit instrument would all fall in the linear region.
     decades = min(max(_MIN_DECADES + math.log10(top / _USUAL_TOP), _MIN_DECADES), _MAX_DECADES)
+    if parameter is not None:
+        return Logicle(float(top), parameter, round(decades, 4))
 
-    negatives = np.concatenate([column[(column < 0) & np.isfinite(column)] for column in columns])
+    step = max(sum(map(len, columns)) // _WIDTH_EVENTS, 1)
+    spaced = np.concatenate([column[::step] for column in columns])
+    negatives = spaced[(spaced < 0) & np.isfinite(spaced)]
     width = _MIN_WIDTH
     if len(negatives) >= _MIN_NEGATIVES:
         # The 5th percentile of the negative values, but never one of the few most extreme.
         rank = max(len(negatives) // 20, _MIN_NEGATIVES - 1)
         reference = -float(np.partition(negatives, rank)[rank])
-        width = min(max((decades - math.log10(top / reference)) / 2, _MIN_WIDTH), _MAX_WIDTH)
+        width = min(max((decades - math.log10(top / reference)) / 2, _MIN_WIDTH), MAX_WIDTH)
     return Logicle(float(top), round(width, 4), round(decades, 4))
 
 
