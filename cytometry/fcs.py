@@ -29,7 +29,7 @@ def read_fcs(
     recording = Recording(origin, events, channels, markers, notices + offset_notices, dataset=dataset)
     recording.is_fcs, recording.is_raw = True, raw
     recording.format = f"FCS {bytes(data_set.content[3:6]).decode()}"
-    recording.instrument = keywords.get("$CYT", "")
+    recording.instrument, recording.keywords, recording.detectors = keywords.get("$CYT", ""), keywords, detectors
     recording.is_mass = bool(_MASS_CYTOMETER.search(recording.instrument)) or is_mass_panel(channels)
     if raw:
         return recording

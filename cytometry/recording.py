@@ -34,6 +34,8 @@ class Recording:
     faults: dict[str, str] = field(default_factory=dict)
     annotations: dict[str, Any] = field(default_factory=dict)  # The columns of an AnnData's `obs`.
     spillover: Spillover | None = None
+    keywords: dict[str, str] = field(default_factory=dict)
+    detectors: list[str] = field(default_factory=list)  # As an FCS file spells them.
 
     def compensate(self, spillover: Spillover) -> None:
         spillover.compensate(self.events)

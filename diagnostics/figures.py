@@ -5,28 +5,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-# The colours of Okabe and Ito, then of Paul Tol, which colour-blind readers can tell apart.
-_SAFE = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#CC79A7",
-    "#56B4E9",
-    "#D55E00",
-    "#332288",
-    "#999933",
-    "#882255",
-    "#44AA99",
-    "#117733",
-    "#AA4499",
-)
-_UNASSIGNED = "#BBBBBB"
+from .palette import colours
+
+__all__ = ["PngFigure", "colours", "grid", "plain", "shorten"]
 
 
 class PngFigure(Figure):
@@ -42,10 +26,14 @@ class PngFigure(Figure):
         return self.png()
 
 
-def colours(count: int) -> np.ndarray:
-    """RGB rows for unassigned events and for populations 1 to `count`; a number always has the same colour."""
-    further = colormaps["turbo"](np.arange(max(0, count - len(_SAFE))) * 0.618 % 0.9 + 0.05)[:, :3]
-    return np.vstack([[to_rgb(colour) for colour in (_UNASSIGNED, *_SAFE[:count])], further])
+def shorten(text: str, width: int) -> str:
+    """Text cut in the middle, since names often differ only at their ends; between words, since CD45 is not CD4."""
+    if len(text) <= width:
+        return text
+    head, tail = text[: width - 1 - width // 3], text[len(text) - width // 3 :]
+    if " " in head and " " in tail:
+        return f"{head.rpartition(' ')[0]} … {tail.partition(' ')[2]}"
+    return f"{head}…{tail}"
 
 
 def plain(text: Any) -> str:

@@ -1,46 +1,164 @@
 """`report.html` and the plots beside it."""
 
 import base64
+import functools
+import io
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from importlib import resources
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jinja2
+import numpy as np
+import pandas as pd
 from matplotlib.colors import to_hex
+from PIL import Image
 
 from ..cytometry import InputError
-from ..diagnostics.figures import colours
-from . import plots
+from ..diagnostics import summary_plots
+from ..diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT
+from ..diagnostics.figures import PngFigure, colours
+from ..diagnostics.palette import glyph
+from . import methods, plots
 from .contents import Contents
 from .tubes import Tubes
+
+_PLACED = ("scatter", "markers", "samples", "heatmap", "frequencies", "traces", "weights")
+_COUNT_COLUMNS = ("sample", "population", "events", "frequency", "low", "high")
+_MOST_CELLS = 20_000  # Of one table; the CSV files have the rest.
+_MOST_IMAGE_BYTES = 5_500_000  # With their encoding and the tables, the page stays under 10 MB.
+_RANGE_EVENTS = 50_000
+MARKERS_CAPTION = "Each population's median in each channel, from dim (dark) to bright (light)."
+
+
+class _Image(NamedTuple):
+    caption: str
+    data: bytes
+    format: str = "png"
+
+    @property
+    def source(self) -> str:
+        return f"data:image/{self.format};base64,{base64.b64encode(self.data).decode()}"
 
 
 def write(contents: Contents, events: Callable[[], Tubes], folder: Path) -> None:
     """Write `plots/` and the page. If the events can no longer be read, the page says why their plots are missing."""
     (folder / "plots").mkdir()
-    figures, missing = [], None
-    for kind in plots.default_kinds(contents):
+    images, missing = {}, {}
+    for kind, caption, draw in _plots(contents, events):
         try:
             # Long names or rare glyphs only make a plot less tidy.
             with warnings.catch_warnings(action="ignore", category=UserWarning):
-                image = plots.draw(contents, events, kind).png()
+                image = draw().png()
         except InputError as error:
-            missing = str(error)
+            missing.setdefault(str(error), []).append(kind)
             continue
         (folder / "plots" / f"{kind}.png").write_bytes(image)
-        figures.append((plots.CAPTIONS[kind], base64.b64encode(image).decode()))
-    source = resources.files(__package__ or "").joinpath("report.html").read_text("utf-8")
-    page = (
-        jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-        .from_string(source)
-        .render(
-            record=contents.record,
-            preprocessing=contents.preprocessing,
-            populations=contents.populations.iloc[:, :4].to_numpy().tolist(),
-            colours=[to_hex(colour) for colour in colours(len(contents.populations))],
-            figures=figures,
-            missing=missing,
-        )
+        images[kind] = _Image(caption, image)
+    _keep_small(images)
+
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
+    environment.filters |= {"percent": _percent, "thousands": _thousands, "counted": methods.counted}
+    source = resources.files(__package__ or "").joinpath("report.html").read_text("utf-8")
+    further = [image for kind, image in images.items() if kind not in _PLACED]
+    page = environment.from_string(source).render(images=images, further=further, missing=missing, **_facts(contents))
     (folder / "report.html").write_text(page, "utf-8", "backslashreplace")
+
+
+def _plots(contents: Contents, events: Callable[[], Tubes]) -> Iterator[tuple[str, str, Callable[[], PngFigure]]]:
+    kinds = plots.default_kinds(contents)
+    for kind in kinds:
+        yield kind, plots.CAPTIONS[kind], functools.partial(plots.draw, contents, events, kind)
+    if "markers" not in kinds and len(contents.populations):
+        yield "markers", MARKERS_CAPTION, functools.partial(draw_markers, contents, events)
+
+
+def _keep_small(images: dict[str, _Image]) -> None:
+    """Turn the largest into JPEG until the page can be sent by mail. The files in `plots/` stay as they are."""
+    for kind in sorted(images, key=lambda kind: -len(images[kind].data)):
+        if sum(len(image.data) for image in images.values()) <= _MOST_IMAGE_BYTES:
+            return
+        smaller = io.BytesIO()
+        Image.open(io.BytesIO(images[kind].data)).convert("RGB").save(smaller, "JPEG", quality=80, subsampling=0)
+        if smaller.tell() < len(images[kind].data):
+            images[kind] = images[kind]._replace(data=smaller.getvalue(), format="jpeg")
+
+
+def draw_markers(contents: Contents, events: Callable[[], Tubes]) -> PngFigure:
+    """The population × marker heat map. Without the events, each channel is scaled by its medians alone."""
+    markers = contents.preprocessing.markers
+    try:
+        values = events().values
+        ranges = np.percentile(values[:: max(len(values) // _RANGE_EVENTS, 1)], [1, 99], axis=0)
+    except InputError:
+        ranges = None
+    medians = contents.populations.iloc[:, 4 : 4 + len(markers)].to_numpy(float)
+    return summary_plots.plot_markers(medians, markers, list(contents.populations["name"]), ranges)
+
+
+def _percent(share: float) -> str:
+    """Three significant digits, never in powers of ten."""
+    if not math.isfinite(share):
+        return "–"
+    percent = float(f"{round(100 * share, 7):.3g}")
+    return f"{percent:.{max(2 - math.floor(math.log10(percent)), 0)}f}" if percent > 0 else "0"
+
+
+def _thousands(count: float) -> str:
+    return f"{count:,.0f}"
+
+
+def _rows(table: pd.DataFrame | None) -> list[dict[str, Any]] | None:
+    return None if table is None else table.to_dict("records")
+
+
+def _facts(contents: Contents) -> dict[str, Any]:
+    record, counts = contents.record, contents.counts
+    palette = colours(int(contents.populations["population"].to_numpy().max(initial=0)))
+    by_population: dict[int, dict[str, Any]] = {}
+    for row in _rows(counts) or []:
+        by_population.setdefault(row["population"], {})[row["sample"]] = row
+    populations = [
+        {"number": number, "name": name, "events": events, "frequency": frequency}
+        | {"colour": to_hex(palette[number]), "glyph": glyph(number), "counts": by_population.get(number, {})}
+        for number, name, events, frequency in contents.populations.iloc[:, :4].itertuples(index=False)
+    ]
+    extra = [column for column in counts if column not in _COUNT_COLUMNS]
+    known = {row["sample"]: row for row in _rows(counts.drop_duplicates("sample")) or []}
+    samples = [
+        {
+            "name": name,
+            "events": len(table),
+            "unassigned": np.count_nonzero(table["population"].to_numpy() == 0),
+            "extra": ["" if pd.isna(cell := known.get(name, {}).get(column)) else cell for column in extra],
+        }
+        for name, table in contents.events.items()
+    ]
+    has_draws = record["settings"]["model"] != "flowpeaks"
+    return {
+        "record": record,
+        "preprocessing": contents.preprocessing,
+        "populations": populations,
+        "samples": samples,
+        "extra_columns": extra,
+        "most_cells": _MOST_CELLS,
+        "has_intervals": bool(counts["low"].notna().to_numpy().any()),
+        "convergence": record.get("convergence") if has_draws else None,
+        "limits": {"rhat": RHAT_LIMIT, "ess": ESS_LIMIT},
+        "specificities": _rows(getattr(contents, "specificities", None)),
+        "uncoded": _rows(getattr(contents, "uncoded", None)),
+        "methods": methods.describe(record, contents.preprocessing),
+        "settings": list(_flatten(record["settings"])),
+    }
+
+
+def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from _flatten(value, f"{prefix}{name}.")
+        elif value is not None:
+            yield f"{prefix}{name}", value

@@ -1,0 +1,99 @@
+"""The time and memory of reading a large FCS file, and the time and size of a large report."""
+
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..cytometry import read, write_fcs
+from ..gating import report
+from .benchmarks import Figure, _in_new_process, _peak_gigabytes, _seconds
+from .mock_runs import mock_run
+
+_EVENTS, _CHANNELS = 1_000_000, 30
+_SCATTER = ("FSC-A", "SSC-A")
+_ROUNDS = 5
+
+
+def _write_tube(path: Path, count: int) -> None:
+    """A 28-colour tube with negative and bright events in every colour, and spillover between neighbours."""
+    rng, colours = np.random.default_rng(0), _CHANNELS - len(_SCATTER)
+    names = [f"FL{number}-A" for number in range(1, colours + 1)]
+    distance = np.abs(np.subtract.outer(np.arange(colours), np.arange(colours)))
+    matrix = (0.2**distance).astype(np.float32)
+    events = 150 * rng.standard_normal((count, _CHANNELS), np.float32)
+    bright = np.exp(9 + rng.standard_normal(events.shape, np.float32) / 2)
+    events += bright * (rng.random(events.shape, np.float32) < 0.3)
+    events[:, len(_SCATTER) :] = events[:, len(_SCATTER) :] @ matrix
+    write_fcs(path, events, [*_SCATTER, *names], spillover=(names, matrix))
+
+
+def _flowio(path: Path) -> np.ndarray:
+    from flowio import FlowData
+
+    return FlowData(str(path)).as_array()
+
+
+def _flowio_and_flowutils(path: Path) -> np.ndarray:
+    """What `read` does by default, at a fixed width."""
+    from flowio import FlowData
+    from flowutils.compensate import compensate, get_spill
+    from flowutils.transforms import logicle
+
+    flow, colours = FlowData(str(path)), list(range(len(_SCATTER), _CHANNELS))
+    matrix, _ = get_spill(flow.text["spillover"])
+    return logicle(compensate(flow.as_array(), matrix, colours), colours)
+
+
+def _in_turns(*works: Callable[[], Any]) -> list[float]:
+    """The median seconds of each. They take turns, so that a slow spell of the machine falls on all."""
+    return np.median([[_seconds(work) for work in works] for _ in range(_ROUNDS)], 0).tolist()
+
+
+def _peak_beyond_imports(small: Path, large: Path) -> float:
+    read(small)  # This imports what reading needs.
+    before = _peak_gigabytes()
+    read(large)
+    return _peak_gigabytes() - before
+
+
+def reading() -> Iterator[Figure]:
+    """`read` on a million events by 30 channels, against FlowIO, against its array and against a tenth of it."""
+    with tempfile.TemporaryDirectory() as folder:
+        tiny, tenth, whole = (Path(folder, f"{name}.fcs") for name in ("tiny", "tenth", "whole"))
+        for path, count in ((tiny, 100), (tenth, _EVENTS // 10), (whole, _EVENTS)):
+            _write_tube(path, count)
+        size = f"{_EVENTS:,} × {_CHANNELS}"
+        flowio, stored, default, small = _in_turns(
+            lambda: _flowio(whole), lambda: read(whole, raw=True), lambda: read(whole), lambda: read(tenth)
+        )
+        yield Figure(f"read stored values, {size}", stored, "s", "FlowIO", flowio, "with a checksum")
+        yield Figure(f"read, compensate and logicle, {size}", default, "s", "FlowIO, reading only", flowio)
+        both = _seconds(lambda: _flowio_and_flowutils(whole))
+        yield Figure(f"read, compensate and logicle, {size}", default, "s", "FlowIO and FlowUtils", both)
+        yield Figure(f"read, compensate and logicle, {size}", default, "s", "a tenth of the events", small)
+        peak = _in_new_process(_peak_beyond_imports, tiny, whole)
+        yield Figure(f"peak memory of reading, {size}", peak, "GB", "the array", 4 * _EVENTS * _CHANNELS / 1e9)
+
+
+def _report_seconds_and_megabytes(count: int) -> tuple[float, float]:
+    contents, tubes = mock_run(events=count, samples=10, populations=30, channels=10)
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        report.write(contents, lambda: tubes, Path(folder))
+        return time.perf_counter() - began, Path(folder, "report.html").stat().st_size / 1e6
+
+
+def large_report() -> Iterator[Figure]:
+    """The report of a million simulated events in 10 samples and 30 populations, on 10 channels."""
+    _report_seconds_and_megabytes(1000)  # This loads Matplotlib's fonts.
+    small, _ = _report_seconds_and_megabytes(_EVENTS // 10)
+    seconds, megabytes = _report_seconds_and_megabytes(_EVENTS)
+    yield Figure(f"report.html, {_EVENTS:,} events", megabytes, "MB")
+    yield Figure(f"writing the report, {_EVENTS:,} events", seconds, "s", "a tenth of the events", small)
+
+
+BENCHMARKS = {"reading": reading, "report": large_report}

@@ -1,0 +1,70 @@
+"""A run made from simulated labels instead of a fit, to see and to time what is drawn from it."""
+
+import types
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..cytometry import read_study
+from ..diagnostics.convergence import diagnose, judge
+from ..diagnostics.posterior import Assignment
+from ..gating import record, tables
+from ..gating.contents import Contents
+from ..gating.settings import Settings
+from ..gating.tubes import Tubes, describe_inputs
+
+_MARKERS = ("CD3", "CD4", "CD8", "CD19", "CD14", "CD56", "CD45RA", "CCR7", "HLA-DR", "CD38", "CD25", "CD127")
+_RAREST = 1 / 300  # Of the commonest population.
+
+
+def mock_run(events: int, samples: int, populations: int, channels: int, seed: int = 0) -> tuple[Contents, Tubes]:
+    """Populations that are dim or bright in each channel, labelled truly, with draws of their frequencies."""
+    rng, settings = np.random.default_rng(seed), Settings()
+    markers = [*_MARKERS, *(f"M{number}" for number in range(len(_MARKERS) + 1, channels + 1))][:channels]
+    centres = rng.choice([0.3, 3.5], (populations, channels)) + rng.normal(0, 0.6, (populations, channels))
+    shares = np.geomspace(1, _RAREST, populations) * rng.lognormal(0, 0.4, (samples, populations))
+    labels = [rng.choice(populations, events // samples, p=own / own.sum()) for own in shares]
+    frames = {
+        f"donor{number}": pd.DataFrame(150 * np.sinh(rng.normal(centres[own], 0.25)), columns=pd.Index(markers))
+        for number, own in enumerate(labels, 1)
+    }
+    study = read_study(frames, transform="arcsinh")
+    tubes, population = Tubes.of(study.samples), np.concatenate(labels).astype(np.int32) + 1
+    fit = _mock_fit(np.array([np.bincount(own, minlength=populations) for own in labels]), settings, rng)
+    convergence = judge(diagnose(fit, tubes.names), settings.chains, settings.draws)
+    facts = record.provenance("gate") | {
+        "settings": settings.to_dict(),
+        "seed": seed,
+        "inputs": describe_inputs(tubes),
+        "preprocessing": study.preprocessing.to_dict(),
+        "fits": [{"samples": tubes.names, "events": len(population), "components": populations + 1, "thin": 1}],
+        "convergence": record.convergence_to_dict(convergence),
+        "warnings": [convergence.verdict] * (not convergence.converged),
+    }
+    certain = np.ones(len(population))
+    contents = Contents(
+        record=facts,
+        fits=[fit],
+        populations=tables.population_table(tubes, population, populations, markers),
+        counts=tables.count_table(tubes, population, fit.frequency),
+        anomalies=tables.anomaly_table(tubes, [], markers),
+        events=tables.event_tables(tubes, Assignment(population, certain, population, certain)),
+    )
+    return contents, tubes
+
+
+def _mock_fit(counts: np.ndarray, settings: Settings, rng: np.random.Generator) -> Any:
+    """As much of a `Fit` as the plots and the diagnosis read: independent Dirichlet draws, with one spare slot."""
+    shape, counts = (settings.chains, settings.draws), np.pad(counts, ((0, 0), (0, 1)))
+    weights = rng.gamma(counts + 0.2, size=(*shape, *counts.shape)) + 1e-30
+    weights /= weights.sum(-1, keepdims=True)
+    draws = types.SimpleNamespace(
+        log_weights=np.log(weights), counts=np.broadcast_to(counts, weights.shape), hyperparameters={}
+    )
+    return types.SimpleNamespace(
+        draws=draws,
+        frequency=weights[..., :-1],
+        log_density=rng.normal(size=shape),
+        occupied=np.full(shape, np.count_nonzero(counts.any(0))),
+    )

@@ -1,0 +1,206 @@
+"""`gate` as a scikit-learn estimator."""
+
+import dataclasses
+import numbers
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import numpy as np
+from scipy.special import logsumexp
+from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ..cytometry import InputError, Sample, read
+from ..cytometry.names import name_channels
+from ..diagnostics.posterior import spread_over_chains
+from ..inference.classify import Membership, memberships
+from ..inference.scaling import Scaling
+from ..models.families import FAMILIES
+from .gate import gate
+from .settings import Settings
+
+_NO_WEIGHT = -1e30
+
+
+class _Middle:
+    """Stands in for a random generator, so that a tied or piled value goes to the middle of its spread."""
+
+    def random(self, size: int) -> np.ndarray:
+        return np.full(size, 0.5)
+
+
+class GatingMixture(DensityMixin, BaseEstimator):
+    """A Dirichlet process mixture whose components are merged into populations, with scikit-learn's verbs.
+
+    `X` is taken as given, with a row for each event. The parameters are those of `gate`, whose `seed` is
+    `random_state` here. As in scikit-learn, labels count from 0: label k is population k + 1 of `result_`, and
+    -1 is an event with a missing value or one below `min_probability`. No method but `sample` is random, and
+    none depends on the other rows of `X`.
+
+    Attributes:
+        result_: The `Result` of `gate`.
+        labels_: `predict` of the fitted events.
+        weights_: The posterior mean of each population's frequency.
+        n_populations_: How many were found.
+        converged_: Whether the chains agree on every frequency.
+    """
+
+    def __init__(
+        self,
+        *,
+        model: str = Settings.model,
+        populations: str | int = Settings.populations,
+        covariance: str = Settings.covariance,
+        priors: Any = None,
+        components: int | None = Settings.components,
+        chains: int = Settings.chains,
+        warmup: int = Settings.warmup,
+        draws: int = Settings.draws,
+        thin: int | None = Settings.thin,
+        min_probability: float = Settings.min_probability,
+        random_state: int | np.random.RandomState | None = Settings.seed,
+        progress: bool = False,
+    ) -> None:
+        self.model = model
+        self.populations = populations
+        self.covariance = covariance
+        self.priors = priors
+        self.components = components
+        self.chains = chains
+        self.warmup = warmup
+        self.draws = draws
+        self.thin = thin
+        self.min_probability = min_probability
+        self.random_state = random_state
+        self.progress = progress
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the populations of one sample. `y` is ignored."""
+        if self.model not in FAMILIES:
+            raise InputError(f"model is {self.model!r}; the estimator needs a density: {', '.join(FAMILIES)}")
+        values, options = self._validated(X, reset=True), self.get_params(deep=False)
+        seed = options.pop("random_state")
+        if not isinstance(seed, numbers.Integral):
+            seed = check_random_state(seed).randint(2**31)
+        sample = _as_sample(values, getattr(self, "feature_names_in_", None))
+        self.result_ = gate(sample, channels=sample.channels, seed=int(seed), **options)
+
+        contents = self.result_._contents
+        self._columns = [sample.channels.index(channel) for channel in contents.preprocessing.channels]
+        self._left_out = _left_out(values, self._columns)
+        fit = self._fit = contents.fits[0]
+        self._components, log_weights, self._groups = spread_over_chains(
+            (fit.draws.components, fit.draws.log_weights, fit.population)
+        )
+        # A component of no population is all but empty; its weight goes to the others.
+        log_weights = np.where(self._groups[:, None] > 0, log_weights.astype(float), _NO_WEIGHT)
+        self._log_weights = log_weights - np.asarray(logsumexp(log_weights, -1, keepdims=True))
+        self.weights_ = fit.frequency.mean((0, 1, 2))
+        self.n_populations_ = len(self.weights_)
+        self.converged_ = self.result_.convergence.converged
+        self.labels_ = self.predict(X)
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None) -> np.ndarray:
+        """Fit, and label the same events."""
+        return self.fit(X).labels_
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Each event's most probable population, from 0."""
+        probability = self.predict_proba(X)
+        return np.where(probability.max(1) >= self.min_probability, probability.argmax(1), -1)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Each event's probability of each population, averaged over draws; NaN if it has a missing value."""
+        values, finite = self._prepared(X)
+        probability = np.full((len(finite), self.n_populations_), np.nan)
+        if finite.any():
+            parts = self._memberships(values, self._fit.scaling)
+            own = np.hstack([part.group[1 : self.n_populations_ + 1] for part in parts]).T.astype(float)
+            probability[finite] = own / own.sum(1, keepdims=True)
+        return probability
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log of the posterior predictive density, in the units of `X`; NaN for an event with a missing value.
+
+        A constant or duplicated column has no part in it.
+        """
+        values, finite = self._prepared(X)
+        scaling, log_density = self._fit.scaling, np.full(len(finite), np.nan)
+        if finite.any():
+            parts = self._memberships(values, scaling._replace(pile=np.zeros_like(scaling.pile)))
+            by_draw = np.hstack([part.log_density for part in parts]).astype(float)
+            log_density[finite] = logsumexp(by_draw, 0) - np.log(len(by_draw)) - np.log(scaling.spread).sum()
+        return log_density
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean of `score_samples` over the events that have one."""
+        return float(np.nanmean(self.score_samples(X)))
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """New events from the density of `score_samples`, and their labels."""
+        check_is_fitted(self, "labels_")
+        if not isinstance(n_samples, numbers.Integral) or n_samples < 1:
+            raise InputError(f"n_samples is {n_samples!r}; give a whole number from 1 up")
+        rng, weights = check_random_state(self.random_state), np.exp(self._log_weights[:, 0])
+        chosen = rng.choice(weights.size, n_samples, p=weights.ravel() / weights.sum())
+        components = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]).astype(float), self._components)
+        location, scale_tril, skew, dof = self._fit.scaling.to_user_units(components)
+
+        # y = ξ + (ψ|z| + ε)/√γ, in NumPy, since JAX would compile anew for every count.
+        offsets = rng.standard_normal((n_samples, len(self._columns)))
+        for component in np.unique(chosen):
+            offsets[chosen == component] = offsets[chosen == component] @ scale_tril[component].T
+        if skew is not None:
+            offsets += skew[chosen] * np.abs(rng.standard_normal((n_samples, 1)))
+        if dof is not None:
+            offsets /= np.sqrt(rng.gamma(dof[chosen] / 2, 2 / dof[chosen]))[:, None]
+        events = np.empty((n_samples, len(self._columns) + len(self._left_out)))
+        events[:, self._columns] = location[chosen] + offsets
+        for column, (twin, constant) in self._left_out.items():
+            events[:, column] = constant if twin is None else events[:, twin]
+        return events, self._groups.ravel()[chosen].astype(int) - 1
+
+    def _validated(self, X: Any, reset: bool) -> np.ndarray:
+        options = {"dtype": [np.float64, np.float32], "ensure_all_finite": False, "accept_sparse": True}
+        values: Any = validate_data(self, X, reset=reset, **options)
+        return values if isinstance(values, np.ndarray) else values.toarray()
+
+    def _prepared(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The finite rows in the fitted columns, and which rows those are."""
+        check_is_fitted(self, "weights_")
+        values = self._validated(X, reset=False)[:, self._columns]
+        finite = np.asarray(np.isfinite(values).all(1))
+        return values[finite], finite
+
+    def _memberships(self, values: np.ndarray, scaling: Scaling) -> Iterator[Membership]:
+        middle: Any = _Middle()
+        standard, sample = scaling.apply(values, middle, np.float64), np.zeros(len(values), np.int32)
+        return memberships(self._fit.kernel, self._components, self._log_weights, standard, sample, self._groups)
+
+
+def _as_sample(values: np.ndarray, names: Any) -> Sample:
+    """The names only name the populations: no column is left out for what it is called."""
+    sample = read(values)
+    if names is None:
+        return sample
+    _, markers = name_channels(sample.channels, list(names))
+    preprocessing = dataclasses.replace(sample.preprocessing, markers=markers)
+    return dataclasses.replace(sample, markers=markers, preprocessing=preprocessing)
+
+
+def _left_out(values: np.ndarray, kept: list[int]) -> dict[int, tuple[int | None, float]]:
+    """For each column that `gate` left out, the one that it duplicates, or else its constant value."""
+    found = {}
+    for column in sorted(set(range(values.shape[1])) - set(kept)):
+        own = values[:, column]
+        twin = next((other for other in kept if np.array_equal(own, values[:, other], equal_nan=True)), None)
+        found[column] = twin, float(next(iter(own[np.isfinite(own)]), np.nan))
+    return found
