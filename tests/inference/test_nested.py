@@ -1,5 +1,6 @@
 """The multimer sampler against its declaration."""
 
+import copy
 import dataclasses
 
 import jax
@@ -131,8 +132,9 @@ def test_the_marginal_form_sums_out_labels_and_anchors(case):
 
 
 def failures(mixture, chains):
-    joint = nested_joint(PRIOR, J, K, N)
-    found = geweke(jax.random.key(0), joint, mixture.sweep, PRIOR, chains=chains, steps=6, statistics=nested_statistics)
+    prior = copy.deepcopy(PRIOR)  # JAX remembers the float64 form of arrays that it has seen
+    joint = nested_joint(prior, J, K, N)
+    found = geweke(jax.random.key(0), joint, mixture.sweep, prior, chains=chains, steps=6, statistics=nested_statistics)
     assert found["pairs"] != 0
     return {name for name, score in found.items() if not abs(score) < 4}
 
