@@ -1,9 +1,7 @@
 """The table that says which colours mark each specificity."""
 
-import csv
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +9,8 @@ import pandas as pd
 
 from .errors import InputError
 from .names import fold, tidy
-from .tables import _to_utf8
+from .small_tables import read_cells
 
-_MOST_BYTES = 1_000_000
 _ON, _OFF = ("1", "1.0", "1,0", "true"), ("0", "0.0", "0,0", "false")
 
 
@@ -29,7 +26,7 @@ class Codes(NamedTuple):
 def read_codes(source: Any) -> Codes:
     """From a CSV file or DataFrame with a name and a 0 or 1 for each colour; or a dict of each name's colours."""
     if isinstance(source, str | os.PathLike):
-        return _from_rows(_read_rows(Path(source)), os.fsdecode(source))
+        return _from_rows(_read_rows(source), os.fsdecode(source))
     if isinstance(source, pd.DataFrame):
         is_named = source.shape[1] and not pd.api.types.is_numeric_dtype(source.iloc[:, 0])
         table = source if is_named or isinstance(source.index, pd.RangeIndex) else source.reset_index()
@@ -43,21 +40,14 @@ def read_codes(source: Any) -> Codes:
     raise InputError("codes must be a CSV file, a DataFrame, or a dict from each name to the names of its colours")
 
 
-def _read_rows(path: Path) -> list[list[str]]:
-    try:
-        if path.stat().st_size > _MOST_BYTES:
-            raise InputError(f"{path}: over 1 MB is too large for a table of codes; check the path")
-        lines = _to_utf8(path.read_bytes(), str(path))[0].decode().split("\n")
-        splits = [list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True)) for delimiter in ";\t,"]
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}; check the path of the codes") from None
-    except csv.Error as error:
-        raise InputError(f"{path}: {error}; save the codes as CSV") from None
-    rows = max(splits, key=lambda rows: sum(fold(cell) in _ON + _OFF for row in rows for cell in row[1:]))
-    rows = [row for row in rows if any(cell.strip() for cell in row)]
-    while len(rows) > 2 and sum(bool(cell.strip()) for cell in rows[0]) == 1 and _is_header(rows[1]):
-        rows = rows[1:]  # a title
-    return rows
+def _read_rows(path: str | os.PathLike[str]) -> list[list[str]]:
+    readings, _ = read_cells(path)
+    best = max(readings, key=lambda rows: sum(fold(cell) in _ON + _OFF for _, row in rows for cell in row[1:]))
+    rows = [row for _, row in best]
+    # Titles stand above the header, which is the last row before the codes.
+    first = next((at for at, row in enumerate(rows) if any(fold(cell) in _ON + _OFF for cell in row[1:])), 0)
+    header = max(range(first), key=lambda at: (len(rows[at]) == len(rows[first]), _is_header(rows[at])), default=0)
+    return rows[header:]
 
 
 def _is_header(row: list[str]) -> bool:

@@ -1,4 +1,4 @@
-"""Short tables that people type, read as cells of text: spillover matrices and sample sheets."""
+"""Short tables that people type, read as cells of text: spillover matrices, sample sheets and codes."""
 
 import csv
 import io
@@ -12,7 +12,7 @@ from .sources import refuse_other_formats
 from .table_layout import Row
 from .text_encoding import to_utf8
 
-_MOST_BYTES = 20_000_000
+_MOST_BYTES = 5_000_000
 
 
 def read_cells(source: str | os.PathLike[str]) -> tuple[Iterator[list[Row]], list[str]]:
@@ -22,7 +22,7 @@ def read_cells(source: str | os.PathLike[str]) -> tuple[Iterator[list[Row]], lis
     refuse_other_formats(content, origin)
     if len(content) > _MOST_BYTES:
         raise InputError(
-            f"{origin}: over {_MOST_BYTES // 10**6} MB is too much for a matrix or a sheet; check the path"
+            f"{origin}: over {_MOST_BYTES // 10**6} MB is too much for a matrix, a sheet or codes; check the path"
         )
     content, notices = to_utf8(content, origin)
     return (_split(content.decode(), delimiter) for delimiter in "\t;,|"), notices
