@@ -10,12 +10,12 @@ import numpy as np
 
 from ..cytometry import read, write_fcs
 from ..gating import report
-from .benchmarks import Figure, _in_new_process, _peak_gigabytes, _seconds
+from .measuring import ROUNDS, Figure, in_new_process, peak_gigabytes, time_of
 from .mock_runs import mock_run
 
 _EVENTS, _CHANNELS = 1_000_000, 30
 _SCATTER = ("FSC-A", "SSC-A")
-_ROUNDS = 5
+_MOST_MEGABYTES = 10
 
 
 def _write_tube(path: Path, count: int) -> None:
@@ -50,14 +50,14 @@ def _flowio_and_flowutils(path: Path) -> np.ndarray:
 
 def _in_turns(*works: Callable[[], Any]) -> list[float]:
     """The median seconds of each. They take turns, so that a slow spell of the machine falls on all."""
-    return np.median([[_seconds(work) for work in works] for _ in range(_ROUNDS)], 0).tolist()
+    return np.median([[time_of(work) for work in works] for _ in range(ROUNDS)], 0).tolist()
 
 
 def _peak_beyond_imports(small: Path, large: Path) -> float:
     read(small)  # This imports what reading needs.
-    before = _peak_gigabytes()
+    before = peak_gigabytes()
     read(large)
-    return _peak_gigabytes() - before
+    return peak_gigabytes() - before
 
 
 def reading() -> Iterator[Figure]:
@@ -72,10 +72,10 @@ def reading() -> Iterator[Figure]:
         )
         yield Figure(f"read stored values, {size}", stored, "s", "FlowIO", flowio, "with a checksum")
         yield Figure(f"read, compensate and logicle, {size}", default, "s", "FlowIO, reading only", flowio)
-        both = _seconds(lambda: _flowio_and_flowutils(whole))
+        both = time_of(lambda: _flowio_and_flowutils(whole))
         yield Figure(f"read, compensate and logicle, {size}", default, "s", "FlowIO and FlowUtils", both)
         yield Figure(f"read, compensate and logicle, {size}", default, "s", "a tenth of the events", small)
-        peak = _in_new_process(_peak_beyond_imports, tiny, whole)
+        peak = in_new_process(_peak_beyond_imports, tiny, whole)
         yield Figure(f"peak memory of reading, {size}", peak, "GB", "the array", 4 * _EVENTS * _CHANNELS / 1e9)
 
 
@@ -92,7 +92,7 @@ def large_report() -> Iterator[Figure]:
     _report_seconds_and_megabytes(1000)  # This loads Matplotlib's fonts.
     small, _ = _report_seconds_and_megabytes(_EVENTS // 10)
     seconds, megabytes = _report_seconds_and_megabytes(_EVENTS)
-    yield Figure(f"report.html, {_EVENTS:,} events", megabytes, "MB")
+    yield Figure(f"report.html, {_EVENTS:,} events", megabytes, "MB", "the limit", _MOST_MEGABYTES)
     yield Figure(f"writing the report, {_EVENTS:,} events", seconds, "s", "a tenth of the events", small)
 
 

@@ -1,6 +1,7 @@
 """A run made from simulated labels instead of a fit, to see and to time what is drawn from it."""
 
 import types
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,16 +19,22 @@ _MARKERS = ("CD3", "CD4", "CD8", "CD19", "CD14", "CD56", "CD45RA", "CCR7", "HLA-
 _RAREST = 1 / 300  # Of the commonest population.
 
 
-def mock_run(events: int, samples: int, populations: int, channels: int, seed: int = 0) -> tuple[Contents, Tubes]:
-    """Populations that are dim or bright in each channel, labelled truly, with draws of their frequencies."""
+def mock_run(
+    events: int, samples: int | Sequence[str], populations: int, channels: int | Sequence[str], seed: int = 0
+) -> tuple[Contents, Tubes]:
+    """Populations that are dim or bright in each channel, labelled truly, with draws of their frequencies.
+
+    `samples` and `channels` are counts or names.
+    """
     rng, settings = np.random.default_rng(seed), Settings()
-    markers = [*_MARKERS, *(f"M{number}" for number in range(len(_MARKERS) + 1, channels + 1))][:channels]
-    centres = rng.choice([0.3, 3.5], (populations, channels)) + rng.normal(0, 0.6, (populations, channels))
-    shares = np.geomspace(1, _RAREST, populations) * rng.lognormal(0, 0.4, (samples, populations))
-    labels = [rng.choice(populations, events // samples, p=own / own.sum()) for own in shares]
+    names, markers = _names(samples, "donor"), _names(channels, "M", _MARKERS)
+    size = (populations, len(markers))
+    centres = rng.choice([0.3, 3.5], size) + rng.normal(0, 0.6, size)
+    shares = np.geomspace(1, _RAREST, populations) * rng.lognormal(0, 0.4, (len(names), populations))
+    labels = [rng.choice(populations, events // len(names), p=own / own.sum()) for own in shares]
     frames = {
-        f"donor{number}": pd.DataFrame(150 * np.sinh(rng.normal(centres[own], 0.25)), columns=pd.Index(markers))
-        for number, own in enumerate(labels, 1)
+        name: pd.DataFrame(150 * np.sinh(rng.normal(centres[own], 0.25)), columns=pd.Index(markers))
+        for name, own in zip(names, labels, strict=True)
     }
     study = read_study(frames, transform="arcsinh")
     tubes, population = Tubes.of(study.samples), np.concatenate(labels).astype(np.int32) + 1
@@ -47,11 +54,17 @@ def mock_run(events: int, samples: int, populations: int, channels: int, seed: i
         record=facts,
         fits=[fit],
         populations=tables.population_table(tubes, population, populations, markers),
-        counts=tables.count_table(tubes, population, fit.frequency),
+        counts=tables.count_table(tubes, population, tables.interval(fit.frequency)),
         anomalies=tables.anomaly_table(tubes, [], markers),
         events=tables.event_tables(tubes, Assignment(population, certain, population, certain)),
     )
     return contents, tubes
+
+
+def _names(given: int | Sequence[str], stem: str, first: Sequence[str] = ()) -> list[str]:
+    if not isinstance(given, int):
+        return list(given)
+    return [*first, *(f"{stem}{number}" for number in range(len(first) + 1, given + 1))][:given]
 
 
 def _mock_fit(counts: np.ndarray, settings: Settings, rng: np.random.Generator) -> Any:
@@ -59,12 +72,8 @@ def _mock_fit(counts: np.ndarray, settings: Settings, rng: np.random.Generator) 
     shape, counts = (settings.chains, settings.draws), np.pad(counts, ((0, 0), (0, 1)))
     weights = rng.gamma(counts + 0.2, size=(*shape, *counts.shape)) + 1e-30
     weights /= weights.sum(-1, keepdims=True)
-    draws = types.SimpleNamespace(
-        log_weights=np.log(weights), counts=np.broadcast_to(counts, weights.shape), hyperparameters={}
-    )
     return types.SimpleNamespace(
-        draws=draws,
+        draws=types.SimpleNamespace(log_weights=np.log(weights), counts=np.broadcast_to(counts, weights.shape)),
         frequency=weights[..., :-1],
-        log_density=rng.normal(size=shape),
-        occupied=np.full(shape, np.count_nonzero(counts.any(0))),
+        traces={"log_density": rng.normal(size=shape), "occupied": np.full(shape, np.count_nonzero(counts.any(0)))},
     )
