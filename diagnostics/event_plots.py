@@ -93,9 +93,12 @@ def _layers(population: np.ndarray, rows: np.ndarray, most: int, least: int = _L
 def _limits(events: LabelledEvents, layers: Sequence[_Layer], channel: int) -> tuple[float, float]:
     """A range that holds the bulk of every population, and that a few wild values cannot stretch."""
     columns = [events.values[layer.rows, channel] for layer in layers]
-    ends = [np.percentile(np.concatenate(columns), [0.05, 99.95]), *(np.percentile(own, [10, 90]) for own in columns)]
+    ends = [np.percentile(np.concatenate(columns), [0.05, 99.95])]
+    for own in columns:
+        first, last = np.percentile(own, [10, 90])
+        ends.append(np.clip([own.min(), own.max()], first - 0.7 * (last - first), last + 0.7 * (last - first)))
     low, high = float(np.min(ends)), float(np.max(ends))
-    margin = 0.06 * (high - low) or 1.0
+    margin = 0.04 * (high - low) or 1.0
     return low - margin, high + margin
 
 
@@ -196,7 +199,9 @@ def plot_samples(events: LabelledEvents, pair: tuple[int, int] | None = None) ->
             layers = _layers(events.population, members[number], int(700 * inches**2), 100)
             _scatter(axes, events, layers, pair, inches - 0.3, 12 if columns < 6 else 6)
         axes.set_title(plain(shorten(name, int(11 * inches))), fontsize=9, y=1)
-    if len(names) < len(events.samples):
-        figure.suptitle(f"The first {len(names)} of {len(events.samples)} samples")
+    if len(names) > 3 * columns:  # The label of the x axis is then off the screen.
+        shown = " against ".join(shorten(events.markers[channel], 32) for channel in dict.fromkeys(pair[::-1]))
+        some = f", in the first {len(names)} of {len(events.samples)} samples" * (len(names) < len(events.samples))
+        figure.suptitle(plain(shown + some), fontsize=11)
     _legend(figure, events)
     return figure

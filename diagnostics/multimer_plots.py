@@ -2,17 +2,17 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .figures import PngFigure, colours, grid, plain
+from .figures import PngFigure, colours, grid, plain, shorten
+from .palette import shape
 
 _MOST_OTHERS, _MOST_EACH = 15_000, 1500
 _MOST_NAMES = 24
-_SHAPES = "o^sDv"
 _OTHERS, _UNCODED = "#CFCFCF", "#555555"
 
 
@@ -54,26 +54,25 @@ def plot_colours(events: DecodedEvents) -> PngFigure:
     pairs = list(itertools.combinations(own, 2)) or [(own[0], own[0])]
     figure, panels = grid(len(pairs), 3 if len(pairs) <= 6 else 5, (3.5, 3.3) if len(pairs) <= 6 else (2.7, 2.6))
     palette, sizes = colours(len(events.names)), np.bincount(events.code, minlength=len(events.names) + 1)
-    layers = [
+    layers: list[tuple[np.ndarray, str, Any, str, float]] = [
         (_some((events.code == 0) & ~events.is_uncoded, _MOST_OTHERS), "other events", _OTHERS, "o", 1.5),
         (_some(events.is_uncoded, _MOST_EACH), "bright, with no name", _UNCODED, "o", 1.8),
     ]
-    for number in np.argsort(-sizes[1:], kind="stable") + 1:
-        label = f"{events.names[number - 1][:40]} ({sizes[number]:,})"
+    for number in map(int, np.argsort(-sizes[1:], kind="stable") + 1):
+        label = f"{shorten(events.names[number - 1], 40)} ({sizes[number]:,})"
         size = 4.5 if sizes[number] < 100 else 2.2
-        shape = _SHAPES[(number - 1) % len(_SHAPES)]
-        layers.append((_some(events.code == number, _MOST_EACH), label, palette[number], shape, size))
+        layers.append((_some(events.code == number, _MOST_EACH), label, palette[number], shape(number), size))
     for axes, (first, second) in zip(panels, pairs, strict=True):
-        for rows, _, colour, shape, size in layers:
+        for rows, _, colour, mark, size in layers:
             height = events.values[rows, second] if first != second else np.random.default_rng(0).random(len(rows))
-            axes.plot(events.values[rows, first], height, shape, ms=size, mew=0, color=colour)
+            axes.plot(events.values[rows, first], height, mark, ms=size, mew=0, color=colour)
         _set_axis(axes, "x", events, first, [layer[0] for layer in layers])
         if first != second:
             _set_axis(axes, "y", events, second, [layer[0] for layer in layers])
         else:
             axes.set_yticks([])
     shown = layers[: _MOST_NAMES + 2]
-    marks = [Line2D([], [], marker=shape, ls="", color=colour) for _, _, colour, shape, _ in shown]
+    marks = [Line2D([], [], marker=mark, ls="", color=colour) for _, _, colour, mark, _ in shown]
     columns = max(1, int(figure.get_figwidth() / (0.9 + 0.075 * max(len(layer[1]) for layer in shown))))
     figure.set_figheight(figure.get_figheight() + 0.2 * -(-len(shown) // columns) + 0.1)
     labels = [plain(layer[1]) for layer in shown]
@@ -85,10 +84,11 @@ def plot_phenotypes(events: DecodedEvents) -> PngFigure:
     """For each phenotype marker, the cells of each specificity beside all events and the parent population."""
     sizes, palette = np.bincount(events.code, minlength=len(events.names) + 1), colours(len(events.names))
     numbers = np.sort(np.argsort(-sizes[1:], kind="stable")[: min(_MOST_NAMES, np.count_nonzero(sizes[1:]))]) + 1
-    strips = [("all events", _some(events.code >= 0, 4000), "#999999")]
+    strips: list[tuple[str, np.ndarray, Any]] = [("all events", _some(events.code >= 0, 4000), "#999999")]
     if not events.in_parent.all():
         strips.append(("parent", _some(events.in_parent, 4000), _UNCODED))
-    strips += [(events.names[own - 1][:30], _some(events.code == own, 600), palette[own]) for own in numbers]
+    for own in map(int, numbers):
+        strips.append((shorten(events.names[own - 1], 30), _some(events.code == own, 600), palette[own]))
     figure, panels = grid(events.markers, 3, (3.7, 1 + 0.42 * len(strips)), sharey=True)
     for channel, axes in enumerate(panels):
         for position, (_, rows, colour) in enumerate(strips):

@@ -1,25 +1,24 @@
-"""Plots of frequencies and of the chains, which need no events."""
+"""Plots of the populations' frequencies and medians, which need no events."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import setp
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import LogNorm
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
-from matplotlib.transforms import offset_copy
+from matplotlib.transforms import ScaledTranslation
 
-from .convergence import label_free_traces
 from .figures import PngFigure, colours, grid, plain, shorten
 from .palette import shape
-from .posterior import Fit
 
 _MOST_PANELS = 60
 _ROWS_BETWEEN_NAMES = 6
-_MOST_TRACES = 8
+_ROWS_ON_SCREEN = 40  # Taller plots are labelled at both ends.
 
 
 def _title(number: int, names: Sequence[str], width: int) -> str:
@@ -32,15 +31,15 @@ def _row_inches(count: int) -> float:
 
 def _name_rows(axes: Axes, numbers: Sequence[int], names: Sequence[str]) -> None:
     """Label rows 0, 1 and so on with their populations' names, shapes and colours, the first on top."""
-    palette, beside = colours(len(names)), axes.get_yaxis_transform()
+    palette, beside, inches = colours(len(names)), axes.get_yaxis_transform(), axes.figure.dpi_scale_trans
     size = 8 if len(numbers) <= 100 else 6.5
-    labels = [plain(f"{shorten(names[number - 1], 48)}   {number}") for number in numbers]
+    labels = [plain(f"{shorten(names[number - 1], 64)}   {number}") for number in numbers]
     # Plain text is several times quicker than tick labels, and only the widest need take part in the layout.
     widest = sorted(range(len(labels)), key=lambda row: len(labels[row]) + labels[row].count("+"))[-20:]
     for row, (number, label) in enumerate(zip(numbers, labels, strict=True)):
-        at = offset_copy(beside, axes.figure, -18, units="points")
+        at = beside + ScaledTranslation(-18 / 72, 0, inches)
         axes.text(0, row, label, ha="right", va="center", size=size, transform=at).set_in_layout(row in widest)
-        at = offset_copy(beside, axes.figure, -9, units="points")
+        at = beside + ScaledTranslation(-9 / 72, 0, inches)
         mark = Line2D([0], [row], marker=shape(number), ms=size - 1, mew=0, color=palette[number], transform=at)
         mark.set(clip_on=False, in_layout=False)
         axes.add_artist(mark)
@@ -51,14 +50,20 @@ def _name_columns(axes: Axes, names: Sequence[str], most: int, size: float = 8) 
     step = -(-len(names) // most)
     labels = [plain(shorten(name, 24)) for name in names[::step]]
     axes.set_xticks(range(0, len(names), step), labels, rotation=90 if len(labels) > 12 else 45, fontsize=size)
-    if len(labels) <= 12:
-        setp(axes.get_xticklabels(), ha="left" if axes.xaxis.get_ticks_position() == "top" else "right")
-        setp(axes.get_xticklabels(), rotation_mode="anchor")
+    for tick in axes.xaxis.get_major_ticks() if len(labels) <= 12 else ():
+        tick.label1.set(ha="right", rotation_mode="anchor")
+        tick.label2.set(ha="left", rotation_mode="anchor")
 
 
-def _map(rows: int, columns: Sequence[str], cells: np.ndarray, label: str, **style: Any) -> tuple[PngFigure, Axes]:
+def _plain_powers(axis: Axis) -> None:
+    """Label a log axis 0.1, 1 and 10."""
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def _map(columns: Sequence[str], cells: np.ndarray, label: str, **style: Any) -> tuple[PngFigure, Axes, Colorbar]:
     """A heat map with a row for each population, its column names on top, and its scale beside the first rows."""
-    height = _row_inches(rows)
+    height = _row_inches(len(cells))
     figure, (axes,) = grid(1, 1, (min(5.2 + 0.5 * len(columns), 12.5), max(height + 1.1, 2.4)))
     image = axes.imshow(cells, aspect="auto", interpolation="nearest", **style)
     bar = figure.colorbar(image, shrink=min(3 / height, 1), anchor=(0, 1), aspect=14, pad=0.02)
@@ -66,8 +71,10 @@ def _map(rows: int, columns: Sequence[str], cells: np.ndarray, label: str, **sty
     bar.ax.tick_params(labelsize=8)
     axes.xaxis.tick_top()
     axes.spines[:].set_visible(False)
+    is_tall = len(cells) > _ROWS_ON_SCREEN
+    axes.tick_params(bottom=is_tall, labelbottom=is_tall)
     _name_columns(axes, columns, 64)
-    return figure, axes
+    return figure, axes, bar
 
 
 def plot_markers(
@@ -82,7 +89,8 @@ def plot_markers(
     level = np.ma.where(span > 0, (ends[: len(medians)] - low) / np.where(span > 0, span, 1), 0.5)
     level = np.ma.masked_where(~np.isfinite(medians), level)
     label = f"median, within the\nrange of the {'medians' if ranges is None else 'events'}"
-    figure, axes = _map(len(names), markers, level, label, cmap="cividis", vmin=0, vmax=1)
+    figure, axes, bar = _map(markers, level, label, cmap="cividis", vmin=0, vmax=1)
+    bar.set_ticks([0, 1], labels=["dim", "bright"])
     _name_rows(axes, range(1, len(names) + 1), names)
     return figure
 
@@ -93,7 +101,9 @@ def plot_heatmap(counts: pd.DataFrame, names: Sequence[str]) -> PngFigure:
     table = counts.pivot(index="population", columns="sample", values="frequency").reindex(columns=samples)
     percent = np.ma.masked_less_equal(100 * table.fillna(0).to_numpy(), 0)
     scale = LogNorm(min(percent.min() if percent.count() else 1, 1), 100)
-    figure, axes = _map(len(table), samples, percent, "% of the sample", norm=scale, cmap="viridis")
+    label = "% of the sample\n(white: no events)" if np.ma.is_masked(percent) else "% of the sample"
+    figure, axes, bar = _map(samples, percent, label, norm=scale, cmap="viridis")
+    _plain_powers(bar.ax.yaxis)
     _name_rows(axes, table.index.tolist(), names)
     if len(samples) <= 15 and len(names) <= 40:
         for (row, column), value in np.ndenumerate(percent.filled(0)):
@@ -111,12 +121,12 @@ def _plot_one_sample(counts: pd.DataFrame, names: Sequence[str]) -> PngFigure:
     least = min(frequency.min(initial=100, where=frequency > 0), 10) / 4
     interval = ", with 95% interval" * bool(np.isfinite(low).any())
     axes.set(xscale="log", xlim=(least, 120), xlabel=f"% of the events{interval}")
-    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    axes.xaxis.set_minor_formatter(NullFormatter())
-    axes.tick_params(labeltop=len(counts) > 40)
+    _plain_powers(axes.xaxis)
+    axes.tick_params(labeltop=len(counts) > _ROWS_ON_SCREEN)
     axes.grid(axis="x", color="0.9", zorder=0)
     axes.hlines(rows, np.maximum(low, least), np.maximum(high, least), color="0.15", lw=1, zorder=4)
-    axes.scatter(np.where(frequency > 0, frequency, np.nan), rows, c=own, s=30, zorder=3)
+    for row in np.flatnonzero(frequency > 0):
+        axes.plot(frequency[row], row, shape(numbers[row]), ms=6.5, mew=0, color=own[row], zorder=3)
     _name_rows(axes, numbers, names)
     return figure
 
@@ -136,8 +146,8 @@ def plot_frequencies(counts: pd.DataFrame, names: Sequence[str]) -> PngFigure:
     for number, axes in enumerate(panels, 1):
         own = counts.loc[counts["population"] == number]
         position = [place[name] for name in own["sample"]]
-        axes.vlines(position, 100 * own["low"], 100 * own["high"], color="0.15", lw=0.8, zorder=3)
-        style = {"ms": 4.5, "mew": 0, "color": palette[number], "clip_on": False, "in_layout": False}
+        axes.vlines(position, 100 * own["low"], 100 * own["high"], color="0.4", lw=0.8, zorder=1)
+        style = {"ms": 5.5, "mew": 0, "color": palette[number], "clip_on": False, "in_layout": False}
         axes.plot(position, 100 * own["frequency"], shape(number), **style)
         if number + columns > shown or -(-number // columns) % _ROWS_BETWEEN_NAMES == 0:
             _name_columns(axes, samples, 50, 7)
@@ -145,34 +155,9 @@ def plot_frequencies(counts: pd.DataFrame, names: Sequence[str]) -> PngFigure:
             axes.set_xticks([])
         axes.set_title(_title(number, names, int(12 * width)), fontsize=8.5, y=1)
         axes.yaxis.set_major_locator(MaxNLocator(3))
-        axes.set(ylim=(0, None), xlim=(-0.6, len(samples) - 0.4))
-    figure.supylabel("% of the sample", fontsize=9)
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}%"))
+        axes.set(ylim=(0, 1.08 * axes.get_ylim()[1]), xlim=(-0.6, len(samples) - 0.4))
+    figure.supylabel("share of the sample", fontsize=9)
     if shown < len(names):
         figure.suptitle(f"The first {shown} of {len(names)} populations")
-    return figure
-
-
-def plot_traces(fit: Fit) -> PngFigure:
-    """Each chain's label-free quantities, and its frequencies of the largest populations, averaged over samples."""
-    traces = label_free_traces(fit)
-    for index, trace in enumerate(np.moveaxis(fit.frequency.mean(2), -1, 0)[:_MOST_TRACES]):
-        traces[f"population {index + 1}, %"] = 100 * trace
-    figure, panels = grid(len(traces), 4, (2.9, 2))
-    for axes, (name, trace) in zip(panels, traces.items(), strict=True):
-        axes.plot(trace.T, lw=0.6)
-        axes.set_title(name.replace("_", " "), fontsize=9)
-    figure.supxlabel("draw", fontsize=9)
-    return figure
-
-
-def plot_weights(fits: Sequence[Fit]) -> PngFigure:
-    """The sorted weights of each sample. If they do not drop below one event, the truncation is too low."""
-    figure, (axes,) = grid(1, 1, (6, 3.6))
-    for fit in fits:
-        ordered = np.median(-np.sort(-fit.draws.log_weights, -1), (0, 1))
-        events = np.exp(ordered.astype(float)) * fit.draws.counts[0, 0].sum(1, keepdims=True)
-        axes.plot(np.arange(1, events.shape[1] + 1), np.maximum(events.T, 1e-3), ".-", lw=0.7, ms=4)
-    axes.axhline(1, color="grey", ls="--", lw=1)
-    axes.set(yscale="log", xlabel="components, largest first", ylabel="expected events (floor at 0.001)")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
