@@ -1,11 +1,13 @@
 """A run's methods paragraph, and the papers that it cites."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
 from ..cytometry import Preprocessing
 from ..cytometry.names import listing
 from ..cytometry.transforms import Arcsinh, Logicle
+from .settings import PEAK_SETTINGS
 
 _PAPERS = {
     "Hejblum et al. 2017": (
@@ -21,6 +23,13 @@ _PAPERS = {
         "Lin L, Chan C, Hadrup SR, Froesig TM, Wang Q, West M (2013). Hierarchical Bayesian mixture modelling for "
         "antigen-specific T-cell subtyping in combinatorially encoded flow cytometry studies. Statistical "
         "Applications in Genetics and Molecular Biology 12(3), 309–331. doi:10.1515/sagmb-2012-0001."
+    ),
+    "Fritsch and Ickstadt 2009": (
+        "Fritsch A, Ickstadt K (2009). Improved criteria for clustering based on the posterior similarity matrix. "
+        "Bayesian Analysis 4, 367–392."
+    ),
+    "Kalli et al. 2011": (
+        "Kalli M, Griffin JE, Walker SG (2011). Slice sampling mixture models. Statistics and Computing 21, 93–105."
     ),
     "Ge and Sealfon 2012": (
         "Ge Y, Sealfon SC (2012). flowPeaks: a fast unsupervised clustering for flow cytometry data via K-means and "
@@ -40,6 +49,8 @@ _GROUPING = {
     "components": "Each occupied component was taken as a population.",
     "binder": "The populations are the partition with the least expected Binder loss (Hejblum et al. 2017).",
     "f-measure": "The populations are the partition with the highest expected F-measure (Hejblum et al. 2017).",
+    "pear": "The populations are the partition with the highest posterior expected adjusted Rand index "
+    "(Fritsch and Ickstadt 2009).",
 }
 
 
@@ -51,23 +62,49 @@ class Methods(NamedTuple):
 def describe(record: Mapping[str, Any], preprocessing: Preprocessing) -> Methods:
     """The paragraph for the contents of a `run.json`."""
     settings, inputs = record["settings"], record["inputs"]
-    events = sum(own["events"] for own in inputs)
+    events = sum(own["finite_events"] for own in inputs)
     sentences = [
         f"{counted(events, 'event')} from {counted(len(inputs), 'sample')} were analysed with cytobayes "
         f"{record['versions']['cytobayes']} on {listing(preprocessing.markers, 100)}.",
+        parent_sentence(record),
         _preprocessing(preprocessing),
     ]
     if record["command"] == "predict":
         weights = "each sample's own weights" if settings.get("own_weights", True) else "that run's weights"
+        how = f", under {weights}; those that no population explains were left unassigned"
+        how *= settings["model"] != "flowpeaks"
         sentences.append(
-            f"The events were labelled with the populations of an earlier run, under {weights}; "
-            "those that no population explains were left unassigned. That run was made as follows."
+            f"The events were labelled with the populations of an earlier run{how}. That run was made as follows."
         )
     sentences += _model(record)
+    if joined := record.get("joined"):
+        groups = "; ".join(_quoted(names) for names in joined)
+        sentences.append(f"These populations were then joined by hand: {groups}.")
     if threshold := settings.get("min_probability"):
         sentences.append(f"Events whose best population had a probability below {threshold:g} were left unassigned.")
-    paragraph = " ".join(sentences)
+    paragraph = " ".join(filter(None, sentences))
     return Methods(paragraph, [_PAPERS[key] for key in sorted(_PAPERS) if key in paragraph])
+
+
+def parent_sentence(record: Mapping[str, Any]) -> str:
+    """Which events were gated, if they were those of some populations of an earlier run; else nothing."""
+    if not (parent := record.get("parent")):
+        return ""
+    named = [f"{number} ({name})" for number, name in zip(parent["populations"], parent["names"], strict=True)]
+    # The page is sent to others, who have no use for the whole path.
+    run = f"the earlier run “{PurePath(parent['run']).name or parent['run']}”" if parent["run"] else "an earlier run"
+    return (
+        f"Only the events of population{'s' * (len(named) > 1)} {_and(named)} of {run} were gated, "
+        "and frequencies are shares of those events."
+    )
+
+
+def _and(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def _quoted(names: Sequence[str]) -> str:
+    return _and([f"“{name}”" for name in names])
 
 
 def counted(count: int, noun: str) -> str:
@@ -94,15 +131,15 @@ def _preprocessing(preprocessing: Preprocessing) -> str:
 
 def _model(record: Mapping[str, Any]) -> list[str]:
     settings, fits = record["settings"], record.get("fits", [])
-    model, sharing, grouping = settings["model"], settings.get("samples"), str(settings.get("populations", "modes"))
+    model, sharing = settings["model"], settings.get("samples")
     sharing_text = [_SHARING[sharing]] if sharing in _SHARING and len(record["inputs"]) > 1 else []
     if record["command"] == "predict":
         sharing_text = []  # The record is of the new samples, not of those that were fitted.
+    is_slice = settings.get("sampler") == "slice"
     if model == "flowpeaks":
         return [
-            "Populations were found by flowPeaks, which merges k-means clusters that climb to the same peak of a "
-            f"smoothed density (Ge and Sealfon 2012), with seed {record['seed']}.",
-            *([_SHARING["pooled"]] if sharing_text and sharing != "separate" else sharing_text),
+            *_peaks(record),
+            *sharing_text,
             "The method has no posterior, so the frequencies have no intervals.",
         ]
     if model == "multimer":
@@ -110,23 +147,46 @@ def _model(record: Mapping[str, Any]) -> list[str]:
     else:
         family, paper = ("Gaussian", "Cron et al. 2013") if model == "gaussian" else (model, "Hejblum et al. 2017")
         size = max((own.get("components") or 0 for own in fits), default=0)
+        limit = " and no truncation" if is_slice else f" and at most {size} components" * bool(size)
         sentences = [
             f"The model was a Dirichlet process mixture of {family} distributions ({paper}), with "
-            f"{settings.get('covariance', 'full')} covariances{f' and at most {size} components' if size else ''}.",
+            f"{settings.get('covariance', 'full')} covariances{limit}.",
             *sharing_text,
         ]
         if settings.get("prior"):
             sentences.append("The prior was built from the posterior of an earlier run (Hejblum et al. 2017).")
-        sentences.append(_GROUPING.get(grouping, f"Components were merged into {grouping} populations."))
+        sentences.append(_grouping(settings))
     thin = max((own.get("thin") or 1 for own in fits), default=1)
     spacing = f", one every {thin} sweeps," if thin > 1 else ""
+    sampler = "Markov chain Monte Carlo" + " with a slice sampler (Kalli et al. 2011)" * is_slice
     return [
         *sentences,
-        f"The posterior was sampled by Markov chain Monte Carlo, with {counted(settings['chains'], 'chain')} of "
+        f"The posterior was sampled by {sampler}, in {counted(settings['chains'], 'chain')} of "
         f"{counted(settings['draws'], 'draw')}{spacing} after {counted(settings['warmup'], 'sweep')} of warm-up, from "
         f"seed {record['seed']}.",
         "Frequencies are the shares of labelled events, with 95% posterior intervals.",
     ]
+
+
+def _grouping(settings: Mapping[str, Any]) -> str:
+    grouping = settings.get("populations", "modes")
+    if isinstance(grouping, int):
+        return f"The components were merged in a tree, which was cut at {counted(grouping, 'population')}."
+    return _GROUPING[grouping]
+
+
+def _peaks(record: Mapping[str, Any]) -> list[str]:
+    settings = record["settings"]
+    values = [f"{name} = {settings[name]:g}" for name in PEAK_SETTINGS]
+    sentences = [
+        "Populations were found by flowPeaks, which merges k-means components that climb to the same peak of a "
+        f"smoothed density (Ge and Sealfon 2012), with {_and([*values, 'seed ' + str(record['seed'])])}."
+    ]
+    if settings["populations"] != "modes":
+        sentences.append(f"The peaks were not used as the populations. {_grouping(settings)}")
+    if settings["outliers"]:
+        sentences.append("Outliers, by the rule of that paper, were left unassigned.")
+    return sentences
 
 
 def _decoding(decoding: Mapping[str, Any]) -> list[str]:

@@ -17,20 +17,17 @@ from matplotlib.colors import to_hex
 from PIL import Image
 
 from ..cytometry import InputError
-from ..diagnostics import summary_plots
 from ..diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT
-from ..diagnostics.figures import PngFigure, colours
+from ..diagnostics.figures import PngFigure, colours, shorten
 from ..diagnostics.palette import glyph
 from . import methods, plots
 from .contents import Contents
 from .tubes import Tubes
 
-_PLACED = ("scatter", "markers", "samples", "heatmap", "frequencies", "traces", "weights")
+_PLACED = ("scatter", "markers", "samples", "heatmap", "frequencies", "traces", "weights", "co-clustering")
 _COUNT_COLUMNS = ("sample", "population", "events", "frequency", "low", "high")
 _MOST_CELLS = 20_000  # Of one table; the CSV files have the rest.
 _MOST_IMAGE_BYTES = 5_500_000  # With their encoding and the tables, the page stays under 10 MB.
-_RANGE_EVENTS = 50_000
-MARKERS_CAPTION = "Each population's median in each channel, from dim (dark) to bright (light)."
 
 
 class _Image(NamedTuple):
@@ -62,7 +59,12 @@ def write(contents: Contents, events: Callable[[], Tubes], folder: Path) -> None
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"percent": _percent, "thousands": _thousands, "counted": methods.counted}
+    environment.filters |= {
+        "percent": _percent,
+        "thousands": _thousands,
+        "counted": methods.counted,
+        "shorten": shorten,
+    }
     source = resources.files(__package__ or "").joinpath("report.html").read_text("utf-8")
     further = [image for kind, image in images.items() if kind not in _PLACED]
     page = environment.from_string(source).render(images=images, further=further, missing=missing, **_facts(contents))
@@ -70,11 +72,14 @@ def write(contents: Contents, events: Callable[[], Tubes], folder: Path) -> None
 
 
 def _plots(contents: Contents, events: Callable[[], Tubes]) -> Iterator[tuple[str, str, Callable[[], PngFigure]]]:
-    kinds = plots.default_kinds(contents)
-    for kind in kinds:
-        yield kind, plots.CAPTIONS[kind], functools.partial(plots.draw, contents, events, kind)
-    if "markers" not in kinds and len(contents.populations):
-        yield "markers", MARKERS_CAPTION, functools.partial(draw_markers, contents, events)
+    for kind in plots.default_kinds(contents):
+        is_bare = kind == "frequencies" and not _has_intervals(contents)
+        caption = "Each population's frequency." if is_bare else plots.CAPTIONS[kind]
+        yield kind, caption, functools.partial(plots.draw, contents, events, kind)
+
+
+def _has_intervals(contents: Contents) -> bool:
+    return bool(contents.counts["low"].notna().to_numpy().any())
 
 
 def _keep_small(images: dict[str, _Image]) -> None:
@@ -86,18 +91,6 @@ def _keep_small(images: dict[str, _Image]) -> None:
         Image.open(io.BytesIO(images[kind].data)).convert("RGB").save(smaller, "JPEG", quality=80, subsampling=0)
         if smaller.tell() < len(images[kind].data):
             images[kind] = images[kind]._replace(data=smaller.getvalue(), format="jpeg")
-
-
-def draw_markers(contents: Contents, events: Callable[[], Tubes]) -> PngFigure:
-    """The population × marker heat map. Without the events, each channel is scaled by its medians alone."""
-    markers = contents.preprocessing.markers
-    try:
-        values = events().values
-        ranges = np.percentile(values[:: max(len(values) // _RANGE_EVENTS, 1)], [1, 99], axis=0)
-    except InputError:
-        ranges = None
-    medians = contents.populations.iloc[:, 4 : 4 + len(markers)].to_numpy(float)
-    return summary_plots.plot_markers(medians, markers, list(contents.populations["name"]), ranges)
 
 
 def _percent(share: float) -> str:
@@ -116,28 +109,34 @@ def _rows(table: pd.DataFrame | None) -> list[dict[str, Any]] | None:
     return None if table is None else table.to_dict("records")
 
 
+def _mark(number: int) -> dict[str, str]:
+    return {"colour": to_hex(colours(number)[number]), "glyph": glyph(number)}
+
+
 def _facts(contents: Contents) -> dict[str, Any]:
     record, counts = contents.record, contents.counts
-    palette = colours(int(contents.populations["population"].to_numpy().max(initial=0)))
     by_population: dict[int, dict[str, Any]] = {}
     for row in _rows(counts) or []:
         by_population.setdefault(row["population"], {})[row["sample"]] = row
     populations = [
         {"number": number, "name": name, "events": events, "frequency": frequency}
-        | {"colour": to_hex(palette[number]), "glyph": glyph(number), "counts": by_population.get(number, {})}
+        | {"mark": _mark(number), "counts": by_population.get(number, {})}
         for number, name, events, frequency in contents.populations.iloc[:, :4].itertuples(index=False)
     ]
     extra = [column for column in counts if column not in _COUNT_COLUMNS]
     known = {row["sample"]: row for row in _rows(counts.drop_duplicates("sample")) or []}
+    # Events outside a parent population, or with a missing value, were not gated and are in no percentage.
+    gated = {own["sample"]: own["finite_events"] for own in record["inputs"]}
     samples = [
         {
             "name": name,
-            "events": len(table),
-            "unassigned": np.count_nonzero(table["population"].to_numpy() == 0),
-            "extra": ["" if pd.isna(cell := known.get(name, {}).get(column)) else cell for column in extra],
+            "events": gated[name],
+            "unassigned": gated[name] - np.count_nonzero(table["population"].to_numpy()),
+            "extra": [known.get(name, {}).get(column, "") for column in extra],
         }
         for name, table in contents.events.items()
     ]
+    codes = list(record.get("decoding", {}).get("codes", ()))
     has_draws = record["settings"]["model"] != "flowpeaks"
     return {
         "record": record,
@@ -146,11 +145,13 @@ def _facts(contents: Contents) -> dict[str, Any]:
         "samples": samples,
         "extra_columns": extra,
         "most_cells": _MOST_CELLS,
-        "has_intervals": bool(counts["low"].notna().to_numpy().any()),
+        "has_intervals": _has_intervals(contents),
+        "parent": methods.parent_sentence(record),
+        "code_marks": {name: _mark(number) for number, name in enumerate(codes, 1)},
         "convergence": record.get("convergence") if has_draws else None,
         "limits": {"rhat": RHAT_LIMIT, "ess": ESS_LIMIT},
-        "specificities": _rows(getattr(contents, "specificities", None)),
-        "uncoded": _rows(getattr(contents, "uncoded", None)),
+        "specificities": _rows(contents.specificities),
+        "uncoded": _rows(contents.uncoded),
         "methods": methods.describe(record, contents.preprocessing),
         "settings": list(_flatten(record["settings"])),
     }
