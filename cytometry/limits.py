@@ -10,6 +10,7 @@ from .errors import InputError
 
 MOST_COLUMNS = 2000  # Imaging cytometers write several hundred.
 MOST_SAMPLES = 2000
+MOST_COLOURS = 10  # Of multimers, whose model has a component for every combination.
 MOST_KEYWORD_BYTES = 16_000_000
 MOST_KEYWORDS = 100_000
 _ALWAYS_FITS = 50_000_000
