@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from .errors import InputError
-from .fcs_data import Layout, read_events, read_layout
+from .fcs_data import Layout, has_range, read_events, read_layout
 from .fcs_text import DataSet, find_data_sets
 from .names import name_channels
 from .recording import Recording
@@ -67,9 +67,9 @@ def linearise(values: np.ndarray, data_set: DataSet, number: int, is_integer: bo
     # Floats are linear whatever $PnE says: programs that convert to floats often leave it behind.
     decades, bottom = _amplification(data_set, number) if is_integer else (0, 0)
     if decades:
+        if not has_range(data_set, number):
+            raise InputError(f"{data_set.origin}: $P{number}R gives a log channel no range; export the file again")
         steps = data_set.number(f"$P{number}R")
-        if not steps:
-            raise InputError(f"{data_set.origin}: $P{number}R is 0 on a log channel; export the file again")
         values[:] = bottom * 10 ** (decades * values.astype(np.float64) / steps)
         return bottom * 10**decades
     gain = data_set.number(f"$P{number}G", 1) or 1

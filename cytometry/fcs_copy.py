@@ -13,10 +13,10 @@ import numpy as np
 
 from .errors import InputError
 from .fcs import detector_names, linearise
-from .fcs_data import Layout, read_events, read_layout
+from .fcs_data import Layout, has_range, read_events, read_layout
 from .fcs_text import HEADER_BYTES, DataSet
 from .fcs_writer import new_file
-from .names import make_unique
+from .names import fold, make_unique
 from .recording import Recording
 from .spillover import read_spillover
 
@@ -55,9 +55,11 @@ def from_data_set(data_set: DataSet, offsets: str | None) -> Original:
             # Floats cannot be log-amplified, so this channel of a file of mixed types is stored linear.
             keywords[f"$P{number}R"] = str(math.ceil(linearise(events[:, number - 1], data_set, number, True)))
             keywords.pop(f"$P{number}G", None)
+        elif field.is_integer and not has_range(data_set, number):
+            keywords[f"$P{number}R"] = str(2**field.bits)
+        elif not keywords.get(f"$P{number}R"):
+            keywords[f"$P{number}R"] = str(_range(events[:, number - 1]))
         keywords[f"$P{number}E"] = "0,0" if dtype.kind == "f" else amplifier
-        if not keywords.get(f"$P{number}R"):
-            keywords[f"$P{number}R"] = str(2**field.bits if field.is_integer else _range(events[:, number - 1]))
     return Original(events, keywords | _named_spillover(data_set, detectors), dtype)
 
 
@@ -106,7 +108,7 @@ def write_copy(path: Path, original: Original, parameters: Sequence[Parameter]) 
     # Some files keep the keywords of parameters that were removed.
     stale = re.compile(rf"\$?P(?:{'|'.join(str(width + at + 1) for at in range(len(parameters)))})[A-Z]+")
     keywords = {key: value for key, value in keywords.items() if not stale.fullmatch(key)}
-    taken = [keywords.get(f"$P{number}{letter}", "") for number in range(1, width + 1) for letter in "NS"]
+    taken = {fold(keywords.get(f"$P{number}{letter}", "")) for number in range(1, width + 1) for letter in "NS"}
     names = make_unique([*taken, *(own.name for own in parameters)])[len(taken) :]
     added = []
     for number, (name, parameter) in enumerate(zip(names, parameters, strict=True), width + 1):

@@ -64,9 +64,14 @@ def _read_field(data_set: DataSet, number: int) -> Field:
             f"{data_set.origin}: channel {number} has {bits} bits of type {kind}, which is not supported; "
             "export the file as FCS 3.1"
         )
-    value_range = math.ceil(data_set.number(f"$P{number}R", 0)) if kind == "I" else 0
-    used = min(bits, (value_range - 1).bit_length()) if value_range > 1 else bits
-    return Field(kind == "I", bits // 8, used)
+    if kind == "I" and has_range(data_set, number):
+        return Field(True, bits // 8, min(bits, (math.ceil(data_set.number(f"$P{number}R")) - 1).bit_length()))
+    return Field(kind == "I", bits // 8, bits)
+
+
+def has_range(data_set: DataSet, number: int) -> bool:
+    """Whether $PnR can be the range of an integer channel. Some programs write 0 or 1 for unknown."""
+    return data_set.number(f"$P{number}R", 0) > 1
 
 
 def read_events(data_set: DataSet, layout: Layout, offsets: str | None) -> tuple[np.ndarray, list[str]]:
@@ -172,6 +177,8 @@ def _decode_with_flowio(data_set: DataSet, layout: Layout, start: int, total: in
     field, keywords = layout.fields[0], data_set.keywords
     is_plain = len({(own.is_integer, own.size) for own in layout.fields}) == 1 and field.size in (1, 2, 4, 8)
     is_plain &= keywords["$BYTEORD"] in ("1,2,3,4", "4,3,2,1", "1,2", "2,1")
+    # Where $PnR gives no range, FlowIO masks every bit away.
+    is_plain &= not field.is_integer or all(has_range(data_set, n) for n in range(1, len(layout.fields) + 1))
     is_plain &= len(data_set.content) <= _MOST_FLOWIO_BYTES
     if not is_plain or data_set.header_data_span != (start, start + total * layout.event_size - 1):
         return None

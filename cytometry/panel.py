@@ -8,7 +8,7 @@ import numpy as np
 from .errors import InputError
 from .names import describe_miss, find, fold, listing
 from .recording import Recording
-from .roles import is_bookkeeping, is_label, is_signal, is_time, pulse
+from .roles import amplifier, is_bookkeeping, is_label, is_signal, is_time, pulse
 
 _HEAD_EVENTS = 100
 
@@ -42,7 +42,7 @@ def default_columns(recording: Recording, exclude: Sequence[str]) -> tuple[list[
         if fold(name) not in map(fold, exclude):
             raise InputError(fault)
     excluded = {find(name, recording.channels, recording.markers) for name in exclude}
-    redundant = _redundant_pulses(recording.channels)
+    redundant = _redundant_pulses(recording.channels) | _redundant_amplifiers(recording.channels)
     columns: list[int] = []
     left_out: dict[str, list[str]] = {}
     for at, (channel, marker) in enumerate(zip(recording.channels, recording.markers, strict=True)):
@@ -76,6 +76,16 @@ def _redundant_pulses(channels: Sequence[str]) -> set[str]:
             main = "h" if is_analogue and "h" in parts else "a"
             redundant |= {channel for part, channel in parts.items() if part != main}
     return redundant
+
+
+def _redundant_amplifiers(channels: Sequence[str]) -> set[str]:
+    """Of a detector that is recorded both ways, the linear stain, which loses dim cells, or the log scatter."""
+    recorded = {amplifier(channel): channel for channel in channels}
+    return {
+        channel
+        for (detector, scale), channel in recorded.items()
+        if scale == ("lin" if is_signal(channel) else "log") and {(detector, "lin"), (detector, "log")} <= set(recorded)
+    }
 
 
 def match_columns(recording: Recording, panel: Sequence[Channel]) -> list[int]:
@@ -129,6 +139,7 @@ def restrict(recording: Recording, columns: Sequence[int]) -> Recording:
     )
 
 
+@np.errstate(invalid="ignore")  # Damaged files hold signalling NaNs.
 def informative_columns(recordings: Sequence[Recording]) -> tuple[list[int], list[str]]:
     """The columns that are neither constant nor a copy of another over the whole study, and notices."""
     markers = recordings[0].markers

@@ -20,6 +20,7 @@ _LABEL = re.compile(
     r"s?(?:[ ._-]?(?:id|name|\d+))?|probability(?:_\d+)?|batch|donor|patient|individual|leiden|louvain"
 )
 _PULSE = re.compile(r"(.+?)[ ._-](a|h|w|area|height|width)")
+_AMPLIFIER = re.compile(r"(.+?)[ ._-](lin|log)")
 _ISOTOPE = re.compile(r"\(?[A-Z][a-z]?\d{2,3}\)?D[id]")
 
 
@@ -52,3 +53,9 @@ def pulse(name: str) -> tuple[str, str]:
     """The detector, and "a", "h" or "w" for its pulse's area, height or width ("" if the name has none)."""
     match = _PULSE.fullmatch(name.casefold())
     return (match[1], match[2][0]) if match else (name.casefold(), "")
+
+
+def amplifier(name: str) -> tuple[str, str]:
+    """The detector, and "lin" or "log" as Beckman's names end ("" if the name has neither)."""
+    match = _AMPLIFIER.fullmatch(name.casefold())
+    return (match[1], match[2]) if match else (name.casefold(), "")

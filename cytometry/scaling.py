@@ -38,6 +38,7 @@ def choose_transforms(
     return transforms
 
 
+@np.errstate(invalid="ignore")  # Damaged files hold signalling NaNs.
 def apply_transforms(recording: Recording, transforms: Sequence[Transform]) -> None:
     """Transform the events in place."""
     columns = [at for at, transform in enumerate(transforms) if transform != Linear()]

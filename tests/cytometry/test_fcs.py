@@ -141,6 +141,28 @@ def test_integers_of_mixed_widths_are_masked_to_their_range(fcs_file, order):
     assert stored(fcs_file([[0, 0, 0]], keywords=keywords, data=data)).tolist() == [[0x12345, 5, 2**32 - 1]]
 
 
+@pytest.mark.parametrize("unknown", [0, 1, None])
+def test_integers_without_a_range_keep_all_their_bits(fcs_file, unknown):
+    options = {"rows": [[0, 0]], "data": struct.pack("<2H", 50_000, 7)}
+    assert stored(fcs_file(keywords=SHORTS | {"$P1R": unknown}, **options)).tolist() == [[50_000, 7]]
+    with pytest.raises(InputError, match="log channel no range"):
+        read(fcs_file(keywords=SHORTS | {"$P1R": unknown, "$P1E": "4,0"}, **options))
+
+
+def test_a_file_of_over_100_mb_has_its_offsets_in_text_alone(fcs_bytes, tmp_path):
+    start, path = 10**8, tmp_path / "large.fcs"
+    with path.open("wb") as file:
+        file.write(fcs_bytes(ROWS, data=b"", header=lambda *_: (0, 0), text=lambda *_: (start, start + 23)))
+        file.seek(start)
+        file.write(ROWS.astype("<f4").tobytes())
+    assert_array_equal(stored(path), ROWS)
+
+
+def test_an_empty_value_does_not_swallow_the_next_keyword(fcs_file):
+    path = fcs_file(ROWS, extra=b"$OP//$P1G/2/")
+    assert_array_equal(linear(path), ROWS / [2, 1])
+
+
 def test_each_channel_may_have_its_own_type(fcs_file):
     keywords = {"$P1DATATYPE": "I", "$P3DATATYPE": "D", "$P3B": 64}
     path = fcs_file([[0, 0, 0]], keywords=keywords, data=struct.pack("<Ifd", 7, 2.5, 0.1))
@@ -194,6 +216,13 @@ def test_non_finite_values_stay_so_and_spread_no_further_than_spillover(fcs_file
     rows = [[np.nan, 50, 50], [50, 50, np.inf], [50, 50, 50]]
     events = read(fcs_file(rows, keywords={"SPILL": "3,1,2,3,1,0.1,0,0,1,0,0,0,1"})).events
     assert np.isfinite(events).tolist() == [[False, False, True], [True, True, False], [True, True, True]]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("transform", ["logicle", "arcsinh"])
+def test_a_signalling_nan_is_a_missing_value_like_any_other(fcs_file, transform):
+    path = fcs_file(ROWS, data=struct.pack("<I", 0x7F800001) + ROWS.astype("<f4").tobytes()[4:])
+    assert np.isnan(read_study(path, transform=transform).samples[0].events).sum() == 1
 
 
 def test_names_become_unique_and_readable(fcs_file):

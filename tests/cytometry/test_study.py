@@ -21,6 +21,7 @@ def tubes(fcs_file, stained):
     [
         ("Time FSC-A FSC-H PE-H PE-A PE-W APC-H Event_length label", "FSC-A PE-A APC-H"),
         ("FSC-H FL1-H FL2-H FL2-A FL2-W FL3-H", "FSC-H FL1-H FL2-H FL3-H"),
+        ("FS_Lin SS_Lin SS_Log FL1_Lin FL1_Log FL2_Lin", "FS_Lin SS_Lin FL1_Log FL2_Lin"),
     ],
 )
 def test_default_channels(stained, names, chosen):
@@ -137,3 +138,24 @@ def test_an_empty_tube_is_skipped_only_among_others(tubes, fcs_file):
 def test_fewer_events_than_channels_is_an_error(stained):
     with pytest.raises(InputError, match="fewer events"):
         read_study(stained().T)
+
+
+def test_hostile_marker_names_stay_as_they_are(fcs_file, save, stained):
+    names = ("<script>", "=1+1", "$x_$", "../up")
+    tube = fcs_file(stained(4), keywords={f"$P{number}S": name for number, name in enumerate(names, 1)})
+    for source in (tube, save(pd.DataFrame(stained(4), columns=names).to_csv(index=False))):
+        assert read_study(source, channels=names).markers == names
+
+
+def test_names_survive_netcdf_and_h5ad(fcs_file, stained, tmp_path):
+    import anndata
+    import xarray
+
+    keywords = {"$P1S": "LIVE/DEAD", "$P2S": "a\0b\nc", "$P4S": "LIVE/DEAD"}
+    sample = read(fcs_file(stained(4), ["A", "A", " ", "B"], keywords, extra=b"$P3S/\xb5\x81/"))
+    names = list(sample.markers)
+    assert len(set(names)) == 4
+    xarray.Dataset(coords={"marker": names}).to_netcdf(tmp_path / "names.nc", engine="h5netcdf")
+    assert xarray.load_dataset(tmp_path / "names.nc", engine="h5netcdf")["marker"].to_numpy().tolist() == names
+    anndata.AnnData(sample.to_frame().rename(index=str)).write_h5ad(tmp_path / "names.h5ad")
+    assert list(read(tmp_path / "names.h5ad").markers) == names
