@@ -57,12 +57,14 @@ def read_h5ad(content: bytes, origin: str) -> Recording:
         from anndata.io import read_elem
 
         with h5py.File(io.BytesIO(content)) as file:
+            parts: Any = file
             if "X" not in file:
                 raise InputError(f"{origin}: the file has no X; save the events as the X of an AnnData")
-            stored: Any = file["X"]
-            rows, columns = stored.attrs["shape"] if isinstance(stored, h5py.Group) else stored.shape
+            stored = parts["X"]
+            rows, columns = getattr(stored, "shape", None) or stored.attrs["shape"]
             _require_room(int(rows), int(columns), origin)
-            values, var, obs = (read_elem(file[name]) for name in ("X", "var", "obs"))  # pyright: ignore[reportArgumentType]
+            elements: list[Any] = [read_elem(parts[name]) for name in ("X", "var", "obs")]
+        values, var, obs = elements
         if hasattr(values, "check_format"):
             values.check_format()  # SciPy trusts the indices of a sparse matrix.
         recording = read_annotated(values, pd.DataFrame(var), pd.DataFrame(obs), origin)

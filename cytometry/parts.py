@@ -54,7 +54,7 @@ def cut(recording: Recording, column: str, value: str, rows: np.ndarray) -> Reco
     kept = [at for at, channel in enumerate(recording.channels) if channel != column]
     return replace(
         recording,
-        events=recording.events[np.ix_(rows, kept)],
+        events=recording.events[np.ix_(rows, np.array(kept, int))],
         channels=tuple(recording.channels[at] for at in kept),
         markers=tuple(recording.markers[at] for at in kept),
         notices=list(recording.notices),

@@ -3,9 +3,11 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from .errors import InputError
+from .files import read_bytes
 from .preprocessing import Preprocessing
 from .sample import Sample
 from .study import read_study
@@ -43,7 +45,12 @@ def read_recorded(records: Sequence[Mapping[str, Any]], preprocessing: Preproces
         path, dataset, column = key = record["path"], record["dataset"], part and part[0]
         if key not in files:
             how = options | {"dataset": dataset, "sample_column": column}
-            files[key] = read_study({"file": path}, preprocessing=preprocessing, **how).samples
+            try:
+                files[key] = read_study({"file": path}, preprocessing=preprocessing, **how).samples
+            except InputError:
+                # A file that was read once fails now because it has changed, and that is what to tell.
+                require_unchanged(record, read_bytes(Path(path), path)[1].result())
+                raise
         require_unchanged(record, files[key][0].checksum)
         sample = next((own for own in files[key] if own.part == part), None)
         if sample is None:

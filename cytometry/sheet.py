@@ -1,8 +1,10 @@
 """A sample sheet: a row for each sample, with its file or its name, and whatever else is known of it."""
 
+import functools
 import os
 import re
 import sys
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,23 +44,34 @@ class Sheet:
                 raise InputError(
                     f"{self.origin}: line {entry.line} names no file; fill in a column called file, or name the files"
                 )
-        return [entry.file for entry in self.entries if entry.file]
+        # The samples of one table share their file.
+        return list(dict.fromkeys(entry.file for entry in self.entries if entry.file))
 
     def entry_for(self, name: str, path: Path | None) -> Entry:
         """A sample's row: the one with its file, else with its name, else with a file of its file's name."""
-        place, key = path and path.resolve(), _key(name)
-        for matches in (
-            lambda entry: entry.file and entry.file.resolve() == place,
-            lambda entry: entry.sample and _key(entry.sample) == key,
-            lambda entry: entry.file and _key(sample_name(entry.file)) in (key, path and _key(sample_name(path))),
+        stems = dict.fromkeys([_key(name), _key(sample_name(path)) if path else ""])
+        for found in (
+            self._index.get(("path", os.path.realpath(path) if path else "")),
+            self._index.get(("sample", _key(name))),
+            [entry for stem in stems for entry in self._index.get(("stem", stem), [])],
         ):
-            found = [entry for entry in self.entries if matches(entry)]
-            if len(found) > 1:
+            if found and len(found) > 1:
                 lines = listing([str(entry.line) for entry in found])
                 raise InputError(f"{self.origin}: lines {lines} are all for {name}; keep one row for each sample")
             if found:
                 return found[0]
         raise InputError(f"{self.origin}: no row is for {name}; add one, or leave the sample out")
+
+    @functools.cached_property
+    def _index(self) -> dict[tuple[str, str], list[Entry]]:
+        index = defaultdict(list)
+        for entry in self.entries:
+            if entry.file:
+                index["path", os.path.realpath(entry.file)].append(entry)
+                index["stem", _key(sample_name(entry.file))].append(entry)
+            if entry.sample:
+                index["sample", _key(entry.sample)].append(entry)
+        return index
 
 
 def _key(name: str) -> str:

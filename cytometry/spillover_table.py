@@ -68,7 +68,10 @@ def _from_rows(rows: list[Row], origin: str) -> Matrix:
 
     wanted = [_detector(name) for name in names]
     if len(set(wanted)) < size:
-        raise InputError(f"{origin}: a channel is named twice in the header; name each once")
+        raise InputError(
+            f"{origin}: line {rows[first - 1][0]}, above the numbers, names a channel twice; "
+            "put the header there, with each channel once"
+        )
     labels = [_detector(cells[0]) for _, cells in body]
     # Rows may also be numbered, or named after their dyes; the diagonal then has to vouch for their order.
     if width > size and sorted(labels) == sorted(wanted):

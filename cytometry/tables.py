@@ -73,7 +73,7 @@ def _parse(body: bytes, layout: TableLayout, origin: str, spelled: list[int]) ->
                 names=list(range(layout.width)),
                 index_col=False,
                 converters=dict.fromkeys(spelled, str),
-                usecols=list(range(layout.width)),
+                usecols=range(layout.width),
                 skipinitialspace=True,
                 keep_default_na=False,
                 na_values=list(MISSING),

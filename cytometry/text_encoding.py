@@ -11,6 +11,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 
 
 def to_utf8(content: bytes, origin: str) -> tuple[bytes, list[str]]:
@@ -29,18 +30,11 @@ def to_utf8(content: bytes, origin: str) -> tuple[bytes, list[str]]:
     except UnicodeDecodeError:
         if encoding:
             raise InputError(f"{origin}: the file is neither FCS nor sound text; export it again") from None
-        content = b"".join(map(_line_to_utf8, content.splitlines(keepends=True)))
+        # Byte by byte, so that one stray byte does not garble the UTF-8 around it.
+        content = content.decode(errors="surrogateescape").translate(_WINDOWS_1252).encode()
         notices.append(f"{origin}: read as Windows-1252 text; save it as UTF-8 if a name looks wrong")
     if b"\0" in content:
         raise InputError(f"{origin}: the file is neither FCS nor a text table; export it as FCS or CSV")
     if b"\r" in content:
         content = re.sub(rb"\r+\n|\r", b"\n", content)
     return content.removesuffix(b"\x1a"), notices
-
-
-def _line_to_utf8(line: bytes) -> bytes:
-    # Line by line, so that one stray byte does not garble a UTF-8 header.
-    try:
-        return line.decode().encode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", errors="replace").encode()

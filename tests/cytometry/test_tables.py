@@ -47,6 +47,23 @@ def test_every_spelling_of_a_table_gives_the_same_events(save, content):
 
 def test_one_stray_byte_leaves_the_header_alone(save):
     assert read(save("CD4 µ,note\n1,a\n2,".encode() + b"\xe9\n")).markers == ("CD4 µ",)
+    assert read(save("CD4 µ,".encode() + b"\xe9\n1,2\n")).markers == ("CD4 µ", "é")
+
+
+def test_a_channel_is_found_by_detector_or_marker_in_any_case(save):
+    sample = read(save("FSC-A,Comp-FITC-A :: CD4\n1,2\n"))
+    assert [sample.index(name) for name in ("cd4", "COMP-FITC-A", "Comp-FITC-A :: CD4", "fsc-a")] == [1, 1, 1, 0]
+    with pytest.raises(InputError, match="nearest names are Comp-FITC-A"):
+        sample.index("FITC")
+
+
+@pytest.mark.parametrize("name", ["label", "Population", "cluster_id"])
+def test_labels_are_left_out_unless_named(save, name):
+    path = save(f"a,{name}\n1,2\n3,1\n")
+    study = read_study(path)
+    assert study.channels == ("a",)
+    assert f"look like labels: {name}" in study.notices[0]
+    assert read_study(path, channels=["a", name]).channels == ("a", name)
 
 
 @pytest.mark.parametrize(
