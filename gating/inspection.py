@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+from rich.console import Console
 
 from ..cytometry.errors import InputError
 from .console import say, show_table
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from ..cytometry.recording import Recording
     from ..cytometry.spillover import Spillover
 
+_EDGES = ("at lowest", "at highest", "missing")
 _WHOLE_MATRIX = 12  # Beyond this many channels, only the largest shares are shown.
 _LARGEST_SHARES = 15
 
@@ -41,16 +43,14 @@ def inspect(
     about = filter(None, [recording.format, recording.instrument, f"{events:,} events", f"{width} channels"])
     say(f"{file}: {', '.join(about)}")
     print()
-    headers = ("channel", "marker", "range", "lowest", "median", "highest", "on lowest", "on highest", "missing")
-    show_table((*headers, "gate"), [_describe_channel(recording, at, study) for at in range(width)])
-    if recording.is_fcs:
-        say("Values are linear and not compensated. Many events on the lowest or highest are piled on an edge.")
+    _show_channels(recording, study)
     if recording.text:
         say(f"Columns of text: {', '.join(recording.text)}")
     if recording.annotations:
         say(f"Columns of obs: {', '.join(recording.annotations)}")
-    print()
-    _show_spillover(recording)
+    if recording.is_fcs:
+        print()
+        _show_spillover(recording)
     print()
     if study is None:
         say(f"gate would stop: {refusal}")
@@ -60,20 +60,42 @@ def inspect(
         say(f"Notice: {notice}")
 
 
-def _describe_channel(recording: "Recording", at: int, study: "Study | None") -> Sequence[Any]:
+def _show_channels(recording: "Recording", study: "Study | None") -> None:
+    rows = [_describe_channel(recording, at) for at in range(len(recording.channels))]
+    for row, channel in zip(rows, recording.channels, strict=True):
+        row["gate"] = _treatment(channel, study)
+    _show_filled(("channel", "marker", "range", "lowest", "median", "highest", "gate"), rows)
+    if recording.is_fcs:
+        say("Values are shown linear and before compensation.")
+    if any(":" in row["gate"] for row in rows):
+        say("The number after a transform is the logicle's width or the cofactor; --channel-transform changes it.")
+    if on_edges := [row for row in rows if any(map(row.get, _EDGES))]:
+        print()
+        say("Events on the edges. Many at a channel's lowest or highest value mean that they are off scale.")
+        _show_filled(("channel", "marker", *_EDGES), on_edges)
+
+
+def _show_filled(headers: Sequence[str], rows: Sequence[dict[str, str]]) -> None:
+    """Without empty columns, which would make a narrow terminal fold the others."""
+    if headers := [header for header in headers if any(row.get(header) for row in rows)]:
+        show_table(headers, [[row.get(header, "") for header in headers] for row in rows])
+
+
+def _describe_channel(recording: "Recording", at: int) -> dict[str, str]:
     import numpy as np
 
     channel, marker, values = recording.channels[at], recording.markers[at], recording.events[:, at]
     finite = values[np.isfinite(values)]
     top = recording.tops.get(channel)
-    cells: list[Any] = [channel, marker if marker != channel else "", _number(top) if top else ""]
+    cells = {"channel": channel, "marker": marker if marker != channel else "", "range": _number(top) if top else ""}
+    if len(finite) < len(values):
+        cells["missing"] = _share(len(values) - len(finite), len(values))
     if len(finite):
-        ends = finite.min(), finite.max()
-        cells += [_number(float(value)) for value in (ends[0], np.median(finite), ends[1])]
-        cells += [_share(int(np.count_nonzero(finite == end)), len(values)) for end in ends]
-    else:
-        cells += [""] * 5
-    return [*cells, len(values) - len(finite), _treatment(channel, study)]
+        cells["median"] = _number(float(np.median(finite)))
+        for name, end in (("lowest", finite.min()), ("highest", finite.max())):
+            count = int(np.count_nonzero(finite == end))
+            cells |= {name: _number(float(end)), f"at {name}": _share(count, len(values)) if count > 1 else ""}
+    return cells
 
 
 def _number(value: float) -> str:
@@ -81,7 +103,7 @@ def _number(value: float) -> str:
 
 
 def _share(count: int, total: int) -> str:
-    return f"{count:,} ({count / total:.1%})" if count > 1 else "1"
+    return f"{count:,} ({count / total:.1%})" if 1000 * count >= total else f"{count:,}"
 
 
 def _treatment(channel: str, study: "Study | None") -> str:
@@ -115,7 +137,12 @@ def _show_matrix(spillover: "Spillover", names: Sequence[str]) -> None:
     import numpy as np
 
     percent = (100 * spillover.matrix).round(2)
-    if len(names) <= _WHOLE_MATRIX:
+    if np.array_equal(percent, 100 * np.eye(len(names))):
+        say(f"Spillover ({spillover.source}): next to none, as no share reaches 0.01%.")
+        return
+    # A table that is too wide would have its numbers broken across lines.
+    console, width = Console(), max(map(len, names)) + sum(max(len(name), 6) + 3 for name in names)
+    if len(names) <= _WHOLE_MATRIX and (width <= console.width or not console.is_terminal):
         say(f"Spillover ({spillover.source}), as the percentage of each row's dye that each column's detector sees:")
         show_table(("", *names), [(name, *row) for name, row in zip(names, percent.tolist(), strict=True)])
         return
