@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cytobayes.cytometry import CytobayesWarning, InputError, Sample, read
     from cytobayes.gating.decode import decode
+    from cytobayes.gating.estimator import GatingMixture
     from cytobayes.gating.gate import gate
     from cytobayes.gating.result import Result, load
     from cytobayes.inference.chain import SamplerError
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CytobayesWarning",
+    "GatingMixture",
     "InputError",
     "MultimerPriors",
     "Priors",
@@ -36,6 +38,7 @@ __all__ = [
 
 _HOMES = {
     "CytobayesWarning": "cytometry",
+    "GatingMixture": "gating.estimator",
     "InputError": "cytometry",
     "MultimerPriors": "models",
     "Priors": "models",

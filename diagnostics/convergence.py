@@ -21,12 +21,12 @@ class Convergence:
     Attributes:
         table: `quantity`, `sample`, `population` (0 if it is not a frequency), `rhat`, `ess`, and
             `chain_range`, the distance between the highest and the lowest chain's mean.
-        converged: Whether every frequency has R-hat below 1.05 and ESS of 100 or more.
+        converged: Whether every frequency has R-hat below 1.05 and ESS of 100 or more; None without draws.
         verdict: The same in plain words.
     """
 
     table: pd.DataFrame
-    converged: bool
+    converged: bool | None
     verdict: str
 
     @property
@@ -45,8 +45,9 @@ class Traced(Protocol):
     def frequency(self) -> np.ndarray: ...
 
 
-def label_free_traces(fit: Traced) -> dict[str, np.ndarray]:
-    return fit.traces
+NO_POSTERIOR = Convergence(
+    pd.DataFrame(columns=pd.Index(COLUMNS)), None, "flowPeaks draws no posterior, so its frequencies have no intervals."
+)
 
 
 def diagnose(fit: Traced, samples: Sequence[str], first_population: int = 1) -> pd.DataFrame:
@@ -83,6 +84,11 @@ def _numbers(populations: pd.Series, noun: str) -> str:
     return f"{noun}{'s' * (len(numbers) > 1)} {listed}"
 
 
+def _in_words(quantity: str) -> str:
+    words = quantity.replace("log_density", "fit to the events").replace("occupied", "number of components")
+    return "the " + words.replace("_", " ")
+
+
 def judge(table: pd.DataFrame, chains: int, draws: int, noun: str = "population") -> Convergence:
     """The verdict on a convergence table. `noun` is what its frequencies are of."""
     is_frequency = table["quantity"] == "frequency"
@@ -115,7 +121,7 @@ def judge(table: pd.DataFrame, chains: int, draws: int, noun: str = "population"
         converged, verdict = True, f"The chains agree on every {noun}'s frequency ({figures})."
     unsettled = others.loc[others["rhat"] >= RHAT_LIMIT].groupby("quantity")["rhat"].max()
     if len(unsettled):
-        listed = ", ".join(f"{name} ({rhat:.2f})" for name, rhat in unsettled.items())
+        listed = ", ".join(f"{_in_words(str(name))} ({rhat:.2f})" for name, rhat in unsettled.items())
         verdict += f" R-hat is {'' if converged else 'also '}high for {listed}."
     if {"log_density", "occupied"} & set(unsettled.index):
         verdict += (

@@ -1,7 +1,7 @@
 """Readable names for populations, such as `CD3+ CD4+ CD8-`."""
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -34,11 +34,11 @@ def marker_words(
     return [" ".join(own) for own in words]
 
 
-def make_distinct(names: Sequence[str], fixed: int = 0) -> list[str]:
-    """Names that several populations share get each one's number as well, except for the first `fixed`."""
+def make_distinct(names: Sequence[str], fixed: Container[int] = ()) -> list[str]:
+    """Names that several populations share get each one's number as well, except at the positions that are `fixed`."""
     uses = collections.Counter(names)
     return [
-        name if uses[name] == 1 or number <= fixed else f"{name} ({number})" for number, name in enumerate(names, 1)
+        name if uses[name] == 1 or number - 1 in fixed else f"{name} ({number})" for number, name in enumerate(names, 1)
     ]
 
 
@@ -47,9 +47,10 @@ def name_populations(
     medians: Float[np.ndarray, "P d"],
     spreads: Float[np.ndarray, "P d"],
     sizes: np.ndarray,
-    given: Sequence[str] = (),
+    given: Sequence[str | None] = (),
 ) -> list[str]:
-    """A unique name for each population. The first ones keep those that are `given`."""
+    """A unique name for each population. The first ones keep those that are `given` and not None."""
     unnamed = "all events" if len(sizes) == 1 else "population"
     found = [own or unnamed for own in marker_words(markers, medians, spreads, sizes)]
-    return make_distinct([*given, *found[len(given) :]], len(given))
+    fixed = {at: name for at, name in enumerate(given) if name is not None}
+    return make_distinct([fixed.get(at, name) for at, name in enumerate(found)], fixed)

@@ -1,6 +1,7 @@
 """A fit: relabeled draws whose components are tied to populations."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
-from ..inference.classify import MOST_DRAWS, log_densities, memberships
+from ..inference.classify import MOST_DRAWS, Membership, log_densities, memberships
 from ..inference.driver import Run
 from ..inference.events import CHUNK
 from ..inference.families import GaussianKernel, kernel_for
@@ -19,7 +20,8 @@ from ..models.priors import BaseMeasure
 from .memory import Memory, known_populations, recognize
 from .partitions import best_partition
 from .relabeling import best_permutations, permute
-from .valleys import merge_components
+from .tree import Tree, grow_tree
+from .valleys import join_over_saddles, normal_approximation, survey
 
 _UNEXPLAINED_SHARE = 1e-4
 
@@ -41,8 +43,9 @@ class Fit:
         family: The component family.
         scaling: From the user's units to the sampler's.
         draws: Relabeled, as arrays that start with (chain, draw).
-        population: (chain, draw, K), each component's population from 1, or 0 for none.
-        reference_population: (K,), the same for the reference draw, which names the components.
+        leaf: (chain, draw, K), the component of the reference draw, from 1, that each stands for, or 0 for none.
+        reference_population: (K,), the population of each of the reference draw's, from 1, or 0 for none.
+        tree: How the reference draw's components merge.
         frequency: (chain, draw, samples, populations).
         log_density: (chain, draw), the mean over a fixed random subset of the events.
         tracked: The rows, among the events that were fitted, of those with label draws.
@@ -54,8 +57,9 @@ class Fit:
     family: Gaussian
     scaling: Scaling
     draws: Draw
-    population: np.ndarray
+    leaf: np.ndarray
     reference_population: np.ndarray
+    tree: Tree
     frequency: np.ndarray
     log_density: np.ndarray
     tracked: np.ndarray
@@ -66,6 +70,17 @@ class Fit:
     @property
     def kernel(self) -> GaussianKernel:
         return kernel_for(self.family)
+
+    @property
+    def population(self) -> Int[np.ndarray, "chain draw K"]:
+        """Each component's population from 1, or 0 for none."""
+        return np.append(0, self.reference_population)[self.leaf]
+
+    def grouped(self, reference_population: Int[np.ndarray, "K"]) -> "Fit":
+        """The fit with other populations, whose numbers are no longer those of earlier samples."""
+        fit = dataclasses.replace(self, reference_population=reference_population, memory=None)
+        frequency = population_frequency(self.draws.log_weights, fit.population, int(reference_population.max()))
+        return dataclasses.replace(fit, frequency=frequency)
 
     @property
     def occupied(self) -> Int[np.ndarray, "chain draw"]:
@@ -94,6 +109,25 @@ def population_frequency(
     return shares / np.maximum(shares.sum(-1, keepdims=True), 1e-300)
 
 
+def _memberships(
+    kernel: GaussianKernel, draws: Draw, population: np.ndarray, numbers: np.ndarray, values: Any, sample: Any
+) -> Iterator[Membership]:
+    """Groups are positions in `numbers`, since those that earlier samples gave out may run past K."""
+    components, log_weights, groups = spread_over_chains((draws.components, draws.log_weights, population))
+    # A component of no population is all but empty; its share of an event goes to the others.
+    log_weights = np.where(groups[:, None] > 0, log_weights, np.minimum(log_weights, -1e30))
+    return memberships(kernel, components, log_weights, values, sample, np.searchsorted(numbers, groups))
+
+
+def probability_of(fit: Fit, labels: np.ndarray, values: np.ndarray, sample: np.ndarray) -> Float[np.ndarray, "n"]:
+    """The probability of the population that each event has been given."""
+    numbers = np.unique(np.append(0, fit.reference_population))
+    parts = _memberships(fit.kernel, fit.draws, fit.population, numbers, values, sample)
+    rows = np.split(np.searchsorted(numbers, labels), range(CHUNK, len(labels), CHUNK))
+    found = [np.take_along_axis(part.group, own[None], 0)[0] for part, own in zip(parts, rows, strict=True)]
+    return np.minimum(np.concatenate(found), 1)
+
+
 def assign(
     kernel: GaussianKernel,
     draws: Draw,
@@ -103,15 +137,11 @@ def assign(
     sample: np.ndarray,
 ) -> Assignment:
     """Label events by their probabilities, averaged over draws."""
-    components, log_weights, groups = spread_over_chains((draws.components, draws.log_weights, population))
-    # A component of no population is all but empty; its share of an event goes to the others.
-    log_weights = np.where(groups[:, None] > 0, log_weights, np.minimum(log_weights, -1e30))
-    # Numbers that earlier samples gave out may run past K.
     parts, numbers = [], np.unique(np.append(0, reference_population))
-    for part in memberships(kernel, components, log_weights, values, sample, np.searchsorted(numbers, groups)):
+    for part in _memberships(kernel, draws, population, numbers, values, sample):
         best = numbers[part.group[1 : len(numbers)].argmax(0) + 1]
         within = np.where(reference_population[:, None] == best, part.component, -1).argmax(0) + 1
-        log_density = np.asarray(logsumexp(part.log_density, 0)) - np.log(len(groups))
+        log_density = np.asarray(logsumexp(part.log_density, 0)) - np.log(len(part.log_density))
         parts.append(
             (
                 best.astype(np.int32),
@@ -145,16 +175,17 @@ def _reference(
     return jax.tree.map(lambda array: array[0], draw), np.concatenate([part.component.argmax(0) for part in parts])
 
 
-def _by_majority(
-    labels: Int[np.ndarray, "chain draw n"], reference: np.ndarray, weight: np.ndarray, size: int
-) -> np.ndarray:
-    """Each draw's component belongs to the reference population of most of its events."""
-    width = reference.max() + 1
-    tables = (
-        np.bincount(own.astype(int) * width + reference, weight, size * width)
-        for own in labels.reshape(-1, len(weight))
-    )
-    return np.array([table.reshape(size, width).argmax(1) for table in tables]).reshape(*labels.shape[:2], size)
+def _leaves(
+    labels: Int[np.ndarray, "chain draw n"], reference: np.ndarray, weight: np.ndarray, population: Int[np.ndarray, "K"]
+) -> Int[np.ndarray, "chain draw K"]:
+    """A draw's component goes to the population of most of its events, and there to the likewise commonest leaf."""
+    size, leaves = len(population), []
+    members = np.eye(population.max() + 1)[population]
+    for own in labels.reshape(-1, len(weight)):
+        table = np.bincount(own.astype(int) * size + reference, weight, size * size).reshape(size, size)
+        best = (table @ members).argmax(1)
+        leaves.append(np.where(best > 0, (table * (population == best[:, None])).argmax(1) + 1, 0))
+    return np.array(leaves, np.int16).reshape(*labels.shape[:2], size)
 
 
 def _least_log_density(log_density: np.ndarray, dimension: int) -> float:
@@ -183,14 +214,15 @@ def interpret(
     known = np.zeros(occupied, int)
     if memory is not None:
         known = known_populations(memory, kernel, base, reference.scale, reference.components)[:occupied]
-    if populations == "modes":
-        spread = spread_over_chains((draws.components, draws.log_weights))
-        groups = merge_components(kernel, kept, reference.counts.sum(0)[:occupied], weights, *spread, known)
-    else:
+    heights = survey(kernel, kept, weights, *spread_over_chains((draws.components, draws.log_weights)))
+    groups = modes = join_over_saddles(*heights, reference.counts.sum(0)[:occupied], known)
+    if populations != "modes":
         groups = np.unique(np.where(known > 0, -known, np.arange(occupied)), return_inverse=True)[1]
     reference_population = np.pad(groups + 1, (0, size - occupied))
-    population = _by_majority(draws.labels, reference_population[classification], run.tracked_weight, size)
+    leaf = _leaves(draws.labels, classification, run.tracked_weight, reference_population)
+    population = np.append(0, reference_population)[leaf]
     assignment = assign(kernel, draws, population, reference_population, values, sample)
+    leaf_events = np.bincount(assignment.component - 1, minlength=size)
 
     sizes, number = np.bincount(assignment.population, minlength=size + 1), np.zeros(size + 1, np.int32)
     count = 0 if memory is None else memory.populations
@@ -208,8 +240,9 @@ def interpret(
         family=family,
         scaling=scaling,
         draws=draws,
-        population=number[population],
+        leaf=leaf,
         reference_population=number[reference_population],
+        tree=grow_tree(leaf_events, normal_approximation(kept)[0], modes, *heights),
         frequency=population_frequency(draws.log_weights, number[population], int(count)),
         log_density=log_densities(kernel, components, log_weights, values[subset], sample[subset])
         .mean(1, dtype=float)

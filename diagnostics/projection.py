@@ -29,8 +29,8 @@ def project(
     """
     chains, length = fit.population.shape[:2]
     chosen = np.linspace(0, length - 1, min(length, _MOST_DRAWS)).astype(int)
-    draws, population, log_density = jax.tree.map(
-        lambda array: array[:, chosen], (fit.draws, fit.population, fit.log_density)
+    draws, leaf, population, log_density = jax.tree.map(
+        lambda array: array[:, chosen], (fit.draws, fit.leaf, fit.population, fit.log_density)
     )
     dtype, events = jnp.result_type(float), pack(values, sample)
     mean = np.asarray(logsumexp(draws.log_weights, 2, keepdims=True)) - np.log(draws.log_weights.shape[2])
@@ -54,7 +54,7 @@ def project(
         draws=draws._replace(
             log_weights=log_weights if own_weights else fixed, counts=counts, labels=draws.labels[..., :0]
         ),
-        population=population,
+        leaf=leaf,
         frequency=population_frequency(log_weights, population, fit.frequency.shape[-1]),
         log_density=log_density,
         tracked=fit.tracked[:0],

@@ -69,22 +69,19 @@ def join_over_saddles(
     return np.unique(group, return_inverse=True)[1]
 
 
-def merge_components(
+def survey(
     family: GaussianKernel,
     reference: Components,
-    sizes: np.ndarray,
     weights: np.ndarray,
     draws: Components,
     log_weights: Float[np.ndarray, "draws samples K"],
-    known: np.ndarray | None = None,
-) -> Int[np.ndarray, "R"]:
-    """The group, from 0, of each occupied reference component.
+) -> tuple[Float[np.ndarray, "R"], Float[np.ndarray, "R R"]]:
+    """The log density at each occupied reference component, and at the lowest point between each two.
 
-    Peaks and valleys are those of the consensus density: a little smoothed, and averaged over the
-    samples and over draws from every chain.
+    It is the consensus density: a little smoothed, and averaged over the samples and over draws from every chain.
     """
-    if len(sizes) == 1:
-        return np.zeros(1, int)
+    if len(weights) == 1:
+        return np.zeros(1), np.zeros((1, 1))
     consensus = np.asarray(logsumexp(log_weights, 1, keepdims=True)) - math.log(log_weights.shape[1])
     variances = np.diagonal(normal_approximation(draws)[1], axis1=-2, axis2=-1)
     typical = np.exp((np.exp(consensus).mT * np.log(variances)).sum(1).mean(0))
@@ -99,10 +96,10 @@ def merge_components(
         family, smoothed, np.broadcast_to(consensus, log_weights.shape), points, np.zeros(len(points), int)
     )
     profile = np.asarray(logsumexp(each, 0)).reshape(paths.shape[:2])
-    first, second = np.triu_indices(len(sizes), 1)
-    log_peaks, log_saddles = np.zeros(len(sizes)), np.zeros((len(sizes), len(sizes)))
+    first, second = np.triu_indices(len(weights), 1)
+    log_peaks, log_saddles = np.zeros(len(weights)), np.zeros((len(weights), len(weights)))
     log_peaks[first], log_peaks[second] = profile[:, 0], profile[:, -1]
     modes = NormalMixture(weights, means, covariances + kernel).climb(means) / np.sqrt(typical)
     same_mode = np.abs(modes[first] - modes[second]).max(1) < _SAME_MODE
     log_saddles[first, second] = np.where(same_mode, np.minimum(log_peaks[first], log_peaks[second]), profile.min(1))
-    return join_over_saddles(log_peaks, log_saddles, sizes, known)
+    return log_peaks, log_saddles + log_saddles.T

@@ -164,7 +164,9 @@ def weights_kernels() -> Iterator[Figure]:
         result = quiet_gate(events, model="gaussian", weights_kernel=kernel, draws=1000, thin=1, seed=seed)
         ess = result.convergence.table.groupby("quantity")["ess"].min()
         rates[kernel].append(ess / result.info["timings"]["sampling"])
-    tables, metropolis = (pd.DataFrame(rates[kernel]).median() for kernel in ("tables", "metropolis"))
+    tables, metropolis = (
+        pd.Series(pd.DataFrame(rates[kernel]).median()).to_dict() for kernel in ("tables", "metropolis")
+    )
     for quantity in ("frequency", "concentration", "sample_concentration"):
         yield Figure(f"table counts, {quantity}", tables[quantity], "ESS per s", "Metropolis", metropolis[quantity])
 

@@ -123,7 +123,7 @@ def _gvhd(seeds: range) -> Rows:
         rhat = result.convergence.frequencies.groupby("sample")["rhat"].max()
         for path, (name, found) in zip(paths, result.labels.items(), strict=True):
             scores = f_scores(pd.read_csv(path)["label"], found)
-            yield {"seed": seed, "sample": name, **scores, "populations": len(set(found)), "rhat": float(rhat[name])}
+            yield {"seed": seed, "sample": name, **scores, "populations": len(set(found)), "rhat": rhat[name]}
 
 
 def _conclude_gvhd(table: pd.DataFrame) -> str:

@@ -179,7 +179,7 @@ def masked_subtype(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     for row, total in zip(counts, (3000, 2500, 2000, 1300, 900, 200, 100), strict=True):
         row[:8] = rng.multinomial(total - row.sum(), rng.dirichlet(30 * usual))
     pairs = [
-        Cluster(*map(np.concatenate, zip(one._arrays()[:2], other._arrays()[:2], strict=True)))
+        Cluster(np.append(one._arrays()[0], other._arrays()[0]), np.append(one._arrays()[1], other._arrays()[1]))
         for one in first
         for other in second
     ]

@@ -1,6 +1,7 @@
 """A result written into an AnnData, in Scanpy's manner."""
 
 import json
+import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -13,23 +14,28 @@ if TYPE_CHECKING:
     from .result import Result
 
 
+KEY = "cytobayes"
+
+
 def check_key(key_added: Any) -> None:
     """Refuse a key under which an h5ad file could not be saved, before time is spent on the fit."""
-    if not isinstance(key_added, str) or key_added in ("", ".", "_index") or set(key_added) & set("/\0"):
+    is_sound = isinstance(key_added, str) and key_added not in ("", ".", "_index") and not set(key_added) & set("/\0")
+    if key_added is not None and not is_sound:
         raise InputError(f"key_added is {key_added!r}; give a name without a slash, such as 'cytobayes'")
 
 
-def annotate(adata: Any, result: "Result", key_added: str = "cytobayes") -> None:
-    """Add the labels to `adata.obs` and the settings to `adata.uns`, in place of any under the same key.
+def annotate(adata: Any, result: "Result", key_added: str | None) -> "Result":
+    """If the input is an AnnData, add the labels to `obs` and the settings to `uns`, in place of any of that key.
 
     `obs[key_added]` is a categorical of population numbers as text, with "0" for unassigned events. Beside it go
     `<key_added>_probability`, and after `decode` `<key_added>_specificity`. `X` is not touched.
     """
+    if key_added is None or not isinstance(adata, getattr(sys.modules.get("anndata"), "AnnData", ())):
+        return result
     from matplotlib.colors import to_hex
 
     from ..diagnostics.figures import colours
 
-    check_key(key_added)
     events, populations, record = _events_in_order(result, adata.n_obs), result.populations, result.info
     labels = events["population"].fillna(0).to_numpy(int)
     numbers = [0] * bool((labels == 0).any()) + populations["population"].tolist()
@@ -50,6 +56,7 @@ def annotate(adata: Any, result: "Result", key_added: str = "cytobayes") -> None
         "warnings": _texts(result.warnings),
         "run": json.dumps(record),
     }
+    return result
 
 
 def _events_in_order(result: "Result", count: int) -> pd.DataFrame:

@@ -5,23 +5,45 @@ import importlib.metadata
 import sys
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ..cytometry.errors import CytobayesWarning, InputError
 from .console import printable, say, show_result, show_table
 from .folders import check_free
+from .inspection import inspect
 from .settings import CHOICES, MIN_EVENTS, MIN_FREQUENCY, Settings
+
+if TYPE_CHECKING:
+    from .result import Result
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
-def _choice(name: str, text: str) -> Any:
-    return typer.Option(help=text, metavar="|".join(CHOICES[name]))
+def _choice(name: str, text: str, *more: str) -> Any:
+    return typer.Option(help=text, metavar="|".join([*CHOICES[name], *more]))
 
 
-Files = Annotated[list[Path], typer.Argument(help="FCS, CSV or TSV files, one for each sample.", metavar="FILE...")]
+Files = Annotated[
+    list[Path] | None, typer.Argument(help="FCS, CSV, TSV, Parquet or h5ad files, or folders.", metavar="FILE...")
+]
+SampleColumn = Annotated[
+    str | None, typer.Option(help="The column that tells the samples of one table apart.", metavar="COLUMN")
+]
+Sheet = Annotated[
+    Path | None, typer.Option(help="A sample sheet. Its further columns reach counts.csv.", metavar="FILE")
+]
+ChannelTransform = Annotated[
+    list[str] | None,
+    typer.Option("--channel-transform", help="One channel's transform. Repeat it.", metavar="CD4=arcsinh:500"),
+]
+Spillover = Annotated[Path | None, typer.Option(help="A CSV matrix to compensate with.", metavar="FILE")]
+WriteFcs = Annotated[bool, typer.Option("--write-fcs", help="Copy each input to DIR/fcs, with its populations.")]
+_TOL, _H, _H0 = (
+    f"For flowPeaks: a larger value {does}."
+    for does in ("merges more peaks", "smooths large clusters more", "smooths small clusters more")
+)
 Run = Annotated[Path, typer.Argument(help="The folder of a saved run.", metavar="DIR")]
 Out = Annotated[Path, typer.Option(help="A new or empty folder for the results.", metavar="DIR")]
 Dataset = Annotated[int, typer.Option(help="Which data set of an FCS file to read, from 0.")]
@@ -53,6 +75,23 @@ def _passed_on(arguments: dict[str, Any], *own: str) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if name not in own}
 
 
+def _check(out: Path, files: list[Path] | None, sheet: Path | None) -> None:
+    if not files and sheet is None:
+        raise InputError("there is nothing to read; name some files or a folder, or give --sheet")
+    check_free(out)
+
+
+def _finish(result: "Result", out: Path, write_fcs: bool) -> None:
+    """A fit is not thrown away because its inputs cannot be copied."""
+    try:
+        folder = result.save(out, write_fcs=write_fcs)
+    except InputError as error:
+        if not write_fcs:
+            raise
+        raise InputError(f"{error}. The run is saved in {result.save(out)}, without FCS copies") from None
+    show_result(result, folder)
+
+
 def _show_version(asked: bool) -> None:
     if asked:
         say(f"cytobayes {importlib.metadata.version('cytobayes')}")
@@ -70,19 +109,23 @@ def _options(
 
 @app.command()
 def gate(
-    files: Files,
     out: Out,
+    files: Files = None,
     channels: Annotated[
         str | None, typer.Option(help="Channels to gate on, by detector or marker name.", metavar="A,B")
     ] = None,
     exclude: Annotated[
         str | None, typer.Option(help="Channels to drop from the default choice.", metavar="A,B")
     ] = None,
-    model: Annotated[str, _choice("model", "The shape of a component.")] = Settings.model,
-    samples: Annotated[str, _choice("samples", "How several samples are fitted.")] = Settings.samples,
+    model: Annotated[
+        str, _choice("model", "The shape of a component, or flowPeaks for a quick look.")
+    ] = Settings.model,
+    samples: Annotated[
+        str | None, _choice("samples", "How several samples are fitted. By default joint, or pooled for flowPeaks.")
+    ] = None,
     populations: Annotated[
-        str, _choice("populations", "Merge components by density valleys, keep them, or choose a partition.")
-    ] = Settings.populations,
+        str, _choice("populations", "Merge components by valleys, keep them, choose a partition, or cut at N.", "N")
+    ] = "modes",
     sampler: Annotated[str, _choice("sampler", "For the truncated process, or the untruncated.")] = Settings.sampler,
     covariance: Annotated[str, _choice("covariance", "The form of each covariance.")] = Settings.covariance,
     components: Components = None,
@@ -106,16 +149,31 @@ def gate(
     prior_strength: Annotated[
         float, typer.Option(help="The most events that a component of earlier samples counts for.")
     ] = Settings.prior_strength,
+    parent: Annotated[
+        Path | None, typer.Option(help="A saved run of the same files, to gate inside its populations.", metavar="DIR")
+    ] = None,
+    parent_populations: Annotated[
+        str | None, typer.Option(help="Those populations, by number or name.", metavar="1,3")
+    ] = None,
+    tol: Annotated[float, typer.Option(help=_TOL)] = Settings.tol,
+    h: Annotated[float, typer.Option(help=_H)] = Settings.h,
+    h0: Annotated[float, typer.Option(help=_H0)] = Settings.h0,
+    outliers: Annotated[bool, typer.Option("--outliers", help="For flowPeaks: leave outliers unassigned.")] = False,
+    sample_column: SampleColumn = None,
+    sheet: Sheet = None,
     transform: Transform = None,
     cofactor: Cofactor = None,
+    transforms: ChannelTransform = None,
     compensate: Compensate = True,
+    spillover: Spillover = None,
     dataset: Dataset = 0,
     offsets: Offsets = None,
+    write_fcs: WriteFcs = False,
     progress: ShowProgress = True,
 ) -> None:
     """Find the populations of one sample or of a study."""
-    options = _passed_on(locals(), "files", "out", "prior_file", "expected_clusters")
-    check_free(out)
+    options = _passed_on(locals(), "files", "out", "prior_file", "expected_clusters", "write_fcs")
+    _check(out, files, sheet)
     from ..models import Priors
     from . import gate as gating
     from .prior_files import as_priors
@@ -123,16 +181,20 @@ def gate(
     priors = as_priors(Priors, prior_file)
     if expected_clusters is not None:
         priors = as_priors(Priors, priors.to_dict() | {"expected_clusters": expected_clusters})
-    lists = {"channels": _names(channels), "exclude": _names(exclude)}
+    lists: dict[str, Any] = {
+        "channels": _names(channels),
+        "exclude": _names(exclude),
+        "parent_populations": _names(parent_populations),
+    }
     result = gating.gate(files, **options | lists, priors=priors)
-    show_result(result, result.save(out))
+    _finish(result, out, write_fcs)
 
 
 @app.command()
 def decode(
-    files: Files,
     out: Out,
     codes: Annotated[Path, typer.Option(help="A CSV file: a name, and 0 or 1 for each colour.", metavar="FILE")],
+    files: Files = None,
     multimers: Annotated[
         str | None, typer.Option(help="The channels of the colours. By default those of the codes.", metavar="C,D,E")
     ] = None,
@@ -156,49 +218,79 @@ def decode(
     draws: Draws = Settings.draws,
     thin: Thin = None,
     seed: Seed = Settings.seed,
+    sample_column: SampleColumn = None,
+    sheet: Sheet = None,
     transform: Transform = None,
     cofactor: Cofactor = None,
+    transforms: ChannelTransform = None,
     compensate: Compensate = True,
+    spillover: Spillover = None,
     dataset: Dataset = 0,
     offsets: Offsets = None,
+    write_fcs: WriteFcs = False,
     progress: ShowProgress = True,
 ) -> None:
     """Count the cells of each specificity in a combinatorial multimer assay."""
-    options = _passed_on(locals(), "files", "out", "prior_file")
-    check_free(out)
+    options = _passed_on(locals(), "files", "out", "prior_file", "write_fcs")
+    _check(out, files, sheet)
     from .decode import decode
 
-    lists = {"multimers": _names(multimers), "phenotype": _names(phenotype)}
+    lists: dict[str, Any] = {"multimers": _names(multimers), "phenotype": _names(phenotype)}
     result = decode(files, **options | lists, priors=prior_file)
-    show_result(result, result.save(out))
+    _finish(result, out, write_fcs)
 
 
 @app.command()
 def predict(
     run: Run,
-    files: Files,
     out: Out,
+    files: Files = None,
     own_weights: Annotated[
         bool, typer.Option(help="Estimate each new sample's weights, or apply the run's unchanged.")
     ] = True,
     min_probability: Annotated[float | None, typer.Option(help=f"{_THRESHOLD_HELP} By default the run's.")] = None,
     seed: Annotated[int | None, typer.Option(help="By default the run's.")] = None,
+    parent: Annotated[
+        Path | None, typer.Option(help="For a run inside a parent: that parent's prediction.", metavar="DIR")
+    ] = None,
+    sample_column: SampleColumn = None,
+    sheet: Sheet = None,
+    spillover: Spillover = None,
     dataset: Dataset = 0,
     offsets: Offsets = None,
+    write_fcs: WriteFcs = False,
 ) -> None:
     """Label new files with the populations of a saved run."""
+    options = _passed_on(locals(), "run", "files", "out", "write_fcs")
+    _check(out, files, sheet)
+    from .result import load
+
+    _finish(load(run).predict(files, **options), out, write_fcs)
+
+
+@app.command()
+def regroup(
+    run: Run,
+    out: Out,
+    populations: Annotated[int | None, typer.Option(help="Cut the tree of merges here.", metavar="N")] = None,
+    join: Annotated[
+        list[str] | None,
+        typer.Option(help="Populations to join, by number or name. Repeat it.", metavar="[NAME=]1,3"),
+    ] = None,
+    tol: Annotated[float | None, typer.Option(help=_TOL)] = None,
+    h: Annotated[float | None, typer.Option(help=_H)] = None,
+    h0: Annotated[float | None, typer.Option(help=_H0)] = None,
+    write_fcs: WriteFcs = False,
+) -> None:
+    """Make other populations from a saved run, without fitting again."""
+    if join and populations is not None:
+        raise InputError("--populations and --join cannot be combined; cut first, and then join in that run")
     check_free(out)
     from .result import load
 
-    result = load(run).predict(
-        files,
-        own_weights=own_weights,
-        min_probability=min_probability,
-        seed=seed,
-        dataset=dataset,
-        offsets=offsets,
-    )
-    show_result(result, result.save(out))
+    groups = [(name.strip(), _names(members)) for name, _, members in (own.rpartition("=") for own in join or ())]
+    asked = [{name: members} if name else members for name, members in groups] or populations
+    _finish(load(run).regroup(asked, tol=tol, h=h, h0=h0), out, write_fcs)
 
 
 @app.command()
@@ -222,6 +314,7 @@ def score(
     show_table(("sample", "F", "macro F1", "ARI", "V-measure"), rows)
 
 
+app.command()(inspect)
 for _entry in importlib.metadata.entry_points(group="cytobayes.commands"):
     app.command(_entry.name)(_entry.load())
 

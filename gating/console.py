@@ -45,7 +45,11 @@ def show_result(result: "Result", folder: Path) -> None:
         _show_decoding(result)
     else:
         _show_populations(result)
-    say(result.convergence.verdict if result.convergence.converged else "Convergence was not shown; see the warnings.")
+    say(
+        result.convergence.verdict
+        if result.convergence.converged is not False
+        else "Convergence was not shown; see the warnings."
+    )
     say(f"Tables: {folder}   Plots: {folder / 'plots'}   Report: {folder / 'report.html'}")
 
 

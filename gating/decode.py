@@ -18,16 +18,17 @@ from ..inference.scaling import fit_scaling
 from ..models.multimer_priors import MultimerPriors
 from . import decode_plan, decode_tables, record
 from . import parent as parents
+from .annotated import KEY, annotate, check_key
 from .fitting import check_events, standardize
 from .prior_files import as_priors
 from .progress import progress_bar, warn
 from .result import Result
 from .settings import MIN_EVENTS, MIN_FREQUENCY, Settings
-from .tubes import describe_inputs, gateable
+from .tubes import gateable
 
 
 def decode(
-    data: Any,
+    data: Any = None,
     *,
     codes: Any,
     multimers: Sequence[str] | None = None,
@@ -45,11 +46,16 @@ def decode(
     draws: int = Settings.draws,
     thin: int | None = None,
     seed: int = Settings.seed,
+    sample_column: str | None = None,
+    sheet: Any = None,
     transform: str | None = None,
     cofactor: float | None = None,
+    transforms: Mapping[str, str | float] | Sequence[str] | None = None,
     compensate: bool = True,
+    spillover: Any = None,
     dataset: int = 0,
     offsets: str | None = None,
+    key_added: str | None = KEY,
     progress: bool = True,
 ) -> Result:
     """Count the cells of each specificity in a combinatorial, or a classical, multimer assay.
@@ -78,6 +84,7 @@ def decode(
     began = time.perf_counter()
     settings = Settings(components=components, chains=chains, warmup=warmup, draws=draws, thin=thin, seed=seed)
     phenotype_components = Settings.checked("components", phenotype_components, "phenotype_components")
+    check_key(key_added)
     decode_plan.check_call(min_events, min_frequency)
     changes = {name: value for name, value in {"preset": preset, "levels": levels}.items() if value is not None}
     priors = as_priors(MultimerPriors, as_priors(MultimerPriors, priors).to_dict() | changes)
@@ -92,7 +99,11 @@ def decode(
         channels=channels,
         transform=transform,
         cofactor=cofactor,
+        transforms=transforms,
         compensate=compensate,
+        spillover=spillover,
+        sample_column=sample_column,
+        sheet=sheet,
         dataset=dataset,
         offsets=offsets,
     )
@@ -136,9 +147,7 @@ def decode(
                 "priors": priors.to_dict(),
             },
             "seed": settings.seed,
-            "inputs": describe_inputs(tubes),
-            "reading": record.reading(study, channels, offsets),
-            "preprocessing": study.preprocessing.to_dict(),
+            **record.of_inputs(study, tubes, channels, offsets),
             "decoding": {
                 "phenotype": list(study.markers[:first_colour]),
                 "multimers": table.colours,
@@ -161,4 +170,4 @@ def decode(
     warn(contents.record["warnings"])
     contents.record["warnings"][:0] = early
     contents.record["timings"]["total"] = time.perf_counter() - began
-    return Result(contents, tubes)
+    return annotate(data, Result(contents, tubes), key_added)

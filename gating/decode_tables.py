@@ -96,7 +96,8 @@ def _convergence(fit: NestedFit, codes: Codes, samples: list[str]) -> Convergenc
     frequency = fit.frequency
     names = diagnose(_Names(fit.traces, frequency @ subtype_codes(fit, codes.bright).T), samples)
     names["population"] = [codes.names[own - 1] if own else "" for own in names["population"]]
-    verdict, subtypes = judge(names, *fit.log_density.shape, "code"), diagnose(_Names(fit.traces, frequency), samples)
+    chains, draws = fit.log_density.shape
+    verdict, subtypes = judge(names, chains, draws, "code"), diagnose(_Names(fit.traces, frequency), samples)
     names = names.loc[names["quantity"] == "frequency"]
     names = names.assign(quantity="frequency of " + names["population"], population=0)
     apart = int(((subtypes["quantity"] == "frequency") & (subtypes["rhat"] >= RHAT_LIMIT)).sum())
@@ -139,6 +140,7 @@ def assemble(
     for table in events.values():
         table["specificity"] = pd.array(np.array(["", *codes.names], object)[table["specificity"]], "str")
     markers = tubes.samples[0].markers
+    specificities = specificity_table(tubes, codes, decoded, in_parent, about["min_events"], about["min_frequency"])
     ends = count_interval(decoded.subtype_counts[..., order[:count]], np.bincount(tubes.sample))
     return Contents(
         record=facts | {"convergence": record.convergence_to_dict(convergence), "warnings": warnings},
@@ -146,9 +148,9 @@ def assemble(
         populations=tables.population_table(
             tubes, subtype, count, markers, names=subtype_names(tubes, codes, fit, subtype, count)
         ),
-        counts=tables.count_table(tubes, subtype, ends),
+        counts=tables.annotated(tables.count_table(tubes, subtype, ends), facts),
         anomalies=tables.anomaly_table(tubes, [], markers),
         events=events,
-        specificities=specificity_table(tubes, codes, decoded, in_parent, about["min_events"], about["min_frequency"]),
+        specificities=tables.annotated(specificities, facts),
         uncoded=uncoded_table(tubes, codes, decoded, is_uncoded, totals),
     )

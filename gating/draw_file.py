@@ -21,6 +21,12 @@ def groups(contents: Contents) -> dict[str, xr.Dataset]:
     if contents.model == "multimer":
         samples = contents.record["fits"][0]["samples"]
         return draw_groups.nested_groups(contents.fits[0], samples, contents.preprocessing.markers)
+    if contents.model == "flowpeaks":
+        return {
+            _prefix(index, len(contents.fits)) + name: dataset
+            for index, fit in enumerate(contents.fits)
+            for name, dataset in draw_groups.peak_groups(fit, contents.preprocessing.markers).items()
+        }
     found, frequencies, first = {}, [], 1
     for index, (fit, about) in enumerate(zip(contents.fits, contents.record["fits"], strict=True)):
         own = draw_groups.mixture_groups(fit, about["samples"], contents.preprocessing.markers, first)
@@ -50,7 +56,9 @@ def read(path: Path, contents: Contents) -> list[Any]:
         dataset = xr.load_dataset(path, group=prefix + group, engine="h5netcdf")
         return {name: array.to_numpy() for name, array in dataset.data_vars.items()}
 
-    if contents.model == "multimer":
-        return [draw_groups.nested_fit(functools.partial(load, ""))]
-    family, fits = FAMILIES[contents.model](contents.settings.covariance == "diagonal"), len(contents.record["fits"])
-    return [draw_groups.mixture_fit(functools.partial(load, _prefix(index, fits)), family) for index in range(fits)]
+    fits = len(contents.record["fits"])
+    loaders = [functools.partial(load, _prefix(index, fits)) for index in range(fits)]
+    if contents.model not in FAMILIES:
+        return list(map(draw_groups.nested_fit if contents.model == "multimer" else draw_groups.peak_fit, loaders))
+    family = FAMILIES[contents.model](contents.settings.covariance == "diagonal")
+    return [draw_groups.mixture_fit(loader, family) for loader in loaders]

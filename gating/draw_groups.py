@@ -13,6 +13,8 @@ import xarray as xr
 from ..diagnostics.memory import Memory
 from ..diagnostics.posterior import Fit
 from ..diagnostics.subtypes import NestedFit
+from ..diagnostics.tree import Tree
+from ..inference.flowpeaks import FlowPeaks
 from ..inference.gibbs import Draw
 from ..inference.levels import Levels
 from ..inference.nested import Nested
@@ -33,7 +35,8 @@ _DIMENSIONS = {
     "scale": (*_EACH, "channel", "channel_2"),
     "frequency": (*_EACH, "sample", "population"),
     "labels": (*_EACH, "tracked_event"),
-    "reference_population": ("component",),
+    **dict.fromkeys(("reference_population", "leaf_events"), ("component",)),
+    "merges": ("merge", "branch"),
     "least_log_density": (),
     "subtype": (*_EACH, "phenotype_component", "component"),
     "part_log_weights": ("any_part",),
@@ -45,13 +48,22 @@ _DIMENSIONS = {
     "earlier_populations": (),
     "modes": ("population", "channel"),
     **dict.fromkeys(Levels._fields, ("colour",)),
-    **dict.fromkeys(("dof", "shared_weights", "component_population"), (*_EACH, "component")),
+    **dict.fromkeys(("dof", "shared_weights", "leaf"), (*_EACH, "component")),
     **dict.fromkeys(("weights", "log_weights", "counts"), (*_EACH, "sample", "component")),
     **dict.fromkeys(("concentration", "sample_concentration", "log_density", "occupied"), _EACH),
     **dict.fromkeys(("tracked", "tracked_weight"), ("tracked_event",)),
     **dict.fromkeys(("center", "spread", "step"), ("channel",)),
     **dict.fromkeys(("level", "width"), ("tied_value", "channel")),
     **dict.fromkeys(("limit", "pile", "tail"), ("side", "channel")),
+}
+_PEAK_DIMENSIONS = {
+    **dict.fromkeys(("middle", "span"), ("channel",)),
+    **dict.fromkeys(("counts", "peak", "population"), ("component",)),
+    **dict.fromkeys(("converged", "tol", "h", "h0"), ()),
+    "centers": ("component", "channel"),
+    "covariances": ("component", "channel", "channel_2"),
+    "level": ("component", "component_2"),
+    "peaks": ("summit", "channel"),
 }
 _DRAW_ARRAYS = ("log_weights", "counts", "scale", "labels")
 _HYPERPARAMETERS = ("concentration", "sample_concentration", "shared_weights")
@@ -119,7 +131,7 @@ def mixture_groups(fit: Fit, samples: Sequence[str], markers: Sequence[str], fir
     arrays = {
         "posterior": {"frequency": fit.frequency} | _in_user_units(fit.draws, fit.scaling),
         "sample_stats": {"log_density": fit.log_density, "occupied": fit.occupied},
-        "sampler": _as_arrays(fit.draws) | _own_arrays(fit) | {"component_population": fit.population},
+        "sampler": _as_arrays(fit.draws) | _own_arrays(fit) | fit.tree._asdict(),
     }
     if fit.memory is not None:
         arrays["sampler"] |= {f"part_{name}": value for name, value in fit.memory.parts._asdict().items()}
@@ -135,7 +147,7 @@ def mixture_fit(load: Loader, family: Gaussian) -> Fit:
         parts = LearnedParts(*(arrays[f"part_{name}"] for name in LearnedParts._fields))
         memory = Memory(parts, *(arrays[f"earlier_{name}"] for name in Memory._fields[1:]))
         own["memory"] = memory._replace(populations=int(memory.populations))
-    return Fit(family, _as_tuple(Scaling, arrays), _as_draws(arrays), arrays["component_population"], **own)
+    return Fit(family, _as_tuple(Scaling, arrays), _as_draws(arrays), tree=_as_tuple(Tree, arrays), **own)
 
 
 def nested_groups(fit: NestedFit, samples: Sequence[str], markers: Sequence[str]) -> Groups:
@@ -167,3 +179,14 @@ def nested_fit(load: Loader) -> NestedFit:
     arrays, draws = load("sampler"), Nested(*(_as_draws(load(f"{part}_sampler")) for part in Nested._fields))
     own = {name: arrays[name] for name in _own_fields(NestedFit)}
     return NestedFit(_as_tuple(Scaling, arrays), _as_tuple(Levels, arrays), draws, **own)
+
+
+def peak_groups(fit: FlowPeaks, markers: Sequence[str]) -> Groups:
+    """The one group of a flowPeaks fit, in the user's units."""
+    arrays = {name: (dimensions, getattr(fit, name)) for name, dimensions in _PEAK_DIMENSIONS.items()}
+    return {"flowpeaks": xr.Dataset(arrays, {"channel": np.array(markers, object)})}
+
+
+def peak_fit(load: Loader) -> FlowPeaks:
+    """The inverse of `peak_groups`."""
+    return FlowPeaks(**{name: array if array.ndim else array.item() for name, array in load("flowpeaks").items()})

@@ -2,16 +2,17 @@
 
 import os
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..cytometry import InputError, Study
+from ..cytometry import InputError, Preprocessing, Study
 from ..cytometry.names import find, listing
+from ..cytometry.overrides import Choice, parse_overrides
 from ..cytometry.transforms import Arcsinh, Linear
 from ..diagnostics.posterior import Fit
 from .contents import Contents
-from .result import Result, load
+from .result import Result, open_run
 from .settings import Settings
 from .tubes import Tubes
 
@@ -33,11 +34,11 @@ class EarlierRun(NamedTuple):
 
 def open_earlier(source: Result | str | os.PathLike[str], option: str, settings: Settings) -> EarlierRun:
     """A run whose components suit these settings."""
-    if not isinstance(source, Result | str | os.PathLike):
-        raise InputError(f"{option} is a {type(source).__name__}; give a Result, or the folder of a saved run")
-    contents = (source if isinstance(source, Result) else load(source))._contents
+    contents = open_run(source, option)._contents
     origin = option if isinstance(source, Result) else f"{option} {os.fsdecode(source)}"
     contents.require_one_fit(origin)
+    if contents.model == "flowpeaks":
+        raise InputError(f"{origin} is a flowPeaks fit, which has no posterior; gate it with --model {settings.model}")
     if contents.model != settings.model:
         raise InputError(f"{origin} is a {contents.model} fit, not {settings.model}; pass --model {contents.model}")
     if option == "--prior":
@@ -52,12 +53,21 @@ def open_earlier(source: Result | str | os.PathLike[str], option: str, settings:
     return EarlierRun(contents, origin)
 
 
+def _differs(saved: Preprocessing, name: str, choice: Choice) -> bool:
+    if (at := find(name, saved.channels, saved.markers)) is None:
+        return True
+    own = saved.transforms[at]
+    parameter = getattr(own, "cofactor", getattr(own, "width", None))
+    return choice.kind != Choice.like(own).kind or choice.parameter not in (None, parameter)
+
+
 def check_reading(
     earlier: EarlierRun,
     channels: Sequence[str] | None,
     exclude: Sequence[str] | None,
     transform: str | None,
     cofactor: float | None,
+    transforms: Any,
     compensate: bool,
 ) -> None:
     """The earlier run fixes the channels and transforms. Options may repeat them, but not change them."""
@@ -75,6 +85,7 @@ def check_reading(
     differences = {
         f"--transform {transform}": transform is not None and transform not in kinds,
         f"--cofactor {cofactor}": cofactor is not None and cofactors != {cofactor},
+        "--channel-transform": any(_differs(saved, name, choice) for name, choice in parse_overrides(transforms)),
         "--no-compensate": not compensate and saved.compensated,
     }
     for asked, differs in differences.items():

@@ -140,7 +140,7 @@ class GatingMixture(DensityMixin, BaseEstimator):
             log_density[finite] = logsumexp(by_draw, 0) - np.log(len(by_draw)) - np.log(scaling.spread).sum()
         return log_density
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None) -> float:  # pyright: ignore[reportIncompatibleMethodOverride]
         """The mean of `score_samples` over the events that have one."""
         return float(np.nanmean(self.score_samples(X)))
 

@@ -1,6 +1,7 @@
 """Fit one model to some tubes, and say what is wrong with the fit."""
 
 import time
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..cytometry import InputError
+from ..cytometry.limits import require_memory
 from ..diagnostics.memory import learn
 from ..diagnostics.posterior import Assignment, Fit, interpret
 from ..diagnostics.projection import project
@@ -41,13 +43,14 @@ class Plan(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A fit, its labels, each sample's frequency draws, its anomalies, and facts for the record."""
+    """A fit, its labels, each sample's frequency draws, its anomalies, facts for the record, and event columns."""
 
-    fit: Fit
+    fit: Any
     assignment: Assignment
     frequency: np.ndarray
     anomalies: list[Anomaly]
     facts: dict[str, Any]
+    columns: Mapping[str, np.ndarray] = {}
 
 
 def standard_prior(priors: Priors, scaling: Scaling, event_count: int) -> ModelPrior:
@@ -74,6 +77,11 @@ def check_events(tubes: Tubes, settings: Settings) -> None:
         raise InputError(
             f"{tubes.origin}: channel {tubes.samples[0].markers[flat[0]]} is constant; leave it out with --exclude"
         )
+    # The copies of the events, and each chain's labels and latent state, padded to a power of two.
+    working = count * (20 * dimension + 100 + 50 * settings.chains * settings.has_draws)
+    require_memory(working, tubes.origin, "gate fewer files, events or channels, or use fewer --chains")
+    if not settings.has_draws:
+        return
     size = settings.components or Slots().most
     needed = (
         settings.chains
@@ -84,11 +92,11 @@ def check_events(tubes: Tubes, settings: Settings) -> None:
         raise InputError(
             f"{tubes.origin}: the draws could take {needed / 1e9:.0f} GB; use fewer --draws with a larger --thin"
         )
+    require_memory(working + needed, tubes.origin, "use fewer --components, or fewer --draws with a larger --thin")
 
 
-def plan(tubes: Tubes, settings: Settings, priors: Priors) -> Plan:
-    """Check and scale the events."""
-    check_events(tubes, settings)
+def plan(tubes: Tubes, priors: Priors) -> Plan:
+    """Scale events that have been checked."""
     scaling = fit_scaling(tubes.values)
     return Plan(tubes, scaling, standard_prior(priors, scaling, len(tubes.values)))
 
@@ -123,6 +131,13 @@ def on_scale_of(planned: Plan, earlier: Fit, priors: Priors) -> Plan:
     return Plan(planned.tubes, scaling, standard_prior(priors, scaling, len(planned.tubes.values)))
 
 
+def sample_frequency(fit: Fit, values: np.ndarray, tubes: Tubes, settings: Settings) -> np.ndarray:
+    """Each sample's frequency draws, which a pooled fit does not have itself."""
+    if fit.frequency.shape[2] == len(tubes.samples):
+        return fit.frequency
+    return project(fit, values, tubes.sample, len(tubes.samples), settings.seed, own_weights=False).frequency
+
+
 def carry_out(
     planned: Plan, settings: Settings, progress: Progress, warm_start: Fit | None = None, teacher: Fit | None = None
 ) -> Outcome:
@@ -148,10 +163,9 @@ def carry_out(
 
     began = time.perf_counter()
     progress("populations", None)
-    fit, assignment = interpret(family, scaling, run, values, sample, settings.populations, prior.base, memory)
-    frequency = (
-        project(fit, values, tubes.sample, samples, settings.seed, own_weights=False) if is_pooled else fit
-    ).frequency
+    grouping = settings.populations if isinstance(settings.populations, str) else "modes"
+    fit, assignment = interpret(family, scaling, run, values, sample, grouping, prior.base, memory)
+    frequency = sample_frequency(fit, values, tubes, settings)
     anomalies = scan(fit, prior, values, assignment)
     facts = {
         "samples": ["pooled"] if is_pooled else tubes.names,

@@ -5,34 +5,30 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from ..cytometry import InputError, read_study
 from ..cytometry.study import as_names
-from ..diagnostics.convergence import diagnose, judge, truncation_warning
-from ..diagnostics.posterior import Assignment
-from ..inference.anomalies import Anomaly
 from ..inference.cache import use_compilation_cache
 from ..models import Priors
-from . import earlier_runs, record, tables
-from .contents import Contents
-from .fitting import Outcome, Plan, carry_out, on_scale_of, plan
+from . import earlier_runs, peak_fitting, record, regroup
+from .annotated import KEY, annotate, check_key
+from .assembly import assemble, parts_of
+from .fitting import Outcome, Plan, carry_out, check_events, on_scale_of, plan
+from .nesting import Parent
 from .prior_files import as_priors
 from .progress import progress_bar, warn
-from .result import Result
+from .result import Result, open_run
 from .settings import Settings
-from .tubes import Tubes, describe_inputs, gateable
+from .tubes import Tubes, gateable
 
 
 def gate(
-    data: Any,
+    data: Any = None,
     *,
     channels: Sequence[str] | None = None,
     exclude: Sequence[str] | None = None,
     model: str = Settings.model,
-    samples: str = Settings.samples,
-    populations: str = Settings.populations,
+    samples: str | None = None,
+    populations: str | int = Settings.populations,
     sampler: str = Settings.sampler,
     covariance: str = Settings.covariance,
     priors: Priors | Mapping[str, Any] | str | os.PathLike[str] | None = None,
@@ -47,28 +43,42 @@ def gate(
     warm_start: Result | str | os.PathLike[str] | None = None,
     prior: Result | str | os.PathLike[str] | None = None,
     prior_strength: float = Settings.prior_strength,
+    parent: Result | str | os.PathLike[str] | None = None,
+    parent_populations: Sequence[int | str] | int | str | None = None,
+    tol: float = Settings.tol,
+    h: float = Settings.h,
+    h0: float = Settings.h0,
+    outliers: bool = Settings.outliers,
+    sample_column: str | None = None,
+    sheet: Any = None,
     transform: str | None = None,
     cofactor: float | None = None,
+    transforms: Mapping[str, str | float] | Sequence[str] | None = None,
     compensate: bool = True,
+    spillover: Any = None,
     dataset: int = 0,
     offsets: str | None = None,
+    key_added: str | None = KEY,
     progress: bool = True,
 ) -> Result:
     """Find the populations of one sample or of a study.
 
     Args:
-        data: A file, `Sample`, array or DataFrame; a list of them; or a dict of them by sample name.
+        data: A file, folder, `Sample`, array, DataFrame or AnnData; a list of them; or a dict of them by sample name.
         channels: The channels to gate on, by detector or marker name. Default: all but time and bookkeeping.
         exclude: Channels to drop from the default.
-        model: The component family: "skew-t", "skew-normal" or "gaussian".
+        model: The component family: "skew-t", "skew-normal" or "gaussian". Or "flowpeaks", the quick look.
         samples: "joint" is the hierarchical model; "sequential" fits them in order, each with a prior learned
-            from the last; "separate" fits each alone; "pooled" fits all as one.
+            from the last; "separate" fits each alone; "pooled" fits all as one. Default: joint,
+            or pooled for flowPeaks.
         populations: "modes" merges components that no valley separates; "components" does not. "binder",
             "f-measure" and "pear" take the components of the draw whose partition is best by that criterion.
+            A number cuts the tree of merges there.
         sampler: "blocked" Gibbs on the truncated process, or the paper's "slice" sampler on the untruncated one.
         covariance: "full" or "diagonal".
         priors: `Priors`, a dict of its fields, or a TOML file of them.
         components: The truncation. By default it starts at 32, and doubles up to 128 as the start fills it.
+            For flowPeaks, the number of k-means clusters.
         chains: How many chains, each from a start of its own.
         warmup: Sweeps to discard after the start.
         draws: Draws to keep from each chain.
@@ -81,7 +91,15 @@ def gate(
         prior: An earlier result, or its folder, whose posterior becomes this run's prior. Its channels,
             transforms, population numbers and names are kept.
         prior_strength: The most events that a component of earlier samples counts for.
-        transform: As in `read`, like `cofactor`, `compensate`, `dataset` and `offsets`.
+        parent: An earlier result for the same events, or its folder. Only some of its populations are gated.
+        parent_populations: Those populations, by number or by name.
+        tol: For flowPeaks: larger values merge more peaks. Larger `h` and `h0` smooth the density more.
+        outliers: For flowPeaks: leave the paper's outliers unassigned.
+        sample_column: The column, or the column of `obs`, that tells the samples of one table apart.
+        sheet: A CSV file or DataFrame with a `file` or `sample` column. Its other columns reach `counts`.
+            Without `data`, its files are read.
+        transform: As in `read`, like `cofactor`, `transforms`, `compensate`, `spillover`, `dataset` and `offsets`.
+        key_added: Where an AnnData gets its labels in `obs` and the settings in `uns`. None leaves it as it is.
         progress: Show progress on standard error.
 
     Raises:
@@ -91,7 +109,7 @@ def gate(
     began = time.perf_counter()
     settings = Settings(
         model=model,
-        samples=samples,
+        samples=samples if samples is not None else "pooled" if model == "flowpeaks" else Settings.samples,
         populations=populations,
         sampler=sampler,
         covariance=covariance,
@@ -104,52 +122,85 @@ def gate(
         seed=seed,
         min_probability=min_probability,
         prior_strength=prior_strength,
+        tol=tol,
+        h=h,
+        h0=h0,
+        outliers=outliers,
     )
+    check_key(key_added)
     channels, exclude = as_names(channels), as_names(exclude)
     priors, earlier = as_priors(Priors, priors), _open_earlier(warm_start, prior, settings)
-    reading = {"channels": channels, "exclude": exclude, "transform": transform, "cofactor": cofactor}
+    if not settings.has_draws and priors.to_dict() != Priors().to_dict():
+        raise InputError("flowPeaks has no priors; drop them, or choose another --model")
+    if parent is None and parent_populations is not None:
+        raise InputError("--parent-populations needs --parent, the run that has those populations")
+    within = None if parent is None else Parent.of(open_run(parent, "--parent")._contents, parent, parent_populations)
+    reading = {"exclude": exclude, "transform": transform, "cofactor": cofactor, "transforms": transforms}
     if earlier:
-        earlier_runs.check_reading(earlier, **reading, compensate=compensate)
+        earlier_runs.check_reading(earlier, channels, **reading, compensate=compensate)
         channels = earlier.contents.record["reading"]["channels"]
-        reading = {"channels": channels, "preprocessing": earlier.contents.preprocessing}
-    study = read_study(data, **reading, compensate=compensate, dataset=dataset, offsets=offsets)
-    tubes, warnings = gateable(study)
-    is_hierarchical = samples == "joint" and len(tubes.samples) > 1
-    if weights_kernel != Settings.weights_kernel and not is_hierarchical:
-        raise InputError("--weights-kernel applies only to a joint fit of several samples; drop it")
-    if sampler == "slice" and is_hierarchical:
-        raise InputError("--sampler slice fits one sample at a time; choose --samples sequential, separate or pooled")
-    parts = [Tubes.of([own]) for own in tubes.samples] if samples in ("separate", "sequential") else [tubes]
-    plans = [plan(part, settings, priors) for part in parts]
-    for own in plans if earlier and prior is not None else ():
-        earlier_runs.check_scale(earlier.fit, earlier.origin, own.tubes, study)
-    early = [*study.notices, *warnings]
-    early += [notice for own in plans for notice in record.edge_notice(own.tubes.origin, own.scaling, study.markers)]
+        reading = {"preprocessing": earlier.contents.preprocessing}
+    sources = {"sample_column": sample_column, "sheet": sheet, "dataset": dataset, "offsets": offsets}
+    study = read_study(data, channels=channels, **reading, **sources, compensate=compensate, spillover=spillover)
+    tubes, warnings = gateable(study, within.holds if within else None)
+    parts, early = parts_of(tubes, settings), [*study.notices, *warnings]
+    _check_parts(parts, settings)
+    plans = [plan(part, priors) for part in parts] if settings.has_draws else []
+    for own in plans:
+        early += record.edge_notice(own.tubes.origin, own.scaling, study.markers)
+        if earlier and prior is not None:
+            earlier_runs.check_scale(earlier.fit, earlier.origin, own.tubes, study)
     warn(early)
 
+    if settings.has_draws:
+        outcomes = _sample(plans, settings, priors, earlier, prior is not None, progress)
+    else:
+        outcomes = [peak_fitting.carry_out(part, settings) for part in parts]
+    outcomes, short = regroup.as_asked(outcomes, parts, settings)
+    facts = record.provenance("gate") | {
+        "settings": settings.to_dict()
+        | {"priors": priors.to_dict(), "warm_start": warm_start is not None, "prior": prior is not None},
+        "seed": settings.seed,
+        **record.of_inputs(study, tubes, channels, offsets),
+        "parent": within.to_dict() if within else None,
+    }
+    names = list(earlier.contents.populations["name"]) if earlier and prior is not None else []
+    contents = assemble(tubes, outcomes, settings, facts, names)
+    contents.record["warnings"] += short
+    warn(contents.record["warnings"])
+    contents.record["warnings"][:0] = early
+    contents.record["timings"]["total"] = time.perf_counter() - began
+    return annotate(data, Result(contents, tubes), key_added)
+
+
+def _check_parts(parts: Sequence[Tubes], settings: Settings) -> None:
+    is_hierarchical = settings.samples == "joint" and len(parts[0].samples) > 1
+    if settings.weights_kernel != Settings.weights_kernel and not is_hierarchical:
+        raise InputError("--weights-kernel applies only to a joint fit of several samples; drop it")
+    if settings.sampler == "slice" and is_hierarchical:
+        raise InputError("--sampler slice fits one sample at a time; choose --samples sequential, separate or pooled")
+    for part in parts:
+        check_events(part, settings)
+
+
+def _sample(
+    plans: Sequence[Plan],
+    settings: Settings,
+    priors: Priors,
+    earlier: earlier_runs.EarlierRun | None,
+    is_prior: bool,
+    progress: bool,
+) -> list[Outcome]:
+    """Carry out the plans in order. In a sequence, each fit teaches the next."""
     use_compilation_cache()
-    outcomes, start = [], earlier.fit if earlier and prior is None else None
-    teacher = earlier.fit if earlier and prior is not None else None
+    outcomes, fit = [], earlier.fit if earlier else None
+    start, teacher = (None, fit) if is_prior else (fit, None)
     for own in plans:
         with progress_bar(progress, own.tubes.title) as update:
             planned = on_scale_of(own, teacher, priors) if teacher else own
             outcomes.append(carry_out(planned, settings, update, start, teacher))
-        teacher = outcomes[-1].fit if samples == "sequential" else None
-
-    facts = record.provenance("gate") | {
-        "settings": settings.to_dict()
-        | {"priors": priors.to_dict(), "warm_start": start is not None, "prior": prior is not None},
-        "seed": settings.seed,
-        "inputs": describe_inputs(tubes),
-        "reading": record.reading(study, channels, offsets),
-        "preprocessing": study.preprocessing.to_dict(),
-    }
-    names = list(earlier.contents.populations["name"]) if earlier and prior is not None else []
-    contents = _assemble(tubes, plans, outcomes, settings, facts, names)
-    warn(contents.record["warnings"])
-    contents.record["warnings"][:0] = early
-    contents.record["timings"]["total"] = time.perf_counter() - began
-    return Result(contents, tubes)
+        teacher = outcomes[-1].fit if settings.samples == "sequential" else None
+    return outcomes
 
 
 def _open_earlier(warm_start: Any, prior: Any, settings: Settings) -> earlier_runs.EarlierRun | None:
@@ -160,56 +211,9 @@ def _open_earlier(warm_start: Any, prior: Any, settings: Settings) -> earlier_ru
         raise InputError("--prior keeps population numbers, which --samples separate never shares; choose sequential")
     if prior is None and settings.samples != "sequential" and settings.prior_strength != Settings.prior_strength:
         raise InputError("--prior-strength applies only with --prior or --samples sequential; drop it")
+    if prior is not None and isinstance(settings.populations, int):
+        raise InputError("--prior keeps each population's number, so --populations cannot be a number; regroup later")
     option, source = ("--warm-start", warm_start) if prior is None else ("--prior", prior)
+    if source is not None and not settings.has_draws:
+        raise InputError(f"{option} has no effect with --model flowpeaks; drop it, or use predict")
     return None if source is None else earlier_runs.open_earlier(source, option, settings)
-
-
-def _assemble(
-    tubes: Tubes,
-    plans: Sequence[Plan],
-    outcomes: Sequence[Outcome],
-    settings: Settings,
-    facts: dict[str, Any],
-    names: Sequence[str],
-) -> Contents:
-    """Join the fits into one set of tables. Separate fits number their populations one after another.
-
-    `names` are those of an earlier run's populations, which keep them.
-    """
-    is_sequence, known = settings.samples == "sequential", outcomes[-1].frequency.shape[-1]
-    assignments, counts, diagnoses, warnings = [], [], [], []
-    anomalies: list[Anomaly] = []
-    first, row = 1, 0
-    for own, (fit, assignment, frequency, found, about) in zip(plans, outcomes, strict=True):
-        population = np.where(assignment.probability >= settings.min_probability, assignment.population + first - 1, 0)
-        assignments.append(assignment._replace(population=population.astype(np.int32)))
-        ends = tables.interval(frequency)
-        if is_sequence:
-            ends = np.pad(ends, ((0, 0), (0, 0), (0, known - ends.shape[-1])))
-        counts.append(tables.count_table(own.tubes, population, ends, first))
-        diagnoses.append(diagnose(fit, about["samples"], first))
-        anomalies += [anomaly._replace(members=anomaly.members + row) for anomaly in found]
-        if settings.sampler != "slice" and (truncated := truncation_warning(fit.draws.counts)):
-            warnings.append(f"{own.tubes.origin}: {truncated}")
-        first, row = first + frequency.shape[-1] * (not is_sequence), row + len(population)
-    assignment = Assignment(*map(np.concatenate, zip(*assignments, strict=True)))
-    convergence = judge(pd.concat(diagnoses, ignore_index=True), settings.chains, settings.draws)
-    warnings += record.anomaly_warning(anomalies) + [convergence.verdict] * (not convergence.converged)
-    markers = tubes.samples[0].markers
-    timings = pd.DataFrame([own.facts.pop("seconds") for own in outcomes]).sum().to_dict()
-    facts = facts | {
-        "fits": [own.facts for own in outcomes],
-        "timings": timings,
-        "convergence": record.convergence_to_dict(convergence),
-        "warnings": warnings,
-    }
-    return Contents(
-        record=facts,
-        fits=[own.fit for own in outcomes],
-        populations=tables.population_table(
-            tubes, assignment.population, known if is_sequence else first - 1, markers, names
-        ),
-        counts=pd.concat(counts, ignore_index=True),
-        anomalies=tables.anomaly_table(tubes, anomalies, markers),
-        events=tables.event_tables(tubes, assignment, anomaly=tables.anomaly_numbers(anomalies, row)),
-    )

@@ -27,7 +27,7 @@ def parse(text: str | None) -> list[Term]:
     terms, position, text = [], 0, "" if text is None else text
     while isinstance(text, str) and (match := _TERM.match(text, position)):
         marker, sign, side, cut = match.groups()
-        terms.append(Term(marker, (sign or side) in "+>", cut and float(cut)))
+        terms.append(Term(marker, (sign or side) in "+>", float(cut) if cut else None))
         position = match.end()
     if not isinstance(text, str) or text[position:].strip():
         raise InputError(

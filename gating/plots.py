@@ -8,24 +8,29 @@ from scipy.special import logsumexp
 from scipy.stats import mode
 
 from ..cytometry import InputError
-from ..diagnostics import chain_plots, event_plots, multimer_plots, partition_plots, summary_plots
+from ..diagnostics import chain_plots, event_plots, multimer_plots, partition_plots, peak_plots, summary_plots
 from ..diagnostics.figures import PngFigure
 from ..diagnostics.subtypes import pair_log_weights
 from .contents import Contents
+from .settings import PARTITIONS
 from .tubes import Tubes
 
 CAPTIONS = {
     "colours": "Each pair of colours, with the decoded cells on top. A colour is bright beyond its dashed line.",
     "phenotypes": "The phenotype of each specificity's cells. Bars are medians, and dashed lines bound the parent.",
     "scatter": "The populations, in the pairs of channels that separate them best. Rare ones are drawn on top.",
+    "peaks": "The k-means centres and the peaks of the density; for one or two channels, also the boundaries.",
+    "markers": "Each population's median in each channel, from dim (dark) to bright (light).",
     "samples": "The same two channels in each sample.",
     "heatmap": "Each population as a percentage of each sample.",
     "frequencies": "Frequencies with 95% intervals.",
     "co-clustering": "How often two events share a component, on a subset that shows every population.",
-    "traces": "The chains, one colour each. They have converged where they overlap.",
-    "weights": "Sorted component weights. They should drop below the dashed line; if not, raise --components.",
+    "traces": "The chains, one shade each. They have converged where they overlap.",
+    "weights": "Sorted component weights. Under a truncation that is high enough, they drop below the dashed line.",
 }
-_OF_PAIRS = ("scatter", "samples")
+_RANGE_EVENTS = 50_000
+_OF_PAIRS = ("scatter", "samples", "peaks")
+_OF_DRAWS = ("traces", "weights", "co-clustering")
 _OF_DECODING = ("colours", "phenotypes")
 
 
@@ -34,13 +39,17 @@ def default_kinds(contents: Contents) -> list[str]:
     skipped = ["samples", "heatmap"] if len(contents.events) == 1 else []
     if contents.record["command"] == "predict":
         skipped += ["traces", "weights"]
+    if contents.model == "flowpeaks":
+        skipped += _OF_DRAWS
+    if contents.model != "flowpeaks" or len(contents.fits) > 1:
+        skipped += ["peaks"]
     if contents.model == "multimer":
         skipped += ["samples", "heatmap", "frequencies"] + ["phenotypes"] * (not contents.fits[0].markers)
     else:
         skipped += _OF_DECODING
     if len(contents.fits) > 1:
         skipped += [] if contents.is_sequence else ["traces", "frequencies"]
-    if contents.record["settings"].get("populations") not in ("binder", "f-measure", "pear") or "traces" in skipped:
+    if contents.record["settings"].get("populations") not in PARTITIONS or "traces" in skipped:
         skipped += ["co-clustering"]
     return [kind for kind in CAPTIONS if kind not in skipped]
 
@@ -52,7 +61,9 @@ def draw(
     if kind not in CAPTIONS:
         raise InputError(f"there is no plot called {kind!r}; choose one of {', '.join(CAPTIONS)}")
     if channels is not None and (kind not in _OF_PAIRS or isinstance(channels, str) or len(channels) != 2):
-        raise InputError("channels takes two names, for the plots called scatter and samples")
+        raise InputError("channels takes two names, for the plots called scatter, samples and peaks")
+    if kind in _OF_DRAWS if contents.model == "flowpeaks" else kind == "peaks":
+        raise InputError(f"a {contents.model} fit has no plot called {kind}; try {', '.join(default_kinds(contents))}")
     names = list(contents.populations["name"])
     if kind == "traces":
         if len(contents.fits) > 1 and not contents.is_sequence:
@@ -62,6 +73,8 @@ def draw(
         return _draw_co_clustering(contents, names)
     if kind == "weights":
         return chain_plots.plot_weights(_weights(contents))
+    if kind == "markers":
+        return _draw_markers(contents, events, names)
     if kind in _OF_DECODING:
         return _draw_decoded(contents, events, kind)
     if kind not in _OF_PAIRS:
@@ -71,7 +84,7 @@ def draw(
     tubes, preprocessing = events(), contents.preprocessing
     labelled = event_plots.LabelledEvents(
         values=tubes.values,
-        population=_column(contents, tubes, "population"),
+        population=contents.column(tubes, "population"),
         sample=tubes.sample,
         markers=preprocessing.markers,
         populations=names,
@@ -79,13 +92,22 @@ def draw(
         ticks=lambda channel: preprocessing.axis_ticks(preprocessing.markers[channel]),
     )
     pair = None if channels is None else (tubes.samples[0].index(channels[0]), tubes.samples[0].index(channels[1]))
+    if kind == "peaks":
+        contents.require_one_fit("the plot of the peaks")
+        arguments = labelled.values, labelled.population, labelled.markers, pair or (0, 1), labelled.ticks
+        return peak_plots.plot_peaks(contents.fits[0], *arguments)
     return (event_plots.plot_scatter if kind == "scatter" else event_plots.plot_samples)(labelled, pair)
 
 
-def _column(contents: Contents, tubes: Tubes, column: str) -> np.ndarray:
-    """A column of the event tables, for the events that were gated."""
-    parts = zip(tubes.names, tubes.usable, strict=True)
-    return np.concatenate([contents.events[name][column].to_numpy()[rows] for name, rows in parts])
+def _draw_markers(contents: Contents, events: Callable[[], Tubes], names: Sequence[str]) -> PngFigure:
+    """Without the events, each channel is scaled by its medians alone."""
+    markers = contents.preprocessing.markers
+    try:
+        values = events().values
+        ranges = np.percentile(values[:: max(len(values) // _RANGE_EVENTS, 1)], [1, 99], axis=0)
+    except InputError:
+        ranges = None
+    return summary_plots.plot_markers(contents.populations.iloc[:, 4:].to_numpy(float), markers, names, ranges)
 
 
 def _weights(contents: Contents) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -113,9 +135,9 @@ def _draw_decoded(contents: Contents, events: Callable[[], Tubes], kind: str) ->
     tubes, names, cuts = events(), list(about["codes"]), {marker: cut for marker, _, cut in about["parent_cuts"]}
     decoded = multimer_plots.DecodedEvents(
         values=tubes.values,
-        code=pd.Index(names).get_indexer(pd.Index(_column(contents, tubes, "specificity"))) + 1,
-        is_uncoded=_column(contents, tubes, "uncoded") > 0,
-        in_parent=_column(contents, tubes, "parent") > 0,
+        code=pd.Index(names).get_indexer(pd.Index(contents.column(tubes, "specificity"))) + 1,
+        is_uncoded=contents.column(tubes, "uncoded") > 0,
+        in_parent=contents.column(tubes, "parent") > 0,
         channels=preprocessing.markers,
         markers=len(about["phenotype"]),
         names=names,

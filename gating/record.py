@@ -15,6 +15,7 @@ from ..cytometry.names import find
 from ..diagnostics.convergence import COLUMNS, Convergence
 from ..inference.anomalies import Anomaly
 from ..inference.scaling import Scaling
+from .tubes import Tubes, describe_inputs
 
 FORMAT_VERSION = 1
 _PACKAGES = ("cytobayes", "jax", "numpyro", "arviz", "numpy")
@@ -32,10 +33,15 @@ def provenance(command: str) -> dict[str, Any]:
     }
 
 
-def reading(study: Study, channels: Sequence[str] | None, offsets: str | None) -> dict[str, Any]:
-    """The options that reading the inputs again needs, beside the preprocessing."""
+def of_inputs(study: Study, tubes: Tubes, channels: Sequence[str] | None, offsets: str | None) -> dict[str, Any]:
+    """The inputs, all that reading them again needs, and what a sample sheet says of them."""
     kept = channels and [name for name in channels if find(name, study.channels, study.markers) is not None]
-    return {"channels": kept, "offsets": offsets}
+    return {
+        "inputs": describe_inputs(tubes),
+        "reading": {"channels": kept, "offsets": offsets},
+        "preprocessing": study.preprocessing.to_dict(),
+        "annotations": study.annotations,
+    }
 
 
 def convergence_to_dict(convergence: Convergence) -> dict[str, Any]:

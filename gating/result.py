@@ -10,14 +10,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..cytometry import InputError, read_recorded
 from ..diagnostics.arviz_adapter import inference_data
 from ..diagnostics.convergence import Convergence
-from . import draw_file, folders, saved_run, scoring
+from . import draw_file, fcs_copies, folders, saved_run, scoring
+from .annotated import KEY, annotate, check_key
 from .contents import Contents
+from .nesting import Parent
 from .predict import predict
 from .progress import warn
 from .record import convergence_from_dict
-from .tubes import Tubes, read_again
+from .regroup import regroup
+from .tubes import Tubes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,13 +91,16 @@ class Result:
 
     def to_arviz(self) -> Any:
         """The relabeled draws in the user's units: an `InferenceData` for ArviZ 0.23, a `DataTree` for 1.x."""
+        if self._contents.model == "flowpeaks":
+            raise InputError("flowPeaks draws no posterior; gate with another model")
         groups = draw_file.groups(self._contents)
         return inference_data({name: group for name, group in groups.items() if not name.endswith("sampler")})
 
     def plot(self, kind: str = "scatter", *, channels: Sequence[str] | None = None) -> "Figure":
-        """A Matplotlib figure: "scatter", "samples", "heatmap", "frequencies", "traces" or "weights".
+        """A Matplotlib figure: "scatter", "samples", "markers", "heatmap", "frequencies", "traces" or "weights".
 
-        The first two take a pair of `channels`. A result of `decode` also has "colours" and "phenotypes".
+        The first two take a pair of `channels`, as flowPeaks' "peaks" does. A Bayesian fit also has
+        "co-clustering", and a result of `decode` has "colours" and "phenotypes".
         After `load`, plots of events read the input files again.
         """
         from . import plots  # Matplotlib is slow to import
@@ -102,13 +109,18 @@ class Result:
 
     def predict(
         self,
-        data: Any,
+        data: Any = None,
         *,
         own_weights: bool = True,
         min_probability: float | None = None,
         seed: int | None = None,
+        parent: "Result | str | os.PathLike[str] | None" = None,
+        sample_column: str | None = None,
+        sheet: Any = None,
+        spillover: Any = None,
         dataset: int = 0,
         offsets: str | None = None,
+        key_added: str | None = KEY,
     ) -> "Result":
         """Label new events with this run's preprocessing and population numbers.
 
@@ -119,18 +131,37 @@ class Result:
             data: As in `gate`.
             own_weights: Estimate each new sample's weights. False applies this run's weights unchanged.
             min_probability: As in `gate`; by default this run's, like `seed`.
-            dataset: As in `read`, like `offsets`.
+            parent: If this run was gated inside a parent: what that run's `predict` gives for the new events.
+            sample_column: As in `gate`, like all that follow.
         """
         self._contents.require_one_fit("predict")
-        given = {
-            name: value
-            for name, value in {"min_probability": min_probability, "seed": seed}.items()
-            if value is not None
-        }
+        check_key(key_added)
+        given = _given(min_probability=min_probability, seed=seed)
         settings = dataclasses.replace(self._contents.settings, **given)
-        contents, tubes, messages = predict(self._contents, data, settings, bool(own_weights), dataset, offsets)
-        warn(messages)
-        return Result(contents, tubes)
+        within = Parent.again(
+            self._contents, None if parent is None else open_run(parent, "--parent")._contents, parent
+        )
+        sources = {"sample_column": sample_column, "sheet": sheet, "spillover": spillover}
+        sources |= {"dataset": dataset, "offsets": offsets}
+        contents, tubes = predict(self._contents, data, settings, bool(own_weights), within, sources)
+        warn(contents.record["warnings"])
+        return annotate(data, Result(contents, tubes), key_added)
+
+    def regroup(
+        self, populations: Any = None, *, tol: float | None = None, h: float | None = None, h0: float | None = None
+    ) -> "Result":
+        """A result with other populations, from the same fit. They are numbered anew from the largest.
+
+        After `load`, the input files are read again.
+
+        Args:
+            populations: A number, to cut the tree of merges there. Or populations to join, by number or
+                name: `[1, 3]`, several groups as `[[1, 3], [2, 5]]`, or with names as `{"T cells": [1, 3]}`.
+            tol: For flowPeaks, a new value, like `h` and `h0`. k-means is not repeated.
+        """
+        contents = regroup(self._contents, self._events, populations, _given(tol=tol, h=h, h0=h0))
+        warn([own for own in contents.record["warnings"] if own not in self.warnings])
+        return Result(contents, self._tubes)
 
     def score(self, truth: Any, *, column: str | None = None) -> pd.DataFrame:
         """F, macro F1, ARI and V-measure for each sample. Events whose true label is 0 are left out.
@@ -141,19 +172,27 @@ class Result:
         """
         return scoring.score(self._contents, truth, column)
 
-    def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write the tables, draws, plots and report to a folder that is new or empty."""
+    def save(self, folder: str | os.PathLike[str], *, write_fcs: bool = False) -> Path:
+        """Write the tables, draws, plots and report to a folder that is new or empty.
+
+        `write_fcs` adds a copy of each input file with each event's population and probability.
+        """
         from . import report
 
+        record = self._contents.record
         with folders.staged(Path(folder), last=saved_run.RECORD) as stage:
             saved_run.write(self._contents, stage)
+            if write_fcs:
+                fcs_copies.write(stage, record["inputs"], self._contents.events, offsets=record["reading"]["offsets"])
             report.write(self._contents, self._events, stage)
         return Path(folder)
 
     def _events(self) -> Tubes:
         if self._tubes is None:
             record = self._contents.record
-            self._tubes = read_again(record["inputs"], self._contents.preprocessing, record["reading"])
+            samples = read_recorded(record["inputs"], self._contents.preprocessing, **record["reading"])
+            tables = self._contents.events.values()
+            self._tubes = Tubes.of(samples, record.get("parent") and [own["parent"].to_numpy() > 0 for own in tables])
         return self._tubes
 
     def __repr__(self) -> str:
@@ -163,6 +202,17 @@ class Result:
             f"Result(samples={len(contents.events)}, events={events:,}, "
             f"populations={len(contents.populations)}, converged={self.convergence.converged})"
         )
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def open_run(source: Any, option: str) -> Result:
+    """A result, or the one that is saved in a folder."""
+    if not isinstance(source, Result | str | os.PathLike):
+        raise InputError(f"{option} is a {type(source).__name__}; give a Result, or the folder of a saved run")
+    return source if isinstance(source, Result) else load(source)
 
 
 def load(folder: str | os.PathLike[str]) -> Result:

@@ -18,12 +18,10 @@ from .record import FORMAT_VERSION
 RECORD = "run.json"
 _TABLES = ("populations", "counts", "anomalies")
 _DECODE_TABLES = ("specificities", "uncoded")
-_TEXT_COLUMNS = {
-    "populations": ["name"],
-    "counts": ["sample"],
-    "anomalies": ["sample"],
-    "specificities": ["sample", "name"],
-    "uncoded": ["sample", "colours", "kind"],
+_NUMBER_COLUMNS = {
+    "counts": ("population", "events", "frequency", "low", "high"),
+    "specificities": ("events", "frequency", "low", "high", "positive", "parent_events"),
+    "uncoded": ("events", "frequency"),
 }
 # A spreadsheet runs a cell that starts with one of these; an apostrophe in front keeps it text.
 _FORMULA = re.compile(r"^(?='*[=+\-@\t\r])")
@@ -38,6 +36,13 @@ def _map_text(table: pd.DataFrame, columns: Sequence[str], pattern: re.Pattern[s
     return table.rename(columns=lambda name: pattern.sub(replacement, name))
 
 
+def _text_columns(table: str, columns: Sequence[str]) -> list[str]:
+    """A table's other columns are its channels' medians, or else the text of a sample sheet."""
+    if table in _NUMBER_COLUMNS:
+        return [name for name in columns if name not in _NUMBER_COLUMNS[table]]
+    return [columns[1]]
+
+
 def _table_names(record: dict[str, Any]) -> tuple[str, ...]:
     return _TABLES + _DECODE_TABLES * (record["command"] == "decode")
 
@@ -45,7 +50,8 @@ def _table_names(record: dict[str, Any]) -> tuple[str, ...]:
 def write(contents: Contents, folder: Path) -> None:
     """Write the tables, the draws and the record into an empty folder."""
     for name in _table_names(contents.record):
-        table = _map_text(getattr(contents, name), _TEXT_COLUMNS[name], _FORMULA, "'")
+        table = getattr(contents, name)
+        table = _map_text(table, _text_columns(name, list(table)), _FORMULA, "'")
         table.to_csv(folder / f"{name}.csv", index=False)
     (folder / "events").mkdir()
     for name, table in contents.events.items():
@@ -59,8 +65,9 @@ def write(contents: Contents, folder: Path) -> None:
 
 
 def _read_table(folder: Path, name: str) -> pd.DataFrame:
-    text = _TEXT_COLUMNS[name]
-    table = pd.read_csv(folder / f"{name}.csv", converters=dict.fromkeys(text, str))
+    text = _text_columns(name, list(pd.read_csv(folder / f"{name}.csv", nrows=0)))
+    options: dict[str, Any] = {"converters": dict.fromkeys(text, str), "float_precision": "round_trip"}
+    table = pd.read_csv(folder / f"{name}.csv", **options)
     return _map_text(table, text, _GUARD, "")
 
 

@@ -13,10 +13,11 @@ MOST_STRENGTH = 10_000  # the densities of sharper learned parts are not accurat
 _MOST_SWEEPS = 10**7
 MIN_EVENTS, MIN_FREQUENCY = 10, 2e-5  # for a positive call
 
+PARTITIONS = ("binder", "f-measure", "pear")
 CHOICES = {
-    "model": ("skew-t", "skew-normal", "gaussian"),
+    "model": ("skew-t", "skew-normal", "gaussian", "flowpeaks"),
     "samples": ("joint", "sequential", "separate", "pooled"),
-    "populations": ("modes", "components", "binder", "f-measure", "pear"),
+    "populations": ("modes", "components", *PARTITIONS),
     "sampler": ("blocked", "slice"),
     "covariance": ("full", "diagonal"),
     "weights_kernel": ("tables", "metropolis"),
@@ -29,6 +30,16 @@ _RANGES = {
     "thin": (1, 1000),
     "seed": (0, 2**32 - 1),
 }
+PEAK_SETTINGS = ("tol", "h", "h0")
+_OF_PEAKS = (*PEAK_SETTINGS, "outliers")
+_OF_SAMPLERS = ("sampler", "covariance", "weights_kernel", "chains", "warmup", "draws", "thin", "prior_strength")
+_REAL_RANGES = {
+    "min_probability": (0, 1),
+    "prior_strength": (1, MOST_STRENGTH),
+    "tol": (0, 1000),
+    "h": (1e-6, 1e6),
+    "h0": (1e-6, 1e6),
+}
 _MAY_BE_AUTOMATIC = ("components", "thin")
 
 
@@ -38,7 +49,7 @@ class Settings:
 
     model: str = "skew-t"
     samples: str = "joint"
-    populations: str = "modes"
+    populations: str | int = "modes"
     sampler: str = "blocked"
     covariance: str = "full"
     weights_kernel: str = "tables"
@@ -50,21 +61,44 @@ class Settings:
     seed: int = 0
     min_probability: float = 0.0
     prior_strength: float = 100.0
+    tol: float = 0.1
+    h: float = 1.5
+    h0: float = 1.0
+    outliers: bool = False
 
     def __post_init__(self) -> None:
+        count = self.populations
+        is_cut = not isinstance(count, bool) and isinstance(count, str | numbers.Integral) and str(count).isdecimal()
+        if is_cut := is_cut and int(count) > 0:
+            object.__setattr__(self, "populations", int(count))
         for name, choices in CHOICES.items():
-            if (value := getattr(self, name)) not in choices:
-                raise InputError(f"{flag(name)} is {value!r}; choose one of {', '.join(choices)}")
+            if not (name == "populations" and is_cut) and (value := getattr(self, name)) not in choices:
+                more = ", or a number from 1" * (name == "populations")
+                raise InputError(f"{flag(name)} is {value!r}; choose one of {', '.join(choices)}{more}")
         for name in _RANGES:
             object.__setattr__(self, name, self.checked(name, getattr(self, name)))
-        if not isinstance(self.min_probability, numbers.Real) or not 0 <= float(self.min_probability) <= 1:
-            raise InputError(f"--min-probability is {self.min_probability!r}; give a number from 0 to 1")
-        object.__setattr__(self, "min_probability", float(self.min_probability))
-        if not isinstance(self.prior_strength, numbers.Real) or not 1 <= float(self.prior_strength) <= MOST_STRENGTH:
-            raise InputError(
-                f"--prior-strength is {self.prior_strength!r}; give a number of events from 1 to {MOST_STRENGTH}"
-            )
-        object.__setattr__(self, "prior_strength", float(self.prior_strength))
+        for name, (low, high) in _REAL_RANGES.items():
+            if not isinstance(value := getattr(self, name), numbers.Real) or not low <= float(value) <= high:
+                raise InputError(f"{flag(name)} is {value!r}; give a number from {low:g} to {high:g}")
+            object.__setattr__(self, name, float(value))
+        object.__setattr__(self, "outliers", bool(self.outliers))
+        self._refuse_what_means_nothing()
+
+    def _refuse_what_means_nothing(self) -> None:
+        for name in _OF_PEAKS if self.has_draws else _OF_SAMPLERS:
+            if getattr(self, name) != getattr(Settings, name):
+                raise InputError(f"{flag(name)} has no effect with --model {self.model}; drop it")
+        if not self.has_draws and self.samples not in ("pooled", "separate"):
+            raise InputError(f"flowPeaks has no posterior for --samples {self.samples}; choose pooled or separate")
+        if not self.has_draws and self.populations in PARTITIONS:
+            raise InputError(f"flowPeaks has no draws for --populations {self.populations}; choose modes or a number")
+        if self.samples == "sequential" and isinstance(self.populations, int):
+            raise InputError("--samples sequential keeps each population's number, so --populations cannot be a number")
+
+    @property
+    def has_draws(self) -> bool:
+        """Whether the model is one of the Bayesian ones."""
+        return self.model != "flowpeaks"
 
     @staticmethod
     def checked(name: str, value: Any, option: str | None = None) -> int | None:

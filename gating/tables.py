@@ -1,6 +1,7 @@
 """The tables of a result."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,10 +26,12 @@ def event_tables(tubes: Tubes, assignment: Assignment, **extra: np.ndarray) -> d
     }
     ends = np.cumsum([rows.sum() for rows in tubes.usable])
     tables = {}
-    for name, rows, end in zip(tubes.names, tubes.usable, ends, strict=True):
+    for at, (name, rows, end) in enumerate(zip(tubes.names, tubes.usable, ends, strict=True)):
         filled = {column: np.zeros(len(rows), values.dtype) for column, values in columns.items()}
         for column, values in columns.items():
             filled[column][rows] = values[end - rows.sum() : end]
+        if tubes.parent is not None:
+            filled["parent"] = tubes.parent[at].astype(np.int32)
         tables[name] = pd.DataFrame(filled)
     return tables
 
@@ -54,7 +57,7 @@ def population_table(
     population: np.ndarray,
     count: int,
     markers: Sequence[str],
-    names: Sequence[str] = (),
+    names: Sequence[str | None] = (),
 ) -> pd.DataFrame:
     """Each population over all samples, with its medians in the user's units. The first ones have these `names`."""
     sizes, medians, spreads = summarize(tubes.values, population, count)
@@ -68,7 +71,9 @@ def population_table(
 
 
 def interval(frequency_draws: np.ndarray) -> np.ndarray:
-    """The ends of the 95% intervals, from (chain, draw, sample, population) draws."""
+    """The ends of the 95% intervals, from (chain, draw, sample, population) draws; NaN if there are none."""
+    if not frequency_draws.size:
+        return np.full((2, *frequency_draws.shape[2:]), np.nan)
     return np.quantile(frequency_draws, [0.025, 0.975], axis=(0, 1))
 
 
@@ -96,6 +101,15 @@ def count_table(tubes: Tubes, population: np.ndarray, ends: np.ndarray, first_po
             "low": np.minimum(low, frequency).ravel(),
             "high": np.maximum(high, frequency).ravel(),
         }
+    )
+
+
+def annotated(table: pd.DataFrame, record: Mapping[str, Any]) -> pd.DataFrame:
+    """A table by sample, with the further columns of the sample sheet."""
+    sheet = pd.DataFrame.from_dict(record.get("annotations", {}), "index").reindex(table["sample"]).fillna("")
+    names = make_unique([*table.columns, *sheet.columns])[table.shape[1] :]
+    return table.assign(
+        **{name: pd.array(sheet[own].to_numpy(), "str") for name, own in zip(names, sheet, strict=True)}
     )
 
 

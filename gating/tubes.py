@@ -1,13 +1,12 @@
 """A study's events as one array: which rows can be gated, and where each belongs."""
 
 import dataclasses
-import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
 
-from ..cytometry import InputError, Preprocessing, Sample, Study, read_study
+from ..cytometry import InputError, Sample, Study, describe_sample
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -16,22 +15,31 @@ class Tubes:
 
     Attributes:
         samples: The samples, each with at least one finite event.
-        usable: For each, which of its rows are finite.
+        usable: For each, which of its rows are finite, and in the parent.
         values: (n, d), those rows, in the user's units.
         sample: (n,), the position in `samples` of each row's own.
+        parent: For each sample, which rows are in the parent population, if only those are gated.
     """
 
     samples: list[Sample]
     usable: list[np.ndarray]
     values: np.ndarray
     sample: np.ndarray
+    parent: list[np.ndarray] | None = None
 
     @classmethod
-    def of(cls, samples: Sequence[Sample]) -> Self:
+    def of(cls, samples: Sequence[Sample], parent: Sequence[np.ndarray] | None = None) -> Self:
         usable = [np.asarray(np.isfinite(own.events).all(1)) for own in samples]
+        if parent is not None:
+            usable = [rows & inside for rows, inside in zip(usable, parent, strict=True)]
         parts = [own.events if rows.all() else own.events[rows] for own, rows in zip(samples, usable, strict=True)]
         sample = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part) for part in parts])
-        return cls(list(samples), usable, parts[0] if len(parts) == 1 else np.concatenate(parts), sample)
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return cls(list(samples), usable, values, sample, None if parent is None else list(parent))
+
+    def each(self) -> list[Self]:
+        """Every sample alone."""
+        return [self.of([own], self.parent and [self.parent[at]]) for at, own in enumerate(self.samples)]
 
     @property
     def names(self) -> list[str]:
@@ -53,52 +61,31 @@ def origin_of(sample: Sample) -> str:
     return str(sample.path or sample.name)
 
 
-def gateable(study: Study) -> tuple[Tubes, list[str]]:
+def gateable(study: Study, in_parent: Callable[[Sample], np.ndarray] | None = None) -> tuple[Tubes, list[str]]:
     """The study without its empty tubes, and warnings about what cannot be gated."""
-    kept, warnings = [], []
+    kept, masks, warnings = [], [], []
+    lack = "is finite in every channel" if in_parent is None else "is finite and in the parent population"
     for sample in study.samples:
-        lost = np.count_nonzero(~np.isfinite(sample.events).all(1))
-        if lost == len(sample.events):
-            warnings.append(f"{origin_of(sample)}: no event is finite in every channel, so the sample is skipped")
+        inside = np.ones(len(sample.events), bool) if in_parent is None else in_parent(sample)
+        lost = np.count_nonzero(inside & ~np.isfinite(sample.events).all(1))
+        if lost == np.count_nonzero(inside):
+            warnings.append(f"{origin_of(sample)}: no event {lack}, so the sample is skipped")
             continue
         if lost:
             warnings.append(
                 f"{origin_of(sample)}: {lost:,} events have a missing or infinite value, and are left unassigned"
             )
         kept.append(sample)
+        masks.append(inside)
     if not kept:
-        raise InputError(
-            f"{origin_of(study.samples[0])}: no event is finite in every channel; leave out the broken channel"
-        )
-    return Tubes.of(kept), warnings
+        remedy = "leave out the broken channel" if in_parent is None else "choose other --parent-populations"
+        raise InputError(f"{origin_of(study.samples[0])}: no event {lack}; {remedy}")
+    return Tubes.of(kept, None if in_parent is None else masks), warnings
 
 
 def describe_inputs(tubes: Tubes) -> list[dict[str, Any]]:
     """What a saved run records of each input."""
     return [
-        {
-            "sample": own.name,
-            "path": os.path.abspath(own.path) if own.path else None,
-            "dataset": own.dataset,
-            "sha256": own.checksum,
-            "events": len(own.events),
-            "finite_events": int(rows.sum()),
-        }
+        describe_sample(own) | {"finite_events": int(rows.sum())}
         for own, rows in zip(tubes.samples, tubes.usable, strict=True)
     ]
-
-
-def read_again(inputs: Sequence[dict[str, Any]], preprocessing: Preprocessing, options: dict[str, Any]) -> Tubes:
-    """The events of a saved run, from its input files, which must not have changed."""
-    samples = []
-    for record in inputs:
-        if record["path"] is None:
-            raise InputError(
-                f"sample {record['sample']} came from memory, and a saved run holds no events; plot before saving"
-            )
-        source = {record["sample"]: record["path"]}
-        (sample,) = read_study(source, preprocessing=preprocessing, dataset=record["dataset"], **options).samples
-        if sample.checksum != record["sha256"]:
-            raise InputError(f"{record['path']}: the file has changed since it was gated; restore it, or gate it again")
-        samples.append(sample)
-    return Tubes.of(samples)

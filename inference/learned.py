@@ -1,5 +1,7 @@
 """The conjugate steps under a base measure with learned parts. Which part a component is from is never kept."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -23,7 +25,8 @@ def posteriors(
     base: BaseMeasure, scale: Array, statistics: Regression, diagonal: bool
 ) -> tuple[Float[Array, "parts K"], NormalInverseWishart]:
     """The log probability of each part given each component's events, and the (parts, K) conditional laws."""
-    laws = jax.vmap(lambda *part: conjugate.update(*part, statistics, diagonal))(*all_parts(base, scale)[1:])
+    update = functools.partial(conjugate.update, statistics=statistics, diagonal=diagonal)
+    laws = jax.vmap(update)(*all_parts(base, scale)[1:])
     log_weights, priors = _priors(base, scale, diagonal)
     gain = conjugate.log_normalizer(laws, diagonal) - conjugate.log_normalizer(priors, diagonal)[:, None]
     return jax.nn.log_softmax(log_weights[:, None] + jnp.where(statistics.counts > 0, gain, 0), 0), laws

@@ -29,9 +29,10 @@ class NestedPrior(NamedTuple):
     def standardized(self, center: np.ndarray, spread: np.ndarray) -> "NestedPrior":
         """The same prior for (events − center) / spread."""
         first, second = slice(markers := len(self.phenotype.base.scale)), slice(markers, None)
+        anchored: Any = self.multimer.base
         return NestedPrior(
             self.phenotype.standardized(center[first], spread[first]),
-            self.multimer._replace(base=self.multimer.base.standardized(center[second], spread[second])),
+            self.multimer._replace(base=anchored.standardized(center[second], spread[second])),
         )
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from cytobayes.diagnostics.naming import name_populations
-from cytobayes.diagnostics.valleys import merge_components
+from cytobayes.diagnostics.valleys import join_over_saddles, survey
 from cytobayes.inference.families import GaussianKernel
 from cytobayes.models.families import Components
 
@@ -12,9 +12,8 @@ def groups(positions, sizes, spreads=(1, 1, 1)):
     components = Components(np.array([[x, 0.0] for x in positions]), np.array(spreads)[:, None, None] * np.eye(2))
     weights = np.divide(sizes, sum(sizes))
     draws = jax.tree.map(lambda array: array[None], components)
-    return merge_components(
-        GaussianKernel(), components, np.array(sizes), weights, draws, np.log(weights)[None, None]
-    ).tolist()
+    heights = survey(GaussianKernel(), components, weights, draws, np.log(weights)[None, None])
+    return join_over_saddles(*heights, np.array(sizes)).tolist()
 
 
 @pytest.mark.parametrize(

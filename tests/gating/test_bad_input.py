@@ -20,6 +20,11 @@ def files(tmp_path, monkeypatch):
     (tmp_path / "junk.fcs").write_bytes(rng.bytes(500))
     (tmp_path / "typo.toml").write_text("skew_varience = 3")
     (tmp_path / "broken.toml").write_text("scale = [")
+    rows = {"codes": "A,1,0", "twice": "A,1,0\nB,1,0", "blank": "A,1,0\nB,0,0"}
+    for name, text in rows.items():
+        (tmp_path / f"{name}.csv").write_text(f"name,CD0,CD1\n{text}\n")
+    (tmp_path / "unknown.csv").write_text("name,CD0,CD7\nA,1,0\n")
+    (tmp_path / "tied.toml").write_text("same_correlation = 1.0")
     for name, record in {"future": {"format_version": 99}, "damaged": {"format_version": 1}}.items():
         (tmp_path / name).mkdir()
         (tmp_path / name / "run.json").write_text(json.dumps(record))
@@ -43,6 +48,26 @@ def files(tmp_path, monkeypatch):
         ("gate ok.csv --prior-file broken.toml", "broken.toml"),
         ("gate ok.csv --prior-file absent.toml", "absent.toml"),
         ("gate ok.csv --expected-clusters 500", "between 1 and the 50 events"),
+        ("gate", "nothing to read"),
+        ("gate ok.csv --populations 0", "a number from 1"),
+        ("gate ok.csv --tol 0.2", "--tol has no effect with --model skew-t"),
+        ("gate ok.csv --model flowpeaks --draws 9", "--draws has no effect"),
+        ("gate ok.csv --model flowpeaks --samples joint", "choose pooled or separate"),
+        ("gate ok.csv --model flowpeaks --populations binder", "no draws"),
+        ("gate ok.csv --model flowpeaks --expected-clusters 5", "no priors"),
+        ("gate ok.csv --samples sequential --populations 3", "cannot be a number"),
+        ("gate ok.csv --prior-strength 5", "only with --prior"),
+        ("gate ok.csv --prior absent", "not a saved run"),
+        ("gate ok.csv ok.csv --sampler slice", "one sample at a time"),
+        ("gate ok.csv --parent-populations 1", "needs --parent"),
+        ("decode ok.csv --codes twice.csv", "twice.csv"),
+        ("decode ok.csv --codes blank.csv", "blank.csv"),
+        ("decode ok.csv --codes unknown.csv", "CD7"),
+        ("decode ok.csv --codes codes.csv --phenotype CD0", "both a phenotype marker and a multimer"),
+        ("decode ok.csv --codes codes.csv --parent CD0", "with a sign or a cut"),
+        ("decode ok.csv --codes codes.csv --min-frequency 2", "a fraction"),
+        ("decode ok.csv --codes codes.csv --prior-file tied.toml", "positive definite"),
+        ("decode wide.csv --codes codes.csv --multimers " + ",".join(f"CD{n}" for n in range(11)), "(ten)"),
         ("gate ok.csv --out future", "already exists"),
         ("gate ok.csv --out ok.csv/run", "choose another"),
         ("predict absent ok.csv", "not a saved run"),
@@ -65,3 +90,9 @@ def test_events_that_are_all_broken():
     events[::2, 0] = events[1::2, 1] = np.nan
     with pytest.raises(cb.InputError, match="finite"):
         cb.gate(events)
+
+
+def test_a_run_that_cannot_fit_in_memory_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr("cytobayes.cytometry.limits.free_memory", lambda: 1e8)
+    with pytest.raises(cb.InputError, match=r"GB of memory.*--draws"):
+        cb.gate("ok.csv", draws=100_000)

@@ -1,5 +1,6 @@
 """One sample, from events to a saved run. These share one compiled model, so they share a file."""
 
+import itertools
 import json
 import subprocess
 import sys
@@ -9,13 +10,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import cytobayes as cb
 from cytobayes.diagnostics import score_labels
 from cytobayes.experiments import simulators
 from cytobayes.experiments.simulators import Cluster
 from cytobayes.gating.cli import main
-from cytobayes.inference import driver, start
+from cytobayes.inference import start
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
 
@@ -66,7 +70,9 @@ def test_a_population_of_1_in_5000_survives_the_coarse_start(gate):
 
 @pytest.mark.parametrize("clusters", [1, 30])
 def test_the_kernels_alone_forget_their_start(gate, paper, monkeypatch, clusters):
-    monkeypatch.setattr(driver, "start", lambda chain, values, *_: start.plain_start(chain, values, 32, clusters))
+    monkeypatch.setattr(
+        start.Search, "search", lambda _, chain, __, values: start.plain_start(chain, values, 32, clusters)
+    )
     found = gate(paper.events, warmup=1500, draws=20, populations="components")
     assert found.score(paper.labels)["f"][0] > 0.97
 
@@ -249,3 +255,59 @@ def test_the_baselines(gate, tmp_path):
     assert separate.to_arviz().posterior["frequency"].sizes["population"] == len(separate.populations)
     with pytest.raises(cb.InputError, match="one set of populations"):
         separate.predict(events)
+
+
+def test_cuts_of_the_tree_are_nested_and_need_no_new_fit(gate, saved, result, source, monkeypatch):
+    asked = gate(source, populations=2, warmup=200, draws=250, thin=None)
+    monkeypatch.setattr("cytobayes.gating.fitting.run_chains", None)
+    cuts = [cb.load(saved).regroup(count) for count in (4, 3, 2, 1)]
+    for finer, coarser in itertools.pairwise([result, *cuts]):
+        overlap = pd.crosstab(finer.labels["001"], coarser.labels["001"])
+        assert ((overlap > 0).sum(axis=1) == 1).all()
+        assert coarser.populations["events"].tolist() == overlap.sum().tolist()
+    pd.testing.assert_frame_equal(cuts[0].events["001"], result.events["001"])
+    pd.testing.assert_frame_equal(cuts[2].counts, asked.counts)
+    assert cuts[2].predict(source).populations["events"].tolist() == pytest.approx(asked.populations["events"], abs=5)
+    assert (cuts[3].events["001"]["probability"] == 1).all()
+
+
+def test_joined_populations_have_the_sum_of_their_draws(result, tmp_path):
+    joined = result.regroup({"T cells": [2, result.populations["name"][3]]})
+    assert joined.populations["name"].tolist() == [
+        *result.populations["name"][[0]],
+        "T cells",
+        *result.populations["name"][[2]],
+    ]
+    old, new = (own.to_arviz().posterior["frequency"] for own in (result, joined))
+    np.testing.assert_allclose(new.sel(population=2), old.sel(population=[2, 4]).sum("population"), rtol=1e-9)
+    assert cb.load(joined.save(tmp_path)).info["joined"] == [result.populations["name"][[1, 3]].tolist()]
+
+
+def test_a_skewed_population_is_not_cut_up_as_events_grow(gate):
+    rng = np.random.default_rng(0)
+    events = np.vstack([rng.gamma([2, 4], size=(60_000, 2)), rng.normal([-4, 14], 0.4, (30, 2))])
+    found = gate(events, warmup=10, draws=20, thin=1)
+    assert found.populations["events"].tolist() == [60_000, 30]
+    finer = found.regroup(3).populations["events"]
+    assert finer[1] > 1000
+    assert finer[2] == 30
+
+
+@pytest.mark.parametrize("estimate", ["binder", "f-measure", "pear"])
+def test_partition_estimates(gate, paper, estimate):
+    found = gate(paper.events, populations=estimate)
+    assert found.score(paper.labels)["f"][0] > 0.98
+    assert found.plot("co-clustering").png().startswith(b"\x89PNG")
+
+
+def test_the_estimator_clones_and_works_in_a_pipeline(paper):
+    model = clone(cb.GatingMixture(warmup=50, draws=50, random_state=1))
+    pipeline = make_pipeline(StandardScaler(), model).fit(paper.events)
+    assert score_labels(paper.labels, pipeline.predict(paper.events) + 1).f > 0.99
+    np.testing.assert_allclose(pipeline.predict_proba(paper.events[:50]).sum(1), 1)
+    axis = np.linspace(-5, 5, 150)
+    grid = np.stack(np.meshgrid(axis, axis), -1).reshape(-1, 2)
+    assert np.exp(model.score_samples(grid)).sum() * (axis[1] - axis[0]) ** 2 == pytest.approx(1, abs=0.01)
+    events, labels = model.sample(5000)
+    assert np.mean(model.predict(events) == labels) > 0.98
+    np.testing.assert_allclose(events.std(0), 1, atol=0.06)

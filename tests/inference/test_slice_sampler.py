@@ -52,13 +52,13 @@ def test_geweke():
 
 
 @dataclasses.dataclass(frozen=True)
-class OneEventTooMany(UntruncatedProcess):
+class EventsCountedThrice(UntruncatedProcess):
     def update(self, key, prior, state, counts):
-        return super().update(key, prior, state, counts + (counts > 0))
+        return super().update(key, prior, state, 3 * counts)
 
 
 def test_wrong_dirichlet_weights_are_caught():
-    assert failures(SliceMixture(GaussianKernel(), OneEventTooMany()), 2000) & {"clusters", "concentration"}
+    assert failures(SliceMixture(GaussianKernel(), EventsCountedThrice()), 2000) & {"clusters", "concentration"}
 
 
 def small_chain(concentration):

@@ -1,0 +1,73 @@
+"""Samples that learn from earlier ones, and the slice sampler."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cytobayes as cb
+from cytobayes.experiments import simulators
+from cytobayes.experiments.study_tools import holder_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
+VISITS = simulators.three_visits(0)
+FRAMES = [pd.DataFrame(own.events, columns=["CD3", "CD4"]) for own in VISITS]
+
+
+@pytest.fixture(scope="module")
+def first(gate, tmp_path_factory):
+    return gate(FRAMES[0]).save(tmp_path_factory.mktemp("first") / "run")
+
+
+def test_old_populations_keep_their_numbers_and_a_new_one_gets_the_next(gate, tmp_path):
+    run = cb.load(gate(FRAMES, samples="sequential").save(tmp_path))
+    labels = list(run.labels.values())
+    for cluster in range(1, 5):
+        assert (
+            len({holder_of([found], [own.labels == cluster]) for found, own in zip(labels, VISITS, strict=True)}) == 1
+        )
+    assert max(labels[0].max(), labels[1].max()) == 4
+    assert np.mean(labels[2][VISITS[2].labels == 5] == 5) > 0.9
+    assert run.counts.query("population == 5")["events"].tolist()[:2] == [0, 0]
+    assert run.to_arviz().posterior["frequency"].shape[2:] == (3, 5)
+    assert np.mean(run.predict(FRAMES[2]).labels["sample"] == labels[2]) > 0.99
+
+
+def test_a_saved_run_is_a_prior_without_its_events(gate, first):
+    earlier = cb.load(first)
+    later = gate(FRAMES[1][["CD4", "CD3"]], prior=first)
+    rare = holder_of([earlier.labels["sample"]], [VISITS[0].labels == 2])
+    assert ((later.labels["sample"] == rare) == (VISITS[1].labels == 2)).mean() > 0.995
+    assert later.populations["name"].tolist() == earlier.populations["name"].tolist()
+
+
+def test_the_strength_says_how_much_the_past_counts(gate, first):
+    def spread(strength):
+        posterior = gate(FRAMES[1][:60], prior=first, prior_strength=strength).to_arviz().posterior
+        return float(posterior["location"].sel(component=1).std(["chain", "draw"]).mean())
+
+    assert spread(2000) < 0.7 * spread(2)
+
+
+@pytest.mark.parametrize(
+    ("events", "options", "words"),
+    [
+        (FRAMES[1].rename(columns={"CD4": "CD8"}), {}, "CD4"),
+        (FRAMES[1], {"channels": ["CD3"]}, "was fitted on CD3"),
+        (FRAMES[1], {"transform": "arcsinh"}, "another transform"),
+        (FRAMES[1], {"transforms": {"CD3": "logicle"}}, "another transform"),
+        (150 * np.sinh(FRAMES[1]), {}, "transform seems to be another"),
+        (FRAMES[1], {"model": "gaussian"}, "is a skew-t fit"),
+        (FRAMES[1], {"covariance": "diagonal"}, "has full covariances"),
+        (FRAMES[1], {"samples": "separate"}, "choose sequential"),
+    ],
+)
+def test_a_prior_that_does_not_suit_is_refused(gate, first, events, options, words):
+    with pytest.raises(cb.InputError, match=words):
+        gate(events, prior=first, **options)
+
+
+def test_the_slice_sampler_agrees_with_the_blocked_one(gate, paper):
+    blocked, sliced = (gate(paper.events, sampler=own, draws=250) for own in ("blocked", "slice"))
+    assert np.mean(blocked.labels["sample"] == sliced.labels["sample"]) > 0.998
+    np.testing.assert_allclose(sliced.counts[["low", "high"]], blocked.counts[["low", "high"]], atol=0.006)
+    assert sliced.convergence.converged
