@@ -214,7 +214,7 @@ def interpret(
     known = np.zeros(occupied, int)
     if memory is not None:
         known = known_populations(memory, kernel, base, reference.scale, reference.components)[:occupied]
-    heights = survey(kernel, kept, weights, *spread_over_chains((draws.components, draws.log_weights)))
+    heights = survey(kernel, kept, *spread_over_chains((draws.components, draws.log_weights)))
     groups = modes = join_over_saddles(*heights, reference.counts.sum(0)[:occupied], known)
     if populations != "modes":
         groups = np.unique(np.where(known > 0, -known, np.arange(occupied)), return_inverse=True)[1]

@@ -1,6 +1,7 @@
 """Components are not populations: merge those that no valley of the posterior density separates."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -8,16 +9,19 @@ from scipy.special import logsumexp
 
 from ..inference.classify import log_densities
 from ..inference.families import GaussianKernel
-from ..inference.normal_mixture import NormalMixture
 from ..models.families import Components
 
-# The three constants that were chosen on data; docs/models.md says on which.
-SMOOTHING = 0.4  # in standard deviations of the typical component
-_VALLEY = 0.6  # a valley higher than this share of the lower peak does not separate
-_NOISE = 1.3  # a group of n events needs a valley deeper by this over √n
+# The four constants that were chosen on data; docs/models.md says on which.
+SMOOTHING = 0.2  # in standard deviations of the typical component
+_EVEN_DIP = 0.6  # the share of their height that the density must lose between two equal peaks
+_LEAST_DIP = 0.05  # and between a low peak and a very high one
+_NOISE = 2.0  # a group of n events needs a valley lower by this share over √n
 
 _PATH_POINTS = 15
-_SAME_MODE = 0.01  # in standard deviations of the typical component
+_CLIMB_STEPS = 25
+_PROBE, _STRIDES = 0.1, np.array([0, 0.05, 0.15, 0.4])  # in standard deviations of the climbing component
+
+Height = Callable[[np.ndarray], np.ndarray]
 
 
 def normal_approximation(components: Components) -> tuple[np.ndarray, np.ndarray]:
@@ -48,6 +52,9 @@ def join_over_saddles(
 ) -> Int[np.ndarray, "R"]:
     """Lower the water level: where two islands meet, join them unless the lower stands well above the saddle.
 
+    Ripples of one cloud are about equally high, so equal peaks need a deep valley. A low peak on
+    the flank of a high one needs only a slight one, since the flank itself fills most of it.
+
     Components that are `known` to be of one earlier population start as one island, and those of two never join.
     """
     group, known = np.arange(len(sizes)), np.zeros(len(sizes), int) if known is None else known.copy()
@@ -58,48 +65,57 @@ def join_over_saddles(
     for edge in np.argsort(-log_saddles[first, second], kind="stable"):
         low, high = sorted((group[first[edge]], group[second[edge]]), key=lambda own: log_peaks[own])
         height = math.exp(min(0, log_saddles[first[edge], second[edge]] - log_peaks[low]))
-        if (
-            low != high
-            and not (known[low] and known[high])
-            and height + _NOISE / math.sqrt(min(sizes[low], sizes[high])) > _VALLEY
-        ):
+        dip = max(_LEAST_DIP, _EVEN_DIP * math.exp(2 * (log_peaks[low] - log_peaks[high])))
+        separating = (1 - dip) * (1 - _NOISE / math.sqrt(max(1, min(sizes[low], sizes[high]))))
+        if low != high and not (known[low] and known[high]) and height >= separating:
             group[group == low] = high
             sizes[high] += sizes[low]
             known[high] += known[low]
     return np.unique(group, return_inverse=True)[1]
 
 
+def _climb(height: Height, starts: Float[np.ndarray, "R d"], roots: Float[np.ndarray, "R d d"]) -> np.ndarray:
+    """Uphill from each start, in steps that are short on the scale of its own component and so cross no valley."""
+    points, rows = starts.copy(), np.arange(len(starts))
+    probes = _PROBE * np.concatenate([roots.mT, -roots.mT], 1)
+    for _ in range(_CLIMB_STEPS):
+        slope = np.subtract(*np.split(height(points[:, None] + probes), 2, 1))
+        direction = roots @ (slope / np.maximum(np.linalg.norm(slope, axis=1, keepdims=True), 1e-30))[..., None]
+        tries = points[:, None] + _STRIDES[:, None] * direction.mT
+        best = height(tries).argmax(1)
+        points = tries[rows, best]
+        if not best.any():
+            break
+    return points
+
+
 def survey(
-    family: GaussianKernel,
-    reference: Components,
-    weights: np.ndarray,
-    draws: Components,
-    log_weights: Float[np.ndarray, "draws samples K"],
+    family: GaussianKernel, reference: Components, draws: Components, log_weights: Float[np.ndarray, "draws samples K"]
 ) -> tuple[Float[np.ndarray, "R"], Float[np.ndarray, "R R"]]:
-    """The log density at each occupied reference component, and at the lowest point between each two.
+    """The log density at the peak above each occupied reference component, and at the pass between each two.
 
     It is the consensus density: a little smoothed, and averaged over the samples and over draws from every chain.
+    The reference components only say where to look.
     """
-    if len(weights) == 1:
+    count = len(reference.location)
+    if count == 1:
         return np.zeros(1), np.zeros((1, 1))
     consensus = np.asarray(logsumexp(log_weights, 1, keepdims=True)) - math.log(log_weights.shape[1])
     variances = np.diagonal(normal_approximation(draws)[1], axis1=-2, axis2=-1)
-    typical = np.exp((np.exp(consensus).mT * np.log(variances)).sum(1).mean(0))
-    kernel = np.diag(SMOOTHING**2 * typical)
-    means, covariances = normal_approximation(reference)
-    precisions = np.linalg.inv(covariances + kernel)
-    paths = _ridgelines(means, precisions)
-    tril = draws.scale_tril.astype(float)
+    kernel = np.diag(SMOOTHING**2 * np.exp((np.exp(consensus).mT * np.log(variances)).sum(1).mean(0)))
+    tril, weights = draws.scale_tril.astype(float), np.broadcast_to(consensus, log_weights.shape)
     smoothed = draws._replace(scale_tril=np.linalg.cholesky(tril @ tril.mT + kernel))
-    points = paths.reshape(-1, means.shape[1])
-    each = log_densities(
-        family, smoothed, np.broadcast_to(consensus, log_weights.shape), points, np.zeros(len(points), int)
-    )
-    profile = np.asarray(logsumexp(each, 0)).reshape(paths.shape[:2])
-    first, second = np.triu_indices(len(weights), 1)
-    log_peaks, log_saddles = np.zeros(len(weights)), np.zeros((len(weights), len(weights)))
-    log_peaks[first], log_peaks[second] = profile[:, 0], profile[:, -1]
-    modes = NormalMixture(weights, means, covariances + kernel).climb(means) / np.sqrt(typical)
-    same_mode = np.abs(modes[first] - modes[second]).max(1) < _SAME_MODE
-    log_saddles[first, second] = np.where(same_mode, np.minimum(log_peaks[first], log_peaks[second]), profile.min(1))
-    return log_peaks, log_saddles + log_saddles.T
+
+    def height(points: np.ndarray) -> np.ndarray:
+        flat = points.reshape(-1, points.shape[-1])
+        each = log_densities(family, smoothed, weights, flat, np.zeros(len(flat), int))
+        return np.asarray(logsumexp(each.astype(float), 0)).reshape(points.shape[:-1])
+
+    means, covariances = normal_approximation(reference)
+    peaks = _climb(height, means, np.linalg.cholesky(covariances + kernel))
+    precisions, (first, second) = np.linalg.inv(covariances + kernel), np.triu_indices(count, 1)
+    # The way from a centre to its peak only rises, so a route between the centres serves for the peaks too.
+    routes = [height(_ridgelines(ends, precisions)).min(1) for ends in (means, peaks)]
+    log_saddles = np.zeros((count, count))
+    log_saddles[first, second] = np.maximum(*routes)
+    return height(peaks), log_saddles + log_saddles.T

@@ -62,7 +62,8 @@ def experiment(
             ),
             file=sys.stderr,
         )
-    show_table(list(rows[0]), [list(row.values()) for row in rows])
+    table = study.summarize(pd.DataFrame(rows))
+    show_table(list(table), table.itertuples(index=False))
     say(study.conclude(pd.DataFrame(rows)))
 
 

@@ -81,8 +81,9 @@ def _small_samples(seeds: range) -> Rows:
 
 def _conclude_small(table: pd.DataFrame) -> str:
     return " ".join(
-        f"Mean {score}: {table[f'vague {score}'].mean():.3f} with the vague prior, {table[f'learned {score}'].mean():.3f} "
-        f"with the learned one, and {table[f'true {score}'].mean():.3f} with the true parameters; the gain is "
+        f"Mean {score}: {table[f'vague {score}'].mean():.3f} with the vague prior, "
+        f"{table[f'learned {score}'].mean():.3f} with the learned one, "
+        f"and {table[f'true {score}'].mean():.3f} with the true parameters; the gain is "
         f"{_with_interval(table[f'learned {score}'] - table[f'vague {score}'])}."
         for score in ("limited F", "macro F1")
     )

@@ -17,12 +17,13 @@ Rows = Generator[dict[str, Any], None, None]
 
 
 class Study(NamedTuple):
-    """What it shows; rows for some seeds; a sentence about all the rows; and how many seeds it takes by default."""
+    """What it shows; rows for some seeds; a sentence about them; its usual number of seeds; and the table to print."""
 
     about: str
     rows: Callable[[range], Rows]
     conclude: Callable[[pd.DataFrame], str]
     repeats: int
+    summarize: Callable[[pd.DataFrame], pd.DataFrame] = lambda table: table
 
 
 def quiet_gate(data: Any, **options: Any) -> Result:

@@ -2,6 +2,7 @@
 
 import gc
 import importlib.metadata
+import io
 import sys
 import warnings
 from pathlib import Path
@@ -327,6 +328,8 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command, and exit with 0 when done, 2 for bad input or usage, and 1 for anything else."""
     # Importing JAX and tracing make millions of lasting objects, which the default would scan for seconds.
     gc.set_threshold(200_000, 50, 50)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a marker's µ in an ASCII terminal
     with warnings.catch_warnings():
         warnings.simplefilter("always", CytobayesWarning)
         warnings.showwarning = lambda message, *_, **__: _complain("warning", message)

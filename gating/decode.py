@@ -117,7 +117,7 @@ def decode(
     columns = [decode_plan.parent_column(term, study, first_colour) for term in terms]
     smooth = scaling.center[columns] + scaling.spread[columns] * values[:, columns]
     in_parent, terms = parents.select(terms, tubes.values[:, columns], smooth, is_debris, tubes.origin)
-    early = [*study.notices, *early, *record.edge_notice(tubes.origin, scaling, study.markers)]
+    early = [*study.notices, *table.notices, *early, *record.edge_notice(tubes.origin, scaling, study.markers)]
     if len(colours) > 1 and table.bright.all(1).any():
         name = table.names[table.bright.all(1).argmax()]
         early.append(f"{name} is bright in every colour, so only --parent can keep dead cells out of its count")

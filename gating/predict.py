@@ -36,9 +36,8 @@ def _by_mixture(earlier: Contents, tubes: Tubes, settings: Settings, own_weights
 
     prior = standard_prior(Priors.from_dict(earlier.record["settings"]["priors"]), fit.scaling, about["events"])
     anomalies = scan(fit, prior, values, assignment)
-    unexplained = (assignment.log_density < fit.least_log_density) | (
-        tables.anomaly_numbers(anomalies, len(values)) > 0
-    )
+    foreign = tables.anomaly_numbers([own for own in anomalies if own.is_foreign], len(values)) > 0
+    unexplained = (assignment.log_density < fit.least_log_density) | foreign
     lost, sizes = np.bincount(tubes.sample, unexplained), np.bincount(tubes.sample)
     if _is_notable(lost, sizes).any() and not unexplained.all():
         # They would be counted in whichever population is least far away, so draw the weights without them.

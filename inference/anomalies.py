@@ -12,6 +12,7 @@ from ..models.priors import BaseMeasure
 _CANDIDATE_SHARE = 0.05
 _FEWEST_CANDIDATES, _MOST_CANDIDATES = 200, 6000
 _LEAST_GROUP, _NEIGHBOURS = 4, 40
+_FOREIGN_GAIN = 2.0  # in log odds for each event: about seven times as common as the fit predicts
 
 
 class Anomaly(NamedTuple):
@@ -19,6 +20,11 @@ class Anomaly(NamedTuple):
 
     members: np.ndarray
     log_odds: float
+
+    @property
+    def is_foreign(self) -> bool:
+        """Whether the events are far from what was fitted, and not just a place where its shape is a little off."""
+        return self.log_odds > _FOREIGN_GAIN * min(len(self.members), _NEIGHBOURS)
 
 
 def _log_odds(

@@ -12,7 +12,7 @@ def groups(positions, sizes, spreads=(1, 1, 1)):
     components = Components(np.array([[x, 0.0] for x in positions]), np.array(spreads)[:, None, None] * np.eye(2))
     weights = np.divide(sizes, sum(sizes))
     draws = jax.tree.map(lambda array: array[None], components)
-    heights = survey(GaussianKernel(), components, weights, draws, np.log(weights)[None, None])
+    heights = survey(GaussianKernel(), components, draws, np.log(weights)[None, None])
     return join_over_saddles(*heights, np.array(sizes)).tolist()
 
 
@@ -21,11 +21,23 @@ def groups(positions, sizes, spreads=(1, 1, 1)):
     [
         ((0, 1.5, 9), (5000, 5000, 5000), (1, 1, 1), [True, False]),
         ((0, 2.5, 5), (5000, 5000, 5000), (1, 1, 1), [True, True]),
+        ((0, 4.5, 20), (5000, 5000, 5000), (1, 1, 1), [False, False]),
+        ((0, 4.2, 20), (50_000, 2500, 5000), (1, 1, 1), [False, False]),
+        ((0, 2.5, 20), (50_000, 2500, 5000), (1, 1, 1), [True, False]),
         ((0, 7, 20), (100_000, 10, 5000), (1, 0.5, 1), [False, False]),
         ((0, 12, 40), (100_000, 2, 5000), (1, 1, 1), [True, False]),
         ((0, 5, 10), (5000, 100, 5000), (1, 8, 1), None),
     ],
-    ids=["one peak", "a ridge", "rare on a tail", "two stray events", "broad background"],
+    ids=[
+        "one peak",
+        "a ridge",
+        "equal peaks",
+        "a low peak on a flank",
+        "a shoulder",
+        "rare on a tail",
+        "two stray events",
+        "broad background",
+    ],
 )
 def test_only_a_real_valley_separates(positions, sizes, spreads, together):
     first, second, third = groups(positions, sizes, spreads)

@@ -24,7 +24,8 @@ def files(tmp_path, monkeypatch):
     for name, text in rows.items():
         (tmp_path / f"{name}.csv").write_text(f"name,CD0,CD1\n{text}\n")
     (tmp_path / "unknown.csv").write_text("name,CD0,CD7\nA,1,0\n")
-    (tmp_path / "tied.toml").write_text("same_correlation = 1.0")
+    (tmp_path / "three.csv").write_text("name,CD0,CD1,CD2\nA,1,0,1\n")
+    (tmp_path / "tied.toml").write_text("positive_correlation = -0.9")
     for name, record in {"future": {"format_version": 99}, "damaged": {"format_version": 1}}.items():
         (tmp_path / name).mkdir()
         (tmp_path / name / "run.json").write_text(json.dumps(record))
@@ -66,7 +67,7 @@ def files(tmp_path, monkeypatch):
         ("decode ok.csv --codes codes.csv --phenotype CD0", "both a phenotype marker and a multimer"),
         ("decode ok.csv --codes codes.csv --parent CD0", "with a sign or a cut"),
         ("decode ok.csv --codes codes.csv --min-frequency 2", "a fraction"),
-        ("decode ok.csv --codes codes.csv --prior-file tied.toml", "positive definite"),
+        ("decode wide.csv --codes three.csv --prior-file tied.toml", "positive definite"),
         ("decode wide.csv --codes codes.csv --multimers " + ",".join(f"CD{n}" for n in range(11)), "(ten)"),
         ("gate ok.csv --out future", "already exists"),
         ("gate ok.csv --out ok.csv/run", "choose another"),

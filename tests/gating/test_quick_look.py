@@ -55,7 +55,7 @@ def test_a_folder_is_pooled_saved_and_claims_no_intervals(files, tmp_path):
     assert (tmp_path / "run" / "plots" / "peaks.png").exists()
     assert np.mean(run.predict(tube(5)).labels["sample"] == LABELS) > 0.995
     for refused in (run.to_arviz, lambda: run.plot("traces"), lambda: cb.gate(files, prior=run)):
-        with pytest.raises(cb.InputError, match="(?i)flowpeaks"):
+        with pytest.raises(cb.InputError, match=r"(?i)flowpeaks"):
             refused()
 
 
@@ -65,9 +65,12 @@ def test_separate_fits_share_no_number(files):
     assert [set(own) for own in run.labels.values()] == [{1, 2}, {3, 4}]
 
 
-def test_outliers_are_marked_and_left_out_on_request(result):
-    marked, strict = result.events["sample"]["outlier"] > 0, cb.gate(tube(0), outliers=True, **QUICK)
-    assert 0 < marked.mean() < 0.1
+def test_outliers_are_marked_and_left_out_on_request():
+    events = np.vstack([tube(0), [[4.5, 0, 0], [1e3, 0, 0]]])
+    result, strict = cb.gate(events, **QUICK), cb.gate(events, outliers=True, **QUICK)
+    marked = result.events["sample"]["outlier"] > 0
+    assert marked[-2:].all()
+    assert marked.mean() < 0.1
     assert result.labels["sample"].all()
     assert ((strict.labels["sample"] == 0) == marked).all()
 

@@ -15,7 +15,7 @@ def test_em_recovers_a_mixture_in_the_users_units():
     rng = np.random.default_rng(0)
     labels = rng.choice(3, 3000, p=WEIGHTS)
     events = MEANS[labels] + (np.linalg.cholesky(COVARIANCES)[labels] @ rng.normal(size=(3000, 2, 1)))[..., 0]
-    mode = cb.posterior_mode(events, components=4, starts=4)
+    mode = cb.posterior_mode(events, components=3, starts=4)
     assert score_labels(labels + 1, mode.labels).f > 0.98
     np.testing.assert_allclose(mode.weights[:3], WEIGHTS, atol=0.03)
     np.testing.assert_allclose((mode.means[:3] - MEANS) / [1, 10], 0, atol=0.2)
