@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 _LEAST_GAP = 2.5  # between the high and the low populations of a marker, in their own standard deviations
+_LEAST_QUALIFYING_GAP = 1.5  # likewise, between populations that have the same signs
 
 
 def _high_side(medians: np.ndarray, spreads: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
@@ -34,6 +35,23 @@ def marker_words(
     return [" ".join(own) for own in words]
 
 
+def _qualifiers(markers: Sequence[str], medians: np.ndarray, spreads: np.ndarray) -> list[list[str]]:
+    """For populations of one name, words such as `CD38 high`, from the widest gaps between their medians."""
+    ordered = np.sort(medians, 0)
+    gaps = np.diff(ordered, axis=0) / np.maximum(np.median(spreads, 0), 1e-30)
+    if not gaps.size or not gaps.max() > _LEAST_QUALIFYING_GAP:
+        return [[] for _ in medians]
+    rank, channel = divmod(int(gaps.argmax()), len(markers))
+    is_high, words = medians[:, channel] > ordered[rank, channel], [[] for _ in medians]
+    others = np.arange(len(markers)) != channel
+    rest = [marker for marker, is_other in zip(markers, others, strict=True) if is_other]
+    for side, word in ((is_high, "high"), (~is_high, "low")):
+        further = _qualifiers(rest, medians[side][:, others], spreads[side][:, others])
+        for at, own in zip(np.flatnonzero(side), further, strict=True):
+            words[at] = [f"{markers[channel]} {word}", *own]
+    return words
+
+
 def make_distinct(names: Sequence[str], fixed: Container[int] = ()) -> list[str]:
     """Names that several populations share get each one's number as well, except at the positions that are `fixed`."""
     uses = collections.Counter(names)
@@ -51,6 +69,13 @@ def name_populations(
 ) -> list[str]:
     """A unique name for each population. The first ones keep those that are `given` and not None."""
     unnamed = "all events" if len(sizes) == 1 else "population"
-    found = [own or unnamed for own in marker_words(markers, medians, spreads, sizes)]
+    signs = np.array(marker_words(markers, medians, spreads, sizes), object)
+    found = [own or unnamed for own in signs]
+    for name in set(signs):
+        same = np.flatnonzero((signs == name) & (sizes > 0))
+        for at, words in zip(
+            same, _qualifiers(markers, medians[same], spreads[same]) if len(same) else (), strict=True
+        ):
+            found[at] = "; ".join(filter(None, [name, *words])) or unnamed
     fixed = {at: name for at, name in enumerate(given) if name is not None}
     return make_distinct([fixed.get(at, name) for at, name in enumerate(found)], fixed)

@@ -1,3 +1,5 @@
-"""How the models are fitted: kernels, the start, and the chain driver. These are internal so far."""
+"""How the models are fitted: kernels, the chain driver, EM and flowPeaks."""
 
-__all__: list[str] = []
+from .sniw_mixture import fit_gamma, fit_sniw_mixture
+
+__all__ = ["fit_gamma", "fit_sniw_mixture"]
