@@ -14,6 +14,8 @@ from cytobayes.inference.families.gaussian import Summary, as_regression, with_o
 from cytobayes.inference.joints import simulate_sites, state_from_sites
 from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT, dirichlet_process_mixture
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 K, N, D = 3, 7, 3
 PRIOR = Priors(
     location_mean=[0.2, 0, -1],

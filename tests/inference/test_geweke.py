@@ -14,6 +14,8 @@ from cytobayes.inference.joints import dirichlet_process_joint, hierarchical_joi
 from cytobayes.inference.stick_breaking import DirichletProcess
 from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 LIMIT = 4.0
 VALUES = {
     "location_mean": [0.3, -0.2],

@@ -19,6 +19,8 @@ from cytobayes.inference.stick_breaking import DirichletProcess
 from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT, dirichlet_process_mixture
 from cytobayes.models.learned import LearnedParts
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 K, N = 4, 6
 
 

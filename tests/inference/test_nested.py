@@ -19,6 +19,8 @@ from cytobayes.inference.nested import Nested, NestedMixture, label_masses
 from cytobayes.models import MultimerPriors, multimer_mixture
 from cytobayes.models.families import Components
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 J, K, N = 3, 4, 7
 SHARED = {"covariance_dof": 5, "scale_dof": 6, "concentration_shape": 4, "concentration_rate": 3}
 PRIOR = MultimerPriors(

@@ -20,6 +20,8 @@ from cytobayes.models import Priors
 from cytobayes.models.families import Components
 from cytobayes.models.priors import GammaPrior
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 VALUES = {"location_variance": 2, "skew_variance": 1.5, "covariance_dof": 5, "scale": 2, "scale_dof": 6}
 PRIOR = Priors(**VALUES, concentration_shape=8, concentration_rate=10).resolve(np.zeros(2), np.ones(2), 6)
 

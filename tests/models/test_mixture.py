@@ -12,6 +12,8 @@ from scipy.special import logsumexp
 
 from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT, dirichlet_process_mixture
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 PRIOR = Priors(
     location_variance=1, skew_variance=1, covariance_dof=8, scale=6, scale_dof=20, dof_shape=6, dof_rate=1
 ).resolve(np.zeros(2), np.ones(2), 10)
