@@ -12,6 +12,7 @@ from ..diagnostics.memory import learn
 from ..gating.fitting import standard_prior
 from ..gating.settings import Settings
 from ..inference.chain import Chain
+from ..inference.classify import log_densities
 from ..inference.events import pack
 from ..inference.gibbs import Mixture
 from ..inference.start import plain_start
@@ -20,7 +21,7 @@ from ..models import Priors
 from . import public_data, simulators
 from .study_tools import Rows, Study, f_scores, health, holder_of, quiet_gate
 
-_CHAINS, _SWEEPS, _STARTING_CLUSTERS = 4, 1000, 30
+_CHAINS, _SWEEPS, _THIN, _STARTING_CLUSTERS = 3, 1500, 2, 30
 _RHAT = 1.1
 _SMALL_SHARE = 0.1
 
@@ -30,15 +31,22 @@ def _with_interval(values: Any) -> str:
     return f"{np.mean(values):.3f} (95% interval {low:.3f} to {high:.3f})"
 
 
-def _sweeps_to_converge(mixture: Mixture, prior: Any, values: np.ndarray, seed: int) -> int:
-    """The first sweep from which R-hat of the partition's entropy stays low. Both priors get the same starts."""
-    traces = []
+def _traces(mixture: Mixture, prior: Any, values: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+    """The log likelihood, and the entropy of the partition, of chains whose starts depend on the seed alone."""
+    likelihood, entropy, sample = [], [], np.zeros(len(values), int)
     for chain_seed in np.random.SeedSequence(seed).spawn(_CHAINS):
         chain = Chain(mixture, prior, pack(values), chain_seed, lambda _: None)
         plain_start(chain, values, 32, _STARTING_CLUSTERS)
-        traces.append(entr(chain.sample(_SWEEPS, 1).counts[:, 0] / len(values)).sum(1))
-    sweeps, rhat = gelman_rubin_path(np.array(traces), 100)
-    return int(sweeps[min(np.flatnonzero(rhat >= _RHAT).max(initial=-1) + 1, len(sweeps) - 1)])
+        draws = chain.sample(_SWEEPS // _THIN, _THIN)
+        likelihood.append(log_densities(mixture.family, draws.components, draws.log_weights, values, sample).sum(1))
+        entropy.append(entr(draws.counts[:, 0] / len(values)).sum(1))
+    return {"log likelihood": np.array(likelihood), "entropy": np.array(entropy)}
+
+
+def _sweeps_to_converge(traces: np.ndarray) -> int:
+    """The first sweep from which R-hat stays low."""
+    draws, rhat = gelman_rubin_path(traces, 150)
+    return _THIN * int(draws[min(np.flatnonzero(rhat >= _RHAT).max(initial=-1) + 1, len(draws) - 1)])
 
 
 def _convergence(seeds: range) -> Rows:
@@ -48,16 +56,21 @@ def _convergence(seeds: range) -> Rows:
         values = fit.scaling.apply(second, np.random.default_rng(seed), fit.draws.scale.dtype)
         vague, mixture = standard_prior(Priors(), fit.scaling, len(values)), Mixture(fit.kernel, DirichletProcess())
         priors = {"vague": vague, "learned": learn(fit, Settings.prior_strength).inform(vague)}
-        yield {"seed": seed} | {name: _sweeps_to_converge(mixture, own, values, seed) for name, own in priors.items()}
+        yield {"seed": seed} | {
+            f"{name}, {quantity}": _sweeps_to_converge(traces)
+            for name, own in priors.items()
+            for quantity, traces in _traces(mixture, own, values, seed).items()
+        }
 
 
 def _conclude_convergence(table: pd.DataFrame) -> str:
-    vague, learned = table["vague"].median(), table["learned"].median()
-    cut_off = (table[["vague", "learned"]] >= _SWEEPS).to_numpy().sum(0)
+    parts = [
+        f"{column} {table[column].median():.0f} ({(table[column] >= _SWEEPS).sum()} of {len(table)} cut off)"
+        for column in table.columns[1:]
+    ]
     return (
-        f"Median sweeps until R-hat stays under {_RHAT}: {vague:.0f} with the vague prior, and {learned:.0f} with the "
-        f"learned one, {vague / learned:.1f} times fewer (the paper: over 3). Cut off at {_SWEEPS}: {cut_off[0]} and "
-        f"{cut_off[1]} of {len(table)}."
+        f"Median sweeps until R-hat stays under {_RHAT}, of at most {_SWEEPS}: {'; '.join(parts)}. "
+        "The paper's learned prior needs over three times fewer."
     )
 
 
@@ -158,9 +171,9 @@ def _conclude_cut(table: pd.DataFrame) -> str:
 
 
 STUDIES = {
-    "sequential-convergence": Study("Sweeps to converge, by prior", _convergence, _conclude_convergence, 10),
+    "sequential-convergence": Study("Sweeps to converge, by prior", _convergence, _conclude_convergence, 5),
     "sequential-small": Study("A rare cluster in 100 events, by prior", _small_samples, _conclude_small, 50),
-    "sequential-numbers": Study("Old and new populations over three visits", _numbers, _conclude_numbers, 10),
+    "sequential-numbers": Study("Old and new populations over three visits", _numbers, _conclude_numbers, 5),
     "sequential-gvhd": Study("The GvHD samples in sequence", _gvhd, _conclude_gvhd, 1),
     "sequential-replicates": Study("Small replicates after a whole one", _cut_replicates, _conclude_cut, 1),
 }

@@ -1,7 +1,6 @@
 """The priors of the combinatorial multimer model, as a user states them and as the kernels take them."""
 
 import dataclasses
-import difflib
 import math
 import numbers
 from collections.abc import Mapping
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .anchors import BACKGROUND, HIGH, LOW, AnchoredBase, anchor_correlations, anchor_levels
-from .priors import ModelPrior, Priors
+from .priors import ModelPrior, Priors, from_names
 
 MOST_COLOURS = 10
 PRESETS = ("paper",)
@@ -95,12 +94,7 @@ class MultimerPriors:
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Priors from their names; a misspelt name is refused."""
-        known = [field.name for field in dataclasses.fields(cls)]
-        for name in values:
-            if name not in known:
-                near = difflib.get_close_matches(str(name), known) or known
-                raise ValueError(f"there is no prior called {name!r}; use one of {', '.join(near)}")
-        return cls(**values)
+        return from_names(cls, values)
 
     def to_dict(self) -> dict[str, Any]:
         """The priors that are set, as plain numbers, lists and dicts."""

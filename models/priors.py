@@ -125,12 +125,7 @@ class Priors:
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Priors from their names; a misspelt name is refused."""
-        known = [field.name for field in dataclasses.fields(cls)]
-        for name in values:
-            if name not in known:
-                near = difflib.get_close_matches(str(name), known) or known
-                raise ValueError(f"there is no prior called {name!r}; use one of {', '.join(near)}")
-        return cls(**values)
+        return from_names(cls, values)
 
     @classmethod
     def from_toml(cls, path: str | PathLike[str]) -> Self:
@@ -214,3 +209,13 @@ def _rate_for_clusters(clusters: float, shape: float, event_count: int) -> float
     if excess(-60) < 0:
         raise ValueError("expected_clusters is out of reach with so small a concentration_shape; raise the shape")
     return math.exp(brentq(excess, -60, 60))  # pyright: ignore[reportArgumentType]
+
+
+def from_names(kind: Any, values: Mapping[str, Any]) -> Any:
+    """An instance of a dataclass of priors. A misspelt name is refused, with the near ones."""
+    known = [field.name for field in dataclasses.fields(kind)]
+    for name in values:
+        if name not in known:
+            near = difflib.get_close_matches(str(name), known) or known
+            raise ValueError(f"there is no prior called {name!r}; use one of {', '.join(near)}")
+    return kind(**values)

@@ -89,12 +89,14 @@ def test_non_finite_events_keep_their_rows_and_inputs_are_untouched(paper):
     np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
 
 
-@pytest.mark.parametrize("spoil", ["floor", "rounded", "wild"])
+@pytest.mark.parametrize("spoil", ["floor", "ceiling", "rounded", "eight values", "wild"])
 def test_piles_rounding_and_wild_values_make_no_population(gate, spoil):
     data = simulators.with_counts(np.random.default_rng(1), [Cluster((0, 0), 1), Cluster((0, 9), 1)], (2000, 1000))
     spoilt = {
         "floor": np.maximum(data.events, [0.25, -np.inf]),
+        "ceiling": np.minimum(1e5 + 162_143 / 1.645 * data.events, [262_143, np.inf]),
         "rounded": np.round(data.events),
+        "eight values": np.clip(np.round(data.events * [1.5, 0.6] + [3.5, 0.8]), 0, 7),
         "wild": np.vstack([data.events[:-3], [[5e3, 0], [0, -9e3], [1e20, 1e20]]]),
     }
     found = gate(spoilt[spoil])
