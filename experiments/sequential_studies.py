@@ -15,7 +15,7 @@ from ..inference.chain import Chain
 from ..inference.classify import log_densities
 from ..inference.events import pack
 from ..inference.gibbs import Mixture
-from ..inference.start import plain_start
+from ..inference.start import start_from_labels
 from ..inference.stick_breaking import DirichletProcess
 from ..models import Priors
 from . import public_data, simulators
@@ -32,11 +32,12 @@ def _with_interval(values: Any) -> str:
 
 
 def _traces(mixture: Mixture, prior: Any, values: np.ndarray, seed: int) -> dict[str, np.ndarray]:
-    """The log likelihood, and the entropy of the partition, of chains whose starts depend on the seed alone."""
+    """The log likelihood, and the entropy of the partition, of chains that start from the same random labels."""
     likelihood, entropy, sample = [], [], np.zeros(len(values), int)
     for chain_seed in np.random.SeedSequence(seed).spawn(_CHAINS):
         chain = Chain(mixture, prior, pack(values), chain_seed, lambda _: None)
-        plain_start(chain, values, 32, _STARTING_CLUSTERS)
+        labels = chain.rng.integers(_STARTING_CLUSTERS, size=len(values))
+        start_from_labels(chain, values, 32, labels, _STARTING_CLUSTERS)
         draws = chain.sample(_SWEEPS // _THIN, _THIN)
         likelihood.append(log_densities(mixture.family, draws.components, draws.log_weights, values, sample).sum(1))
         entropy.append(entr(draws.counts[:, 0] / len(values)).sum(1))

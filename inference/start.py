@@ -126,6 +126,13 @@ def plain_start(chain: Chain, values: Float[np.ndarray, "n d"], size: int, clust
     clusters = clusters or max(1, min(_STARTING_CLUSTERS, size * 3 // 4, count // (5 * dimension + 5)))
     # Far outliers would each take a centre.
     labels = kmeans(chain.rng, np.clip(values[: 2 * _COARSEST], -8, 8).astype(float), clusters)
+    start_from_labels(chain, values, size, labels, clusters)
+
+
+def start_from_labels(
+    chain: Chain, values: Float[np.ndarray, "n d"], size: int, labels: np.ndarray, clusters: int
+) -> None:
+    """A component for each of the labels, from 0 to `clusters` − 1, of the first events."""
     groups = [np.flatnonzero(labels == slot) for slot in range(size)]
     components = _from_groups(chain, values, groups, np.asarray(chain.prior.base.scale) / clusters)
     _start_from(chain, Earlier(components, np.bincount(labels, minlength=size) / len(labels)), size)
