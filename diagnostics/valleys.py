@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.special import logsumexp
 
 from ..inference.classify import log_densities
@@ -14,12 +15,12 @@ from ..models.families import Components
 # The four constants that were chosen on data; docs/models.md says on which.
 SMOOTHING = 0.2  # in standard deviations of the typical component
 _EVEN_DIP = 0.6  # the share of their height that the density must lose between two equal peaks
-_LEAST_DIP = 0.05  # and between a low peak and a very high one
-_NOISE = 2.0  # a group of n events needs a valley lower by this share over √n
+_NOISE = 2.0  # a group of n events needs a valley lower by this share over √n,
+_LEAST_DIP = 0.05  # and by this share at least
 
-_PATH_POINTS = 15
+_PATH_POINTS, _FINE_POINTS = 11, 64
 _CLIMB_STEPS = 25
-_PROBE, _STRIDES = 0.1, np.array([0, 0.05, 0.15, 0.4])  # in standard deviations of the climbing component
+_PROBE, _STRIDES = 0.1, np.array([0, 0.05, 0.15, 0.3, 0.5])  # in standard deviations
 
 Height = Callable[[np.ndarray], np.ndarray]
 
@@ -32,19 +33,52 @@ def normal_approximation(components: Components) -> tuple[np.ndarray, np.ndarray
     return components.location + math.sqrt(2 / math.pi) * skew, covariance
 
 
-def _ridgelines(means: np.ndarray, precisions: np.ndarray) -> Float[np.ndarray, "pairs points d"]:
-    """For each pair of normals, the curve that holds every peak and saddle of their mixtures (Ray and Lindsay 2005)."""
+def _ridgelines(
+    ends: Float[np.ndarray, "R d"], precisions: np.ndarray, first: np.ndarray, second: np.ndarray, points: int
+) -> Float[np.ndarray, "pairs points d"]:
+    """For pairs of normals, the curve that holds every peak and saddle of their mixtures (Ray and Lindsay 2005)."""
     # Scaling the precisions leaves each curve as it is, and spaces its points more evenly.
-    scaled = precisions * np.exp(-np.linalg.slogdet(precisions)[1] / (2 * means.shape[1]))[:, None, None]
-    pulls, along = scaled @ means[..., None], np.linspace(0, 1, _PATH_POINTS)[:, None, None]
+    scaled = precisions * np.exp(-np.linalg.slogdet(precisions)[1] / (2 * ends.shape[1]))[:, None, None]
+    pulls, along = scaled @ ends[..., None], np.linspace(0, 1, points)[:, None, None]
     paths = [
         np.linalg.solve(
-            (1 - along) * scaled[one] + along * scaled[one + 1 :, None],
-            (1 - along) * pulls[one] + along * pulls[one + 1 :, None],
+            (1 - along) * scaled[one] + along * scaled[other], (1 - along) * pulls[one] + along * pulls[other]
         )
-        for one in range(len(means))
+        for one, other in zip(*(np.array_split(own[:, None], len(ends)) for own in (first, second)), strict=True)
     ]
     return np.concatenate(paths)[..., 0]
+
+
+def _evenly(path: Float[np.ndarray, "points d"]) -> Float[np.ndarray, "points d"]:
+    """The same curve in steps of one length."""
+    length = np.append(0, np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum())
+    return np.column_stack([np.interp(np.linspace(0, length[-1], len(path)), length, own) for own in path.T])
+
+
+def _highest_tree(passes: Float[np.ndarray, "R R"]) -> np.ndarray:
+    tree = minimum_spanning_tree(np.triu(passes.max() + 1 - passes, 1)).toarray()
+    return np.triu(tree + tree.T) > 0
+
+
+def _passes(height: Height, routes: tuple[np.ndarray, ...], precisions: np.ndarray) -> Float[np.ndarray, "R R"]:
+    """The lowest point between each two components, on the best of the ridgelines between their ends in `routes`.
+
+    A few points can step over a valley. Only the passes of the highest spanning tree decide anything, so
+    those are walked again in fine steps, until the tree has no other.
+    """
+    count = len(precisions)
+    passes, is_walked, pairs = np.zeros((count, count)), np.zeros((count, count), bool), np.triu_indices(count, 1)
+    passes[pairs] = np.max([height(_ridgelines(ends, precisions, *pairs, _PATH_POINTS)).min(1) for ends in routes], 0)
+    spare = 1
+    while (is_due := _highest_tree(passes) & ~is_walked).any():
+        # Ever more of the highest others come along, which bounds the number of rounds.
+        waiting = np.flatnonzero(np.triu(~is_walked, 1))
+        is_due.flat[waiting[np.argsort(-passes.flat[waiting], kind="stable")[:spare]]] = True
+        (first, second), spare = np.nonzero(is_due), 2 * spare
+        paths = [list(map(_evenly, _ridgelines(ends, precisions, first, second, _FINE_POINTS))) for ends in routes]
+        passes[first, second] = np.minimum(passes[first, second], height(np.array(paths)).min(2).max(0))
+        is_walked[first, second] = True
+    return passes + passes.T
 
 
 def join_over_saddles(
@@ -65,8 +99,8 @@ def join_over_saddles(
     for edge in np.argsort(-log_saddles[first, second], kind="stable"):
         low, high = sorted((group[first[edge]], group[second[edge]]), key=lambda own: log_peaks[own])
         height = math.exp(min(0, log_saddles[first[edge], second[edge]] - log_peaks[low]))
-        dip = max(_LEAST_DIP, _EVEN_DIP * math.exp(2 * (log_peaks[low] - log_peaks[high])))
-        separating = (1 - dip) * (1 - _NOISE / math.sqrt(max(1, min(sizes[low], sizes[high]))))
+        dip = _EVEN_DIP * math.exp(2 * (log_peaks[low] - log_peaks[high]))
+        separating = (1 - dip) * (1 - max(_LEAST_DIP, _NOISE / math.sqrt(max(1, min(sizes[low], sizes[high])))))
         if low != high and not (known[low] and known[high]) and height >= separating:
             group[group == low] = high
             sizes[high] += sizes[low]
@@ -75,14 +109,14 @@ def join_over_saddles(
 
 
 def _climb(height: Height, starts: Float[np.ndarray, "R d"], roots: Float[np.ndarray, "R d d"]) -> np.ndarray:
-    """Uphill from each start, in steps that are short on the scale of its own component and so cross no valley."""
+    """Uphill from each start, in steps that are short on the scale of `roots` and only rise, and so cross no valley."""
     points, rows = starts.copy(), np.arange(len(starts))
     probes = _PROBE * np.concatenate([roots.mT, -roots.mT], 1)
     for _ in range(_CLIMB_STEPS):
         slope = np.subtract(*np.split(height(points[:, None] + probes), 2, 1))
         direction = roots @ (slope / np.maximum(np.linalg.norm(slope, axis=1, keepdims=True), 1e-30))[..., None]
         tries = points[:, None] + _STRIDES[:, None] * direction.mT
-        best = height(tries).argmax(1)
+        best = np.cumprod(np.diff(height(tries)) > 0, 1).sum(1)
         points = tries[rows, best]
         if not best.any():
             break
@@ -102,7 +136,8 @@ def survey(
         return np.zeros(1), np.zeros((1, 1))
     consensus = np.asarray(logsumexp(log_weights, 1, keepdims=True)) - math.log(log_weights.shape[1])
     variances = np.diagonal(normal_approximation(draws)[1], axis1=-2, axis2=-1)
-    kernel = np.diag(SMOOTHING**2 * np.exp((np.exp(consensus).mT * np.log(variances)).sum(1).mean(0)))
+    typical = np.exp((np.exp(consensus).mT * np.log(variances)).sum(1).mean(0))
+    kernel = np.diag(SMOOTHING**2 * typical)
     tril, weights = draws.scale_tril.astype(float), np.broadcast_to(consensus, log_weights.shape)
     smoothed = draws._replace(scale_tril=np.linalg.cholesky(tril @ tril.mT + kernel))
 
@@ -112,10 +147,8 @@ def survey(
         return np.asarray(logsumexp(each.astype(float), 0)).reshape(points.shape[:-1])
 
     means, covariances = normal_approximation(reference)
-    peaks = _climb(height, means, np.linalg.cholesky(covariances + kernel))
-    precisions, (first, second) = np.linalg.inv(covariances + kernel), np.triu_indices(count, 1)
+    precisions = np.linalg.inv(covariances + kernel)
+    # A broad component of stray events must not stride from one population into another.
+    peaks = _climb(height, means, np.linalg.cholesky(np.linalg.inv(precisions + np.diag(1 / typical))))
     # The way from a centre to its peak only rises, so a route between the centres serves for the peaks too.
-    routes = [height(_ridgelines(ends, precisions)).min(1) for ends in (means, peaks)]
-    log_saddles = np.zeros((count, count))
-    log_saddles[first, second] = np.maximum(*routes)
-    return height(peaks), log_saddles + log_saddles.T
+    return height(peaks), _passes(height, (means, peaks), precisions)

@@ -58,3 +58,9 @@ def test_populations_with_the_same_signs_are_told_apart_in_words():
     medians = np.array([[9, 0], [6.5, 0], [0, 0.0]])
     names = name_populations(["CD8", "FSC"], medians, np.full((3, 2), 0.5), np.array([50, 40, 30]))
     assert names == ["CD8+; CD8 high", "CD8+; CD8 low", "CD8-"]
+
+
+@pytest.mark.parametrize("position", [-1, 0.5, 1.5, 3])
+def test_a_broad_stray_component_bridges_no_valley(position):
+    first, _, third = groups((0, position, 8), (2000, 3, 5000), (1, 20, 1))
+    assert first != third
