@@ -40,7 +40,7 @@ def _by_set(table: pd.DataFrame) -> pd.DataFrame:
     """Means for each set; for its tuning and its held-out samples if it has both; and over the sets."""
     scores, rows = table.drop(columns=["set", "sample", "held out"]), {}
     for name in table["set"].unique():
-        own, held = table["set"] == name, table["held out"]
+        own, held = np.asarray(table["set"] == name), np.asarray(table["held out"])
         rows[name + ", held out" * bool(held[own].all())] = scores[own].mean()
         if held[own].any() and not held[own].all():
             rows |= {f"  {name}, tuning": scores[own & ~held].mean(), f"  {name}, held out": scores[own & held].mean()}
