@@ -1,7 +1,16 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+
+
+def pytest_configure():
+    """Compiling is most of the tests' time. These flags keep the graphs, and spend less on their machine code."""
+    flags = ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
+    if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it does not know, and this one may go
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 
 @pytest.fixture(scope="session", autouse=True)
