@@ -39,7 +39,8 @@ def read_recorded(records: Sequence[Mapping[str, Any]], preprocessing: Preproces
     for record in records:
         if record["path"] is None:
             raise InputError(
-                f"sample {record['sample']} came from memory, and a saved run holds no events; plot before saving"
+                f"sample {record['sample']} came from memory, and a saved run holds no events; "
+                "plot or regroup it before saving"
             )
         part = tuple(record.get("part") or ()) or None
         path, dataset, column = key = record["path"], record["dataset"], part and part[0]

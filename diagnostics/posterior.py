@@ -17,11 +17,11 @@ from ..inference.gibbs import Draw
 from ..inference.scaling import Scaling
 from ..models.families import Gaussian
 from ..models.priors import BaseMeasure
-from .memory import Memory, known_populations, recognize
+from .memory import Memory, known_populations, recognize, renumberings
 from .partitions import best_partition
 from .relabeling import best_permutations, permute
 from .tree import Tree, grow_tree
-from .valleys import join_over_saddles, normal_approximation, survey
+from .valleys import join_over_saddles, normal_approximation, revise_known, survey
 
 _UNEXPLAINED_SHARE = 1e-4
 
@@ -203,19 +203,23 @@ def interpret(
     populations: str,
     base: BaseMeasure,
     memory: Memory | None,
-) -> tuple[Fit, Assignment]:
-    """From the draws to populations, and a label for each event. New populations are numbered from the largest."""
+) -> tuple[Fit, Assignment, list[tuple[int, int]]]:
+    """From the draws to populations, a label for each event, and the `renumberings` of earlier populations.
+
+    New populations are numbered from the largest.
+    """
     kernel, (chains, length, _, size) = kernel_for(family), run.draws.counts.shape
     reference, classification = _reference(kernel, run, values, sample, populations)
     draws = permute(run.draws, best_permutations(run.draws.labels, classification, size))
     occupied = np.count_nonzero(reference.counts.any(0))
     kept = jax.tree.map(lambda array: array[:occupied], reference.components)
     weights = np.exp(reference.log_weights[:, :occupied].astype(float)).mean(0) + 1e-300
-    known = np.zeros(occupied, int)
+    inherited, events = np.zeros(occupied, int), reference.counts.sum(0)[:occupied]
     if memory is not None:
-        known = known_populations(memory, kernel, base, reference.scale, reference.components)[:occupied]
+        inherited = known_populations(memory, kernel, base, reference.scale, reference.components)[:occupied]
     heights = survey(kernel, kept, *spread_over_chains((draws.components, draws.log_weights)))
-    groups = modes = join_over_saddles(*heights, reference.counts.sum(0)[:occupied], known)
+    known = revise_known(*heights, events, inherited) if populations == "modes" else inherited
+    groups = modes = join_over_saddles(*heights, events, known)
     if populations != "modes":
         groups = np.unique(np.where(known > 0, -known, np.arange(occupied)), return_inverse=True)[1]
     reference_population = np.pad(groups + 1, (0, size - occupied))
@@ -252,4 +256,5 @@ def interpret(
         least_log_density=_least_log_density(assignment.log_density, values.shape[1]),
         memory=memory,
     )
-    return fit, assignment._replace(population=number[assignment.population])
+    moved = renumberings(inherited, fit.reference_population[:occupied], events)
+    return fit, assignment._replace(population=number[assignment.population]), moved

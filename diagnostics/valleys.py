@@ -17,6 +17,7 @@ SMOOTHING = 0.2  # in standard deviations of the typical component
 _EVEN_DIP = 0.6  # the share of their height that the density must lose between two equal peaks
 _NOISE = 2.0  # a group of n events needs a valley lower by this share over √n,
 _LEAST_DIP = 0.05  # and by this share at least
+_ENOUGH_TO_JUDGE = (_NOISE / _LEAST_DIP) ** 2  # the events from which noise no longer hides a valley
 
 _PATH_POINTS, _FINE_POINTS = 11, 64
 _CLIMB_STEPS = 25
@@ -106,6 +107,25 @@ def join_over_saddles(
             sizes[high] += sizes[low]
             known[high] += known[low]
     return np.unique(group, return_inverse=True)[1]
+
+
+def revise_known(
+    log_peaks: np.ndarray, log_saddles: Float[np.ndarray, "R R"], sizes: np.ndarray, known: Int[np.ndarray, "R"]
+) -> Int[np.ndarray, "R"]:
+    """Each component's earlier population, overruled where this sample has the events to judge for itself.
+
+    A population that a valley parts keeps its number on the larger side. Of several on one peak, the largest takes
+    over those that are large enough for any valley to have shown.
+    """
+    peak, known = join_over_saddles(log_peaks, log_saddles, sizes), known.copy()
+    for number in np.unique(known[known > 0]):
+        own = known == number
+        known[own & (peak != np.bincount(peak[own], sizes[own]).argmax())] = 0
+    for shared in np.unique(peak[known > 0]):
+        own = (peak == shared) & (known > 0)
+        events = np.bincount(known[own], sizes[own], known.max() + 1)
+        known[own & (events[known] >= _ENOUGH_TO_JUDGE)] = events.argmax()
+    return known
 
 
 def _climb(height: Height, starts: Float[np.ndarray, "R d"], roots: Float[np.ndarray, "R d d"]) -> np.ndarray:

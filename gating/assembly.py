@@ -45,6 +45,12 @@ def assemble(
             diagnoses.append(diagnose(own.fit, own.facts["samples"], first))
             if settings.sampler != "slice" and (truncated := truncation_warning(own.fit.draws.counts)):
                 warnings.append(f"{part.origin}: {truncated}")
+        if pairs := own.facts.get("renumbered"):
+            moves = "; ".join(f"cells like those of {old} count as {new}" for old, new in pairs)
+            warnings.append(
+                f"{part.origin}: its valleys part or join earlier populations ({moves}), so compare those counts "
+                "with care; `cytobayes predict` keeps the earlier populations as they are"
+            )
         first, row = first + own.frequency.shape[-1] * (not is_sequence), row + len(population)
     assignment = Assignment(*map(np.concatenate, zip(*assignments, strict=True)))
     convergence = NO_POSTERIOR

@@ -164,7 +164,7 @@ def carry_out(
     began = time.perf_counter()
     progress("populations", None)
     grouping = settings.populations if isinstance(settings.populations, str) else "modes"
-    fit, assignment = interpret(family, scaling, run, values, sample, grouping, prior.base, memory)
+    fit, assignment, renumbered = interpret(family, scaling, run, values, sample, grouping, prior.base, memory)
     frequency = sample_frequency(fit, values, tubes, settings)
     anomalies = scan(fit, prior, values, assignment)
     facts = {
@@ -172,6 +172,7 @@ def carry_out(
         "events": len(values),
         "components": fit.population.shape[-1],
         "thin": schedule.thin,
+        "renumbered": [list(pair) for pair in renumbered],
         "split_merge": {"tried": int(run.moves[:, 0].sum()), "accepted": int(run.moves[:, 1].sum())},
         "seconds": learning | run.seconds | {"populations": time.perf_counter() - began},
     }

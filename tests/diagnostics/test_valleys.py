@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from cytobayes.diagnostics.naming import name_populations
-from cytobayes.diagnostics.valleys import join_over_saddles, survey
+from cytobayes.diagnostics.valleys import join_over_saddles, revise_known, survey
 from cytobayes.inference.families import GaussianKernel
 from cytobayes.models.families import Components
 
@@ -64,3 +64,19 @@ def test_populations_with_the_same_signs_are_told_apart_in_words():
 def test_a_broad_stray_component_bridges_no_valley(position):
     first, _, third = groups((0, position, 8), (2000, 3, 5000), (1, 20, 1))
     assert first != third
+
+
+@pytest.mark.parametrize(
+    ("log_pass", "sizes", "known", "revised"),
+    [
+        (-5.0, [900, 5000], [3, 3], [0, 3]),
+        (-5.0, [5000, 5000], [1, 2], [1, 2]),
+        (-0.01, [2000, 5000], [1, 2], [2, 2]),
+        (-0.01, [40, 5000], [1, 2], [1, 2]),
+        (-0.01, [2000, 5000], [1, 0], [1, 0]),
+    ],
+    ids=["parted by a valley", "still apart", "joined on one peak", "too few to judge", "beside an unknown one"],
+)
+def test_a_sample_overrules_earlier_populations_only_with_evidence(log_pass, sizes, known, revised):
+    passes = np.array([[0, log_pass], [log_pass, 0]])
+    assert revise_known(np.zeros(2), passes, np.array(sizes), np.array(known)).tolist() == revised

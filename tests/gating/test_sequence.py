@@ -38,6 +38,13 @@ def test_a_saved_run_is_a_prior_without_its_events(gate, first):
     rare = holder_of([earlier.labels["sample"]], [VISITS[0].labels == 2])
     assert ((later.labels["sample"] == rare) == (VISITS[1].labels == 2)).mean() > 0.995
     assert later.populations["name"].tolist() == earlier.populations["name"].tolist()
+    assert not any("earlier populations" in warning for warning in later.warnings)
+
+
+def test_a_valley_parts_an_earlier_population_with_a_warning(gate):
+    later = gate(FRAMES[0], prior=gate(FRAMES[0], populations=3))
+    assert len({holder_of([later.labels["sample"]], [VISITS[0].labels == own]) for own in range(1, 5)}) == 4
+    assert any("count as 4" in warning for warning in later.warnings)
 
 
 def test_the_strength_says_how_much_the_past_counts(gate, first):
