@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from .figures import PngFigure, colours, grid, plain, shorten
+from .figures import PngFigure, colours, grid, mark_channel, plain, shorten
 from .palette import shape
 
 _MOST_POINTS = 20_000
@@ -107,8 +107,7 @@ def _set_axes(
 ) -> None:
     for name, axis, channel in zip("xy", (axes.xaxis, axes.yaxis), dict.fromkeys(pair), strict=False):
         axis.set_label_text(plain(shorten(events.markers[channel], 32)))
-        if ticks := events.ticks(channel):
-            axis.set_ticks(*ticks)
+        mark_channel(axis, events.ticks(channel), limits[channel])
         axes.set(**{f"{name}lim": limits[channel]})
     if pair[0] == pair[1]:
         axes.set(yticks=[], ylim=(-0.05, 1.05))

@@ -6,11 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from .palette import colours
 
-__all__ = ["PngFigure", "colours", "grid", "plain", "shorten"]
+__all__ = ["PngFigure", "colours", "grid", "mark_channel", "plain", "shorten"]
 
 
 class PngFigure(Figure):
@@ -39,6 +41,15 @@ def shorten(text: str, width: int) -> str:
 def plain(text: Any) -> str:
     """Text that Matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def mark_channel(axis: Axis, ticks: tuple[list[float], list[str]] | None, limits: tuple[float, float]) -> None:
+    """Set these ticks. A linear channel has none, and its long numbers are written as 50k, so that they fit."""
+    if ticks:
+        axis.set_ticks(*ticks)
+    elif max(map(abs, limits)) >= 10_000:
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter(EngFormatter(sep=""))
 
 
 def grid(panels: int, columns: int, size: Sequence[float] = (3.6, 3.4), **options: Any) -> tuple[PngFigure, list[Axes]]:

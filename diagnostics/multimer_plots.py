@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .figures import PngFigure, colours, grid, plain, shorten
+from .figures import PngFigure, colours, grid, mark_channel, plain, shorten
 from .palette import shape
 
 _MOST_OTHERS, _MOST_EACH = 15_000, 1500
@@ -43,8 +43,7 @@ def _set_axis(axes: Axes, name: str, events: DecodedEvents, channel: int, groups
         low, high = min(low, cut), max(high, cut)
     axis = axes.xaxis if name == "x" else axes.yaxis
     axis.set_label_text(plain(events.channels[channel]))
-    if ticks := events.ticks(channel):
-        axis.set_ticks(*ticks)
+    mark_channel(axis, events.ticks(channel), (low, high))
     axes.set(**{f"{name}lim": (low - 0.08 * (high - low), high + 0.08 * (high - low))})
 
 
