@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.patheffects import withStroke
 
 from ..inference.flowpeaks import FlowPeaks
-from .figures import PngFigure, colours, grid, plain
+from .figures import PngFigure, colours, grid, mark_channel, plain
 
 _MOST_POINTS, _LEAST_PER_POPULATION = 30_000, 200
 _MOST_NUMBERED = 40
@@ -98,11 +98,11 @@ def plot_peaks(
 
     for name, axis, channel in zip("xy", (axes.xaxis, axes.yaxis), shown, strict=False):
         axis.set_label_text(plain(markers[channel]))
-        if ticks and (own := ticks(channel)):
-            axis.set_ticks(*own)
         ends = np.append(fit.middle[channel] + fit.span[channel] * np.array([-0.5, 0.5]), fit.centers[:, channel])
         margin = _MARGIN * np.ptp(ends)
-        axes.set(**{f"{name}lim": (ends.min() - margin, ends.max() + margin)})
+        limits = ends.min() - margin, ends.max() + margin
+        mark_channel(axis, ticks(channel) if ticks else None, limits)
+        axes.set(**{f"{name}lim": limits})
     if dimension == 1:
         axes.set(ylim=(0, 1), yticks=[])
     figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=8.5)
