@@ -218,7 +218,7 @@ def interpret(
     if memory is not None:
         inherited = known_populations(memory, kernel, base, reference.scale, reference.components)[:occupied]
     heights = survey(kernel, kept, *spread_over_chains((draws.components, draws.log_weights)))
-    known = revise_known(*heights, events, inherited) if populations == "modes" else inherited
+    known = revise_known(*heights, events, inherited) if populations == "modes" and inherited.any() else inherited
     groups = modes = join_over_saddles(*heights, events, known)
     if populations != "modes":
         groups = np.unique(np.where(known > 0, -known, np.arange(occupied)), return_inverse=True)[1]
