@@ -51,7 +51,7 @@ _HOMES = {
     "posterior_mode": "inference.posterior_mode",
     "read": "cytometry",
 }
-_FOLDERS = ("cytometry", "diagnostics", "experiments", "models")
+_FOLDERS = ("cytometry", "diagnostics", "experiments", "inference", "models")
 
 
 def __getattr__(name: str) -> Any:

@@ -89,7 +89,9 @@ def _in_words(quantity: str) -> str:
     return "the " + words.replace("_", " ")
 
 
-def judge(table: pd.DataFrame, chains: int, draws: int, noun: str = "population") -> Convergence:
+def judge(
+    table: pd.DataFrame, chains: int, draws: int, noun: str = "population", sampler: str = "blocked"
+) -> Convergence:
     """The verdict on a convergence table. `noun` is what its frequencies are of."""
     is_frequency = table["quantity"] == "frequency"
     frequencies, others = table.loc[is_frequency], table.loc[~is_frequency]

@@ -1,7 +1,7 @@
 """A fit: relabeled draws whose components are tied to populations."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -52,6 +52,8 @@ class Fit:
         tracked_weight: How many events each of them stands for.
         least_log_density: About 1 in 10,000 events like the fitted ones lie below it.
         memory: What the fit was told of earlier samples, if anything.
+        permutations: (chain, draw, K), the sampler's own slot of each relabeled component, if that was saved.
+        stats: As in `Run`, like `sites`.
     """
 
     family: Gaussian
@@ -66,6 +68,9 @@ class Fit:
     tracked_weight: np.ndarray
     least_log_density: float
     memory: Memory | None = None
+    permutations: np.ndarray | None = None
+    stats: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    sites: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @property
     def kernel(self) -> GaussianKernel:
@@ -210,7 +215,8 @@ def interpret(
     """
     kernel, (chains, length, _, size) = kernel_for(family), run.draws.counts.shape
     reference, classification = _reference(kernel, run, values, sample, populations)
-    draws = permute(run.draws, best_permutations(run.draws.labels, classification, size))
+    permutations = best_permutations(run.draws.labels, classification, size)
+    draws = permute(run.draws, permutations)
     occupied = np.count_nonzero(reference.counts.any(0))
     kept = jax.tree.map(lambda array: array[:occupied], reference.components)
     weights = np.exp(reference.log_weights[:, :occupied].astype(float)).mean(0) + 1e-300
@@ -255,6 +261,9 @@ def interpret(
         tracked_weight=run.tracked_weight,
         least_log_density=_least_log_density(assignment.log_density, values.shape[1]),
         memory=memory,
+        permutations=permutations.astype(np.int16),
+        stats=run.stats,
+        sites=run.sites,
     )
     moved = renumberings(inherited, fit.reference_population[:occupied], events)
     return fit, assignment._replace(population=number[assignment.population]), moved

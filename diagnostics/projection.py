@@ -29,8 +29,9 @@ def project(
     """
     chains, length = fit.population.shape[:2]
     chosen = np.linspace(0, length - 1, min(length, _MOST_DRAWS)).astype(int)
-    draws, leaf, population, log_density = jax.tree.map(
-        lambda array: array[:, chosen], (fit.draws, fit.leaf, fit.population, fit.log_density)
+    per_draw = fit.draws, fit.leaf, fit.population, fit.log_density, fit.permutations, dict(fit.stats), dict(fit.sites)
+    draws, leaf, population, log_density, permutations, stats, sites = jax.tree.map(
+        lambda array: array[:, chosen], per_draw
     )
     dtype, events = jnp.result_type(float), pack(values, sample)
     mean = np.asarray(logsumexp(draws.log_weights, 2, keepdims=True)) - np.log(draws.log_weights.shape[2])
@@ -57,6 +58,9 @@ def project(
         leaf=leaf,
         frequency=population_frequency(log_weights, population, fit.frequency.shape[-1]),
         log_density=log_density,
+        permutations=permutations,
+        stats=stats,
+        sites=sites,
         tracked=fit.tracked[:0],
         tracked_weight=fit.tracked_weight[:0],
     )

@@ -1,6 +1,7 @@
 """The subtypes of a multimer fit: modes of the joint density, and the component pairs in their basins."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -35,6 +36,7 @@ class NestedFit:
         subtype: (chain, draw, J, K), each occupied pair's subtype from 1, and 0 for the others.
         modes: (subtypes, d).
         log_density: (chain, draw), the mean over a fixed random subset of the events.
+        stats: As in `Run`, like `sites`.
     """
 
     scaling: Scaling
@@ -43,6 +45,8 @@ class NestedFit:
     subtype: np.ndarray
     modes: np.ndarray
     log_density: np.ndarray
+    stats: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    sites: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @property
     def markers(self) -> int:
@@ -166,4 +170,4 @@ def interpret_nested(scaling: Scaling, levels: Levels, run: Run, values: Float[n
         own = occupied_pairs(draw_at(draws, *at))
         subtype[at][draws.multimer.counts[at] > 0] = of_pair[consensus.classify(own.means)] + 1
         log_density[at] = NormalMixture(*own[:3]).log_density(subset).mean()
-    return NestedFit(scaling, levels, draws, subtype, modes, log_density)
+    return NestedFit(scaling, levels, draws, subtype, modes, log_density, run.stats, run.sites)

@@ -37,6 +37,8 @@ def assemble(
         population = np.where(is_sure, own.assignment.population + first - 1, 0).astype(np.int32)
         assignments.append(own.assignment._replace(population=population))
         ends = tables.interval(own.frequency)
+        if settings.sampler == "mode":
+            ends = np.full_like(ends, np.nan)
         if is_sequence:
             ends = np.pad(ends, ((0, 0), (0, 0), (0, known - ends.shape[-1])))
         counts.append(tables.count_table(part, population, ends, first))
@@ -45,6 +47,7 @@ def assemble(
             diagnoses.append(diagnose(own.fit, own.facts["samples"], first))
             if settings.sampler != "slice" and (truncated := truncation_warning(own.fit.draws.counts)):
                 warnings.append(f"{part.origin}: {truncated}")
+        warnings += [f"{part.origin}: {text}" for text in own.facts.get("warnings", ())]
         if pairs := own.facts.get("renumbered"):
             moves = "; ".join(f"cells like those of {old} count as {new}" for old, new in pairs)
             warnings.append(
@@ -55,7 +58,8 @@ def assemble(
     assignment = Assignment(*map(np.concatenate, zip(*assignments, strict=True)))
     convergence = NO_POSTERIOR
     if diagnoses:
-        convergence = judge(pd.concat(diagnoses, ignore_index=True), settings.chains, settings.draws)
+        table = pd.concat(diagnoses, ignore_index=True)
+        convergence = judge(table, settings.chains, settings.draws, sampler=settings.sampler)
     warnings += record.anomaly_warning(anomalies) + [convergence.verdict] * (convergence.converged is False)
     markers = tubes.samples[0].markers
     facts = facts | {

@@ -64,6 +64,9 @@ Transform = Annotated[
 Cofactor = Annotated[float | None, typer.Option(help="The cofactor of arcsinh.")]
 Compensate = Annotated[bool, typer.Option(help="Apply each FCS file's spillover matrix.")]
 ShowProgress = Annotated[bool, typer.Option(help="Show progress on standard error.")]
+OwnModel = Annotated[
+    str | None, typer.Option(help="For a run of your own family: where that is defined.", metavar="FILE.py:NAME")
+]
 _THRESHOLD_HELP = "Leave an event unassigned if its best population is less probable than this."
 
 
@@ -119,15 +122,19 @@ def gate(
         str | None, typer.Option(help="Channels to drop from the default choice.", metavar="A,B")
     ] = None,
     model: Annotated[
-        str, _choice("model", "The shape of a component, or flowPeaks for a quick look.")
+        str, _choice("model", "The shape of a component, flowPeaks for a quick look, or a variant.", "FILE.py:NAME")
     ] = Settings.model,
+    weights: Annotated[str, _choice("weights", "The prior on the weights.", "FILE.py:NAME")] = Settings.weights,
+    shifts: Annotated[
+        bool, typer.Option("--shifts", help="Let populations lie in slightly different places in each sample.")
+    ] = False,
     samples: Annotated[
         str | None, _choice("samples", "How several samples are fitted. By default joint, or pooled for flowPeaks.")
     ] = None,
     populations: Annotated[
         str, _choice("populations", "Merge components by valleys, keep them, choose a partition, or cut at N.", "N")
     ] = "modes",
-    sampler: Annotated[str, _choice("sampler", "For the truncated process, or the untruncated.")] = Settings.sampler,
+    sampler: Annotated[str, _choice("sampler", "Gibbs, truncated or not; or a fit by gradients.")] = Settings.sampler,
     covariance: Annotated[str, _choice("covariance", "The form of each covariance.")] = Settings.covariance,
     components: Components = None,
     chains: Chains = Settings.chains,
@@ -212,6 +219,10 @@ def decode(
     ] = None,
     levels: Annotated[int | None, typer.Option(help="Anchors for each colour: 3, or 2 if there is no debris.")] = None,
     prior_file: PriorFile = None,
+    model: Annotated[str | None, typer.Option(help="A NumPyro variant of the model.", metavar="FILE.py:NAME")] = None,
+    sampler: Annotated[
+        str, typer.Option(help="Gibbs, or a fit by gradients.", metavar="blocked|nuts|svi|mode")
+    ] = Settings.sampler,
     components: Components = None,
     phenotype_components: Annotated[int | None, typer.Option(help="The truncation of the phenotypes.")] = None,
     chains: Chains = Settings.chains,
@@ -259,14 +270,15 @@ def predict(
     spillover: Spillover = None,
     dataset: Dataset = 0,
     offsets: Offsets = None,
+    model: OwnModel = None,
     write_fcs: WriteFcs = False,
 ) -> None:
     """Label new files with the populations of a saved run."""
-    options = _passed_on(locals(), "run", "files", "out", "write_fcs")
+    options = _passed_on(locals(), "run", "files", "out", "model", "write_fcs")
     _check(out, files, sheet)
     from .result import load
 
-    _finish(load(run).predict(files, **options), out, write_fcs)
+    _finish(load(run, model=model).predict(files, **options), out, write_fcs)
 
 
 @app.command()
@@ -281,6 +293,7 @@ def regroup(
     tol: Annotated[float | None, typer.Option(help=_TOL)] = None,
     h: Annotated[float | None, typer.Option(help=_H)] = None,
     h0: Annotated[float | None, typer.Option(help=_H0)] = None,
+    model: OwnModel = None,
     write_fcs: WriteFcs = False,
 ) -> None:
     """Make other populations from a saved run, without fitting again."""
@@ -291,7 +304,7 @@ def regroup(
 
     groups = [(name.strip(), _names(members)) for name, _, members in (own.rpartition("=") for own in join or ())]
     asked = [{name: members} if name else members for name, members in groups] or populations
-    _finish(load(run).regroup(asked, tol=tol, h=h, h0=h0), out, write_fcs)
+    _finish(load(run, model=model).regroup(asked, tol=tol, h=h, h0=h0), out, write_fcs)
 
 
 @app.command()

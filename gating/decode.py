@@ -16,7 +16,7 @@ from ..inference.nested import NestedMixture
 from ..inference.nested_start import AnchorStart
 from ..inference.scaling import fit_scaling
 from ..models.multimer_priors import MultimerPriors
-from . import decode_plan, decode_tables, record
+from . import decode_plan, decode_tables, gradient_fitting, record
 from . import parent as parents
 from .annotated import KEY, annotate, check_key
 from .fitting import check_events, standardize
@@ -39,6 +39,8 @@ def decode(
     preset: str | None = None,
     levels: int | None = None,
     priors: MultimerPriors | Mapping[str, Any] | str | os.PathLike[str] | None = None,
+    model: Any = None,
+    sampler: str = Settings.sampler,
     components: int | None = None,
     phenotype_components: int | None = None,
     chains: int = Settings.chains,
@@ -73,6 +75,8 @@ def decode(
         preset: "paper" takes the anchors and priors of Lin et al., instead of placing them from the events.
         levels: 3 anchors for each colour, or 2 for events with no debris.
         priors: `MultimerPriors`, a dict of its fields, or a TOML file of them.
+        model: A variant of `multimer_mixture`, itself or as "file.py:name".
+        sampler: "blocked" Gibbs; or "nuts", "svi" or "mode", which fit the declaration.
         components: The multimer truncation K. By default 32, doubled up to 128 as the start needs.
         phenotype_components: The phenotype truncation J, likewise.
         chains: As in `gate`, like all that follow.
@@ -82,7 +86,12 @@ def decode(
         SamplerError: If a chain stops being finite.
     """
     began = time.perf_counter()
-    settings = Settings(components=components, chains=chains, warmup=warmup, draws=draws, thin=thin, seed=seed)
+    lengths = {"chains": chains, "warmup": warmup, "draws": draws, "thin": thin}
+    settings = Settings(model=model or Settings.model, sampler=sampler, components=components, seed=seed, **lengths)
+    if sampler == "slice":
+        raise InputError("the multimer model has no slice sampler; drop --sampler")
+    if model is not None and settings.declaration is None:
+        raise InputError("--model takes a NumPyro model of the multimer assay, as FILE.py:NAME; give one, or drop it")
     phenotype_components = Settings.checked("components", phenotype_components, "phenotype_components")
     check_key(key_added)
     decode_plan.check_call(min_events, min_frequency)
@@ -133,7 +142,10 @@ def decode(
         multimer_components=settings.components,
     )
     with progress_bar(progress, tubes.title) as update:
-        run = run_chains(NestedMixture(), prior, values, 0 * tubes.sample, schedule, settings.seed, update, start)
+        if settings.by_gradient:
+            run = gradient_fitting.run_nested(settings, prior, values, start, update)
+        else:
+            run = run_chains(NestedMixture(), prior, values, 0 * tubes.sample, schedule, settings.seed, update, start)
         update("subtypes", None)
         fit = interpret_nested(scaling, found, run, values)
         facts = record.provenance("decode") | {
@@ -141,7 +153,7 @@ def decode(
                 "model": "multimer",
                 **{
                     name: getattr(settings, name)
-                    for name in ("components", "chains", "warmup", "draws", "thin", "seed")
+                    for name in ("sampler", "components", "chains", "warmup", "draws", "thin", "seed")
                 },
                 "phenotype_components": phenotype_components,
                 "priors": priors.to_dict(),
@@ -165,7 +177,9 @@ def decode(
             "fits": [{"samples": ["pooled"] if len(tubes.names) > 1 else tubes.names, "events": len(values)}],
             "timings": run.seconds,
         }
-        contents = decode_tables.assemble(tubes, table, fit, values, in_parent, facts | {"warnings": []})
+        contents = decode_tables.assemble(
+            tubes, table, fit, values, in_parent, facts | {"warnings": list(run.warnings)}
+        )
     contents.record["fits"][0] |= {"components": fit.subtype.shape[3], "thin": schedule.thin}
     warn(contents.record["warnings"])
     contents.record["warnings"][:0] = early

@@ -91,13 +91,14 @@ class _Names(NamedTuple):
     frequency: np.ndarray
 
 
-def _convergence(fit: NestedFit, codes: Codes, samples: list[str]) -> Convergence:
+def _convergence(fit: NestedFit, codes: Codes, samples: list[str], sampler: str) -> Convergence:
     """The verdict is on the codes' frequencies, since a run may have hundreds of small subtypes."""
     frequency = fit.frequency
     names = diagnose(_Names(fit.traces, frequency @ subtype_codes(fit, codes.bright).T), samples)
     names["population"] = [codes.names[own - 1] if own else "" for own in names["population"]]
     chains, draws = fit.log_density.shape
-    verdict, subtypes = judge(names, chains, draws, "code"), diagnose(_Names(fit.traces, frequency), samples)
+    verdict = judge(names, chains, draws, "code", sampler)
+    subtypes = diagnose(_Names(fit.traces, frequency), samples)
     names = names.loc[names["quantity"] == "frequency"]
     names = names.assign(quantity="frequency of " + names["population"], population=0)
     apart = int(((subtypes["quantity"] == "frequency") & (subtypes["rhat"] >= RHAT_LIMIT)).sum())
@@ -116,10 +117,11 @@ def assemble(
     is_uncoded = decoded.colours.any(1) & (decoded.code == 0) & in_parent
     totals, about = parent_sizes(tubes, in_parent), facts["decoding"]
 
-    convergence = _convergence(fit, codes, facts["fits"][0]["samples"])
+    convergence = _convergence(fit, codes, facts["fits"][0]["samples"], facts["settings"].get("sampler", "blocked"))
     full = [truncation_warning(fit.draws.multimer.counts)]
     full += [truncation_warning(fit.draws.phenotype.counts, "--phenotype-components")] * bool(fit.markers)
-    warnings = [own for own in full if own] + [convergence.verdict] * (not convergence.converged)
+    warnings = facts["warnings"] + [own for own in full if own]
+    warnings += [convergence.verdict] * (not convergence.converged)
     warnings += [
         f"{name}: no event is in the parent population" for name, n in zip(tubes.names, totals, strict=True) if not n
     ]

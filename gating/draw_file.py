@@ -49,7 +49,7 @@ def write(contents: Contents, path: Path) -> None:
     xr.DataTree.from_dict(tree).to_netcdf(path, engine="h5netcdf", encoding=encoding)  # pyright: ignore[reportArgumentType]
 
 
-def read(path: Path, contents: Contents) -> list[Any]:
+def read(path: Path, contents: Contents, model: Any = None) -> list[Any]:
     """The fits that a run's record describes."""
 
     def load(prefix: str, group: str) -> dict[Any, np.ndarray]:

@@ -30,6 +30,7 @@ _VECTOR, _MATRIX = (*_EACH, "component", "channel"), (*_EACH, "component", "chan
 _DIMENSIONS = {
     "location": _VECTOR,
     "skew": _VECTOR,
+    "shifts": (*_EACH, "component", "sample", "channel"),
     "covariance": _MATRIX,
     "scale_tril": _MATRIX,
     "scale": (*_EACH, "channel", "channel_2"),
@@ -48,7 +49,7 @@ _DIMENSIONS = {
     "earlier_populations": (),
     "modes": ("population", "channel"),
     **dict.fromkeys(Levels._fields, ("colour",)),
-    **dict.fromkeys(("dof", "shared_weights", "leaf"), (*_EACH, "component")),
+    **dict.fromkeys(("dof", "shared_weights", "leaf", "permutations"), (*_EACH, "component")),
     **dict.fromkeys(("weights", "log_weights", "counts"), (*_EACH, "sample", "component")),
     **dict.fromkeys(("concentration", "sample_concentration", "log_density", "occupied"), _EACH),
     **dict.fromkeys(("tracked", "tracked_weight"), ("tracked_event",)),
@@ -70,8 +71,39 @@ _HYPERPARAMETERS = ("concentration", "sample_concentration", "shared_weights")
 
 
 def _dataset(arrays: Mapping[str, Any], coordinates: Mapping[str, Any]) -> xr.Dataset:
-    dataset = xr.Dataset({name: (_DIMENSIONS[name], array) for name, array in arrays.items() if array is not None})
+    """Arrays of known names, and those that come with their dimensions, from `_named`."""
+    dataset = xr.Dataset(
+        {
+            name: array if isinstance(array, tuple) else (_DIMENSIONS[name], array)
+            for name, array in arrays.items()
+            if array is not None
+        }
+    )
     return dataset.assign_coords({name: values for name, values in coordinates.items() if name in dataset.dims})
+
+
+def _named(arrays: Mapping[str, Any] | None, prefix: str = "", leading: tuple[str, ...] = _EACH) -> dict[str, Any]:
+    """A variant's arrays with dimensions, of which those after the leading ones are called after the array."""
+    return {
+        prefix + name: ((*leading, *(f"{prefix}{name}_dim_{at}" for at in range(array.ndim - len(leading)))), array)
+        for name, array in (arrays or {}).items()
+    }
+
+
+def _prefixed(arrays: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def _variant_arrays(draws: Draw, other: str = "", hyper: str = "") -> dict[str, Any]:
+    """What a variant adds to the draws, under these prefixes. A hyperparameter's last axis, if any, is over slots."""
+    arrays = _named(draws.components.other, other, (*_EACH, "component"))
+    for name, array in draws.hyperparameters.items():
+        if name in _HYPERPARAMETERS:
+            arrays[name] = array
+        else:
+            inner = [f"{hyper}{name}_dim_{at}" for at in range(array.ndim - 3)] + ["component"] * (array.ndim > 2)
+            arrays[hyper + name] = (*_EACH, *inner), array
+    return arrays
 
 
 def _coordinates(draws: Draw, samples: Sequence[Any], markers: Sequence[str]) -> dict[str, Any]:
@@ -89,26 +121,30 @@ def _coordinates(draws: Draw, samples: Sequence[Any], markers: Sequence[str]) ->
 def _in_user_units(draws: Draw, scaling: Scaling) -> dict[str, Any]:
     tril = draws.components.scale_tril
     units = np.outer(scaling.spread, scaling.spread).astype(tril.dtype)
-    location, _, skew, dof = scaling.to_user_units(draws.components._replace(scale_tril=1.0))
+    location, _, skew, dof, _, shifts = scaling.to_user_units(draws.components._replace(scale_tril=1.0))
     return {
         "weights": np.exp(draws.log_weights),
         "location": location,
         "skew": skew,
         "covariance": tril @ tril.mT * units,
         "dof": dof,
+        "shifts": shifts,
         "scale": draws.scale * units,
-        **draws.hyperparameters,
+        **_variant_arrays(draws),
     }
 
 
 def _as_arrays(draws: Draw) -> dict[str, Any]:
-    return draws.components._asdict() | draws.hyperparameters | {name: getattr(draws, name) for name in _DRAW_ARRAYS}
+    arrays = draws.components._replace(other=None)._asdict() | _variant_arrays(draws, "other_", "hyper_")
+    return arrays | {name: getattr(draws, name) for name in _DRAW_ARRAYS}
 
 
 def _as_draws(arrays: Mapping[str, Any]) -> Draw:
+    components = Components(arrays["location"], arrays["scale_tril"], *map(arrays.get, Components._fields[2:]))
     return Draw(
-        components=Components(arrays["location"], arrays["scale_tril"], arrays.get("skew"), arrays.get("dof")),
-        hyperparameters={name: arrays[name] for name in _HYPERPARAMETERS if name in arrays},
+        components=components._replace(other=_prefixed(arrays, "other_") or None),
+        hyperparameters={name: arrays[name] for name in _HYPERPARAMETERS if name in arrays}
+        | _prefixed(arrays, "hyper_"),
         **{name: arrays[name] for name in _DRAW_ARRAYS},
     )
 
@@ -118,7 +154,14 @@ def _own_fields(kind: type) -> list[str]:
 
 
 def _own_arrays(fit: Any) -> dict[str, Any]:
-    return fit.scaling._asdict() | {name: getattr(fit, name) for name in _own_fields(type(fit))}
+    arrays = fit.scaling._asdict() | {name: getattr(fit, name) for name in _own_fields(type(fit))}
+    return arrays | _named(fit.stats, "stat_") | _named(fit.sites, "site_")
+
+
+def _own_values(kind: type, arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """The inverse of `_own_arrays`, less the scaling."""
+    own = {name: arrays[name] for name in _own_fields(kind) if name in arrays}
+    return own | {"stats": _prefixed(arrays, "stat_"), "sites": _prefixed(arrays, "site_")}
 
 
 def _as_tuple(kind: Any, arrays: Mapping[str, Any]) -> Any:
@@ -129,8 +172,8 @@ def mixture_groups(fit: Fit, samples: Sequence[str], markers: Sequence[str], fir
     """The groups of a fit whose populations are numbered from `first`."""
     coordinates = _coordinates(fit.draws, samples, markers) | {"population": first + np.arange(fit.frequency.shape[-1])}
     arrays = {
-        "posterior": {"frequency": fit.frequency} | _in_user_units(fit.draws, fit.scaling),
-        "sample_stats": {"log_density": fit.log_density, "occupied": fit.occupied},
+        "posterior": {"frequency": fit.frequency} | _in_user_units(fit.draws, fit.scaling) | _named(fit.sites),
+        "sample_stats": {"log_density": fit.log_density, "occupied": fit.occupied} | _named(fit.stats),
         "sampler": _as_arrays(fit.draws) | _own_arrays(fit) | fit.tree._asdict(),
     }
     if fit.memory is not None:
@@ -142,7 +185,7 @@ def mixture_groups(fit: Fit, samples: Sequence[str], markers: Sequence[str], fir
 def mixture_fit(load: Loader, family: Gaussian) -> Fit:
     """The inverse of `mixture_groups`."""
     arrays = load("sampler")
-    own = {name: arrays[name] for name in _own_fields(Fit)}
+    own = _own_values(Fit, arrays)
     if "part_mean" in arrays:
         parts = LearnedParts(*(arrays[f"part_{name}"] for name in LearnedParts._fields))
         memory = Memory(parts, *(arrays[f"earlier_{name}"] for name in Memory._fields[1:]))
@@ -154,8 +197,10 @@ def nested_groups(fit: NestedFit, samples: Sequence[str], markers: Sequence[str]
     """In `posterior`, each mixture's variables start with its name, as the sites of `multimer_mixture` do."""
     coordinates = _coordinates(fit.draws.multimer, samples, markers) | {"population": np.arange(len(fit.modes)) + 1}
     groups = {
-        "posterior": _dataset({"frequency": fit.frequency}, coordinates),
-        "sample_stats": _dataset({name: fit.traces[name] for name in ("log_density", "occupied")}, coordinates),
+        "posterior": _dataset({"frequency": fit.frequency} | _named(fit.sites), coordinates),
+        "sample_stats": _dataset(
+            {name: fit.traces[name] for name in ("log_density", "occupied")} | _named(fit.stats), coordinates
+        ),
         "sampler": _dataset(_own_arrays(fit) | fit.levels._asdict(), {}),
     }
     for part, draws, own in zip(Nested._fields, fit.draws, (slice(fit.markers), slice(fit.markers, None)), strict=True):
@@ -177,7 +222,7 @@ def nested_groups(fit: NestedFit, samples: Sequence[str], markers: Sequence[str]
 def nested_fit(load: Loader) -> NestedFit:
     """The inverse of `nested_groups`."""
     arrays, draws = load("sampler"), Nested(*(_as_draws(load(f"{part}_sampler")) for part in Nested._fields))
-    own = {name: arrays[name] for name in _own_fields(NestedFit)}
+    own = _own_values(NestedFit, arrays)
     return NestedFit(_as_tuple(Scaling, arrays), _as_tuple(Levels, arrays), draws, **own)
 
 

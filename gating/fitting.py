@@ -18,13 +18,11 @@ from ..inference.chain import TRACKED_EVENTS
 from ..inference.driver import Progress, Schedule, run_chains
 from ..inference.families import kernel_for
 from ..inference.gibbs import Mixture
-from ..inference.hierarchical import HierarchicalProcess, ReflectedMetropolis
 from ..inference.scaling import Scaling, fit_scaling
 from ..inference.start import Earlier, Search, Slots
-from ..inference.stick_breaking import DirichletProcess
 from ..models import Priors
-from ..models.families import FAMILIES
 from ..models.priors import ModelPrior
+from . import gradient_fitting, variants
 from .settings import MOST_CHANNELS, Settings
 from .tubes import Tubes
 
@@ -112,12 +110,6 @@ def scan(fit: Fit, prior: ModelPrior, values: np.ndarray, assignment: Assignment
     return find_anomalies(values, assignment.log_density, prior.base, scale, _MOST_ANOMALIES, _ANOMALY_LOG_ODDS)
 
 
-def _weights(settings: Settings, samples: int) -> DirichletProcess:
-    if samples == 1:
-        return DirichletProcess()
-    return (HierarchicalProcess if settings.weights_kernel == "tables" else ReflectedMetropolis)(samples)
-
-
 def _earlier(fit: Fit, chain: int, scaling: Scaling) -> Earlier:
     """The occupied components of a chain's last draw, in the units of a new scaling."""
     sizes = fit.draws.counts[chain, -1].sum(0)
@@ -150,16 +142,19 @@ def carry_out(
     values, samples = standardize(scaling, tubes, settings.seed), len(tubes.samples)
     is_pooled = settings.samples == "pooled" and samples > 1
     sample = np.zeros_like(tubes.sample) if is_pooled else tubes.sample
-    family = FAMILIES[settings.model](diagonal=settings.covariance == "diagonal")
-    mixture = Mixture(kernel_for(family), _weights(settings, 1 if is_pooled else samples))
     schedule = Schedule(settings.chains, settings.warmup, settings.draws, settings.sweeps_per_draw(len(values)))
     earlier = (
         [_earlier(warm_start, chain, scaling) for chain in range(len(warm_start.population))] if warm_start else []
     )
     if memory is not None:
         earlier = memory.starts(settings.chains, settings.seed)
-    search = Search(settings.components, earlier, settings.sampler == "slice")
-    run = run_chains(mixture, prior, values, sample, schedule, settings.seed, progress, search)
+    if settings.by_gradient:
+        family, run = gradient_fitting.run(settings, prior, values, sample, progress)
+    else:
+        family = variants.family_of(settings)
+        mixture = Mixture(kernel_for(family), variants.weights_of(settings, 1 if is_pooled else samples))
+        search = Search(settings.components, earlier, settings.sampler == "slice")
+        run = run_chains(mixture, prior, values, sample, schedule, settings.seed, progress, search)
 
     began = time.perf_counter()
     progress("populations", None)
@@ -172,6 +167,7 @@ def carry_out(
         "events": len(values),
         "components": fit.population.shape[-1],
         "thin": schedule.thin,
+        "warnings": list(run.warnings),
         "renumbered": [list(pair) for pair in renumbered],
         "split_merge": {"tried": int(run.moves[:, 0].sum()), "accepted": int(run.moves[:, 1].sum())},
         "seconds": learning | run.seconds | {"populations": time.perf_counter() - began},

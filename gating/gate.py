@@ -9,7 +9,7 @@ from ..cytometry import InputError, read_study
 from ..cytometry.study import as_names
 from ..inference.cache import use_compilation_cache
 from ..models import Priors
-from . import earlier_runs, peak_fitting, record, regroup
+from . import earlier_runs, gradient_fitting, peak_fitting, record, regroup
 from .annotated import KEY, annotate, check_key
 from .assembly import assemble, parts_of
 from .fitting import Outcome, Plan, carry_out, check_events, on_scale_of, plan
@@ -26,7 +26,9 @@ def gate(
     *,
     channels: Sequence[str] | None = None,
     exclude: Sequence[str] | None = None,
-    model: str = Settings.model,
+    model: Any = Settings.model,
+    weights: Any = Settings.weights,
+    shifts: bool = Settings.shifts,
     samples: str | None = None,
     populations: str | int = Settings.populations,
     sampler: str = Settings.sampler,
@@ -68,6 +70,9 @@ def gate(
         channels: The channels to gate on, by detector or marker name. Default: all but time and bookkeeping.
         exclude: Channels to drop from the default.
         model: The component family: "skew-t", "skew-normal" or "gaussian". Or "flowpeaks", the quick look.
+            Or a variant: a family of your own or a NumPyro model, itself or as "file.py:Name".
+        weights: The prior on the weights: "dirichlet", "pitman-yor", or one of your own, as for `model`.
+        shifts: In a joint fit, let each component's location shift from sample to sample.
         samples: "joint" is the hierarchical model; "sequential" fits them in order, each with a prior learned
             from the last; "separate" fits each alone; "pooled" fits all as one. Default: joint,
             or pooled for flowPeaks.
@@ -75,6 +80,7 @@ def gate(
             "f-measure" and "pear" take the components of the draw whose partition is best by that criterion.
             A number cuts the tree of merges there.
         sampler: "blocked" Gibbs on the truncated process, or the paper's "slice" sampler on the untruncated one.
+            "nuts", "svi" and "mode" fit the model's NumPyro declaration by its gradients.
         covariance: "full" or "diagonal".
         priors: `Priors`, a dict of its fields, or a TOML file of them.
         components: The truncation. By default it starts at 32, and doubles up to 128 as the start fills it.
@@ -109,6 +115,8 @@ def gate(
     began = time.perf_counter()
     settings = Settings(
         model=model,
+        weights=weights,
+        shifts=shifts,
         samples=samples if samples is not None else "pooled" if model == "flowpeaks" else Settings.samples,
         populations=populations,
         sampler=sampler,
@@ -147,6 +155,9 @@ def gate(
     _check_parts(parts, settings)
     plans = [plan(part, priors) for part in parts] if settings.has_draws else []
     for own in plans:
+        if settings.by_gradient:
+            samples_fitted = len(own.tubes.samples) if settings.samples == "joint" else 1
+            gradient_fitting.check(settings, own.prior, own.tubes.values.shape, samples_fitted)
         early += record.edge_notice(own.tubes.origin, own.scaling, study.markers)
         if earlier and prior is not None:
             earlier_runs.check_scale(earlier.fit, earlier.origin, own.tubes, study)

@@ -215,6 +215,9 @@ def open_run(source: Any, option: str) -> Result:
     return source if isinstance(source, Result) else load(source)
 
 
-def load(folder: str | os.PathLike[str]) -> Result:
-    """Open a run that `Result.save` or the command line wrote."""
-    return Result(saved_run.read(Path(folder)), None)
+def load(folder: str | os.PathLike[str], *, model: Any = None) -> Result:
+    """Open a run that `Result.save` or the command line wrote.
+
+    A saved run holds no code. To label events with a run of your own family, give that as `model`.
+    """
+    return Result(saved_run.read(Path(folder), model), None)

@@ -81,7 +81,7 @@ def _read_events(folder: Path, sample: str, count: int) -> pd.DataFrame:
     return _map_text(table.astype(dict.fromkeys(whole, np.int32)), ["specificity"], _GUARD, "")
 
 
-def read(folder: Path) -> Contents:
+def read(folder: Path, model: Any = None) -> Contents:
     """A saved run."""
     if not (folder / RECORD).is_file():
         raise InputError(
@@ -96,7 +96,7 @@ def read(folder: Path) -> Contents:
         events = {own["sample"]: _read_events(folder, own["sample"], own["events"]) for own in record["inputs"]}
         tables = {name: _read_table(folder, name) for name in _table_names(record)}
         contents = Contents(record, [], events=events, **tables)
-        contents.fits.extend(draw_file.read(folder / "fit.nc", contents))
+        contents.fits.extend(draw_file.read(folder / "fit.nc", contents, model))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:

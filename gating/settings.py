@@ -14,11 +14,13 @@ _MOST_SWEEPS = 10**7
 MIN_EVENTS, MIN_FREQUENCY = 10, 2e-5  # for a positive call
 
 PARTITIONS = ("binder", "f-measure", "pear")
+GRADIENT_SAMPLERS = ("nuts", "svi", "mode")
 CHOICES = {
     "model": ("skew-t", "skew-normal", "gaussian", "flowpeaks"),
+    "weights": ("dirichlet",),
     "samples": ("joint", "sequential", "separate", "pooled"),
     "populations": ("modes", "components", *PARTITIONS),
-    "sampler": ("blocked", "slice"),
+    "sampler": ("blocked", "slice", *GRADIENT_SAMPLERS),
     "covariance": ("full", "diagonal"),
     "weights_kernel": ("tables", "metropolis"),
 }
@@ -32,7 +34,18 @@ _RANGES = {
 }
 PEAK_SETTINGS = ("tol", "h", "h0")
 _OF_PEAKS = (*PEAK_SETTINGS, "outliers")
-_OF_SAMPLERS = ("sampler", "covariance", "weights_kernel", "chains", "warmup", "draws", "thin", "prior_strength")
+_OF_SAMPLERS = (
+    "weights",
+    "shifts",
+    "sampler",
+    "covariance",
+    "weights_kernel",
+    "chains",
+    "warmup",
+    "draws",
+    "thin",
+    "prior_strength",
+)
 _REAL_RANGES = {
     "min_probability": (0, 1),
     "prior_strength": (1, MOST_STRENGTH),
@@ -47,7 +60,9 @@ _MAY_BE_AUTOMATIC = ("components", "thin")
 class Settings:
     """The defaults of `gate`, which documents each."""
 
-    model: str = "skew-t"
+    model: Any = "skew-t"
+    weights: Any = "dirichlet"
+    shifts: bool = False
     samples: str = "joint"
     populations: str | int = "modes"
     sampler: str = "blocked"
@@ -82,6 +97,7 @@ class Settings:
                 raise InputError(f"{flag(name)} is {value!r}; give a number from {low:g} to {high:g}")
             object.__setattr__(self, name, float(value))
         object.__setattr__(self, "outliers", bool(self.outliers))
+        object.__setattr__(self, "shifts", bool(self.shifts))
         self._refuse_what_means_nothing()
 
     def _refuse_what_means_nothing(self) -> None:
@@ -99,6 +115,16 @@ class Settings:
     def has_draws(self) -> bool:
         """Whether the model is one of the Bayesian ones."""
         return self.model != "flowpeaks"
+
+    @property
+    def by_gradient(self) -> bool:
+        """Whether the model's declaration is fitted, and not its Gibbs kernels."""
+        return self.sampler in GRADIENT_SAMPLERS
+
+    @property
+    def declaration(self) -> Any:
+        """The user's NumPyro model, if `model` is one."""
+        return None
 
     @staticmethod
     def checked(name: str, value: Any, option: str | None = None) -> int | None:

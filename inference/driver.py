@@ -3,7 +3,7 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, TypeVar
 
@@ -39,6 +39,9 @@ class Run(NamedTuple):
         tracked_weight: How many events each tracked one stands for.
         moves: (chain, 2), split-merge moves tried and accepted while drawing.
         seconds: The time of each phase.
+        stats: (chain, draw) statistics of the sampler, under ArviZ's names.
+        sites: The draws of a variant's sites that belong to no component.
+        warnings: What the sampler has to say of its own run.
     """
 
     draws: Any
@@ -46,6 +49,9 @@ class Run(NamedTuple):
     tracked_weight: np.ndarray
     moves: np.ndarray
     seconds: dict[str, float]
+    stats: Mapping[str, np.ndarray] = {}
+    sites: Mapping[str, np.ndarray] = {}
+    warnings: Sequence[str] = ()
 
 
 class _Stopped(Exception):

@@ -70,6 +70,7 @@ class Scaling(NamedTuple):
             location=self.center + self.spread * components.location,
             scale_tril=self.spread[:, None] * components.scale_tril,
             skew=None if components.skew is None else self.spread * components.skew,
+            shifts=None if components.shifts is None else self.spread * components.shifts,
         )
 
     def to_standard_units(self, components: Components) -> Components:

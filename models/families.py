@@ -22,12 +22,22 @@ class Components(NamedTuple):
         scale_tril: (K, d, d), the Cholesky factor of Σ.
         skew: (K, d), ψ.
         dof: (K,), ν.
+        other: A variant's further parameters by name, each (K, ...) and free of units.
+        shifts: (K, samples, d), δ: how far each component lies from ξ in each sample.
     """
 
     location: Any
     scale_tril: Any
     skew: Any = None
     dof: Any = None
+    other: Any = None
+    shifts: Any = None
+
+    def of_sample(self, sample: int) -> "Components":
+        """The components where one sample has them."""
+        if self.shifts is None:
+            return self
+        return self._replace(location=self.location + self.shifts[..., sample, :], shifts=None)
 
 
 def dof_prior(base: BaseMeasure) -> dist.Distribution:
@@ -118,7 +128,7 @@ class SkewT(SkewNormal):
         return super().sample_components(base, scale)._replace(dof=numpyro.sample("dof", dof_prior(base)))
 
     def distribution(self, components: Components) -> dist.Distribution:
-        location, scale_tril, skew, dof = components
+        location, scale_tril, skew, dof = components[:4]
         return MultivariateSkewT(dof, location, skew, scale_tril, validate_args=False)
 
     def given_latents(self, components: Components) -> dist.Distribution:
