@@ -131,6 +131,11 @@ def log_factorial_change(counts: Array, new_counts: Array) -> Array:
 class DirichletProcess:
     """A prior on the weights, as the engine sees it. Its state has `log_weights`, one row for each sample."""
 
+    @property
+    def can_regroup(self) -> bool:
+        """Whether `regroup` ever lets a split-merge move be accepted."""
+        return True
+
     def init(self, prior: ModelPrior, log_weights: Float[Array, "K"]) -> Any:
         """A state with these weights."""
         order = jnp.argsort(-log_weights).astype(jnp.int32)

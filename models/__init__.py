@@ -2,15 +2,16 @@
 
 from .distributions import MultivariateSkewNormal, MultivariateSkewT
 from .dof_priors import JeffreysDof
-from .families import Gaussian, SkewNormal, SkewT
+from .families import Components, Gaussian, SkewNormal, SkewT, dof_prior
 from .hierarchical import hierarchical_mixture
-from .mixture import dirichlet_process_mixture
+from .mixture import dirichlet_process_mixture, observe_mixture, sample_weights
 from .multimer import multimer_mixture
 from .multimer_priors import MultimerPriors
 from .priors import Priors
-from .special import student_log_cdf
+from .special import log_rising, student_log_cdf, student_log_normalizer
 
 __all__ = [
+    "Components",
     "Gaussian",
     "JeffreysDof",
     "MultimerPriors",
@@ -20,7 +21,12 @@ __all__ = [
     "SkewNormal",
     "SkewT",
     "dirichlet_process_mixture",
+    "dof_prior",
     "hierarchical_mixture",
+    "log_rising",
     "multimer_mixture",
+    "observe_mixture",
+    "sample_weights",
     "student_log_cdf",
+    "student_log_normalizer",
 ]

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int
 
 from .families import Gaussian, SkewT
-from .mixture import observe_mixture, sample_concentration, sample_log_weights
+from .mixture import observe_mixture, sample_concentration, sample_weights
 from .priors import ModelPrior
 
 
@@ -19,6 +18,7 @@ def hierarchical_mixture(
     prior: ModelPrior,
     *,
     family: Gaussian = SkewT(),  # noqa: B008  (frozen)
+    weights: Any = None,
     components: int = 32,
     latent: bool = False,
 ) -> None:
@@ -29,16 +29,16 @@ def hierarchical_mixture(
         sample: The sample of each event, numbered from 0.
         prior: From `Priors.resolve`.
         family: `Gaussian()` gives the paper's model.
+        weights: Another prior on the shared weights, such as `PitmanYor()`.
         components: The truncation, K.
         latent: As in `dirichlet_process_mixture`.
     """
-    concentration = sample_concentration("concentration", prior.concentration)  # α
-    shared: Any = numpyro.deterministic("shared_weights", jnp.exp(sample_log_weights(concentration, components)))  # β
+    shared: Any = numpyro.deterministic("shared_weights", sample_weights(prior, components, weights))  # β
     likeness = sample_concentration("sample_concentration", prior.sample_concentration)  # α₀
     with numpyro.plate("sample", int(np.max(sample)) + 1):
         # The paper breaks a stick for each sample, which gives this Dirichlet law.
-        weights: Any = numpyro.sample("weights", dist.Dirichlet(likeness * shared))  # π
+        shares: Any = numpyro.sample("weights", dist.Dirichlet(likeness * shared))  # π
     scale = family.sample_scale(prior.base)  # Λ
     with numpyro.plate("component", components):
         parameters = family.sample_components(prior.base, scale)
-    observe_mixture(events, weights[sample], parameters, family, latent, len(sample))
+    observe_mixture(events, shares[sample], parameters, family, latent, len(sample))

@@ -17,6 +17,7 @@ def dirichlet_process_mixture(
     prior: ModelPrior,
     *,
     family: Gaussian = SkewT(),  # noqa: B008  (frozen)
+    weights: Any = None,
     components: int = 32,
     latent: bool = False,
     event_count: int | None = None,
@@ -26,18 +27,25 @@ def dirichlet_process_mixture(
     Args:
         events: The observed events, or None to simulate `event_count` of them.
         prior: From `Priors.resolve`.
-        family: `SkewT()`, `SkewNormal()` or `Gaussian()`.
+        family: `SkewT()`, `SkewNormal()`, `Gaussian()`, or a family of your own.
+        weights: Another prior on the weights, such as `PitmanYor()`.
         components: The truncation, K.
         latent: Declare each event's label and latent variables as sites, which is the joint that
             the Gibbs kernels sample. By default they are summed and integrated out.
         event_count: How many events to simulate.
     """
-    concentration = sample_concentration("concentration", prior.concentration)  # α
-    weights = numpyro.deterministic("weights", jnp.exp(sample_log_weights(concentration, components)))
+    shares = numpyro.deterministic("weights", sample_weights(prior, components, weights))
     scale = family.sample_scale(prior.base)  # Λ
     with numpyro.plate("component", components):
         parameters = family.sample_components(prior.base, scale)
-    observe_mixture(events, weights, parameters, family, latent, event_count)
+    observe_mixture(events, shares, parameters, family, latent, event_count)
+
+
+def sample_weights(prior: ModelPrior, components: int, weights: Any = None) -> Float[Array, "K"]:
+    """Declare K weights and their hyperparameters: those of the Dirichlet process, or of the prior `weights`."""
+    if weights is not None:
+        return jnp.exp(weights.sample_log_weights(weights.sample_hyperparameters(prior), components))
+    return jnp.exp(sample_log_weights(sample_concentration("concentration", prior.concentration), components))
 
 
 def sample_concentration(name: str, prior: GammaPrior | float) -> Any:
@@ -58,10 +66,13 @@ def observe_mixture(
     weights: Any,
     parameters: Components,
     family: Gaussian,
-    latent: bool,
-    event_count: int | None,
+    latent: bool = False,
+    event_count: int | None = None,
 ) -> None:
-    """Declare the events, given one row of weights for all of them, or one for each."""
+    """Declare the events, given one row of weights for all of them, or one for each.
+
+    `latent` and `event_count` are as in `dirichlet_process_mixture`.
+    """
     if events is not None:
         event_count = len(events)
     if event_count is None:

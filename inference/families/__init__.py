@@ -1,13 +1,19 @@
 """The Gibbs steps of each component family. `GaussianKernel` documents what the engine calls."""
 
-from ...models.families import Gaussian
+import copy
+from typing import Any
+
+from ..identity import fingerprint
+from .declared import DeclaredKernel
 from .gaussian import GaussianKernel
 from .skew_normal import SkewNormalKernel
 from .skew_t import SkewTKernel
 
-_KERNELS = {kernel.model.name: kernel for kernel in (GaussianKernel, SkewNormalKernel, SkewTKernel)}
+_KERNELS = {kernel.model: kernel for kernel in (GaussianKernel, SkewNormalKernel, SkewTKernel)}
 
 
-def kernel_for(family: Gaussian) -> GaussianKernel:
-    """The kernel that samples a declared family."""
-    return _KERNELS[family.name](family.diagonal)
+def kernel_for(family: Any) -> GaussianKernel:
+    """The kernel of a declared family. A subclass of a built-in one may declare anything, so it gets no Gibbs steps."""
+    if type(family) in _KERNELS:
+        return _KERNELS[type(family)](family.diagonal)
+    return DeclaredKernel(getattr(family, "diagonal", False), copy.copy(family), fingerprint(family))
