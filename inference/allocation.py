@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from ..models.families import Components
 from ..models.priors import BaseMeasure
-from . import variates
+from . import shards, variates
 from .events import Chunk, Events, add_rows, part_of, pass_over, stored, sum_by_label
 from .families.gaussian import GaussianKernel, Summary
 
@@ -87,4 +87,4 @@ def allocate(
     (new_labels, drawn, least), (counts, sums) = pass_over(visit, events)
     totals = counts.sum(0).astype(float)
     new_latent, summary = family.summarize(summary_key, base, tables, events, new_labels, drawn, sums.T, totals)
-    return Allocation(new_labels, new_latent, counts, summary, None if least is None else least.min())
+    return Allocation(new_labels, new_latent, counts, summary, None if least is None else shards.least(least.min()))

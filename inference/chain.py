@@ -13,6 +13,8 @@ from jaxtyping import Array
 from . import split_merge
 from .events import Events
 from .gibbs import Draw, Mixture
+from .placement import DEFAULT_DEVICE, Placement
+from .shards import AXIS, WHOLE, shardable, summed
 
 BLOCK = 5  # draws for each call of the compiled loop
 TRACKED_EVENTS = 8192  # labels are kept for this many events at most
@@ -25,6 +27,19 @@ class SamplerError(RuntimeError):
     """The sampler's state is no longer finite, or needs more components than it can hold."""
 
 
+def _keep(mixture: Any, state: Any, events: Events, tracked: Array) -> Any:
+    """The draw. On several devices, each gives the labels of those tracked events that it holds."""
+    if events.shares is None:
+        return mixture.keep(state, tracked)
+    owner, position = jnp.divmod(tracked, events.sample.size)
+    return jax.tree.map(
+        lambda draw: draw._replace(labels=summed(draw.labels * (owner == lax.axis_index(AXIS)))),
+        mixture.keep(state, position),
+        is_leaf=lambda own: isinstance(own, Draw),
+    )
+
+
+@shardable(lambda key, state, *_: (state, WHOLE, WHOLE, WHOLE))
 @functools.partial(jax.jit, static_argnums=0)
 def run_block(
     mixture: Any, key: Array, state: Any, prior: Any, events: Events, tracked: Array, thin: Any
@@ -37,7 +52,7 @@ def run_block(
             return state, carry[1] & info.finite, carry[2] | info.full
 
         state, finite, full = lax.fori_loop(0, thin, step, (state, jnp.bool(True), jnp.bool(False)))
-        return state, (mixture.keep(state, tracked), finite, full)
+        return state, (_keep(mixture, state, events, tracked), finite, full)
 
     state, (draws, finite, full) = lax.scan(draw, state, jax.random.split(key, BLOCK))
     return state, draws, finite.all(), full
@@ -75,7 +90,9 @@ class Chain:
         events: Events,
         seed: np.random.SeedSequence,
         report: Callable[[int], None],
+        placement: Placement = DEFAULT_DEVICE,
     ) -> None:
+        self.placement = placement
         self.mixture, self.prior, self.events, self.report = mixture, prior, events, report
         self.rng = np.random.default_rng(seed)
         self.tracked = np.zeros(TRACKED_EVENTS, np.int32)

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .chain import TRACKED_EVENTS, Chain, join_draws
-from .events import pack, unpack
+from .chain import TRACKED_EVENTS, Chain, SamplerError, join_draws
 from .gibbs import Draw
+from .placement import DEFAULT_DEVICE, Placement
 from .start import Search
 
 Outcome = TypeVar("Outcome")
@@ -36,6 +36,7 @@ class Run(NamedTuple):
     Attributes:
         draws: Arrays that start with (chain, draw).
         tracked: The rows of the events whose labels are in the draws. Rare components are over-represented.
+            Of several hosts, each has its own rows here, and the draws have those of one host after another.
         tracked_weight: How many events each tracked one stands for.
         moves: (chain, 2), split-merge moves tried and accepted while drawing.
         seconds: The time of each phase.
@@ -58,18 +59,31 @@ class _Stopped(Exception):
     """Ends a chain after another has failed, or the user has interrupted."""
 
 
-def _track(rng: np.random.Generator, chains: Sequence[Chain], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A priority sample of the events that reaches every component of every chain, with unbiased weights."""
-    if count <= TRACKED_EVENTS:
-        return np.arange(count), np.ones(count)
-    importance = np.zeros(count)
+def _track(rng: np.random.Generator, chains: Sequence[Chain], held: int) -> tuple[np.ndarray, np.ndarray]:
+    """A priority sample that reaches every component of every chain: this host's rows, and all unbiased weights."""
+    placement, events, hosts = chains[0].placement, chains[0].events, chains[0].placement.hosts
+    if events.count <= TRACKED_EVENTS:
+        return np.arange(held), np.ones(events.count)
+    importance = np.zeros(held)
     for chain in chains:
-        labels = unpack(chain.mixture.cells(chain.state), count)
-        importance = np.maximum(importance, np.bincount(labels)[labels] ** -0.75)
-    priority = importance / (1 - rng.random(count))
+        labels = placement.unpack(chain.mixture.cells(chain.state), events)
+        sizes = np.bincount(labels, minlength=hosts.joined(labels.max(keepdims=True)).max() + 1)
+        importance = np.maximum(importance, hosts.summed(sizes)[labels] ** -0.75)
+    priority = importance / (1 - rng.random(held))
+    shown = np.sort(hosts.lowest(-priority, TRACKED_EVENTS + 1))
+    priority, importance = hosts.joined(priority[shown]), hosts.joined(importance[shown])
     order = np.argpartition(-priority, TRACKED_EVENTS)
     chosen = np.sort(order[:TRACKED_EVENTS])
-    return chosen, np.maximum(1, priority[order[TRACKED_EVENTS]] / importance[chosen])
+    weight = np.maximum(1, priority[order[TRACKED_EVENTS]] / importance[chosen])
+    return shown[hosts.own_part(chosen, len(shown))], weight
+
+
+def _require_agreement(chain: Chain) -> None:
+    if not chain.placement.agrees(chain.state):
+        raise SamplerError(
+            "the devices drew different parameters from the same sums; use devices of one kind, "
+            "and in a family of your own, add up events only with pass_over"
+        )
 
 
 def run_chains(
@@ -81,14 +95,16 @@ def run_chains(
     seed: int,
     progress: Progress,
     start: Search,
+    placement: Placement = DEFAULT_DEVICE,
 ) -> Run:
-    """Sample the posterior for standardised events. `sample` numbers the sample of each."""
+    """Sample the posterior for standardised events, which are this host's. `sample` numbers the sample of each."""
     count = len(values)
     own_seed, *chain_seeds = np.random.SeedSequence(seed).spawn(schedule.chains + 1)
-    rng = np.random.default_rng(own_seed)
+    hosts = placement.hosts
+    rng = np.random.default_rng(own_seed if hosts.count == 1 else own_seed.spawn(hosts.count)[hosts.index])
     shuffle = rng.permutation(count)
     shuffled = np.asarray(values, jnp.result_type(float))[shuffle]
-    events = pack(shuffled, sample[shuffle])
+    events = placement.pack(shuffled, sample[shuffle])
     prior = jax.tree.map(lambda value: jax.device_put(np.asarray(value, shuffled.dtype)), prior)
     stop, lock = threading.Event(), threading.Lock()
     seconds: dict[str, float] = {}
@@ -102,21 +118,26 @@ def run_chains(
             swept += events_swept
             progress(phase, min(swept / expected, 1) if expected else None)
 
-    chains = [Chain(mixture, prior, events, chain_seed, report) for chain_seed in chain_seeds]
+    chains = [Chain(mixture, prior, events, chain_seed, report, placement) for chain_seed in chain_seeds]
     # Precision is a per-thread setting of JAX, which the workers must inherit.
     double = shuffled.dtype == np.float64
 
     def in_parallel(name: str, sweeps: int, work: Callable[[Chain], Outcome]) -> list[Outcome]:
         nonlocal phase, swept, expected
-        phase, swept, expected = name, 0, sweeps * count * len(chains)
+        phase, swept, expected = name, 0, sweeps * int(events.count) * len(chains)
         began = time.perf_counter()
         report(0)
 
         def worker(chain: Chain) -> Outcome:
-            with jax.enable_x64(double):
-                return work(chain)
+            if stop.is_set():
+                raise _Stopped
+            with jax.enable_x64(double), placement.as_default():
+                outcome = work(chain)
+                _require_agreement(chain)
+                return outcome
 
-        with ThreadPoolExecutor(min(len(chains), os.cpu_count() or 1)) as pool:
+        # All devices must meet the sums of the chains in one order, so sharded chains take turns.
+        with ThreadPoolExecutor(1 if placement.is_sharded else min(len(chains), os.cpu_count() or 1)) as pool:
             futures = [pool.submit(worker, chain) for chain in chains]
             try:
                 for future in wait(futures, return_when=FIRST_EXCEPTION).done:
@@ -132,8 +153,9 @@ def run_chains(
     if schedule.warmup:
         in_parallel("warm-up", schedule.warmup, lambda chain: chain.warm_up(schedule.warmup))
     tracked, weight = _track(rng, chains, count)
+    positions = hosts.joined(placement.positions(tracked, events))
     for chain in chains:
-        chain.tracked = np.pad(tracked, (0, TRACKED_EVENTS - len(tracked))).astype(np.int32)
+        chain.tracked = np.pad(positions, (0, TRACKED_EVENTS - len(positions))).astype(np.int32)
         chain.moves.clear()
         chain.state = chain.mixture.freeze(chain.state)
     parts = in_parallel(
@@ -141,7 +163,7 @@ def run_chains(
     )
     draws = join_draws(parts, np.stack)
     draws = jax.tree.map(
-        lambda own: own._replace(labels=own.labels[..., : len(tracked)]), draws, is_leaf=lambda own: type(own) is Draw
+        lambda own: own._replace(labels=own.labels[..., : len(weight)]), draws, is_leaf=lambda own: type(own) is Draw
     )
     moves = np.array([(len(chain.moves), sum(bool(move.accepted) for move in chain.moves)) for chain in chains])
     return Run(draws, shuffle[tracked], weight, moves, seconds)

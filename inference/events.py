@@ -10,8 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-CHUNK = 2048
-_LEAST_CHUNKS = 32
+from .shards import AXIS, is_on_shard, summed
+
+CHUNK = 2048  # its K × chunk arrays stay in a CPU's cache
+_ACCELERATOR_CHUNK = 65_536  # each operation is a launch there, which needs this much work to pay
+_LEAST_CAPACITY = 65_536
 
 PerEvent = TypeVar("PerEvent")
 Sums = TypeVar("Sums")
@@ -26,38 +29,63 @@ class Events(NamedTuple):
     Attributes:
         values: (chunks, d, chunk).
         sample: (chunks, chunk), the sample that each event belongs to.
-        count: How many events are in use.
+        count: How many events are in use, on all devices together.
+        shares: On several devices, how many of those each holds. A kernel then sees only its device's chunks.
     """
 
     values: Any
     sample: Any
     count: Any
+    shares: Any = None
 
     def first(self, count: int) -> "Events":
         """The subsample of the first events."""
-        return self._replace(count=np.int32(min(count, int(self.count))))
+        if self.shares is None:
+            return self._replace(count=np.int32(min(count, int(self.count))))
+        shares = self.shares if count >= self.count else np.minimum(self.shares, -(-count // len(self.shares)))
+        return self._replace(count=np.int32(shares.sum()), shares=shares)
 
 
 class Chunk(NamedTuple):
-    """One chunk of `Events`, with its position, and which of its columns are events."""
+    """One chunk of `Events`, and which of its columns are events.
+
+    No two chunks have the same `number`, on whatever devices they are, so it can be folded into a key.
+    `position` is where the chunk lies on its own device; `part_of` reads it.
+    """
 
     number: Any
     values: Any
     sample: Any
     valid: Any
+    position: Any = None
+
+
+def chunk_size(device: Any = None) -> int:
+    """How many events a chunk holds on a device, or on the default one."""
+    device = device or jax.config.values["jax_default_device"] or jax.default_backend()
+    return CHUNK if getattr(device, "platform", device) == "cpu" else _ACCELERATOR_CHUNK
+
+
+def chunks_for(count: int, size: int) -> int:
+    """The chunks are padded to a power of two, so that few sizes are ever compiled."""
+    return max(_LEAST_CAPACITY // size, 1 << (-(-count // size) - 1).bit_length())
+
+
+def lay_out(values: Float[np.ndarray, "n d"], sample: Any, chunks: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `values` and the `sample` of `Events`."""
+    count, dimension = values.shape
+    padded = np.zeros((chunks * size, dimension), jnp.result_type(float))
+    padded[:count] = values
+    owners = np.zeros(chunks * size, np.int32)
+    owners[:count] = 0 if sample is None else sample
+    return np.ascontiguousarray(padded.reshape(chunks, size, dimension).swapaxes(1, 2)), owners.reshape(chunks, size)
 
 
 def pack(values: Float[np.ndarray, "n d"], sample: np.ndarray | None = None) -> Events:
-    """Lay out events. The chunks are padded to a power of two, so that few sizes are ever compiled."""
-    count, dimension = values.shape
-    needed = -(-count // CHUNK)
-    chunks = max(_LEAST_CHUNKS, 1 << (needed - 1).bit_length())
-    padded = np.zeros((chunks * CHUNK, dimension), jnp.result_type(float))
-    padded[:count] = values
-    owners = np.zeros(chunks * CHUNK, np.int32)
-    owners[:count] = 0 if sample is None else sample
-    laid_out = np.ascontiguousarray(padded.reshape(chunks, CHUNK, dimension).swapaxes(1, 2))
-    return Events(jax.device_put(laid_out), jax.device_put(owners.reshape(chunks, CHUNK)), np.int32(count))
+    """Lay out events on the default device."""
+    size = chunk_size()
+    laid_out, owners = jax.device_put(lay_out(values, sample, chunks_for(len(values), size), size))
+    return Events(laid_out, owners, np.int32(len(values)))
 
 
 def unpack(per_event: Any, count: int) -> np.ndarray:
@@ -65,20 +93,44 @@ def unpack(per_event: Any, count: int) -> np.ndarray:
     return np.asarray(per_event).reshape(-1)[:count]
 
 
-def chunk_at(events: Events, number: Any) -> Chunk:
-    """One chunk of the events."""
+def own_count(events: Events) -> Array:
+    """How many of the events in use are on this device."""
+    if events.shares is None and is_on_shard():
+        raise TypeError("these events have lost their shares of the devices; make them with events._replace")
+    return events.count if events.shares is None else events.shares[lax.axis_index(AXIS)]
+
+
+def counted(own: Array) -> tuple[Array, Any]:
+    """The `count` and the `shares` of events of which this device holds so many."""
+    if not is_on_shard():
+        return own, None
+    shares = lax.all_gather(own, AXIS)
+    return shares.sum(dtype=own.dtype), shares
+
+
+def chunk_at(events: Events, position: Any) -> Chunk:
+    """One chunk of this device's events."""
     size = events.sample.shape[1]
-    valid = number * size + jnp.arange(size) < events.count
-    return Chunk(number, events.values[number], events.sample[number], valid)
+    valid = position * size + jnp.arange(size) < own_count(events)
+    number = position if events.shares is None else position * len(events.shares) + lax.axis_index(AXIS)
+    return Chunk(number, events.values[position], events.sample[position], valid, position)
+
+
+def first_chunk(events: Events) -> Chunk:
+    """The first events, the same on every device: the first chunks of them all, side by side."""
+    chunk = chunk_at(events, 0)
+    if events.shares is None:
+        return chunk
+    return Chunk(0, *(lax.all_gather(part, AXIS, axis=part.ndim - 1, tiled=True) for part in chunk[1:4]))
 
 
 def chunks_in_use(events: Events) -> Array:
-    """How many chunks hold events."""
-    return -(-events.count // events.sample.shape[1])
+    """How many of this device's chunks hold events."""
+    return -(-own_count(events) // events.sample.shape[1])
 
 
 def pass_over(visit: Callable[[Chunk], tuple[PerEvent, Sums]], events: Events) -> tuple[PerEvent, Sums]:
-    """Visit each chunk in use. Collect the per-event arrays that it returns, and add up its sums."""
+    """Visit each chunk in use. Collect the per-event arrays that it returns, and add up its sums over all devices."""
 
     @jax.jit  # traced once, for the shapes and for the loop
     def visit_at(number: Array) -> tuple[PerEvent, Sums]:
@@ -96,12 +148,14 @@ def pass_over(visit: Callable[[Chunk], tuple[PerEvent, Sums]], events: Events) -
         jax.tree.map(lambda part: jnp.zeros((len(events.sample), *part.shape), part.dtype), parts),
         jax.tree.map(lambda total: jnp.zeros(total.shape, total.dtype), sums),
     )
-    return lax.fori_loop(np.int32(0), chunks_in_use(events).astype(jnp.int32), step, start)
+    collected, sums = lax.fori_loop(np.int32(0), chunks_in_use(events).astype(jnp.int32), step, start)
+    return collected, summed(sums)
 
 
 def part_of(per_event: PerEvent, chunk: Chunk) -> PerEvent:
     """One chunk's share of per-event arrays."""
-    return jax.tree.map(lambda array: array[chunk.number], per_event)
+    position = chunk.number if chunk.position is None else chunk.position
+    return jax.tree.map(lambda array: array[position], per_event)
 
 
 def stored(function: Callable[[Array], Array], argument: Array) -> Array:

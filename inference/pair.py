@@ -13,11 +13,12 @@ from ..models.priors import BaseMeasure, ModelPrior
 from . import variates
 from .allocation import allocate, count_labels
 from .conjugate import matmul
-from .events import Chunk, Events, chunk_at, part_of, pass_over
+from .events import Chunk, Events, counted, first_chunk, own_count, part_of, pass_over
 from .families.gaussian import GaussianKernel, Summary
 from .gibbs import Mixture, State
+from .shards import SPLIT, WHOLE, shardable
 
-_MEMBER_CHUNK = 512
+_LEAST_MEMBER_CHUNK = 512
 _LLOYD_STEPS = 4
 
 
@@ -65,16 +66,17 @@ def either(condition: Any, first: Any, second: Any) -> Any:
     return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
 
 
+@shardable(lambda events, *_: Members(events, SPLIT), static=0)
 @jax.jit
 def gather(events: Events, labels: Array, pair: Int[Array, "2"]) -> Members:
     """The events labelled with either slot."""
     capacity, size = labels.size, labels.shape[1]
-    shape = (-1, min(size, _MEMBER_CHUNK))
+    shape = (-1, min(size, max(_LEAST_MEMBER_CHUNK, size // 4)))
     everyone = jnp.arange(capacity, dtype=jnp.int32)
-    inside = ((labels == pair[0]) | (labels == pair[1])).ravel() & (everyone < events.count)
+    inside = ((labels == pair[0]) | (labels == pair[1])).ravel() & (everyone < own_count(events))
     rank = jnp.where(inside, jnp.cumsum(inside, dtype=jnp.int32) - 1, capacity)
     positions = jnp.full_like(everyone, capacity).at[rank].set(everyone, mode="drop").reshape(shape)
-    count = inside.sum(dtype=jnp.int32)
+    counts = counted(inside.sum(dtype=jnp.int32))
 
     def visit(chunk: Chunk) -> tuple[tuple[Array, Array], tuple[()]]:
         number, column = jnp.divmod(jnp.where(chunk.valid, chunk.sample, 0), size)
@@ -83,8 +85,8 @@ def gather(events: Events, labels: Array, pair: Int[Array, "2"]) -> Members:
             events.sample[number, column] * chunk.valid,
         ), ()
 
-    (values, sample), _ = pass_over(visit, Events(positions, positions, count))
-    return Members(Events(values, sample, count), positions)
+    (values, sample), _ = pass_over(visit, Events(positions, positions, *counts))
+    return Members(Events(values, sample, *counts), positions)
 
 
 def moments(values: Float[Array, "d n"], membership: Float[Array, "K n"], scale: Array) -> tuple[Array, Array, Array]:
@@ -102,10 +104,11 @@ def moments(values: Float[Array, "d n"], membership: Float[Array, "K n"], scale:
     return mean, covariance, (centred * (weights * distance)[:, None]).sum(-1) / (total + dimension)  # pyright: ignore[reportPossiblyUnboundVariable]
 
 
+@shardable()
 @functools.partial(jax.jit, static_argnums=0)
 def rough_fits(family: GaussianKernel, key: Array, scale: Array, members: Events) -> PairFit:
     """A split in two and a single component, stacked, by 2-means and moments on the first chunk."""
-    _, values, _, valid = chunk_at(members, 0)
+    _, values, _, valid, _ = first_chunk(members)
     # The two centres start as in k-means++.
     uniforms = jax.random.uniform(key, (2, len(valid)))
     first = values[:, jnp.argmax(uniforms[0] * valid)]
@@ -126,6 +129,7 @@ def rough_fits(family: GaussianKernel, key: Array, scale: Array, members: Events
     return PairFit(select(components, jnp.array([[0, 1], [2, 2]])), jnp.stack([log_shares, jnp.array([0, -jnp.inf])]))
 
 
+@shardable()
 @functools.partial(jax.jit, static_argnums=0)
 def launch(
     family: GaussianKernel,
@@ -165,6 +169,7 @@ def launch(
     return lax.map(run, (jax.random.split(key, len(starts.log_shares)), starts))
 
 
+@shardable(lambda *_: Evaluation(SPLIT, SPLIT, WHOLE), static=2)
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def evaluate(family: GaussianKernel, samples: int, key: Array, members: Events, fit: PairFit) -> Evaluation:
     """Score a fit with every latent variable integrated out, and label the members by it."""
@@ -180,6 +185,7 @@ def evaluate(family: GaussianKernel, samples: int, key: Array, members: Events, 
     return Evaluation(log_likelihood, labels, counts)
 
 
+@shardable(lambda key, prior, state, *_: state)
 @functools.partial(jax.jit, static_argnums=0)
 def install(
     mixture: Mixture,

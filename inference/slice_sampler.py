@@ -21,6 +21,7 @@ from .events import Events
 from .families.gaussian import Summary
 from .gibbs import Info, Mixture, State, update_parameters
 from .pair import either
+from .shards import WHOLE, shardable
 from .stick_breaking import DirichletProcess, log_factorial_change, starting_concentration
 
 _LEAST_CONCENTRATION = 1e-20
@@ -110,11 +111,12 @@ class SliceMixture(Mixture):
 
     def grow(self, key: Array, state: State, prior: ModelPrior, size: int) -> State:
         """The same state with more of its sticks in slots."""
-        return _grow(self, key, state, prior, size - state.counts.shape[1])
+        return _grow(self, size - state.counts.shape[1], key, state, prior)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 4))
-def _grow(mixture: SliceMixture, key: Array, state: State, prior: ModelPrior, extra: int) -> State:
+@shardable(lambda key, state, prior: state, static=2)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _grow(mixture: SliceMixture, extra: int, key: Array, state: State, prior: ModelPrior) -> State:
     stick_key, component_key = jax.random.split(key)
     weights, (size, dimension) = state.weights, mixture.family.coefficients(state.components).shape[1:]
     broken, log_rest = break_sticks(stick_key, weights.log_rest, weights.concentration, jnp.ones(extra, bool))
@@ -129,6 +131,7 @@ def _grow(mixture: SliceMixture, key: Array, state: State, prior: ModelPrior, ex
     )
 
 
+@shardable(lambda key, state, prior: state._replace(weights=WHOLE))
 @functools.partial(jax.jit, static_argnums=0)
 def from_blocked(mixture: SliceMixture, key: Array, state: State, prior: ModelPrior) -> State:
     """A state with the partition and components of one of the blocked sampler's."""

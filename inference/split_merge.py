@@ -23,6 +23,7 @@ from .events import Events
 from .families.gaussian import GaussianKernel, Summary
 from .gibbs import Mixture, State
 from .pair import Evaluation, PairFit, either, select
+from .shards import SPLIT, WHOLE, shardable, summed
 
 # A launch is narrower than the posterior, so alone it would give the reverse move of a good split
 # almost no density. Drawing from the prior at times bounds that loss, and lets tiny components be born.
@@ -44,6 +45,7 @@ def _partner_log_probability(family: GaussianKernel, components: Components, occ
     return jax.nn.log_softmax(jnp.where(occupied.at[slot].set(False), closeness, -jnp.inf))
 
 
+@shardable()
 @functools.partial(jax.jit, static_argnums=0)
 def _choose(family: GaussianKernel, key: Array, state: State) -> tuple[Array, Array, Array, Array]:
     """An occupied slot, and an empty one to split it into or an occupied one to merge into it."""
@@ -63,6 +65,7 @@ def _weakened(summary: Summary, emptied: Array) -> Summary:
     return summary._replace(regression=Regression(counts * kept, gram * kept[:, None, None], origin))
 
 
+@shardable()
 @functools.partial(jax.jit, static_argnums=0)
 def _propose(
     family: GaussianKernel,
@@ -101,6 +104,7 @@ def _propose(
     )
 
 
+@shardable(lambda *_: (WHOLE, WHOLE, Evaluation(SPLIT, SPLIT, WHOLE)))
 @functools.partial(jax.jit, static_argnums=0)
 def _decide(
     mixture: Mixture,
@@ -127,7 +131,8 @@ def _decide(
     )
     log_choose_split = -jnp.log((clusters - 1) * (len(occupied) - clusters + 1))
     # The density of the events given their labels, over the probability of proposing those labels.
-    log_events = (two.log_likelihood - one.log_likelihood).sum() - (split_counts[pair] * split_fit.log_shares).sum()
+    log_gain = summed((two.log_likelihood - one.log_likelihood).sum())
+    log_events = log_gain - (split_counts[pair] * split_fit.log_shares).sum()
     towards_split = log_events + log_parameter_ratio + log_choose_merge - log_choose_split
     weights, log_weights_ratio = mixture.weights.regroup(order_key, state.weights, state.counts, new_counts, pair)
     log_ratio = jnp.where(split, towards_split, -towards_split) + log_weights_ratio

@@ -17,14 +17,14 @@ from jaxtyping import Array, Float
 from scipy.cluster.vq import vq
 
 from ..models.families import Components
-from . import gibbs
+from . import classify, gibbs
 from . import pair as pairs
-from .anomalies import find_anomalies
 from .chain import Chain
-from .classify import restart
-from .events import CHUNK, Events, chunk_at, unpack
+from .events import CHUNK, Events, first_chunk
 from .families.gaussian import GaussianKernel
 from .pair import PairFit, select
+from .scattered import anomalies_among
+from .shards import SPLIT, WHOLE, shardable
 from .slice_sampler import SliceMixture, from_blocked
 
 _COARSEST = 4096
@@ -36,6 +36,10 @@ _LAUNCH_SWEEPS = 12
 _MOST_ROUNDS = 3
 _GROUP_EVENTS = 256  # events that give a new component its moments
 _FULL = 0.75  # the share of occupied slots at which their number doubles
+
+_STATE = gibbs.State._make(SPLIT if name in ("labels", "latent") else WHOLE for name in gibbs.State._fields)
+init = shardable(lambda *_: _STATE)(gibbs.init)
+restart = shardable(lambda *_: SPLIT)(classify.restart)
 
 
 class Slots(NamedTuple):
@@ -98,20 +102,21 @@ def stage_sizes(event_count: int) -> list[int]:
 
 
 def start(chain: Chain, values: Float[np.ndarray, "n d"], slots: Slots, earlier: Earlier | None = None) -> None:
-    """Give the chain a state. `values` are its events, in their stored order."""
-    everything, sizes = chain.events, stage_sizes(len(values))
+    """Give the chain a state. `values` are its events on this host, in their stored order."""
+    everything, sizes = chain.events, stage_sizes(int(chain.events.count))
     for stage, count in enumerate(sizes if earlier is None else sizes[-1:]):
         chain.events = everything.first(count)
+        in_use = values[: chain.placement.held(chain.events)]
         if stage:
             _restart(chain)
         elif earlier is None:
-            plain_start(chain, values[:count], slots.first)
+            plain_start(chain, chain.placement.hosts.joined(in_use), slots.first)
             chain.sweep(_COARSE_SWEEPS)
         else:
             _start_from(chain, earlier, slots.first)
         chain.sweep(_SETTLING_SWEEPS)
         for _ in range(_MOST_ROUNDS):
-            changes = seed_anomalies(chain, values[:count]) + _reconsider_all(chain)
+            changes = seed_anomalies(chain, in_use) + _reconsider_all(chain)
             chain.sweep(_SETTLING_SWEEPS)
             size = len(_sizes(chain))
             if np.count_nonzero(_sizes(chain)) > _FULL * size and size < slots.most:
@@ -145,7 +150,7 @@ def _start_from(chain: Chain, earlier: Earlier, size: int) -> None:
     components = jax.tree.map(lambda array: np.asarray(array, dtype)[np.pad(heaviest, spare)], earlier.components)
     weights = np.pad(earlier.weights[heaviest], spare) + 1e-12
     log_weights = np.log(weights / weights.sum()).astype(dtype)
-    chain.state = gibbs.init(chain.mixture, chain.prior, chain.events, components, log_weights)
+    chain.state = init(chain.mixture, chain.prior, chain.events, components, log_weights)
     _restart(chain)
 
 
@@ -196,7 +201,7 @@ def _restart(chain: Chain) -> np.ndarray:
         chain.mixture.family, chain.key(), state.components, state.weights.log_weights, chain.events
     )
     chain.state = state._replace(labels=labels, latent=latent)
-    return unpack(log_density, int(chain.events.count))
+    return chain.placement.unpack(log_density, chain.events)
 
 
 def seed_anomalies(chain: Chain, values: np.ndarray) -> int:
@@ -206,15 +211,15 @@ def seed_anomalies(chain: Chain, values: np.ndarray) -> int:
     chain.state = before
     empty = np.flatnonzero(~np.asarray(before.counts).any(0))
     scale = np.asarray(before.scale, float)
-    anomalies = find_anomalies(values, log_density, chain.prior.base, scale, len(empty))
+    anomalies, shown = anomalies_among(chain.placement.hosts, values, log_density, chain.prior.base, scale, len(empty))
     if not anomalies:
         return 0
-    slots = empty[: len(anomalies)]
+    slots, values = empty[: len(anomalies)], chain.placement.hosts.joined(values[shown])
     groups = [np.zeros(0, int)] * before.counts.shape[1]
     log_weights = np.array(before.weights.log_weights)
     for slot, anomaly in zip(slots, anomalies, strict=False):
         groups[slot] = anomaly.members
-        log_weights[:, slot] = np.log(len(anomaly.members) / len(values))
+        log_weights[:, slot] = np.log(len(anomaly.members) / int(chain.events.count))
 
     def replaced(old: Array, new: Array) -> np.ndarray:
         merged = np.array(old)
@@ -258,9 +263,10 @@ def _nearest(chain: Chain, slot: int) -> int:
     return int(_heir(chain.mixture.family, state.components, state.counts, members.events, np.int32(slot)))
 
 
+@shardable()
 @functools.partial(jax.jit, static_argnums=0)
 def _heir(family: GaussianKernel, components: Components, counts: Array, members: Events, slot: Array) -> Array:
-    chunk = chunk_at(members, 0)
+    chunk = first_chunk(members)
     exponent, factor, _ = family.marginal_score(family.tabulate(components), chunk.values)
     score = exponent + jnp.log(factor) + jnp.log(counts.sum(0).at[slot].set(0))[:, None]
     return jnp.argmax((jax.nn.softmax(score, 0) * chunk.valid).sum(1))
@@ -286,9 +292,8 @@ def _reconsider(chain: Chain, larger: int, smaller: int) -> bool:
     fits = [current, select(launched, 0), select(launched, 1)]
     evaluations = [pairs.evaluate(family, len(state.counts), chain.key(), members.events, fit) for fit in fits]
     counts = np.array([np.asarray(evaluation.counts).sum(0) for evaluation in evaluations])
-    scores = np.array(
-        [np.asarray(evaluation.log_likelihood).sum(dtype=float) for evaluation in evaluations]
-    ) - family.complexity(base, counts).sum(1)
+    scores = np.array([chain.placement.total(evaluation.log_likelihood) for evaluation in evaluations])
+    scores -= family.complexity(base, counts).sum(1)
     best = int(np.argmax(np.nan_to_num(scores, nan=-np.inf)))
     if best:
         change = pairs.Change(pair, fits[best].components, evaluations[best], state.weights)
