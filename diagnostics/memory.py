@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from scipy.optimize import linear_sum_assignment
 
 from ..inference.families import GaussianKernel
+from ..inference.families.shifted import at_mean_place
 from ..inference.learned import part_conditional
 from ..inference.sniw_mixture import fit_gamma, fit_sniw_mixture
 from ..inference.start import Earlier
@@ -85,8 +86,9 @@ def learn(fit: Any, strength: float, estimate: Any = "map") -> Memory:
     """Summarise a `Fit`. The parts of earlier populations that it lacks are carried on, in case they return."""
     chains, length = fit.population.shape[:2]
     chosen = np.linspace(0, length - 1, min(length, max(1, _DRAWS_USED // chains))).astype(int)
+    placed = at_mean_place(fit.draws.components, fit.draws.counts)
     components, sizes, population = jax.tree.map(
-        lambda array: np.concatenate(array[:, chosen]), (fit.draws.components, fit.draws.counts.sum(2), fit.population)
+        lambda array: np.concatenate(array[:, chosen]), (placed, fit.draws.counts.sum(2), fit.population)
     )
     # A slot that is all but empty in a draw holds a draw from the prior, which is not the component.
     used = (population > 0) & (sizes >= np.maximum(2, np.quantile(sizes, 0.75, 0) / 10))

@@ -13,6 +13,7 @@ from ..inference.classify import MOST_DRAWS, Membership, log_densities, membersh
 from ..inference.driver import Run
 from ..inference.events import CHUNK
 from ..inference.families import GaussianKernel, kernel_for
+from ..inference.families.shifted import at_mean_place, suited_to
 from ..inference.gibbs import Draw
 from ..inference.scaling import Scaling
 from ..models.families import Gaussian
@@ -74,7 +75,7 @@ class Fit:
 
     @property
     def kernel(self) -> GaussianKernel:
-        return kernel_for(self.family)
+        return suited_to(kernel_for(self.family), self.draws.components)
 
     @property
     def population(self) -> Int[np.ndarray, "chain draw K"]:
@@ -213,17 +214,19 @@ def interpret(
 
     New populations are numbered from the largest.
     """
-    kernel, (chains, length, _, size) = kernel_for(family), run.draws.counts.shape
+    plain, (chains, length, _, size) = kernel_for(family), run.draws.counts.shape
+    kernel = suited_to(plain, run.draws.components)
     reference, classification = _reference(kernel, run, values, sample, populations)
     permutations = best_permutations(run.draws.labels, classification, size)
     draws = permute(run.draws, permutations)
     occupied = np.count_nonzero(reference.counts.any(0))
-    kept = jax.tree.map(lambda array: array[:occupied], reference.components)
+    kept = jax.tree.map(lambda array: array[:occupied], at_mean_place(reference.components, reference.counts))
     weights = np.exp(reference.log_weights[:, :occupied].astype(float)).mean(0) + 1e-300
     inherited, events = np.zeros(occupied, int), reference.counts.sum(0)[:occupied]
     if memory is not None:
         inherited = known_populations(memory, kernel, base, reference.scale, reference.components)[:occupied]
-    heights = survey(kernel, kept, *spread_over_chains((draws.components, draws.log_weights)))
+    some, log_weights, counts = spread_over_chains((draws.components, draws.log_weights, draws.counts))
+    heights = survey(plain, kept, at_mean_place(some, counts), log_weights)
     known = revise_known(*heights, events, inherited) if populations == "modes" and inherited.any() else inherited
     groups = modes = join_over_saddles(*heights, events, known)
     if populations != "modes":

@@ -9,23 +9,36 @@ from jaxtyping import Float
 from scipy.special import logsumexp
 
 from ..inference.events import pack
-from ..inference.reweigh import reweigh
+from ..inference.families import kernel_for
+from ..inference.families.shifted import at_mean_place, with_shifts
+from ..inference.reweigh import reweigh, reweigh_and_shift
+from ..models.priors import BaseMeasure
 from .posterior import Fit, population_frequency
 
 _MOST_DRAWS = 100  # of each chain; every one costs a pass over the events
 _OPENING_SWEEPS = 15
+_SHIFTING = 3  # times as many sweeps, since shifts settle more slowly than weights
 _NO_WEIGHT = 1e-30
 _VAGUE_SHAPE = 0.2
 
 
 def project(
-    fit: Fit, values: Float[np.ndarray, "n d"], sample: np.ndarray, samples: int, seed: int, own_weights: bool
+    fit: Fit,
+    values: Float[np.ndarray, "n d"],
+    sample: np.ndarray,
+    samples: int,
+    seed: int,
+    own_weights: bool,
+    base: BaseMeasure | None = None,
 ) -> Fit:
     """The fit for these standardised events.
 
     With `own_weights`, each sample's weights are drawn given its events: under the hierarchical
     prior if the fit has one, and a vague prior otherwise. Without, events are labelled under the
     fit's mean weights, and only the frequencies follow each sample's own counts.
+
+    Under a fit with shifts, a sample with its own weights gets its own shifts too, from their prior in `base`.
+    Without, each component lies at its mean place.
     """
     chains, length = fit.population.shape[:2]
     chosen = np.linspace(0, length - 1, min(length, _MOST_DRAWS)).astype(int)
@@ -41,19 +54,37 @@ def project(
         shape = draws.hyperparameters["sample_concentration"][..., None] * draws.hyperparameters["shared_weights"]
     shape = np.maximum(shape * (population > 0), _NO_WEIGHT).astype(dtype)
     log_weights, counts = np.empty_like(fixed), np.empty(fixed.shape, np.int32)
+    placed, is_shifted = at_mean_place(draws.components, draws.counts), draws.components.shifts is not None
+    kernel: Any = kernel_for(fit.family)
+    if is_shifted := is_shifted and own_weights:
+        kernel = dataclasses.replace(with_shifts(kernel, samples), holds_shape=True)
+        start = np.repeat((placed.location - draws.components.location)[..., None, :], samples, -2)
+        placed = draws.components._replace(shifts=start.astype(dtype))
     keys = jax.random.split(jax.random.key(seed, impl="threefry2x32"), (chains, len(chosen)))
     for chain, draw in np.ndindex(chains, len(chosen)):
         at = chain, draw
-        components = jax.tree.map(lambda array, at=at: array[at].astype(dtype), draws.components)
+        components = jax.tree.map(lambda array, at=at: array[at].astype(dtype), placed)
         # A component that is new in this draw starts from the fit's weight.
         carried = own_weights & (draw > 0) & (population[at] > 0) & (population[at] == population[chain, draw - 1])
         previous = np.where(carried, log_weights[chain, draw - 1], fixed[at])
         sweeps = _OPENING_SWEEPS if own_weights and draw == 0 else 1
-        log_weights[at], counts[at] = reweigh(fit.kernel, keys[at], components, shape[at], previous, events, sweeps)
+        if not is_shifted:
+            log_weights[at], counts[at] = reweigh(kernel, keys[at], components, shape[at], previous, events, sweeps)
+            continue
+        # A component keeps its place in each sample if it stands for the same one as in the last draw.
+        stays, last = carried & (leaf[at] == leaf[chain, draw - 1]), (chain, draw - 1)
+        kept = placed.shifts[last] + (placed.location[last] - placed.location[at])[:, None]
+        components = components._replace(shifts=np.where(stays[:, None, None], kept, components.shifts).astype(dtype))
+        log_weights[at], counts[at], placed.shifts[at] = reweigh_and_shift(
+            kernel, keys[at], base, components, shape[at], previous, events, _SHIFTING * sweeps
+        )
     return dataclasses.replace(
         fit,
         draws=draws._replace(
-            log_weights=log_weights if own_weights else fixed, counts=counts, labels=draws.labels[..., :0]
+            components=placed,
+            log_weights=log_weights if own_weights else fixed,
+            counts=counts,
+            labels=draws.labels[..., :0],
         ),
         leaf=leaf,
         frequency=population_frequency(log_weights, population, fit.frequency.shape[-1]),

@@ -218,3 +218,23 @@ def virus_assay(seed: int, count: int = 500_000, shares: Sequence[float] = (2e-5
     rng, rare = np.random.default_rng(seed), np.round(count * np.array(shares)).astype(int)
     rest = rng.multinomial(count - rare.sum(), (0.25, 0.35, 0.2, 0.1, 0.08, 0.02))
     return with_counts(rng, [*specific, *background], [*rare, *rest])
+
+
+def drifting_study(seed: int, samples: int = 4, count: int = 3000, drift: float = 2.0) -> list[Simulated]:
+    """Five skew-t clusters in four channels, the last of 2%. Each sample moves each cluster, in every channel, by a
+    normal step whose deviation is `drift` of the cluster's own."""
+    rng, axes = np.random.default_rng(seed), np.eye(5, 4)
+    shapes = [(16 * axes[index], axes[index] - axes[index - 1], dof) for index, dof in enumerate((8, 12, 6, 20, 10))]
+    spreads = [Cluster(center, 1.0, skew, dof).draw(rng, 20_000).std(0) for center, skew, dof in shapes]
+    return [
+        with_weights(
+            rng,
+            [
+                Cluster(center + drift * spread * rng.normal(size=4), 1.0, skew, dof)
+                for (center, skew, dof), spread in zip(shapes, spreads, strict=True)
+            ],
+            rng.dirichlet(200 * np.array([0.4, 0.3, 0.18, 0.1, 0.02])),
+            count,
+        )
+        for _ in range(samples)
+    ]

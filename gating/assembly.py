@@ -9,7 +9,7 @@ import pandas as pd
 from ..diagnostics.convergence import NO_POSTERIOR, diagnose, judge, truncation_warning
 from ..diagnostics.posterior import Assignment
 from ..inference.anomalies import Anomaly
-from . import record, tables
+from . import record, shifts, tables
 from .contents import Contents
 from .fitting import Outcome
 from .settings import Settings
@@ -48,6 +48,8 @@ def assemble(
             if settings.sampler != "slice" and (truncated := truncation_warning(own.fit.draws.counts)):
                 warnings.append(f"{part.origin}: {truncated}")
         warnings += [f"{part.origin}: {text}" for text in own.facts.get("warnings", ())]
+        if settings.shifts and (far := shifts.far_warning(own.fit, part.names)):
+            warnings.append(far)
         if pairs := own.facts.get("renumbered"):
             moves = "; ".join(f"cells like those of {old} count as {new}" for old, new in pairs)
             warnings.append(

@@ -17,6 +17,7 @@ from ..inference.anomalies import Anomaly, find_anomalies
 from ..inference.chain import TRACKED_EVENTS
 from ..inference.driver import Progress, Schedule, run_chains
 from ..inference.families import kernel_for
+from ..inference.families.shifted import at_mean_place, with_shifts
 from ..inference.gibbs import Mixture
 from ..inference.scaling import Scaling, fit_scaling
 from ..inference.start import Earlier, Search, Slots
@@ -110,10 +111,13 @@ def scan(fit: Fit, prior: ModelPrior, values: np.ndarray, assignment: Assignment
     return find_anomalies(values, assignment.log_density, prior.base, scale, _MOST_ANOMALIES, _ANOMALY_LOG_ODDS)
 
 
-def _earlier(fit: Fit, chain: int, scaling: Scaling) -> Earlier:
+def _earlier(fit: Fit, chain: int, scaling: Scaling, shifted_samples: int) -> Earlier:
     """The occupied components of a chain's last draw, in the units of a new scaling."""
     sizes = fit.draws.counts[chain, -1].sum(0)
     last = jax.tree.map(lambda array: array[chain, -1, sizes > 0].astype(float), fit.draws.components)
+    last = at_mean_place(last, fit.draws.counts[chain, -1][:, sizes > 0])
+    if shifted_samples:
+        last = last._replace(shifts=np.zeros_like(last.location)[:, None].repeat(shifted_samples, 1))
     return Earlier(scaling.to_standard_units(fit.scaling.to_user_units(last)), sizes[sizes > 0] / sizes.sum())
 
 
@@ -144,7 +148,9 @@ def carry_out(
     sample = np.zeros_like(tubes.sample) if is_pooled else tubes.sample
     schedule = Schedule(settings.chains, settings.warmup, settings.draws, settings.sweeps_per_draw(len(values)))
     earlier = (
-        [_earlier(warm_start, chain, scaling) for chain in range(len(warm_start.population))] if warm_start else []
+        [_earlier(warm_start, chain, scaling, samples * settings.shifts) for chain in range(len(warm_start.population))]
+        if warm_start
+        else []
     )
     if memory is not None:
         earlier = memory.starts(settings.chains, settings.seed)
@@ -152,7 +158,8 @@ def carry_out(
         family, run = gradient_fitting.run(settings, prior, values, sample, progress)
     else:
         family = variants.family_of(settings)
-        mixture = Mixture(kernel_for(family), variants.weights_of(settings, 1 if is_pooled else samples))
+        kernel = with_shifts(kernel_for(family), samples) if settings.shifts else kernel_for(family)
+        mixture = Mixture(kernel, variants.weights_of(settings, 1 if is_pooled else samples))
         search = Search(settings.components, earlier, settings.sampler == "slice")
         run = run_chains(mixture, prior, values, sample, schedule, settings.seed, progress, search)
 

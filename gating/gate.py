@@ -18,6 +18,7 @@ from .prior_files import as_priors
 from .progress import progress_bar, warn
 from .result import Result, open_run
 from .settings import Settings
+from .shifts import check_shifts
 from .tubes import Tubes, gateable
 
 
@@ -153,6 +154,7 @@ def gate(
     tubes, warnings = gateable(study, within.holds if within else None)
     parts, early = parts_of(tubes, settings), [*study.notices, *warnings]
     _check_parts(parts, settings)
+    check_shifts(settings, priors, len(tubes.samples), prior is not None)
     plans = [plan(part, priors) for part in parts] if settings.has_draws else []
     for own in plans:
         if settings.by_gradient:

@@ -31,17 +31,18 @@ def _by_mixture(earlier: Contents, tubes: Tubes, settings: Settings, own_weights
     use_compilation_cache()
     source, about, samples = earlier.fits[-1], earlier.record["fits"][-1], len(tubes.samples)
     values = standardize(source.scaling, tubes, settings.seed)
-    fit = project(source, values, tubes.sample, samples, settings.seed, own_weights)
+    prior = standard_prior(Priors.from_dict(earlier.record["settings"]["priors"]), source.scaling, about["events"])
+    options = samples, settings.seed, own_weights, prior.base
+    fit = project(source, values, tubes.sample, *options)
     assignment = _label(fit, values, tubes.sample)
 
-    prior = standard_prior(Priors.from_dict(earlier.record["settings"]["priors"]), fit.scaling, about["events"])
     anomalies = scan(fit, prior, values, assignment)
     foreign = tables.anomaly_numbers([own for own in anomalies if own.is_foreign], len(values)) > 0
     unexplained = (assignment.log_density < fit.least_log_density) | foreign
     lost, sizes = np.bincount(tubes.sample, unexplained), np.bincount(tubes.sample)
     if _is_notable(lost, sizes).any() and not unexplained.all():
         # They would be counted in whichever population is least far away, so draw the weights without them.
-        fit = project(source, values[~unexplained], tubes.sample[~unexplained], samples, settings.seed, own_weights)
+        fit = project(source, values[~unexplained], tubes.sample[~unexplained], *options)
         assignment = _label(fit, values, tubes.sample)
     fit = dataclasses.replace(fit, frequency=fit.frequency * (1 - lost / sizes)[:, None])
     return Outcome(fit, assignment, fit.frequency, anomalies, about, {"unexplained": unexplained.astype(np.int32)})

@@ -131,7 +131,7 @@ def _facts(contents: Contents) -> dict[str, Any]:
         {
             "name": name,
             "events": gated[name],
-            "unassigned": gated[name] - np.count_nonzero(table["population"].to_numpy()),
+            "unassigned": gated[name] - int(np.count_nonzero(table["population"].to_numpy())),
             "extra": [known.get(name, {}).get(column, "") for column in extra],
         }
         for name, table in contents.events.items()

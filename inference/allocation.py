@@ -72,7 +72,8 @@ def allocate(
 
     def visit(chunk: Chunk) -> tuple[tuple[Array, Any, Any], tuple[Array, Array]]:
         label_key, latent_key = jax.random.split(jax.random.fold_in(pass_key, chunk.number))
-        exponent, factor, offered = family.score(tables, chunk.values, *part_of((labels, latent), chunk))
+        local = family.for_samples(tables, chunk.sample)
+        exponent, factor, offered = family.score(local, chunk.values, *part_of((labels, latent), chunk))
         prior, least = event_log_weights(log_weights, chunk.sample), None
         if slice_key is not None:
             uniforms = variates.uniform(jax.random.fold_in(slice_key, chunk.number), chunk.valid.shape)
@@ -80,7 +81,7 @@ def allocate(
             prior, least = jnp.where(prior >= slices, 0, -jnp.inf), jnp.where(chunk.valid, slices, 0).min()
         mass, _ = relative_mass(exponent + prior, factor)
         own = stored(functools.partial(draw_labels, label_key), mass)
-        drawn, rows = family.complete(latent_key, tables, chunk.values, own, offered)
+        drawn, rows = family.complete(latent_key, local, chunk.values, own, offered)
         sums = sum_by_label(rows, own, chunk.valid, len(mass))
         return (own, drawn, least), (count_labels(chunk, own, log_weights.shape), sums)
 

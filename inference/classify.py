@@ -24,7 +24,7 @@ def _membership(
     family: GaussianKernel, tables: dict[str, Array], log_weights: Array, chunk: Chunk
 ) -> tuple[Array, Array]:
     """Each component's probability for each event, and the events' log densities."""
-    exponent, factor, _ = family.marginal_score(tables, chunk.values)
+    exponent, factor, _ = family.marginal_score(family.for_samples(tables, chunk.sample), chunk.values)
     mass, peak = relative_mass(exponent + event_log_weights(log_weights, chunk.sample), factor)
     total = stored(add_rows, mass)
     return mass / total, peak + jnp.log(total)
@@ -41,7 +41,8 @@ def restart(
         label_key, latent_key = jax.random.split(jax.random.fold_in(key, chunk.number))
         probability, log_density = _membership(family, tables, log_weights, chunk)
         labels = stored(functools.partial(draw_labels, label_key), probability)
-        return (labels, family.redraw_latent(latent_key, tables, chunk.values, labels), log_density), ()
+        latent = family.redraw_latent(latent_key, family.for_samples(tables, chunk.sample), chunk.values, labels)
+        return (labels, latent, log_density), ()
 
     return pass_over(visit, events)[0]
 

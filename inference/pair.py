@@ -175,7 +175,7 @@ def evaluate(family: GaussianKernel, samples: int, key: Array, members: Events, 
     """Score a fit with every latent variable integrated out, and label the members by it."""
 
     def visit(chunk: Chunk) -> tuple[tuple[Array, Array], Array]:
-        first, second = family.log_density(fit.components, chunk.values) + fit.log_shares[:, None]
+        first, second = family.chunk_log_density(fit.components, chunk) + fit.log_shares[:, None]
         total = jnp.logaddexp(first, second)
         uniforms = variates.uniform(jax.random.fold_in(key, chunk.number), total.shape)
         labels = (uniforms < jnp.exp(second - total)).astype(jnp.int32)
@@ -208,7 +208,8 @@ def install(
 
         def visit(chunk: Chunk) -> tuple[Any, tuple[()]]:
             own_key, labels = jax.random.fold_in(latent_key, chunk.number), part_of(evaluation.labels, chunk)
-            return mixture.family.redraw_latent(own_key, tables, chunk.values, labels), ()
+            local = mixture.family.for_samples(tables, chunk.sample)
+            return mixture.family.redraw_latent(own_key, local, chunk.values, labels), ()
 
         return state._replace(
             components=jax.tree.map(lambda whole, part: whole.at[pair].set(part), state.components, components),

@@ -1,4 +1,4 @@
-"""The weights of new samples under the components of an earlier fit, which stay as they were drawn."""
+"""The weights and shifts of new samples under the components of an earlier fit, which stay as they were drawn."""
 
 import functools
 from typing import Any
@@ -8,9 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..models.families import Components
-from .allocation import count_labels, draw_labels, event_log_weights, relative_mass
+from ..models.priors import BaseMeasure
+from .allocation import allocate, count_labels, draw_labels, event_log_weights, relative_mass
+from .classify import restart
 from .events import Chunk, Events, pass_over, stored
 from .families.gaussian import GaussianKernel
+from .families.shifted import ShiftedKernel
 from .hierarchical import draw_log_weights
 
 
@@ -40,3 +43,30 @@ def reweigh(
         return draw_log_weights(weight_key, shape, counts), counts
 
     return jax.lax.fori_loop(0, sweeps, sweep, (log_weights, jnp.zeros(log_weights.shape, jnp.int32)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def reweigh_and_shift(
+    family: ShiftedKernel,
+    key: Array,
+    base: BaseMeasure,
+    components: Components,
+    shape: Float[Array, "K"],
+    log_weights: Float[Array, "samples K"],
+    events: Events,
+    sweeps: Any,
+) -> tuple[Array, Array, Float[Array, "K samples d"]]:
+    """As `reweigh`, with each sample's shifts drawn too, and returned last."""
+    start_key, sweep_key = jax.random.split(key)
+
+    def sweep(number: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        event_key, weight_key, shift_key = jax.random.split(jax.random.fold_in(sweep_key, number), 3)
+        log_weights, _, own, *per_event = carry
+        labels, latent, counts, summary, _ = allocate(family, event_key, base, own, log_weights, events, *per_event)
+        own = family.draw_shifts(shift_key, base, own, summary.regression)
+        return draw_log_weights(weight_key, shape, counts), counts, own, labels, latent
+
+    per_event = restart(family, start_key, components, log_weights, events)[:2]
+    first = log_weights, jnp.zeros(log_weights.shape, jnp.int32), components, *per_event
+    log_weights, counts, components, *_ = jax.lax.fori_loop(0, sweeps, sweep, first)
+    return log_weights, counts, components.shifts

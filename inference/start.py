@@ -23,6 +23,7 @@ from .chain import Chain
 from .events import CHUNK, Events, first_chunk
 from .families.gaussian import GaussianKernel
 from .pair import PairFit, select
+from .realign import realign
 from .scattered import anomalies_among
 from .shards import SPLIT, WHOLE, shardable
 from .slice_sampler import SliceMixture, from_blocked
@@ -116,7 +117,7 @@ def start(chain: Chain, values: Float[np.ndarray, "n d"], slots: Slots, earlier:
             _start_from(chain, earlier, slots.first)
         chain.sweep(_SETTLING_SWEEPS)
         for _ in range(_MOST_ROUNDS):
-            changes = seed_anomalies(chain, in_use) + _reconsider_all(chain)
+            changes = seed_anomalies(chain, in_use) + _reconsider_all(chain) + realign(chain)
             chain.sweep(_SETTLING_SWEEPS)
             size = len(_sizes(chain))
             if np.count_nonzero(_sizes(chain)) > _FULL * size and size < slots.most:
@@ -267,7 +268,8 @@ def _nearest(chain: Chain, slot: int) -> int:
 @functools.partial(jax.jit, static_argnums=0)
 def _heir(family: GaussianKernel, components: Components, counts: Array, members: Events, slot: Array) -> Array:
     chunk = first_chunk(members)
-    exponent, factor, _ = family.marginal_score(family.tabulate(components), chunk.values)
+    tables = family.for_samples(family.tabulate(components), chunk.sample)
+    exponent, factor, _ = family.marginal_score(tables, chunk.values)
     score = exponent + jnp.log(factor) + jnp.log(counts.sum(0).at[slot].set(0))[:, None]
     return jnp.argmax((jax.nn.softmax(score, 0) * chunk.valid).sum(1))
 
@@ -292,8 +294,10 @@ def _reconsider(chain: Chain, larger: int, smaller: int) -> bool:
     fits = [current, select(launched, 0), select(launched, 1)]
     evaluations = [pairs.evaluate(family, len(state.counts), chain.key(), members.events, fit) for fit in fits]
     counts = np.array([np.asarray(evaluation.counts).sum(0) for evaluation in evaluations])
-    scores = np.array([chain.placement.total(evaluation.log_likelihood) for evaluation in evaluations])
-    scores -= family.complexity(base, counts).sum(1)
+    scores = [
+        chain.placement.total(own.log_likelihood) - family.charge(base, fit.components, np.asarray(own.counts))
+        for fit, own in zip(fits, evaluations, strict=True)
+    ]
     best = int(np.argmax(np.nan_to_num(scores, nan=-np.inf)))
     if best:
         change = pairs.Change(pair, fits[best].components, evaluations[best], state.weights)

@@ -35,6 +35,7 @@ class BaseMeasure(NamedTuple):
         scale_dof: The degrees of freedom of Λ's Wishart hyperprior; None fixes Λ.
         dof: The Gamma prior on ν − 1; None is Jeffreys' prior.
         learned: Sharp laws of (ξ, ψ, Σ) from earlier samples, which are mixed with the vague one above.
+        shift_variance: τ², the factor on Σ that gives the prior covariance of a sample's shift.
     """
 
     mean: Any
@@ -44,6 +45,7 @@ class BaseMeasure(NamedTuple):
     scale_dof: Any
     dof: GammaPrior | None
     learned: LearnedParts | None = None
+    shift_variance: Any = 1.0
 
 
 class ModelPrior(NamedTuple):
@@ -87,6 +89,7 @@ class Priors:
         sample_concentration_shape: In the hierarchical model α₀, which says how alike the samples'
             weights are, is Ga(sample_concentration_shape, sample_concentration_rate).
         sample_concentration_rate: See `sample_concentration_shape`.
+        shift_variance: With shifts, each sample moves a component by N(0, shift_variance · Σ). Default: 1.
 
     >>> Priors(expected_clusters=8).resolve(np.zeros(2), np.ones(2), 10_000).concentration.shape
     1.0
@@ -108,6 +111,7 @@ class Priors:
     concentration: float | None = None
     sample_concentration_shape: float = 1.0
     sample_concentration_rate: float = 1.0
+    shift_variance: float | None = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -148,6 +152,7 @@ class Priors:
             scale=np.diag(spread**2 / 3) if self.scale is None else self._scale_matrix(dimension),
             scale_dof=None if self.fixed_scale else self._wishart_dof("scale_dof", dimension),
             dof=None if self.dof_shape is None else GammaPrior(self.dof_shape, self.dof_rate),
+            shift_variance=self.shift_variance or 1.0,
         )
         rate = self.concentration_rate or 1.0
         if self.expected_clusters is not None:

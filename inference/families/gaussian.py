@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ...models.distributions import invert_tril, log_diagonal
 from ...models.families import Components, Gaussian
@@ -14,7 +14,7 @@ from ...models.priors import BaseMeasure
 from ...models.special import LOG_TWO_PI
 from .. import conjugate, learned
 from ..conjugate import Regression, matmul
-from ..events import Events, add_rows, pick, products
+from ..events import Chunk, Events, add_rows, pick, products
 
 
 class Summary(NamedTuple):
@@ -94,20 +94,44 @@ class GaussianKernel:
         """The tables of one sweep. `sizes` are the expected counts, by which a proposal may be scaled."""
         return self.tabulate(components)
 
+    def for_samples(self, tables: dict[str, Array], sample: Int[Array, "chunk"]) -> dict[str, Array]:
+        """The tables for a chunk whose events are of these samples."""
+        return tables
+
+    def distances(self, tables: dict[str, Array], values: Array) -> Float[Array, "K chunk"]:
+        """Each event's squared distance from each component."""
+        return matmul(tables["distance"], products(with_one(values)))
+
+    def unshifted(self, tables: dict[str, Array], values: Array, labels: Array) -> Float[Array, "d chunk"]:
+        """The events less whatever their sample adds to their own component's location."""
+        return values
+
+    def regression_terms(self, tables: dict[str, Array], rows: Float[Array, "m+d chunk"]) -> Float[Array, "F chunk"]:
+        """What each event adds to its component's sums, from its weighted regressors and residual."""
+        return products(rows)
+
+    def regression(self, tables: dict[str, Array], sums: Float[Array, "K F"], counts: Array) -> Regression:
+        """The statistics, from the sums of `regression_terms`."""
+        return as_regression(sums, counts, tables["coefficients"])
+
+    def conditional(self, base: BaseMeasure, scale: Array, statistics: Regression) -> conjugate.NormalInverseWishart:
+        """The law of the coefficients and Σ, under the vague prior."""
+        return conjugate.posterior(base, scale, statistics, self.diagonal)
+
     def score(self, tables: dict[str, Array], values: Array, labels: Array, latent: Any) -> Score:
         """Each component's density of an event, given the event's current label and latent state."""
         return self.marginal_score(tables, values)
 
     def marginal_score(self, tables: dict[str, Array], values: Array) -> Score:
         """Each component's density with no latent state. Where it is approximate, no kernel may use it."""
-        return Score(tables["constant"][:, None] + matmul(-tables["distance"] / 2, products(with_one(values))))
+        return Score(tables["constant"][:, None] - self.distances(tables, values) / 2)
 
     def complete(
         self, key: Array, tables: dict[str, Array], values: Array, labels: Array, latent: Any
     ) -> tuple[Any, Float[Array, "F chunk"]]:
         """Draw the rest given the labels and `Score.latent`; return those that `summarize` needs, and rows to sum."""
         (coefficients,) = pick([tables["coefficients"]], labels)
-        return (), products(with_one(values - coefficients[0]))
+        return (), self.regression_terms(tables, with_one(self.unshifted(tables, values, labels) - coefficients[0]))
 
     def summarize(
         self,
@@ -121,7 +145,7 @@ class GaussianKernel:
         counts: Float[Array, "K"],
     ) -> tuple[Any, Summary]:
         """The next sweep's latent state, and the sufficient statistics. It may take a further pass."""
-        return (), Summary(as_regression(sums, counts, tables["coefficients"]))
+        return (), Summary(self.regression(tables, sums, counts))
 
     def draw_scale(self, key: Array, base: Any, scale: Array, components: Components, occupied: Array) -> Array:
         """The hyperparameter Λ, given the occupied components."""
@@ -135,7 +159,7 @@ class GaussianKernel:
         """The components, from their conditional."""
         if base.learned is not None:
             return self.from_coefficients(*learned.draw(key, base, scale, summary.regression, self.diagonal))
-        law = conjugate.posterior(base, scale, summary.regression, self.diagonal)
+        law = self.conditional(base, scale, summary.regression)
         return self.from_coefficients(*conjugate.draw(key, law, self.diagonal))
 
     def propose(self, key: Array, base: BaseMeasure, scale: Array, summary: Summary) -> Components:
@@ -147,13 +171,17 @@ class GaussianKernel:
         parameters = self.coefficients(components), components.scale_tril
         if base.learned is not None:
             return learned.log_density(base, scale, summary.regression, *parameters, self.diagonal)
-        law = conjugate.posterior(base, scale, summary.regression, self.diagonal)
+        law = self.conditional(base, scale, summary.regression)
         return conjugate.log_density(law, *parameters, self.diagonal)
 
     def log_density(self, components: Components, values: Float[Array, "d chunk"]) -> Float[Array, "K chunk"]:
         """The exact density with no latent state, for a few components."""
         white = matmul(invert_tril(components.scale_tril), values - components.location[..., None])
         return self.tabulate(components)["constant"][:, None] - add_rows(white.swapaxes(0, 1) ** 2) / 2
+
+    def chunk_log_density(self, components: Components, chunk: Chunk) -> Float[Array, "K chunk"]:
+        """`log_density`, for a family that needs the events' samples too."""
+        return self.log_density(components, chunk.values)
 
     def redraw_latent(self, key: Array, tables: dict[str, Array], values: Array, labels: Array) -> Any:
         """The latent state given the labels alone, after a move that integrated it out."""
@@ -166,6 +194,10 @@ class GaussianKernel:
     def centers(self, components: Components) -> Float[Array, "K d"]:
         """A point near the middle of each component."""
         return components.location
+
+    def charge(self, base: BaseMeasure, components: Components, counts: Int[np.ndarray, "samples K"]) -> float:
+        """What the start takes from the log likelihood of a few components, to compare them with fewer."""
+        return self.complexity(base, counts.sum(0)).sum()
 
     def complexity(self, base: BaseMeasure, count: np.ndarray) -> np.ndarray:
         """Roughly what the prior charges, in log density, for a component that holds this many events."""

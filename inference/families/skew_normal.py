@@ -12,7 +12,7 @@ from ...models.families import Components, Gaussian, SkewNormal
 from ...models.special import LOG_TWO_PI
 from .. import variates
 from ..conjugate import guarded_cholesky, matmul
-from ..events import add_rows, pick, products, stored
+from ..events import add_rows, pick, stored
 from ..normal_cdf import split_normal_cdf
 from .gaussian import GaussianKernel, Score, quadratic_coefficients, with_one
 
@@ -76,15 +76,20 @@ class SkewNormalKernel(GaussianKernel):
             "constant": math.log(2) - half_log_det - whitening.shape[-1] * LOG_TWO_PI / 2,
         }
 
+    def slants(self, tables: dict[str, Array], values: Array) -> Float[Array, "K chunk"]:
+        """Each event's a/√A under each component."""
+        return matmul(tables["slant"], with_one(values))
+
     def marginal_score(self, tables: dict[str, Array], values: Array) -> Score:
-        tail, factor = split_normal_cdf(matmul(tables["slant"], with_one(values)))
+        tail, factor = split_normal_cdf(self.slants(tables, values))
         return Score(super().marginal_score(tables, values).exponent + tail, factor)
 
     def complete(
         self, key: Array, tables: dict[str, Array], values: Array, labels: Array, latent: Any
     ) -> tuple[Any, Float[Array, "F chunk"]]:
-        own = own_tables(tables, labels)
-        return (), products(regression_rows(own["coefficients"], values, draw_shift(key, own, values, 1.0)))
+        own, values = own_tables(tables, labels), self.unshifted(tables, values, labels)
+        rows = regression_rows(own["coefficients"], values, draw_shift(key, own, values, 1.0))
+        return (), self.regression_terms(tables, rows)
 
     def exact_geometry(self, tables: dict[str, Array], values: Array) -> tuple[Array, Array]:
         """Q and a/√A for a few components, from centred events, so that nothing cancels."""

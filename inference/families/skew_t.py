@@ -18,10 +18,9 @@ from ...models.special import (
     student_log_cdf,
 )
 from .. import variates
-from ..conjugate import matmul
-from ..events import Chunk, Events, add_rows, part_of, pass_over, pick, products, stored, sum_by_label
+from ..events import Chunk, Events, add_rows, part_of, pass_over, pick, stored, sum_by_label
 from ..normal_cdf import split_normal_cdf, student_to_normal
-from .gaussian import Score, Summary, as_regression, with_one
+from .gaussian import Score, Summary
 from .skew_normal import SkewNormalKernel, draw_shift, own_tables, regression_rows, shift_conditional
 
 _STARTING_DOF = 15.0
@@ -116,20 +115,20 @@ class SkewTKernel(SkewNormalKernel):
         With γ itself fixed, an event on one component's tail has so small a γ that it can hardly
         ever move to a light-tailed component on top of it. Rare populations are just that.
         """
-        rows, dof = with_one(values), tables["dof"][:, None]
-        distance, total = jnp.maximum(matmul(tables["distance"], products(rows)), 0), dof + len(values)
+        dof = tables["dof"][:, None]
+        distance, total = jnp.maximum(self.distances(tables, values), 0), dof + len(values)
         own_dof, own_distance = tables["dof"][labels], _own_row(distance, labels)
         stretch = (own_dof + own_distance) / (own_dof + len(values))
         standard = stored(lambda stretch: latent * stretch, stretch)
         precision = standard * total / (dof + distance)
         log_gamma = tables["gamma_constant"][:, None] + total / 2 * stored(lambda u: jnp.log(u) - (u - 1), standard)
-        tail, factor = split_normal_cdf(matmul(tables["slant"], rows) * jnp.sqrt(precision))
+        tail, factor = split_normal_cdf(self.slants(tables, values) * jnp.sqrt(precision))
         return Score(_student_part(tables, distance) + log_gamma + tail, factor, precision)
 
     def marginal_score(self, tables: dict[str, Array], values: Array) -> Score:
-        rows, dof = with_one(values), tables["dof"][:, None]
-        distance = jnp.maximum(matmul(tables["distance"], products(rows)), 0)
-        ratio = matmul(tables["slant"], rows) * jax.lax.rsqrt(dof + distance)
+        dof = tables["dof"][:, None]
+        distance = jnp.maximum(self.distances(tables, values), 0)
+        ratio = self.slants(tables, values) * jax.lax.rsqrt(dof + distance)
         tail, factor = split_normal_cdf(student_to_normal(ratio, dof + len(values)))
         return Score(_student_part(tables, distance) + tail, factor)
 
@@ -137,6 +136,7 @@ class SkewTKernel(SkewNormalKernel):
         self, key: Array, tables: dict[str, Array], values: Array, labels: Array, latent: Array
     ) -> tuple[Any, Float[Array, "F chunk"]]:
         own = own_tables(tables, labels, "whitening", "dof", "proposed_dof", "normalizer_change")
+        values = self.unshifted(tables, values, labels)
         shift = draw_shift(key, own, values, jnp.sqrt(_own_row(latent, labels)))
         distance = joint_distance(own, values, shift)
         return (shift, distance), dof_gain(own, distance, len(values))[None]
@@ -165,11 +165,12 @@ class SkewTKernel(SkewNormalKernel):
             own_dof, coefficients = pick([dof, tables["coefficients"]], own)
             shape, rate = precision_conditional(own_dof, distance, dimension)
             precision = variates.gamma(jax.random.fold_in(precision_key, chunk.number), shape) / rate
-            rows = regression_rows(coefficients, chunk.values, shift) * jnp.sqrt(precision)
-            return precision, sum_by_label(products(rows), own, chunk.valid, len(dof))
+            local = self.for_samples(tables, chunk.sample)
+            rows = regression_rows(coefficients, self.unshifted(local, chunk.values, own), shift) * jnp.sqrt(precision)
+            return precision, sum_by_label(self.regression_terms(local, rows), own, chunk.valid, len(dof))
 
         precision, sums = pass_over(visit, events)
-        return precision, Summary(as_regression(sums.T, counts, tables["coefficients"]), dof)
+        return precision, Summary(self.regression(tables, sums.T, counts), dof)
 
     def draw(self, key: Array, base: BaseMeasure, scale: Array, summary: Summary) -> Components:
         return super().draw(key, base, scale, summary)._replace(dof=summary.dof)
@@ -198,7 +199,7 @@ class SkewTKernel(SkewNormalKernel):
     def redraw_latent(self, key: Array, tables: dict[str, Array], values: Array, labels: Array) -> Array:
         """Given the label alone, s is a t variate cut at zero; it sets the rate of γ."""
         shift_key, precision_key = jax.random.split(key)
-        own = own_tables(tables, labels, "whitening", "dof")
+        own, values = own_tables(tables, labels, "whitening", "dof"), self.unshifted(tables, values, labels)
         slant, sharpness = shift_conditional(own, values, 1.0)
         distance = joint_distance(own, values, slant / sharpness)  # r at s = a is Q
         dof = own["dof"]
