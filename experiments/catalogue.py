@@ -3,6 +3,7 @@
 from . import (
     accuracy,
     benchmarks,
+    drift_studies,
     flowpeaks_benchmark,
     io_benchmarks,
     multimer_benchmark,
@@ -12,7 +13,9 @@ from . import (
     studies,
 )
 
-STUDIES = studies.STUDIES | multimer_studies.STUDIES | sequential_studies.STUDIES | accuracy.STUDIES
+STUDIES = (
+    studies.STUDIES | drift_studies.STUDIES | multimer_studies.STUDIES | sequential_studies.STUDIES | accuracy.STUDIES
+)
 BENCHMARKS = {
     **benchmarks.BENCHMARKS,
     "multimer": multimer_benchmark.multimer,

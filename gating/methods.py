@@ -153,6 +153,8 @@ def _model(record: Mapping[str, Any]) -> list[str]:
             f"{settings.get('covariance', 'full')} covariances{limit}.",
             *sharing_text,
         ]
+        if settings.get("shifts"):
+            sentences.append("The location of each component could shift from sample to sample, around a shared mean.")
         if settings.get("prior"):
             sentences.append("The prior was built from the posterior of an earlier run (Hejblum et al. 2017).")
         sentences.append(_grouping(settings))

@@ -37,7 +37,13 @@ def state_from_sites(
         covariance, scale = jax.vmap(jnp.diag)(covariance), jnp.diag(scale)
     labels = sites["labels"].astype(jnp.int32)
     state = State(
-        components=Components(sites["location"], jnp.linalg.cholesky(covariance), sites.get("skew"), sites.get("dof")),
+        components=Components(
+            sites["location"],
+            jnp.linalg.cholesky(covariance),
+            sites.get("skew"),
+            sites.get("dof"),
+            shifts=sites.get("shifts"),
+        ),
         scale=jnp.asarray(scale),
         weights=weights,
         counts=jnp.zeros(weights.log_weights.shape, jnp.int32).at[sample, labels].add(1),
@@ -155,6 +161,6 @@ def shuffle_slots(key: Array, sites: dict[str, Array]) -> tuple[dict[str, Array]
     """Put the sticks into random slots, since in the sampler's joint every order is equally likely."""
     order = jax.random.permutation(key, len(sites["location"])).astype(jnp.int32)
     stick = jnp.argsort(order)
-    moved = {name: sites[name][stick] for name in ("location", "covariance", "skew", "dof") if name in sites}
+    moved = {name: sites[name][stick] for name in ("location", "covariance", "skew", "dof", "shifts") if name in sites}
     moved |= {name: sites[name][..., stick] for name in ("weights", "shared_weights") if name in sites}
     return sites | moved | {"labels": order[sites["labels"]]}, order

@@ -1,32 +1,17 @@
 """A step of the start under shifts: dissolve a component that stands for different cells in different samples."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 
 from .chain import Chain
-from .classify import restart
-from .events import unpack
 from .families.shifted import ShiftedKernel, at_mean_place
 from .gibbs import State
 
 _VACANT = 0.1  # a component has room in a sample if it holds less than this share of what it would take over
 _TRIAL_SWEEPS = 10
 _NO_WEIGHT = -30.0
-
-
-def _relabel(chain: Chain) -> float:
-    """Draw the per-event state afresh; return the log likelihood."""
-    state = chain.state
-    labels, latent, log_density = restart(
-        chain.mixture.family, chain.key(), state.components, state.weights.log_weights, chain.events
-    )
-    chain.state = state._replace(labels=labels, latent=latent)
-    return unpack(log_density, int(chain.events.count)).sum(dtype=float)
-
-
-def _score(chain: Chain) -> float:
-    components, counts = jax.device_get((chain.state.components, chain.state.counts))
-    return _relabel(chain) - chain.mixture.family.prior_charge(chain.prior.base, components, counts)
 
 
 def _dissolved(family: ShiftedKernel, state: State, slot: int) -> State | None:
@@ -48,19 +33,27 @@ def _dissolved(family: ShiftedKernel, state: State, slot: int) -> State | None:
     return state._replace(components=components._replace(shifts=shifts), weights=weights)
 
 
-def realign(chain: Chain) -> int:
-    """Try each component dissolved; return how many were. Neither sweeps nor merges undo such a crossing."""
+def realign(chain: Chain, restart: Callable[[Chain], np.ndarray]) -> int:
+    """Try each component dissolved; return how many were. Neither sweeps nor merges undo such a crossing.
+
+    `restart` draws the per-event state afresh, and returns each event's log density.
+    """
     family, changes = chain.mixture.family, 0
     if not isinstance(family, ShiftedKernel):
         return 0
+
+    def score() -> float:
+        charge = family.prior_charge(chain.prior.base, *jax.device_get((chain.state.components, chain.state.counts)))
+        return float(chain.placement.hosts.summed(restart(chain).sum(dtype=float))) - charge
+
     for slot in np.argsort(np.asarray(chain.state.counts).sum(0), kind="stable"):
         if not np.asarray(chain.state.counts)[:, slot].any() or not (trial := _dissolved(family, chain.state, slot)):
             continue
-        score, before = _score(chain), chain.state
+        to_beat, before = score(), chain.state
         chain.state = trial
-        _relabel(chain)
+        restart(chain)
         chain.sweep(_TRIAL_SWEEPS)
-        if _score(chain) > score:
+        if score() > to_beat:
             changes += 1
         else:
             chain.state = before

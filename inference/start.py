@@ -117,7 +117,7 @@ def start(chain: Chain, values: Float[np.ndarray, "n d"], slots: Slots, earlier:
             _start_from(chain, earlier, slots.first)
         chain.sweep(_SETTLING_SWEEPS)
         for _ in range(_MOST_ROUNDS):
-            changes = seed_anomalies(chain, in_use) + _reconsider_all(chain) + realign(chain)
+            changes = seed_anomalies(chain, in_use) + _reconsider_all(chain) + realign(chain, _restart)
             chain.sweep(_SETTLING_SWEEPS)
             size = len(_sizes(chain))
             if np.count_nonzero(_sizes(chain)) > _FULL * size and size < slots.most:

@@ -8,6 +8,7 @@ from .mixture import dirichlet_process_mixture, observe_mixture, sample_weights
 from .multimer import multimer_mixture
 from .multimer_priors import MultimerPriors
 from .priors import Priors
+from .shifts import shifted_mixture
 from .special import log_rising, student_log_cdf, student_log_normalizer
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "multimer_mixture",
     "observe_mixture",
     "sample_weights",
+    "shifted_mixture",
     "student_log_cdf",
     "student_log_normalizer",
 ]
