@@ -23,15 +23,20 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     return arviz.InferenceData(**groups)
 
 
+def varies(traces: Float[np.ndarray, "chain draw *quantity"]) -> np.ndarray:
+    """Whether each quantity differs between draws by more than rounding."""
+    return np.ptp(traces, axis=(0, 1)) > 1e-12 * np.abs(traces).max((0, 1))
+
+
 def rhat_and_ess(traces: Float[np.ndarray, "chain draw quantity"]) -> tuple[np.ndarray, np.ndarray]:
     """Rank-normalised split R-hat and bulk ESS of each quantity; NaN where one is not defined."""
     arviz, (chains, draws, count) = _arviz(), traces.shape
     rhat, ess = np.full((2, count), np.nan)
-    varies = np.ptp(traces, axis=(0, 1)) > 1e-12 * np.abs(traces).max((0, 1))
-    if draws >= 4 and varies.any():
-        dataset = xr.Dataset({"trace": (("chain", "draw", "quantity"), traces[..., varies])})
+    moving = varies(traces)
+    if draws >= 4 and moving.any():
+        dataset = xr.Dataset({"trace": (("chain", "draw", "quantity"), traces[..., moving])})
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            ess[varies] = arviz.ess(dataset)["trace"].values
+            ess[moving] = arviz.ess(dataset)["trace"].values
             if chains > 1:
-                rhat[varies] = arviz.rhat(dataset)["trace"].values
+                rhat[moving] = arviz.rhat(dataset)["trace"].values
     return rhat, ess

@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from .palette import colours
 
-__all__ = ["PngFigure", "colours", "grid", "mark_channel", "plain", "shorten"]
+__all__ = ["PngFigure", "colours", "grid", "mark_channel", "plain", "shorten", "statement"]
 
 
 class PngFigure(Figure):
@@ -64,3 +65,10 @@ def grid(panels: int, columns: int, size: Sequence[float] = (3.6, 3.4), **option
     for spare in axes[panels:]:
         spare.remove()
     return figure, axes[:panels]
+
+
+def statement(text: str) -> PngFigure:
+    """A figure that says in words why there is nothing to draw."""
+    figure = PngFigure(figsize=(6, 1.2))
+    figure.text(0.5, 0.5, textwrap.fill(text, 72), ha="center", va="center", fontsize=10)
+    return figure

@@ -11,6 +11,7 @@ from ..cytometry import InputError
 from ..diagnostics import chain_plots, event_plots, multimer_plots, partition_plots, peak_plots, summary_plots
 from ..diagnostics.figures import PngFigure
 from ..diagnostics.subtypes import pair_log_weights
+from . import check_plots
 from .contents import Contents
 from .settings import PARTITIONS
 from .tubes import Tubes
@@ -26,17 +27,25 @@ CAPTIONS = {
     "frequencies": "Frequencies with 95% intervals.",
     "co-clustering": "How often two events share a component, on a subset that shows every population.",
     "traces": "The chains, one shade each. They have converged where they overlap.",
+    "gelman-rubin": "R-hat as the chains grow. It should fall below the red line and stay there.",
+    "relabeling": "The largest components, under the sampler's numbers and after relabeling.",
+    "predictive": "Each channel's events (grey) against events simulated from the fit (red). Where the fit is good, "
+    "the dark outline stays in the red band in all but a few bins.",
     "weights": "Sorted component weights. Under a truncation that is high enough, they drop below the dashed line.",
 }
 _RANGE_EVENTS = 50_000
 _OF_PAIRS = ("scatter", "samples", "peaks")
-_OF_DRAWS = ("traces", "weights", "co-clustering")
+_OF_DRAWS = (*check_plots.KINDS, "weights", "co-clustering")
 _OF_DECODING = ("colours", "phenotypes")
 
 
 def default_kinds(contents: Contents) -> list[str]:
-    """The plots that say something about this run."""
-    skipped = ["samples", "heatmap"] if len(contents.events) == 1 else []
+    """The plots of this run that are saved: those that say something about it to a biologist, and compile nothing."""
+    skipped = ["gelman-rubin", "relabeling"] + ["samples", "heatmap"] * (len(contents.events) == 1)
+    if not check_plots.is_quick_to_replicate(contents):
+        skipped += ["predictive"]
+    if not check_plots.has_chains(contents):
+        skipped += ["traces"]
     if contents.record["command"] == "predict":
         skipped += ["traces", "weights"]
     if contents.model == "flowpeaks":
@@ -55,20 +64,21 @@ def default_kinds(contents: Contents) -> list[str]:
 
 
 def draw(
-    contents: Contents, events: Callable[[], Tubes], kind: str, channels: Sequence[str] | None = None
+    contents: Contents,
+    events: Callable[[], Tubes],
+    kind: str,
+    channels: Sequence[str] | None = None,
+    sample: str | None = None,
 ) -> PngFigure:
     """One plot. `events` is called only by those that need them."""
     if kind not in CAPTIONS:
         raise InputError(f"there is no plot called {kind!r}; choose one of {', '.join(CAPTIONS)}")
-    if channels is not None and (kind not in _OF_PAIRS or isinstance(channels, str) or len(channels) != 2):
-        raise InputError("channels takes two names, for the plots called scatter, samples and peaks")
     if kind in _OF_DRAWS if contents.model == "flowpeaks" else kind == "peaks":
         raise InputError(f"a {contents.model} fit has no plot called {kind}; try {', '.join(default_kinds(contents))}")
+    _check_options(kind, channels, sample)
+    if kind in check_plots.KINDS:
+        return check_plots.draw(contents, events, kind, channels, sample)
     names = list(contents.populations["name"])
-    if kind == "traces":
-        if len(contents.fits) > 1 and not contents.is_sequence:
-            raise InputError("the trace plot needs one fit, but the run has one for each sample; use to_arviz")
-        return chain_plots.plot_traces(contents.fits[-1])
     if kind == "co-clustering":
         return _draw_co_clustering(contents, names)
     if kind == "weights":
@@ -97,6 +107,21 @@ def draw(
         arguments = labelled.values, labelled.population, labelled.markers, pair or (0, 1), labelled.ticks
         return peak_plots.plot_peaks(contents.fits[0], *arguments)
     return (event_plots.plot_scatter if kind == "scatter" else event_plots.plot_samples)(labelled, pair)
+
+
+def _check_options(kind: str, channels: Sequence[str] | None, sample: str | None) -> None:
+    if sample is not None and kind not in check_plots.KINDS:
+        raise InputError(f"sample applies only to the plots called {', '.join(check_plots.KINDS)}; drop it")
+    if channels is None:
+        return
+    count = len(channels) if pd.api.types.is_list_like(channels) else 0
+    if not (
+        count == 2 if kind in _OF_PAIRS else count == 1 if kind == "relabeling" else kind == "predictive" and count
+    ):
+        raise InputError(
+            "channels takes two names, for the plots called scatter, samples and peaks; "
+            "a list of one for relabeling; and a list of any for predictive"
+        )
 
 
 def _draw_markers(contents: Contents, events: Callable[[], Tubes], names: Sequence[str]) -> PngFigure:

@@ -3,28 +3,34 @@
 import base64
 import functools
 import io
-import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jinja2
 import numpy as np
 import pandas as pd
-from matplotlib.colors import to_hex
 from PIL import Image
 
 from ..cytometry import InputError
 from ..diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT
-from ..diagnostics.figures import PngFigure, colours, shorten
-from ..diagnostics.palette import glyph
+from ..diagnostics.figures import PngFigure
 from . import methods, plots
 from .contents import Contents
+from .templates import mark, template
 from .tubes import Tubes
 
-_PLACED = ("scatter", "markers", "samples", "heatmap", "frequencies", "traces", "weights", "co-clustering")
+_PLACED = (
+    "scatter",
+    "markers",
+    "samples",
+    "heatmap",
+    "frequencies",
+    "traces",
+    "weights",
+    "co-clustering",
+    "predictive",
+)
 _COUNT_COLUMNS = ("sample", "population", "events", "frequency", "low", "high")
 _MOST_CELLS = 20_000  # Of one table; the CSV files have the rest.
 _MOST_IMAGE_BYTES = 5_500_000  # With their encoding and the tables, the page stays under 10 MB.
@@ -56,18 +62,8 @@ def write(contents: Contents, events: Callable[[], Tubes], folder: Path) -> None
         images[kind] = _Image(caption, image)
     _keep_small(images)
 
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {
-        "percent": _percent,
-        "thousands": _thousands,
-        "counted": methods.counted,
-        "shorten": shorten,
-    }
-    source = resources.files(__package__ or "").joinpath("report.html").read_text("utf-8")
     further = [image for kind, image in images.items() if kind not in _PLACED]
-    page = environment.from_string(source).render(images=images, further=further, missing=missing, **_facts(contents))
+    page = template("report.html").render(images=images, further=further, missing=missing, **_facts(contents))
     (folder / "report.html").write_text(page, "utf-8", "backslashreplace")
 
 
@@ -93,24 +89,8 @@ def _keep_small(images: dict[str, _Image]) -> None:
             images[kind] = images[kind]._replace(data=smaller.getvalue(), format="jpeg")
 
 
-def _percent(share: float) -> str:
-    """Three significant digits, never in powers of ten."""
-    if not math.isfinite(share):
-        return "–"
-    percent = float(f"{round(100 * share, 7):.3g}")
-    return f"{percent:.{max(2 - math.floor(math.log10(percent)), 0)}f}" if percent > 0 else "0"
-
-
-def _thousands(count: float) -> str:
-    return f"{count:,.0f}"
-
-
 def _rows(table: pd.DataFrame | None) -> list[dict[str, Any]] | None:
     return None if table is None else table.to_dict("records")
-
-
-def _mark(number: int) -> dict[str, str]:
-    return {"colour": to_hex(colours(number)[number]), "glyph": glyph(number)}
 
 
 def _facts(contents: Contents) -> dict[str, Any]:
@@ -120,7 +100,7 @@ def _facts(contents: Contents) -> dict[str, Any]:
         by_population.setdefault(row["population"], {})[row["sample"]] = row
     populations = [
         {"number": number, "name": name, "events": events, "frequency": frequency}
-        | {"mark": _mark(number), "counts": by_population.get(number, {})}
+        | {"mark": mark(number), "counts": by_population.get(number, {})}
         for number, name, events, frequency in contents.populations.iloc[:, :4].itertuples(index=False)
     ]
     extra = [column for column in counts if column not in _COUNT_COLUMNS]
@@ -147,7 +127,7 @@ def _facts(contents: Contents) -> dict[str, Any]:
         "most_cells": _MOST_CELLS,
         "has_intervals": _has_intervals(contents),
         "parent": methods.parent_sentence(record),
-        "code_marks": {name: _mark(number) for number, name in enumerate(codes, 1)},
+        "code_marks": {name: mark(number) for number, name in enumerate(codes, 1)},
         "convergence": record.get("convergence") if has_draws else None,
         "limits": {"rhat": RHAT_LIMIT, "ess": ESS_LIMIT},
         "specificities": _rows(contents.specificities),

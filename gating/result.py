@@ -13,13 +13,12 @@ import pandas as pd
 from ..cytometry import InputError, read_recorded
 from ..diagnostics.arviz_adapter import inference_data
 from ..diagnostics.convergence import Convergence
-from . import draw_file, fcs_copies, folders, saved_run, scoring
+from . import arviz_groups, display, fcs_copies, folders, saved_run, scoring
 from .annotated import KEY, annotate, check_key
 from .contents import Contents
 from .nesting import Parent
 from .predict import predict
 from .progress import warn
-from .record import convergence_from_dict
 from .regroup import regroup
 from .tubes import Tubes
 
@@ -76,8 +75,8 @@ class Result:
 
     @property
     def convergence(self) -> Convergence:
-        """`.converged`, `.verdict` in plain words, and `.table` of R-hat and ESS."""
-        return convergence_from_dict(self._contents.record["convergence"])
+        """`.converged`, `.verdict` in words, and `.table` of R-hat and ESS, with a `note` where one is missing."""
+        return display.convergence_of(self._contents)
 
     @property
     def warnings(self) -> list[str]:
@@ -89,23 +88,31 @@ class Result:
         """The contents of `run.json`: settings, versions, inputs, preprocessing and timings."""
         return copy.deepcopy(self._contents.record)
 
-    def to_arviz(self) -> Any:
-        """The relabeled draws in the user's units: an `InferenceData` for ArviZ 0.23, a `DataTree` for 1.x."""
-        if self._contents.model == "flowpeaks":
-            raise InputError("flowPeaks draws no posterior; gate with another model")
-        groups = draw_file.groups(self._contents)
-        return inference_data({name: group for name, group in groups.items() if not name.endswith("sampler")})
+    def to_arviz(self, *, log_likelihood: bool | int = False, seed: int = 0) -> Any:
+        """The relabeled draws in the user's units: an `InferenceData` for ArviZ 0.23, a `DataTree` for 1.x.
 
-    def plot(self, kind: str = "scatter", *, channels: Sequence[str] | None = None) -> "Figure":
-        """A Matplotlib figure: "scatter", "samples", "markers", "heatmap", "frequencies", "traces" or "weights".
+        Args:
+            log_likelihood: Add the log density of this many random events under each draw, for `arviz.loo`.
+                True takes 2,000. After `load`, the input files are read again.
+            seed: Chooses those events. It is not the run's, so that runs on the same events take the same ones.
+        """
+        return inference_data(arviz_groups.groups(self._contents, self._events, log_likelihood, seed))
 
-        The first two take a pair of `channels`, as flowPeaks' "peaks" does. A Bayesian fit also has
-        "co-clustering", and a result of `decode` has "colours" and "phenotypes".
-        After `load`, plots of events read the input files again.
+    def plot(
+        self, kind: str = "scatter", *, channels: Sequence[str] | None = None, sample: str | None = None
+    ) -> "Figure":
+        """A Matplotlib figure. After `load`, plots of events read the input files again.
+
+        Args:
+            kind: "scatter", "samples", "markers", "heatmap" or "frequencies". A Bayesian fit also has "traces",
+                "gelman-rubin", "relabeling", "predictive", "weights" and "co-clustering"; flowPeaks has "peaks";
+                and a result of `decode` has "colours" and "phenotypes".
+            channels: A pair for "scatter", "samples" and "peaks"; one for "relabeling"; any for "predictive".
+            sample: Show only this sample in "traces", "gelman-rubin", "relabeling" or "predictive".
         """
         from . import plots  # Matplotlib is slow to import
 
-        return plots.draw(self._contents, self._events, kind, channels)
+        return plots.draw(self._contents, self._events, kind, channels, sample)
 
     def predict(
         self,
@@ -194,6 +201,9 @@ class Result:
             tables = self._contents.events.values()
             self._tubes = Tubes.of(samples, record.get("parent") and [own["parent"].to_numpy() > 0 for own in tables])
         return self._tubes
+
+    def _repr_html_(self) -> str:
+        return display.result_html(self._contents)
 
     def __repr__(self) -> str:
         contents = self._contents
