@@ -7,7 +7,10 @@ from jaxtyping import Float
 
 from .figures import PngFigure, grid, mark_channel, plain, shorten
 
+Ticks = tuple[list[float], list[str]] | None
+
 _BINS = 60
+_TICK_ROOM = 0.1  # of the axis
 _MARGIN = 0.08  # of the events' range, on each side; a fit with too heavy a tail shows there
 _EVENTS, _FIT = "0.8", "#B2182B"  # neither is a population's colour
 
@@ -27,11 +30,19 @@ def _signed_square(roots: np.ndarray) -> np.ndarray:
     return roots * np.abs(roots)
 
 
+def _uncrowded(ticks: Ticks, span: float) -> Ticks:
+    """The panels are narrow, so the ticks next to zero may have to do without their labels."""
+    if not ticks or "0" not in ticks[1]:
+        return ticks
+    zero = ticks[0][ticks[1].index("0")]
+    return ticks[0], ["" if 0 < abs(at - zero) < _TICK_ROOM * span else label for at, label in zip(*ticks, strict=True)]
+
+
 def plot_predictive(
     observed: Float[np.ndarray, "n d"],
     replicates: Iterable[Float[np.ndarray, "n d"]],
     markers: Sequence[str],
-    ticks: Sequence[tuple[list[float], list[str]] | None],
+    ticks: Sequence[Ticks],
 ) -> PngFigure:
     """The band spans the replicates. On a square-root axis, the noise of a count is as tall in every bin."""
     low, high = np.percentile(observed, [0.02, 99.98], axis=0)
@@ -49,7 +60,7 @@ def plot_predictive(
         axes.plot(edges, seen, drawstyle="steps-post", color="0.15", lw=0.7)
         axes.set_yscale("function", functions=(_signed_root, _signed_square))
         axes.set_yticks(sorted({0, *(int(float(f"{top * share:.1g}")) for share in (0.04, 0.25, 0.65))}))
-        mark_channel(axes.xaxis, ticks[at], (edges[0], edges[-1]))
+        mark_channel(axes.xaxis, _uncrowded(ticks[at], edges[-1] - edges[0]), (edges[0], edges[-1]))
         axes.set(xlim=(edges[0], edges[-1]), ylim=(0, top))
         axes.set_xlabel(plain(shorten(markers[at], 30)), fontsize=9)
     figure.supylabel("events (square-root axis)", fontsize=9)

@@ -11,6 +11,7 @@ from ..cytometry import InputError
 from ..cytometry.limits import require_memory
 from ..diagnostics import pointwise
 from ..inference.cache import use_compilation_cache
+from ..inference.gibbs import Draw
 from . import draw_file
 from .contents import Contents
 from .draw_groups import Groups
@@ -21,7 +22,7 @@ from .tubes import Tubes
 _DEFAULT_EVENTS = 2000
 
 
-def groups(contents: Contents, events: Callable[[], Tubes], log_likelihood: Any, seed: Any) -> Groups:
+def groups(contents: Contents, events: Callable[[], Tubes], log_likelihood: Any, seed: Any, drop_empty: bool) -> Groups:
     """See `Result.to_arviz`. `events` is called only for the log likelihood."""
     if contents.model == "flowpeaks":
         raise InputError("flowPeaks draws no posterior; gate with another model")
@@ -30,6 +31,8 @@ def groups(contents: Contents, events: Callable[[], Tubes], log_likelihood: Any,
         raise InputError("seed chooses the events of the log likelihood; drop it, or pass log_likelihood=True")
     found = {name: group for name, group in draw_file.groups(contents).items() if not name.endswith("sampler")}
     _describe_fits(contents, found)
+    if drop_empty:
+        _drop_empty(contents, found)
     if len(contents.fits) > 1:
         _join_fits(contents, found)
     if count:
@@ -46,11 +49,15 @@ def _event_count(asked: Any) -> int:
     return int(asked)
 
 
+def _prefix(contents: Contents, index: int) -> str:
+    return f"fit{index + 1}_" * (len(contents.fits) > 1)
+
+
 def _describe_fits(contents: Contents, found: Groups) -> None:
     """Say which population each component stands for, and how each fit was sampled."""
     settings, first = contents.record["settings"], 1
     for index, (fit, about) in enumerate(zip(contents.fits, contents.record["fits"], strict=True)):
-        prefix = f"fit{index + 1}_" * (len(contents.fits) > 1)
+        prefix = _prefix(contents, index)
         facts = {"sampler": settings.get("sampler", "blocked"), "warmup": settings["warmup"], "thin": about["thin"]}
         facts |= {f"split_merge_{name}": count for name, count in about.get("split_merge", {}).items()}
         found[f"{prefix}sample_stats"] = found[f"{prefix}sample_stats"].assign_attrs(facts)
@@ -62,10 +69,25 @@ def _describe_fits(contents: Contents, found: Groups) -> None:
             first += 0 if contents.is_sequence else fit.frequency.shape[-1]
 
 
+def _in_use(draws: Draw) -> np.ndarray:
+    """Whether each component holds events in most draws of some chain."""
+    return (draws.counts.any(2).mean(1) > 0.5).any(0)
+
+
+def _drop_empty(contents: Contents, found: Groups) -> None:
+    for index, fit in enumerate(contents.fits):
+        if contents.model == "multimer":
+            kept = {f"{part}_component": _in_use(draws) for part, draws in fit.draws._asdict().items()}
+        else:
+            kept = {"component": _in_use(fit.draws)}
+        for name in [name for name in found if name.startswith(_prefix(contents, index))]:
+            found[name] = found[name].isel(kept, missing_dims="ignore")
+
+
 def _join_fits(contents: Contents, found: Groups) -> None:
     """The numbers that every sample's fit has go where ArviZ looks, along `sample`."""
     for group in ("posterior", "sample_stats"):
-        parts = [found[f"fit{index + 1}_{group}"] for index in range(len(contents.fits))]
+        parts = [found[_prefix(contents, index) + group] for index in range(len(contents.fits))]
         names = [name for name, own in parts[0].data_vars.items() if own.ndim == 2 and all(name in p for p in parts)]
         joined = xr.concat([own[names] for own in parts], found["posterior"]["sample"], combine_attrs="drop_conflicts")
         joined = joined.transpose("chain", "draw", "sample")

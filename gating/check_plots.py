@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ..cytometry import InputError
 from ..cytometry.names import describe_miss, find, listing
@@ -78,6 +79,12 @@ def _fit_and_rows(contents: Contents, kind: str, position: int | None) -> tuple[
     return 0, slice(position, position + 1)
 
 
+def _clearest_channel(location: Float[np.ndarray, "chain draw K d"]) -> int:
+    """The one in which the components' traces overlap least."""
+    low, high = np.percentile(location, [10, 90], axis=(0, 1))
+    return int((low[:, None] > high).sum((0, 1)).argmax())
+
+
 def _draw_relabeling(contents: Contents, fit: Any, rows: slice, columns: Sequence[int]) -> PngFigure:
     """The largest components, by default in the channel that tells them apart best."""
     if getattr(fit, "permutations", None) is None:
@@ -87,8 +94,7 @@ def _draw_relabeling(contents: Contents, fit: Any, rows: slice, columns: Sequenc
     components = fit.draws.components if rows.start is None else fit.draws.components.of_sample(rows.start)
     kept = np.flatnonzero(fit.reference_population)[:_MOST_COMPONENTS]
     is_shown = fit.draws.counts.any(2) & np.isin(np.arange(len(fit.reference_population)), kept)
-    middles = np.sort(np.median(components.location[:, :, kept], (0, 1)), 0)
-    column = columns[0] if columns else int(np.sqrt(np.diff(middles, axis=0)).sum(0).argmax())
+    column = columns[0] if columns else _clearest_channel(components.location[:, :, kept])
     location = fit.scaling.center[column] + fit.scaling.spread[column] * components.location[..., column]
     percent = 100 * np.exp(fit.draws.log_weights[:, :, rows].astype(float)).mean(2)
     traces = [np.where(is_shown & (percent > 0), own, np.nan) for own in (location, percent)]

@@ -88,15 +88,16 @@ class Result:
         """The contents of `run.json`: settings, versions, inputs, preprocessing and timings."""
         return copy.deepcopy(self._contents.record)
 
-    def to_arviz(self, *, log_likelihood: bool | int = False, seed: int = 0) -> Any:
+    def to_arviz(self, *, log_likelihood: bool | int = False, seed: int = 0, drop_empty: bool = False) -> Any:
         """The relabeled draws in the user's units: an `InferenceData` for ArviZ 0.23, a `DataTree` for 1.x.
 
         Args:
             log_likelihood: Add the log density of this many random events under each draw, for `arviz.loo`.
                 True takes 2,000. After `load`, the input files are read again.
             seed: Chooses those events. It is not the run's, so that runs on the same events take the same ones.
+            drop_empty: Leave out the components that mostly hold no events, whose draws are the prior's.
         """
-        return inference_data(arviz_groups.groups(self._contents, self._events, log_likelihood, seed))
+        return inference_data(arviz_groups.groups(self._contents, self._events, log_likelihood, seed, drop_empty))
 
     def plot(
         self, kind: str = "scatter", *, channels: Sequence[str] | None = None, sample: str | None = None
