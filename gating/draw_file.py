@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..cytometry import InputError
 from ..models.families import FAMILIES
 from . import draw_groups
 from .contents import Contents
+from .variants import saved_family
 
 
 def _prefix(index: int, fits: int) -> str:
@@ -30,6 +32,8 @@ def groups(contents: Contents) -> dict[str, xr.Dataset]:
     found, frequencies, first = {}, [], 1
     for index, (fit, about) in enumerate(zip(contents.fits, contents.record["fits"], strict=True)):
         own = draw_groups.mixture_groups(fit, about["samples"], contents.preprocessing.markers, first)
+        if type(fit.family) in FAMILIES.values():  # so a NumPyro variant that keeps one of ours needs no code later
+            own["sampler"].attrs |= {"family": fit.family.name, "diagonal": int(fit.family.diagonal)}
         found |= {_prefix(index, len(contents.fits)) + name: dataset for name, dataset in own.items()}
         frequencies.append(own["posterior"][["frequency"]])
         first += 0 if contents.is_sequence else fit.frequency.shape[-1]
@@ -58,7 +62,11 @@ def read(path: Path, contents: Contents, model: Any = None) -> list[Any]:
 
     fits = len(contents.record["fits"])
     loaders = [functools.partial(load, _prefix(index, fits)) for index in range(fits)]
-    if contents.model not in FAMILIES:
+    if contents.model in ("multimer", "flowpeaks"):
+        if model is not None:
+            raise InputError(f"the run is a {contents.model} fit, which needs no code of yours; drop --model")
         return list(map(draw_groups.nested_fit if contents.model == "multimer" else draw_groups.peak_fit, loaders))
-    family = FAMILIES[contents.model](contents.settings.covariance == "diagonal")
+    with xr.open_dataset(path, group=_prefix(0, fits) + "sampler", engine="h5netcdf") as dataset:
+        name, diagonal = dataset.attrs.get("family"), bool(dataset.attrs.get("diagonal"))
+    family = saved_family(contents.record["settings"], name and FAMILIES[name](diagonal), model)
     return [draw_groups.mixture_fit(loader, family) for loader in loaders]

@@ -12,6 +12,7 @@ from ..cytometry.overrides import Choice, parse_overrides
 from ..cytometry.transforms import Arcsinh, Linear
 from ..diagnostics.posterior import Fit
 from .contents import Contents
+from .part_files import source_of
 from .result import Result, open_run
 from .settings import Settings
 from .tubes import Tubes
@@ -34,14 +35,18 @@ class EarlierRun(NamedTuple):
 
 def open_earlier(source: Result | str | os.PathLike[str], option: str, settings: Settings) -> EarlierRun:
     """A run whose components suit these settings."""
-    contents = open_run(source, option)._contents
+    contents, name = open_run(source, option)._contents, settings.model_name
     origin = option if isinstance(source, Result) else f"{option} {os.fsdecode(source)}"
     contents.require_one_fit(origin)
     if contents.model == "flowpeaks":
-        raise InputError(f"{origin} is a flowPeaks fit, which has no posterior; gate it with --model {settings.model}")
-    if contents.model != settings.model:
-        raise InputError(f"{origin} is a {contents.model} fit, not {settings.model}; pass --model {contents.model}")
+        raise InputError(f"{origin} is a flowPeaks fit, which has no posterior; gate it with --model {name}")
+    if contents.model != name:
+        saved = contents.settings.variants.get("model")
+        wanted = source_of(saved) if saved else contents.model
+        raise InputError(f"{origin} is a {contents.model} fit, not {name}; pass --model {wanted}")
     if option == "--prior":
+        if "concentration" not in contents.fits[-1].draws.hyperparameters:
+            raise InputError(f"{origin} has no concentration to learn from; use it as --warm-start")
         if contents.record["command"] == "predict":
             raise InputError(f"{origin} is a run of predict, which fits nothing; give the run of gate that it used")
         if (covariance := contents.settings.covariance) != settings.covariance:

@@ -17,7 +17,7 @@ from ..cytometry.names import name_channels
 from ..diagnostics.posterior import spread_over_chains
 from ..inference.classify import Membership, memberships
 from ..inference.scaling import Scaling
-from ..models.families import FAMILIES
+from ..models.families import FAMILIES, Components
 from .gate import gate
 from .settings import Settings
 
@@ -50,7 +50,8 @@ class GatingMixture(DensityMixin, BaseEstimator):
     def __init__(
         self,
         *,
-        model: str = Settings.model,
+        model: Any = Settings.model,
+        weights: Any = Settings.weights,
         populations: str | int = Settings.populations,
         covariance: str = Settings.covariance,
         priors: Any = None,
@@ -64,6 +65,7 @@ class GatingMixture(DensityMixin, BaseEstimator):
         progress: bool = False,
     ) -> None:
         self.model = model
+        self.weights = weights
         self.populations = populations
         self.covariance = covariance
         self.priors = priors
@@ -83,7 +85,7 @@ class GatingMixture(DensityMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the populations of one sample. `y` is ignored."""
-        if self.model not in FAMILIES:
+        if self.model == "flowpeaks":
             raise InputError(f"model is {self.model!r}; the estimator needs a density: {', '.join(FAMILIES)}")
         values, options = self._validated(X, reset=True), self.get_params(deep=False)
         seed = options.pop("random_state")
@@ -152,18 +154,13 @@ class GatingMixture(DensityMixin, BaseEstimator):
         rng, weights = check_random_state(self.random_state), np.exp(self._log_weights[:, 0])
         chosen = rng.choice(weights.size, n_samples, p=weights.ravel() / weights.sum())
         components = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]).astype(float), self._components)
-        location, scale_tril, skew, dof = self._fit.scaling.to_user_units(components)
-
-        # y = ξ + (ψ|z| + ε)/√γ, in NumPy, since JAX would compile anew for every count.
-        offsets = rng.standard_normal((n_samples, len(self._columns)))
-        for component in np.unique(chosen):
-            offsets[chosen == component] = offsets[chosen == component] @ scale_tril[component].T
-        if skew is not None:
-            offsets += skew[chosen] * np.abs(rng.standard_normal((n_samples, 1)))
-        if dof is not None:
-            offsets /= np.sqrt(rng.gamma(dof[chosen] / 2, 2 / dof[chosen]))[:, None]
         events = np.empty((n_samples, len(self._columns) + len(self._left_out)))
-        events[:, self._columns] = location[chosen] + offsets
+        if type(family := self._fit.family) in FAMILIES.values():
+            events[:, self._columns] = _draw_events(rng, self._fit.scaling.to_user_units(components), chosen)
+        else:
+            law = family.distribution(jax.tree.map(lambda array: array[chosen], components))
+            standard = np.asarray(law.sample(jax.random.key(rng.randint(2**31), impl="threefry2x32")))
+            events[:, self._columns] = self._fit.scaling.center + self._fit.scaling.spread * standard
         for column, (twin, constant) in self._left_out.items():
             events[:, column] = constant if twin is None else events[:, twin]
         return events, self._groups.ravel()[chosen].astype(int) - 1
@@ -184,6 +181,19 @@ class GatingMixture(DensityMixin, BaseEstimator):
         middle: Any = _Middle()
         standard, sample = scaling.apply(values, middle, np.float64), np.zeros(len(values), np.int32)
         return memberships(self._fit.kernel, self._components, self._log_weights, standard, sample, self._groups)
+
+
+def _draw_events(rng: np.random.RandomState, components: Components, chosen: np.ndarray) -> np.ndarray:
+    """y = ξ + (ψ|z| + ε)/√γ, in NumPy, since JAX would compile anew for every count."""
+    location, scale_tril, skew, dof = components[:4]
+    offsets = rng.standard_normal((len(chosen), location.shape[1]))
+    for component in np.unique(chosen):
+        offsets[chosen == component] = offsets[chosen == component] @ scale_tril[component].T
+    if skew is not None:
+        offsets += skew[chosen] * np.abs(rng.standard_normal((len(chosen), 1)))
+    if dof is not None:
+        offsets /= np.sqrt(rng.gamma(dof[chosen] / 2, 2 / dof[chosen]))[:, None]
+    return location[chosen] + offsets
 
 
 def _as_sample(values: np.ndarray, names: Any) -> Sample:

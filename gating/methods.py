@@ -142,30 +142,77 @@ def _model(record: Mapping[str, Any]) -> list[str]:
             *sharing_text,
             "The method has no posterior, so the frequencies have no intervals.",
         ]
+    variants = settings.get("variants", {})
     if model == "multimer":
         sentences = _decoding(record["decoding"])
+        sentences += [f"The model was a variant of that, {_variant(own)}." for own in variants.values()]
     else:
-        family, paper = ("Gaussian", "Cron et al. 2013") if model == "gaussian" else (model, "Hejblum et al. 2017")
         size = max((own.get("components") or 0 for own in fits), default=0)
         limit = " and no truncation" if is_slice else f" and at most {size} components" * bool(size)
-        sentences = [
-            f"The model was a Dirichlet process mixture of {family} distributions ({paper}), with "
-            f"{settings.get('covariance', 'full')} covariances{limit}.",
-            *sharing_text,
-        ]
+        if sharing_text and sharing == "joint" and ("weights" in variants or _is_declared(variants)):
+            around = "" if _is_declared(variants) else ", drawn around shared ones with that prior (Cron et al. 2013)"
+            sharing_text = [f"The samples shared their components, each with weights of its own{around}."]
+        sentences = [_mixture(settings, limit), *sharing_text]
         if settings.get("shifts"):
             sentences.append("The location of each component could shift from sample to sample, around a shared mean.")
         if settings.get("prior"):
             sentences.append("The prior was built from the posterior of an earlier run (Hejblum et al. 2017).")
         sentences.append(_grouping(settings))
-    thin = max((own.get("thin") or 1 for own in fits), default=1)
-    spacing = f", one every {thin} sweeps," if thin > 1 else ""
-    sampler = "Markov chain Monte Carlo" + " with a slice sampler (Kalli et al. 2011)" * is_slice
+    return [*sentences, *_sampling(record)]
+
+
+def _is_declared(variants: Mapping[str, Any]) -> bool:
+    return variants.get("model", {}).get("kind") == "model"
+
+
+def _variant(part: Mapping[str, Any]) -> str:
+    """A user's part by its name, its parameters, and what identifies its code."""
+    details = [f"{name} = {value}" for name, value in part["parameters"].items()]
+    details.append(f"from {part['file'] or 'an interactive session'}, SHA-256 {part['sha256'][:12]}")
+    return f"“{part['name']}” ({'; '.join(details)})"
+
+
+def _mixture(settings: Mapping[str, Any], limit: str) -> str:
+    model, variants = settings["model"], settings.get("variants", {})
+    if _is_declared(variants):
+        return f"The model was the NumPyro mixture {_variant(variants['model'])}{limit.replace(' and', ', with', 1)}."
+    family = "Gaussian distributions (Cron et al. 2013)"
+    if "model" in variants:
+        family = f"components of the custom family {_variant(variants['model'])}"
+    elif model != "gaussian":
+        family = f"{model} distributions (Hejblum et al. 2017)"
+    rest = f"mixture of {family}, with {settings.get('covariance', 'full')} covariances{limit}."
+    if (weights := variants.get("weights")) is None:
+        return f"The model was a Dirichlet process {rest}"
+    if weights["name"] != "pitman-yor":
+        return f"The model was a {rest} Its weights had the custom prior {_variant(weights)}."
+    discount = weights["parameters"]["discount"]
+    how = f"had the prior {discount}" if isinstance(discount, str) else f"was {discount:g}"
+    return f"The model was a Pitman-Yor process {rest} The discount {how}."
+
+
+def _sampling(record: Mapping[str, Any]) -> list[str]:
+    settings, seed = record["settings"], f"from seed {record['seed']}"
+    sampler, runs = settings.get("sampler"), settings["chains"]
+    if sampler == "mode":
+        return [
+            f"The posterior's mode was sought by gradient ascent, with {counted(runs, 'start')}, {seed}.",
+            "Frequencies are the shares of labelled events. A mode gives them no intervals.",
+        ]
+    draws = counted(settings["draws"], "draw")
+    if sampler == "svi":
+        return [
+            f"The posterior was approximated by stochastic variational inference, in {counted(runs, 'run')} that gave "
+            f"{draws} each, {seed}.",
+            "Frequencies are the shares of labelled events, with 95% intervals of that approximation.",
+        ]
+    step = "step" if sampler == "nuts" else "sweep"
+    thin = max((own.get("thin") or 1 for own in record.get("fits", [])), default=1)
+    spacing = f", one every {thin} {step}s," if thin > 1 else ""
+    kernel = {"slice": " with a slice sampler (Kalli et al. 2011)", "nuts": " with the No-U-Turn sampler"}
     return [
-        *sentences,
-        f"The posterior was sampled by {sampler}, in {counted(settings['chains'], 'chain')} of "
-        f"{counted(settings['draws'], 'draw')}{spacing} after {counted(settings['warmup'], 'sweep')} of warm-up, from "
-        f"seed {record['seed']}.",
+        f"The posterior was sampled by Markov chain Monte Carlo{kernel.get(sampler, '')}, in {counted(runs, 'chain')} "
+        f"of {draws}{spacing} after {counted(settings['warmup'], step)} of warm-up, {seed}.",
         "Frequencies are the shares of labelled events, with 95% posterior intervals.",
     ]
 

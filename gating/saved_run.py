@@ -14,6 +14,7 @@ from ..cytometry.names import safe_file_name
 from . import draw_file
 from .contents import Contents
 from .record import FORMAT_VERSION
+from .settings import names_code
 
 RECORD = "run.json"
 _TABLES = ("populations", "counts", "anomalies")
@@ -82,7 +83,7 @@ def _read_events(folder: Path, sample: str, count: int) -> pd.DataFrame:
 
 
 def read(folder: Path, model: Any = None) -> Contents:
-    """A saved run."""
+    """A saved run. `model` is the code of its variant, if the user gives that."""
     if not (folder / RECORD).is_file():
         raise InputError(
             f"{folder}: there is no {RECORD}, so this is not a saved run; give the folder that --out named"
@@ -93,13 +94,15 @@ def read(folder: Path, model: Any = None) -> Contents:
             raise InputError(
                 f"{folder}: it was saved in format {record['format_version']} by a newer cytobayes; upgrade to open it"
             )
+        if names_code(record["settings"]):
+            raise ValueError("its settings name a model or weights that they do not describe")
         events = {own["sample"]: _read_events(folder, own["sample"], own["events"]) for own in record["inputs"]}
         tables = {name: _read_table(folder, name) for name in _table_names(record)}
         contents = Contents(record, [], events=events, **tables)
         contents.fits.extend(draw_file.read(folder / "fit.nc", contents, model))
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         cause = " ".join(str(error).split())[:200]
         raise InputError(
             f"{folder}: the saved run is damaged ({type(error).__name__}: {cause}); restore it, or gate again"

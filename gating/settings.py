@@ -1,7 +1,9 @@
 """The options of a run, checked before any work starts."""
 
+import copy
 import dataclasses
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 from ..cytometry import InputError
@@ -17,13 +19,14 @@ PARTITIONS = ("binder", "f-measure", "pear")
 GRADIENT_SAMPLERS = ("nuts", "svi", "mode")
 CHOICES = {
     "model": ("skew-t", "skew-normal", "gaussian", "flowpeaks"),
-    "weights": ("dirichlet",),
+    "weights": ("dirichlet", "pitman-yor"),
     "samples": ("joint", "sequential", "separate", "pooled"),
     "populations": ("modes", "components", *PARTITIONS),
     "sampler": ("blocked", "slice", *GRADIENT_SAMPLERS),
     "covariance": ("full", "diagonal"),
     "weights_kernel": ("tables", "metropolis"),
 }
+_SWAPPABLE = {"model": CHOICES["model"], "weights": ("dirichlet",)}  # with the names that need no part
 _RANGES = {
     "components": (2, MOST_COMPONENTS),
     "chains": (1, MOST_CHAINS),
@@ -58,7 +61,11 @@ _MAY_BE_AUTOMATIC = ("components", "thin")
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The defaults of `gate`, which documents each."""
+    """The defaults of `gate`, which documents each.
+
+    `model` and `weights` each end as a built-in name or as the user's part, which `variants` then describes. A name
+    that `variants` describes already is a saved run's, and is never loaded.
+    """
 
     model: Any = "skew-t"
     weights: Any = "dirichlet"
@@ -80,13 +87,17 @@ class Settings:
     h: float = 1.5
     h0: float = 1.0
     outliers: bool = False
+    variants: Mapping[str, Any] = dataclasses.field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
+        self._load_variants()
         count = self.populations
         is_cut = not isinstance(count, bool) and isinstance(count, str | numbers.Integral) and str(count).isdecimal()
         if is_cut := is_cut and int(count) > 0:
             object.__setattr__(self, "populations", int(count))
         for name, choices in CHOICES.items():
+            if name in _SWAPPABLE:
+                continue
             if not (name == "populations" and is_cut) and (value := getattr(self, name)) not in choices:
                 more = ", or a number from 1" * (name == "populations")
                 raise InputError(f"{flag(name)} is {value!r}; choose one of {', '.join(choices)}{more}")
@@ -99,11 +110,43 @@ class Settings:
         object.__setattr__(self, "outliers", bool(self.outliers))
         object.__setattr__(self, "shifts", bool(self.shifts))
         self._refuse_what_means_nothing()
+        self._refuse_what_variants_lack()
+
+    def _load_variants(self) -> None:
+        for option, built_in in _SWAPPABLE.items():
+            given = getattr(self, option)
+            if option in self.variants or (isinstance(given, str) and given in built_in):
+                continue
+            from ..models.families import FAMILIES  # these import JAX
+            from .part_files import describe_part, is_family, load_part
+
+            part = load_part(option, given)
+            if is_family(part) and part.diagonal:
+                object.__setattr__(self, "covariance", "diagonal")
+            if type(part) in FAMILIES.values():
+                object.__setattr__(self, option, part.name)
+                continue
+            object.__setattr__(self, option, part)
+            object.__setattr__(self, "variants", {**self.variants, option: describe_part(option, part)})
+
+    def _refuse_what_variants_lack(self) -> None:
+        if self.declaration is not None and not self.by_gradient:
+            raise InputError(
+                f"--model {self.model_name} is a NumPyro model, which has no Gibbs steps; "
+                f"choose --sampler {', '.join(GRADIENT_SAMPLERS[:-1])} or {GRADIENT_SAMPLERS[-1]}"
+            )
+        if "weights" not in self.variants:
+            return
+        if self.declaration is not None:
+            raise InputError(f"--model {self.model_name} declares its own weights, so --weights has no effect; drop it")
+        for name, value in (("sampler", "slice"), ("weights_kernel", "metropolis")):
+            if getattr(self, name) == value:
+                raise InputError(f"{flag(name)} {value} samples the Dirichlet process only; drop it, or drop --weights")
 
     def _refuse_what_means_nothing(self) -> None:
         for name in _OF_PEAKS if self.has_draws else _OF_SAMPLERS:
             if getattr(self, name) != getattr(Settings, name):
-                raise InputError(f"{flag(name)} has no effect with --model {self.model}; drop it")
+                raise InputError(f"{flag(name)} has no effect with --model {self.model_name}; drop it")
         if not self.has_draws and self.samples not in ("pooled", "separate"):
             raise InputError(f"flowPeaks has no posterior for --samples {self.samples}; choose pooled or separate")
         if not self.has_draws and self.populations in PARTITIONS:
@@ -124,7 +167,13 @@ class Settings:
     @property
     def declaration(self) -> Any:
         """The user's NumPyro model, if `model` is one."""
-        return None
+        is_model = self.variants.get("model", {}).get("kind") == "model" and not isinstance(self.model, str)
+        return self.model if is_model else None
+
+    @property
+    def model_name(self) -> str:
+        """What `run.json` calls the model."""
+        return self.variants["model"]["name"] if "model" in self.variants else self.model
 
     @staticmethod
     def checked(name: str, value: Any, option: str | None = None) -> int | None:
@@ -141,7 +190,18 @@ class Settings:
         return self.thin or min(4, max(1, round(60_000 / event_count)))
 
     def to_dict(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        """As JSON, with each variant by its name."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        names = {option: own["name"] for option, own in self.variants.items()}
+        return values | names | {"variants": copy.deepcopy(dict(self.variants))}
+
+
+def names_code(saved: Mapping[str, Any]) -> bool:
+    """Whether `Settings` would import something for these saved settings, as it does for none that `gate` writes."""
+    return any(
+        option not in saved.get("variants", {}) and saved.get(option, built_in[0]) not in (*built_in, "multimer")
+        for option, built_in in _SWAPPABLE.items()
+    )
 
 
 def flag(name: str) -> str:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from ..models.distributions import log_diagonal
 from .events import Events
+from .families.parameters import extras_of
 from .gibbs import State
 from .joints import Joint
 from .nested import Nested
@@ -38,10 +39,11 @@ def _statistics(state: State, events: Events) -> dict[str, Array]:
         "size against scale": ((log_size - jnp.linalg.slogdet(state.scale)[1] / 2) ** 2).mean(),
         "distance": distance.mean(),
     }
-    found |= {name: jnp.log(value) for name, value in state.weights._asdict().items() if name.endswith("concentration")}
-    if hasattr(state.weights, "order"):
+    held = {name: value for name, value in state.weights._asdict().items() if value is not None}
+    found |= {name: jnp.log(value) for name, value in held.items() if name.endswith("concentration")}
+    if "order" in held:
         found |= {"first stick": sizes[state.weights.order[0]], "last stick": sizes[state.weights.order[-1]]}
-    if hasattr(state.weights, "log_shared"):
+    if "log_shared" in held:
         shared = jnp.exp(state.weights.log_shared)
         found["own shared weight"] = shared[labels].mean()
         found["first shared weight"] = shared[state.weights.order[0]]
@@ -58,6 +60,23 @@ def _statistics(state: State, events: Events) -> dict[str, Array]:
         found["precision against dof"] = jnp.tanh(own.dof * log_precision**2 / 4).mean()
         found["precision against distance"] = ((log_precision + distance) ** 2).mean()
     return {name: jnp.asarray(value, float) for name, value in found.items()}
+
+
+def part_statistics(state: State, events: Events) -> dict[str, Array]:
+    """Those of any mixture, and some of each parameter that a user's part adds, whatever its range."""
+    found = _statistics(state._replace(components=state.components._replace(dof=None)), events)
+    own = jax.tree.map(lambda array: array[state.labels[0]], state.components)
+    white = jax.scipy.linalg.solve_triangular(
+        own.scale_tril, (events.values[0].T - own.location)[..., None], lower=True
+    )
+    distance = jnp.log1p((white**2).sum((1, 2)))
+    for name, value in extras_of(state.components).items():
+        first = jnp.arcsinh(value.reshape(len(value), -1)[:, 0])
+        mine = first[state.labels[0]]
+        found |= {name: first.mean(), f"own {name}": mine.mean(), f"{name} against distance": (mine * distance).mean()}
+    for name, value in getattr(state.weights, "free", {}).items():
+        found |= {name: value, f"{name} against clusters": value * found["clusters"]}
+    return found
 
 
 def nested_statistics(state: Nested, events: Events) -> dict[str, Array]:

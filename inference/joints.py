@@ -15,10 +15,13 @@ from ..models.mixture import dirichlet_process_mixture
 from ..models.multimer import multimer_mixture
 from ..models.multimer_priors import NestedPrior
 from ..models.priors import ModelPrior
+from .custom_weights import CustomState
 from .events import Events
+from .families.parameters import declare
 from .gibbs import State
 from .hierarchical import HierarchicalProcess
 from .nested import Nested
+from .sites import trace, unconstrained
 from .slice_sampler import SliceMixture, Slices, break_sticks
 from .stick_breaking import Sticks
 
@@ -99,6 +102,34 @@ def hierarchical_joint(
             sample_concentration=sites["sample_concentration"],
         )
         return state_from_sites(sites, family, state, prior, jnp.asarray(sample, jnp.int32))
+
+    return joint
+
+
+def part_joint(prior: ModelPrior, family: Any, weights: Any, components: int, sample: np.ndarray) -> Joint:
+    """Exact draws for a user's family, which keeps no latent state, or a user's `weights`. A study needs those."""
+    options, owner = {"family": family, "weights": weights, "components": components}, jnp.asarray(sample, jnp.int32)
+
+    def joint(key: Array) -> tuple[State, Events]:
+        model_key, slot_key = jax.random.split(key)
+        if sample.any():
+            drawn = simulate_sites(model_key, hierarchical_mixture, sample, prior, **options)
+        else:
+            drawn = simulate_sites(model_key, dirichlet_process_mixture, prior, event_count=len(sample), **options)
+        scale = jnp.asarray(trace(family.sample_scale, prior.base, values=drawn)[0], float)
+        declared = declare(family, prior.base, scale, components, values=drawn)[0]
+        drawn, order = shuffle_slots(slot_key, drawn)
+        log_weights, labels = jnp.log(jnp.atleast_2d(drawn["weights"])), drawn["labels"].astype(jnp.int32)
+        own = Sticks(log_weights, order, jnp.asarray(drawn.get("concentration", 0.0), float))
+        if weights is not None:
+            named, found = trace(weights.sample_hyperparameters, prior, values=drawn)
+            shared = (jnp.log(drawn["shared_weights"]), drawn["sample_concentration"]) if sample.any() else ()
+            named = {name: jnp.asarray(value, float) for name, value in named.items()}
+            own = CustomState(log_weights, order, unconstrained(found), named, *shared)
+        counts = jnp.zeros(log_weights.shape, jnp.int32).at[owner, labels].add(1)
+        slots = jax.tree.map(lambda array: array[jnp.argsort(order)], declared)
+        events = Events(drawn["events"].T[None], owner[None], np.int32(len(sample)))
+        return State(slots, scale, own, counts, labels[None], ()), events
 
     return joint
 

@@ -4,6 +4,8 @@ import copy
 from typing import Any
 
 from ..identity import fingerprint
+from ..parts import Family
+from .custom import CustomKernel
 from .declared import DeclaredKernel
 from .gaussian import GaussianKernel
 from .skew_normal import SkewNormalKernel
@@ -16,4 +18,5 @@ def kernel_for(family: Any) -> GaussianKernel:
     """The kernel of a declared family. A subclass of a built-in one may declare anything, so it gets no Gibbs steps."""
     if type(family) in _KERNELS:
         return _KERNELS[type(family)](family.diagonal)
-    return DeclaredKernel(getattr(family, "diagonal", False), copy.copy(family), fingerprint(family))
+    kind = CustomKernel if isinstance(family, Family) else DeclaredKernel
+    return kind(getattr(family, "diagonal", False), copy.copy(family), fingerprint(family))

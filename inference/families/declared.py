@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...models.families import Components
@@ -36,6 +37,9 @@ class DeclaredKernel(GaussianKernel):
 
     family: Any = dataclasses.field(default=None, compare=False)
     identity: Hashable = dataclasses.field(default=None, repr=False)
+
+    def coefficients(self, components: Components) -> Float[Array, "K m d"]:
+        return jnp.stack([row for row in (components.location, components.skew) if row is not None], 1)
 
     def tabulate(self, components: Components) -> dict[str, Array]:
         return as_tables(components)

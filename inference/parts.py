@@ -1,0 +1,134 @@
+"""The two parts of a mixture that a user can swap. docs/variants.md is their manual."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+from numpyro import handlers
+
+from ..models.families import Components, Gaussian, SkewNormal
+from ..models.mixture import sample_concentration
+from ..models.priors import BaseMeasure, ModelPrior
+
+INHERITED = "normal_inverse_wishart"  # marks the sites that `Family` itself declares
+Hyperparameters = Mapping[str, Any]
+
+
+class Family:
+    """A component family: its NumPyro declaration, and its Gibbs steps.
+
+    A step is written as a declaration is: `numpyro.sample(name, law)`, where the law is the site's conditional.
+    A sweep draws the labels from `log_density`; moves the parameters in `walk`; calls `draw_latents` and
+    `statistics` on each chunk of events; draws ξ, ψ and Σ by regression, if the latent variables make the
+    events normal; and calls `draw_parameters`. Empty components are drawn from the prior. All is in standardised units.
+
+    Attributes:
+        name: What runs call the family. By default the name of the class.
+        skewed: Whether the inherited prior includes ψ.
+        walk: Parameters (`dof`, or names in `other`) that take Metropolis steps with the latent variables integrated
+            out, each with its step for one event. The step is on the unconstrained scale, and shrinks as 1/√events.
+        diagonal: Whether Σ is diagonal. `gate` sets it on a copy.
+    """
+
+    skewed: ClassVar[bool] = False
+    walk: ClassVar[Mapping[str, float]] = {}
+    diagonal = False
+
+    def sample_scale(self, base: BaseMeasure) -> Any:
+        """Declare Λ, which all components share. A family that replaces this must return a fixed matrix."""
+        return Gaussian(self.diagonal).sample_scale(base)
+
+    def sample_components(self, base: BaseMeasure, scale: Float[Array, "d d"]) -> Components:
+        """Declare the parameters, inside a plate over components: by default ξ, Σ and ψ as the built-in families do.
+
+        Each parameter is the site of its own name: `location`, `covariance`, `skew`, `dof`, or its key in `other`.
+        """
+        with handlers.infer_config(config_fn=lambda _: {INHERITED: True}):
+            return (SkewNormal if self.skewed else Gaussian)(self.diagonal).sample_components(base, scale)
+
+    def distribution(self, components: Components) -> dist.Distribution:
+        """The law of an event under each component, for any batch of components. Every family defines it."""
+        raise NotImplementedError(f"{type(self).__name__} has no distribution(components)")
+
+    def given_latents(self, components: Components) -> dist.Distribution:
+        """Declare each event's latent variables, and return its law given them. `components` has a row for each."""
+        return self.distribution(components)
+
+    def log_density(
+        self, component: Components, values: Float[Array, "n d"], distance: Float[Array, "n"]
+    ) -> Float[Array, "n"]:
+        """`distribution` for one component, where most of a sweep's time goes.
+
+        `distance` is (y − ξ)'Σ⁻¹(y − ξ), which the pass gets for all components from one matrix product.
+        """
+        return self.distribution(component).log_prob(values)  # pyright: ignore[reportReturnType]
+
+    def draw_latents(
+        self, own: Components, values: Float[Array, "n d"], distance: Float[Array, "n"]
+    ) -> Mapping[str, Any]:
+        """Draw the sites of `given_latents` given each event and its `own` component, and return them by name.
+
+        Entries called `precision` (γ) or `shift` (s) say that y ~ N(ξ + ψs, Σ/γ) given them.
+        """
+        return {}
+
+    def statistics(
+        self, own: Components, values: Float[Array, "n d"], latents: Mapping[str, Any]
+    ) -> Mapping[str, Float[Array, "n ..."]]:
+        """Each event's terms of the sums that `draw_parameters` needs."""
+        return {}
+
+    def draw_parameters(
+        self,
+        base: BaseMeasure,
+        scale: Float[Array, "d d"],
+        components: Components,
+        counts: Float[Array, "K"],
+        sums: Mapping[str, Float[Array, "K ..."]],
+    ) -> Components:
+        """Draw what neither `walk` nor the regression has, given each component's `sums` of `statistics`."""
+        return components
+
+
+class Weights:
+    """A prior on the K weights, or in a joint fit on the shared ones: its NumPyro declaration, and its Gibbs step.
+
+    Weights and counts are in the declaration's order. The hyperparameters take Metropolis steps. Three further
+    methods are optional, and each makes the chains mix better:
+
+    - `log_marginal(hyperparameters, counts)`: the log probability of the counts, with the weights integrated out.
+      Terms in their total alone may be dropped. Without it, one sample gets no split-merge moves.
+    - `log_density(hyperparameters, log_weights)`: the log density of the first K − 1 weights. Without it, a joint
+      fit gets no split-merge moves.
+    - `order_rates(hyperparameters, counts)`: for a prior that favours early components, two (K,) arrays. An order is
+      proposed by a race, in which an occupied component arrives at its rate in the first, and the empty ones arrive in
+      turn at the rates in the second.
+
+    Attributes:
+        name: What runs call the prior. By default the name of the class.
+    """
+
+    def sample_hyperparameters(self, prior: ModelPrior) -> Hyperparameters:
+        """Declare the hyperparameters, which are single numbers, and return them by name: by default α."""
+        return {"concentration": sample_concentration("concentration", prior.concentration)}
+
+    def sample_log_weights(self, hyperparameters: Hyperparameters, size: int) -> Float[Array, "K"]:
+        """Declare the weights, and return their logarithms. Every prior defines it."""
+        raise NotImplementedError(f"{type(self).__name__} has no sample_log_weights(hyperparameters, size)")
+
+    def draw_log_weights(self, hyperparameters: Hyperparameters, counts: Float[Array, "K"]) -> Float[Array, "K"]:
+        """Draw the sites of `sample_log_weights` given each component's count, and return the log weights."""
+        raise NotImplementedError(f"{type(self).__name__} has no draw_log_weights(hyperparameters, counts)")
+
+
+def defines(part: Any, method: str) -> bool:
+    """Whether a part has a method that its base class lacks, or another than the base class's."""
+    base = Weights if isinstance(part, Weights) else Family
+    return getattr(type(part), method, None) not in (None, getattr(base, method, None))
+
+
+def name_of(part: Any) -> str:
+    """The `name` that a part's own class gives it, or else the name of that class or function."""
+    kind = part if hasattr(part, "__qualname__") else type(part)
+    return str(getattr(part, "name", kind.__name__) if "name" in vars(kind) else kind.__name__)
