@@ -1,5 +1,6 @@
 """A small simulated study, written as an instrument would: linear, uncompensated FCS files."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -27,12 +28,15 @@ _WEIGHTS = {
 }
 
 
-def write_study(folder: Path, seed: int = 0) -> dict[Path, np.ndarray]:
-    """Write one FCS file for each visit; return each file's true labels."""
-    rng, truth = np.random.default_rng(seed), {}
+def write_study(folder: str | os.PathLike[str], seed: int = 0, *, events: int = _EVENTS) -> dict[Path, np.ndarray]:
+    """Write `day0.fcs`, `day7.fcs` and `day28.fcs` to a new folder; return each file's true labels.
+
+    Labels 1 to 4 are CD4 T, CD8 T, B and other cells. Label 5 is double-positive T cells: 0.1%, 1% and then 0.3%.
+    """
+    rng, truth, folder = np.random.default_rng(seed), {}, Path(folder)
     folder.mkdir(parents=True)
     for visit, weights in _WEIGHTS.items():
-        data = with_weights(rng, _CLUSTERS, weights, _EVENTS)
+        data = with_weights(rng, _CLUSTERS, weights, events)
         measured = _COFACTOR * np.sinh(np.clip(data.events, -3, 8)) @ _SPILLOVER
         write_fcs(folder / f"{visit}.fcs", measured, _DETECTORS, _MARKERS, spillover=_SPILLOVER)
         truth[folder / f"{visit}.fcs"] = data.labels
