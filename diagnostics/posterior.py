@@ -15,6 +15,7 @@ from ..inference.events import CHUNK
 from ..inference.families import GaussianKernel, kernel_for
 from ..inference.families.shifted import at_mean_place, suited_to
 from ..inference.gibbs import Draw
+from ..inference.hosts import ALONE, Hosts
 from ..inference.scaling import Scaling
 from ..models.families import Gaussian
 from ..models.priors import BaseMeasure
@@ -160,7 +161,7 @@ def assign(
 
 
 def _reference(
-    kernel: GaussianKernel, run: Run, values: np.ndarray, sample: np.ndarray, populations: Any
+    kernel: GaussianKernel, run: Run, values: np.ndarray, sample: np.ndarray, populations: Any, hosts: Hosts
 ) -> tuple[Draw, np.ndarray]:
     """The draw that defines the populations, largest component first, and its labels for the tracked events.
 
@@ -169,7 +170,7 @@ def _reference(
     if populations in ("modes", "components"):
         firsts = jax.tree.map(lambda array: array[:, 0], run.draws)
         fits = log_densities(kernel, firsts.components, firsts.log_weights, values, sample)
-        at = np.argmax(fits.sum(1, dtype=float)), 0
+        at = np.argmax(hosts.summed(fits.sum(1, dtype=float))), 0
     else:
         best = best_partition(np.concatenate(run.draws.labels), run.tracked_weight, populations)
         at = divmod(best, run.draws.labels.shape[1])
@@ -177,7 +178,8 @@ def _reference(
     best = permute(best, np.argsort(-best.counts.sum(2), kind="stable"))
     draw = jax.tree.map(lambda array: array[0], best)
     log_weights = np.where(draw.counts.any(1, keepdims=True), draw.log_weights, np.float32(-1e30))
-    parts = memberships(kernel, draw.components, log_weights, values[run.tracked], sample[run.tracked])
+    tracked = hosts.joined(values[run.tracked]), hosts.joined(sample[run.tracked])
+    parts = memberships(kernel, draw.components, log_weights, *tracked)
     return jax.tree.map(lambda array: array[0], draw), np.concatenate([part.component.argmax(0) for part in parts])
 
 
@@ -209,14 +211,15 @@ def interpret(
     populations: str,
     base: BaseMeasure,
     memory: Memory | None,
+    hosts: Hosts = ALONE,
 ) -> tuple[Fit, Assignment, list[tuple[int, int]]]:
     """From the draws to populations, a label for each event, and the `renumberings` of earlier populations.
 
-    New populations are numbered from the largest.
+    New populations are numbered from the largest. Of several hosts, each gives and labels its own events.
     """
     plain, (chains, length, _, size) = kernel_for(family), run.draws.counts.shape
     kernel = suited_to(plain, run.draws.components)
-    reference, classification = _reference(kernel, run, values, sample, populations)
+    reference, classification = _reference(kernel, run, values, sample, populations, hosts)
     permutations = best_permutations(run.draws.labels, classification, size)
     draws = permute(run.draws, permutations)
     occupied = np.count_nonzero(reference.counts.any(0))
@@ -235,9 +238,9 @@ def interpret(
     leaf = _leaves(draws.labels, classification, run.tracked_weight, reference_population)
     population = np.append(0, reference_population)[leaf]
     assignment = assign(kernel, draws, population, reference_population, values, sample)
-    leaf_events = np.bincount(assignment.component - 1, minlength=size)
+    leaf_events = hosts.summed(np.bincount(assignment.component - 1, minlength=size))
 
-    sizes, number = np.bincount(assignment.population, minlength=size + 1), np.zeros(size + 1, np.int32)
+    sizes, number = hosts.summed(np.bincount(assignment.population, minlength=size + 1)), np.zeros(size + 1, np.int32)
     count = 0 if memory is None else memory.populations
     if memory is not None:
         number[1 : groups.max() + 2] = recognize(memory, kept, weights, groups, known)
@@ -245,7 +248,7 @@ def interpret(
         if not number[group]:
             number[group] = count = count + 1
 
-    subset = np.random.default_rng(0).choice(len(values), min(CHUNK, len(values)), replace=False)
+    subset = np.random.default_rng(0).choice(len(values), min(CHUNK // hosts.count, len(values)), replace=False)
     components, log_weights = jax.tree.map(
         lambda array: array.reshape(-1, *array.shape[2:]), (draws.components, draws.log_weights)
     )
@@ -257,12 +260,13 @@ def interpret(
         reference_population=number[reference_population],
         tree=grow_tree(leaf_events, normal_approximation(kept)[0], modes, *heights),
         frequency=population_frequency(draws.log_weights, number[population], int(count)),
-        log_density=log_densities(kernel, components, log_weights, values[subset], sample[subset])
+        log_density=log_densities(kernel, components, log_weights, *map(hosts.joined, (values[subset], sample[subset])))
         .mean(1, dtype=float)
         .reshape(chains, length),
         tracked=run.tracked,
         tracked_weight=run.tracked_weight,
-        least_log_density=_least_log_density(assignment.log_density, values.shape[1]),
+        least_log_density=float(hosts.summed(_least_log_density(assignment.log_density, values.shape[1])))
+        / hosts.count,
         memory=memory,
         permutations=permutations.astype(np.int16),
         stats=run.stats,

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
-from ..inference.events import pack
 from ..inference.families import kernel_for
 from ..inference.families.shifted import at_mean_place, with_shifts
+from ..inference.placement import DEFAULT_DEVICE, Placement
 from ..inference.reweigh import reweigh, reweigh_and_shift
 from ..models.priors import BaseMeasure
 from .posterior import Fit, population_frequency
@@ -30,6 +30,7 @@ def project(
     seed: int,
     own_weights: bool,
     base: BaseMeasure | None = None,
+    placement: Placement = DEFAULT_DEVICE,
 ) -> Fit:
     """The fit for these standardised events.
 
@@ -46,7 +47,7 @@ def project(
     draws, leaf, population, log_density, permutations, stats, sites = jax.tree.map(
         lambda array: array[:, chosen], per_draw
     )
-    dtype, events = jnp.result_type(float), pack(values, sample)
+    dtype, events = jnp.result_type(float), placement.pack(values, sample)
     mean = np.asarray(logsumexp(draws.log_weights, 2, keepdims=True)) - np.log(draws.log_weights.shape[2])
     fixed = np.repeat(np.where(population[:, :, None] > 0, mean, -1 / _NO_WEIGHT), samples, 2).astype(dtype)
     shape = np.full(population.shape, _VAGUE_SHAPE)

@@ -10,7 +10,7 @@ from scipy.special import gammaln
 from ..models.priors import BaseMeasure
 
 _CANDIDATE_SHARE = 0.05
-_FEWEST_CANDIDATES, _MOST_CANDIDATES = 200, 6000
+_FEWEST_CANDIDATES, MOST_CANDIDATES = 200, 6000
 _LEAST_GROUP, _NEIGHBOURS = 4, 40
 _FOREIGN_GAIN = 2.0  # in log odds for each event: about seven times as common as the fit predicts
 
@@ -58,10 +58,14 @@ def find_anomalies(
     scale: np.ndarray,
     most: int,
     least_log_odds: float = 0.0,
+    event_count: int | None = None,
 ) -> list[Anomaly]:
-    """Up to `most` separate groups with at least these odds, the best first."""
-    count = len(values)
-    wanted = min(count, int(np.clip(_CANDIDATE_SHARE * count, _FEWEST_CANDIDATES, _MOST_CANDIDATES)))
+    """Up to `most` separate groups with at least these odds, the best first.
+
+    With `event_count`, the values are only the least likely of so many events.
+    """
+    count = event_count or len(values)
+    wanted = min(count, int(np.clip(_CANDIDATE_SHARE * count, _FEWEST_CANDIDATES, MOST_CANDIDATES)))
     if wanted < _LEAST_GROUP:
         return []
     candidates = np.argpartition(log_density, wanted - 1)[:wanted]

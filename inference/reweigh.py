@@ -15,8 +15,10 @@ from .events import Chunk, Events, pass_over, stored
 from .families.gaussian import GaussianKernel
 from .families.shifted import ShiftedKernel
 from .hierarchical import draw_log_weights
+from .shards import shardable
 
 
+@shardable()
 @functools.partial(jax.jit, static_argnums=0)
 def reweigh(
     family: GaussianKernel,

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..models.priors import BaseMeasure
-from .anomalies import _MOST_CANDIDATES, Anomaly, find_anomalies
+from .anomalies import MOST_CANDIDATES, Anomaly, find_anomalies
 from .hosts import Hosts
 
 
@@ -28,6 +28,6 @@ def anomalies_among(
     least_log_odds: float = 0.0,
 ) -> tuple[list[Anomaly], Any]:
     """`find_anomalies` for all hosts' events, and the rows that this host showed. Members count among those shown."""
-    shown = slice(None) if hosts.count == 1 else hosts.lowest(log_density, _MOST_CANDIDATES)
-    seen = hosts.joined(values[shown]), hosts.joined(log_density[shown])
-    return find_anomalies(*seen, base, scale, most, least_log_odds), shown
+    shown = slice(None) if hosts.count == 1 else hosts.lowest(log_density, MOST_CANDIDATES)
+    seen, count = (hosts.joined(values[shown]), hosts.joined(log_density[shown])), int(hosts.summed(len(values)))
+    return find_anomalies(*seen, base, scale, most, least_log_odds, count), shown
