@@ -79,9 +79,10 @@ class Chain:
     """Runs the kernels on one state. `report` is told of the events swept, and may raise to stop the chain.
 
     `mixture` is a `Mixture`, or another model with the same methods and a state and prior of its own.
+    With a `Journal`, the chain resumes from its checkpoint. Its state must then be used only inside `step`.
     """
 
-    state: Any
+    state: Any = None
 
     def __init__(
         self,
@@ -91,13 +92,47 @@ class Chain:
         seed: np.random.SeedSequence,
         report: Callable[[int], None],
         placement: Placement = DEFAULT_DEVICE,
+        journal: Any = None,
     ) -> None:
         self.placement = placement
         self.mixture, self.prior, self.events, self.report = mixture, prior, events, report
         self.rng = np.random.default_rng(seed)
         self.tracked = np.zeros(TRACKED_EVENTS, np.int32)
-        self.moves: list[split_merge.Info] = []
-        self._since_move = 0
+        self.blocks: list[Any] = []  # the draws so far
+        self.moves = np.zeros(2, int)  # split-merge moves tried and accepted
+        self.outcomes: list[Any] = []
+        self.journal, self._steps, self._since_move = journal, 0, 0
+        if journal is not None:
+            journal.restore(self)
+
+    @property
+    def counters(self) -> dict[str, Any]:
+        """All that changes but the state and the draws, in terms that JSON can hold."""
+        return {"rng": self.rng.bit_generator.state, "moves": self.moves.tolist(), "since_move": self._since_move}
+
+    @counters.setter
+    def counters(self, values: dict[str, Any]) -> None:
+        self.rng.bit_generator.state = values["rng"]
+        self.moves, self._since_move = np.array(values["moves"]), values["since_move"]
+
+    @property
+    def is_replaying(self) -> bool:
+        """Whether the next step was done before the chain was resumed."""
+        return self._steps < len(self.outcomes)
+
+    def step(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        """Work after which there may be a checkpoint. Its outcome must suit JSON, and it may take no step itself."""
+        if not self.is_replaying:
+            self.outcomes.append(work(*arguments))
+            if self.journal is not None:
+                self.journal.mark(self)
+        self._steps += 1
+        return self.outcomes[self._steps - 1]
+
+    def save(self) -> None:
+        """Write a checkpoint of the last whole step now."""
+        if self.journal is not None:
+            self.journal.write(self)
 
     def key(self) -> Array:
         """A fresh key. The generator is named, so that a user's JAX settings do not change the draws."""
@@ -136,15 +171,26 @@ class Chain:
         due, self._since_move = divmod(self._since_move + BLOCK * thin, _SWEEPS_PER_MOVE)
         for _ in range(due if isinstance(self.mixture, Mixture) else 0):
             self.state, info = split_merge.build_kernel(self.mixture)(self.key(), self.state, self.prior, self.events)
-            self.moves.append(jax.device_get(info))
+            self.moves += (1, bool(info.accepted))
         return draws
+
+    def _advance(self, length: int, thin: int, keep: Callable[[Any], None]) -> None:
+        for _ in range(0, length, BLOCK):
+            if self.is_replaying:
+                self.report(BLOCK * thin * int(self.events.count))
+            self.step(lambda: keep(self._block_and_moves(thin)))
 
     def warm_up(self, sweeps: int) -> None:
         """At least this many sweeps with split-merge moves between them, keeping nothing."""
-        for _ in range(0, sweeps, BLOCK):
-            self._block_and_moves(1)
+        self._advance(sweeps, 1, lambda _: None)
+
+    def end_warm_up(self) -> None:
+        """Stop any tuning, and count the moves anew."""
+        self.state, self.moves = self.mixture.freeze(self.state), 0 * self.moves
 
     def sample(self, draws: int, thin: int) -> Any:
         """Draws from sweeps with split-merge moves between them, stacked."""
-        blocks = [self._block_and_moves(thin) for _ in range(0, draws, BLOCK)]
-        return jax.tree.map(lambda array: array[:draws], join_draws(blocks, np.concatenate))
+        self._advance(draws, thin, self.blocks.append)
+        self.save()
+        joined, self.blocks = join_draws(self.blocks, np.concatenate), []
+        return jax.tree.map(lambda array: array[:draws], joined)

@@ -1,5 +1,6 @@
 """Run several chains from separate starts, and collect their draws."""
 
+import functools
 import os
 import threading
 import time
@@ -14,6 +15,7 @@ from jaxtyping import Float
 
 from .chain import TRACKED_EVENTS, Chain, SamplerError, join_draws
 from .gibbs import Draw
+from .journal import Checkpoint
 from .placement import DEFAULT_DEVICE, Placement
 from .start import Search
 
@@ -96,8 +98,12 @@ def run_chains(
     progress: Progress,
     start: Search,
     placement: Placement = DEFAULT_DEVICE,
+    checkpoint: Checkpoint | None = None,
 ) -> Run:
-    """Sample the posterior for standardised events, which are this host's. `sample` numbers the sample of each."""
+    """Sample the posterior for standardised events, which are this host's. `sample` numbers the sample of each.
+
+    The chains resume from `checkpoint` if it holds anything, and end with the draws of an unbroken run.
+    """
     count = len(values)
     own_seed, *chain_seeds = np.random.SeedSequence(seed).spawn(schedule.chains + 1)
     hosts = placement.hosts
@@ -118,7 +124,10 @@ def run_chains(
             swept += events_swept
             progress(phase, min(swept / expected, 1) if expected else None)
 
-    chains = [Chain(mixture, prior, events, chain_seed, report, placement) for chain_seed in chain_seeds]
+    chains = [
+        Chain(mixture, prior, events, chain_seed, report, placement, checkpoint and checkpoint.journal(number))
+        for number, chain_seed in enumerate(chain_seeds)
+    ]
     # Precision is a per-thread setting of JAX, which the workers must inherit.
     double = shuffled.dtype == np.float64
 
@@ -132,7 +141,12 @@ def run_chains(
             if stop.is_set():
                 raise _Stopped
             with jax.enable_x64(double), placement.as_default():
-                outcome = work(chain)
+                try:
+                    outcome = work(chain)
+                except _Stopped:
+                    if hosts.count == 1:  # several would not stop at the same step
+                        chain.save()
+                    raise
                 _require_agreement(chain)
                 return outcome
 
@@ -152,12 +166,12 @@ def run_chains(
     start.settle(chains, shuffled)
     if schedule.warmup:
         in_parallel("warm-up", schedule.warmup, lambda chain: chain.warm_up(schedule.warmup))
-    tracked, weight = _track(rng, chains, count)
+    track = functools.partial(_track, rng, chains, count)
+    tracked, weight = checkpoint.once("tracked", hosts, track) if checkpoint else track()
     positions = hosts.joined(placement.positions(tracked, events))
     for chain in chains:
         chain.tracked = np.pad(positions, (0, TRACKED_EVENTS - len(positions))).astype(np.int32)
-        chain.moves.clear()
-        chain.state = chain.mixture.freeze(chain.state)
+        chain.step(chain.end_warm_up)
     parts = in_parallel(
         "sampling", schedule.draws * schedule.thin, lambda chain: chain.sample(schedule.draws, schedule.thin)
     )
@@ -165,5 +179,5 @@ def run_chains(
     draws = jax.tree.map(
         lambda own: own._replace(labels=own.labels[..., : len(weight)]), draws, is_leaf=lambda own: type(own) is Draw
     )
-    moves = np.array([(len(chain.moves), sum(bool(move.accepted) for move in chain.moves)) for chain in chains])
+    moves = np.array([chain.moves for chain in chains])
     return Run(draws, shuffle[tracked], weight, moves, seconds)

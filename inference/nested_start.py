@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ from .chain import Chain
 from .levels import Levels
 from .nested import Nested
 from .scattered import some_of_each
-from .start import Search, Slots, init, kmeans
+from .start import Search, Slots, init, kmeans, slot_count
 
 _BULK_COMPONENTS = 6  # for an anchor that holds every event
 _EVENTS_FOR_SEED = 4096
@@ -53,15 +54,22 @@ class AnchorStart(Search):
         """Leave the chain with the state of the phenotype mixture alone."""
         markers, mixture, prior = self.markers, chain.mixture.phenotype, chain.prior.phenotype
         events = chain.events._replace(values=chain.events.values[:, :markers])
+
+        def adopt(state: Any) -> None:
+            chain.state = state
+
         if not markers:
             nothing = Components(np.zeros((1, 0), values.dtype), np.zeros((1, 0, 0), values.dtype))
             state = init(mixture, prior, events, nothing, np.zeros(1, values.dtype))
-            chain.state = state._replace(counts=state.counts + int(events.count))
+            chain.step(adopt, state._replace(counts=state.counts + int(events.count)))
             return
-        seed = np.random.SeedSequence(chain.rng.integers(2**63))
-        alone = Chain(mixture, prior, events, seed, chain.report, chain.placement)
-        super().search(alone, number, values[:, :markers])
-        chain.state = alone.state
+        seed, state = np.random.SeedSequence(chain.step(lambda: int(chain.rng.integers(2**63)))), None
+        if not chain.is_replaying:
+            journal = chain.journal and chain.journal.named("phenotype")
+            alone = Chain(mixture, prior, events, seed, chain.report, chain.placement, journal)
+            super().search(alone, number, values[:, :markers])
+            state = alone.state
+        chain.step(adopt, state)
 
     def settle(self, chains: Sequence[Chain], values: Float[np.ndarray, "n d"]) -> None:
         """Add the multimer components, with the same truncations in every chain."""
@@ -73,12 +81,16 @@ class AnchorStart(Search):
         colours, weights = hosts.joined(colours[shown]), hosts.joined(weights)
         anchors = occupied_anchors(colours, self.levels, self.has_low, weights)
         size = self.multimer_components or Slots().holding(len(anchors) + _BULK_COMPONENTS).first
-        rows = max(chain.state.counts.shape[1] for chain in chains)
-        for chain in chains:
+        rows = max(chain.step(slot_count, chain) for chain in chains)
+
+        def add_multimers(chain: Chain) -> None:
             labels = hosts.joined(placement.unpack(chain.state.labels, chain.events)[shown])
             groups = _seed_groups(chain.rng, colours, weights, anchors, size)
             _nest(chain, (colours, labels, weights), groups, rows, size)
-            chain.sweep(_SETTLING_SWEEPS)
+
+        for chain in chains:
+            chain.step(add_multimers, chain)
+            chain.step(chain.sweep, _SETTLING_SWEEPS)
 
 
 def _seed_groups(

@@ -87,11 +87,21 @@ class Search:
         start(chain, values, slots, self.earlier[number % len(self.earlier)] if self.earlier else None)
 
     def settle(self, chains: Sequence[Chain], values: Float[np.ndarray, "n d"]) -> None:
+        size = max(chain.step(slot_count, chain) for chain in chains)
         for chain in chains:
-            grow(chain, max(other.state.counts.shape[1] for other in chains))
+            chain.step(grow, chain, size)
         for chain in chains if self.slices else ():
             chain.mixture = SliceMixture(chain.mixture.family)
-            chain.state = from_blocked(chain.mixture, chain.key(), chain.state, chain.prior)
+            chain.step(_take_slices, chain)
+
+
+def _take_slices(chain: Chain) -> None:
+    chain.state = from_blocked(chain.mixture, chain.key(), chain.state, chain.prior)
+
+
+def slot_count(chain: Chain) -> int:
+    """The chain's truncation."""
+    return chain.state.counts.shape[1]
 
 
 def stage_sizes(event_count: int) -> list[int]:
@@ -109,21 +119,31 @@ def start(chain: Chain, values: Float[np.ndarray, "n d"], slots: Slots, earlier:
         chain.events = everything.first(count)
         in_use = values[: chain.placement.held(chain.events)]
         if stage:
-            _restart(chain)
+            chain.step(_carry_over, chain)
         elif earlier is None:
-            plain_start(chain, chain.placement.hosts.joined(in_use), slots.first)
-            chain.sweep(_COARSE_SWEEPS)
+            chain.step(plain_start, chain, chain.placement.hosts.joined(in_use), slots.first)
+            chain.step(chain.sweep, _COARSE_SWEEPS)
         else:
-            _start_from(chain, earlier, slots.first)
-        chain.sweep(_SETTLING_SWEEPS)
+            chain.step(_start_from, chain, earlier, slots.first)
+        chain.step(chain.sweep, _SETTLING_SWEEPS)
         for _ in range(_MOST_ROUNDS):
-            changes = seed_anomalies(chain, in_use) + _reconsider_all(chain) + realign(chain, _restart)
-            chain.sweep(_SETTLING_SWEEPS)
-            size = len(_sizes(chain))
-            if np.count_nonzero(_sizes(chain)) > _FULL * size and size < slots.most:
-                grow(chain, 2 * size)
-            elif not changes:
+            changes = chain.step(seed_anomalies, chain, in_use) + _reconsider_all(chain)
+            changes += chain.step(realign, chain, _restart)
+            chain.step(chain.sweep, _SETTLING_SWEEPS)
+            if not chain.step(_make_room, chain, slots.most) and not changes:
                 break
+
+
+def _carry_over(chain: Chain) -> None:
+    _restart(chain)
+
+
+def _make_room(chain: Chain, most: int) -> bool:
+    """Double the slots if they are nearly full. True if that was done."""
+    size = slot_count(chain)
+    if is_due := bool(np.count_nonzero(_sizes(chain)) > _FULL * size and size < most):
+        grow(chain, 2 * size)
+    return is_due
 
 
 def plain_start(chain: Chain, values: Float[np.ndarray, "n d"], size: int, clusters: int | None = None) -> None:
@@ -240,21 +260,32 @@ def _sizes(chain: Chain) -> np.ndarray:
 
 def _reconsider_all(chain: Chain) -> int:
     """Try each component merged with its nearest neighbour, then split; return how many changes were made."""
-    changes, tried = 0, set()
-    for slot in np.argsort(_sizes(chain), kind="stable"):
-        while _sizes(chain)[slot] and np.count_nonzero(_sizes(chain)) > 1:
-            partner = _nearest(chain, slot)
-            if frozenset((slot, partner)) in tried:
-                break
-            tried.add(frozenset((slot, partner)))
-            if not _reconsider(chain, *sorted((slot, partner), key=lambda own: -_sizes(chain)[own])):
-                break
-            changes += 1
+    changes, tried = 0, []
+    for slot in chain.step(lambda: np.argsort(_sizes(chain), kind="stable").tolist()):
+        merges, pairs_tried = chain.step(_try_merging, chain, slot, tried)
+        changes, tried = changes + merges, tried + pairs_tried
     least = 4 * (chain.events.values.shape[1] + 1)
-    for slot in np.flatnonzero(_sizes(chain) >= least):
-        if not _sizes(chain).all():
-            changes += _reconsider(chain, int(slot), int(np.argmin(_sizes(chain))))
+    for slot in chain.step(lambda: np.flatnonzero(_sizes(chain) >= least).tolist()):
+        changes += chain.step(_try_splitting, chain, slot)
     return changes
+
+
+def _try_merging(chain: Chain, slot: int, tried: list[list[int]]) -> tuple[int, list[list[int]]]:
+    """Merge for as long as that gains; return how often it did, and the pairs that were new."""
+    merges, new = 0, []
+    while _sizes(chain)[slot] and np.count_nonzero(_sizes(chain)) > 1:
+        partner = _nearest(chain, slot)
+        if (pair := sorted((slot, partner))) in tried + new:
+            break
+        new.append(pair)
+        if not _reconsider(chain, *sorted((slot, partner), key=lambda own: -_sizes(chain)[own])):
+            break
+        merges += 1
+    return merges, new
+
+
+def _try_splitting(chain: Chain, slot: int) -> bool:
+    return not _sizes(chain).all() and _reconsider(chain, slot, int(np.argmin(_sizes(chain))))
 
 
 def _nearest(chain: Chain, slot: int) -> int:
