@@ -5,11 +5,12 @@ import re
 import numpy as np
 
 from .errors import InputError
-from .fcs_data import Layout, has_range, read_events, read_layout
+from .fcs_data import Layout, decode, has_range, locate_events, read_layout
 from .fcs_text import DataSet, find_data_sets
 from .names import name_channels
 from .recording import Recording
 from .roles import is_mass_panel, is_time
+from .shares import Share
 from .spillover import read_spillover
 
 _MASS_CYTOMETER = re.compile(r"cytof(?![a-z])|helios|dvs ?sciences|fluidigm", re.IGNORECASE)
@@ -17,17 +18,25 @@ _MAX_DECADES = 20
 
 
 def read_fcs(
-    content: bytes, origin: str, *, dataset: int, raw: bool, compensate: bool, offsets: str | None
+    content: bytes,
+    origin: str,
+    *,
+    dataset: int,
+    raw: bool,
+    compensate: bool,
+    offsets: str | None,
+    share: Share | None = None,
 ) -> Recording:
     data_set, notices = choose_data_set(content, origin, dataset)
     layout = read_layout(data_set)
-    events, offset_notices = read_events(data_set, layout, offsets)
+    (start, total), offset_notices = locate_events(data_set, layout, offsets)
+    events = decode(data_set, layout, start, total, share.rows(total) if share else None)
 
     keywords, numbers = data_set.keywords, range(1, len(layout.fields) + 1)
     detectors = detector_names(data_set, layout)
     channels, markers = name_channels(detectors, [keywords.get(f"$P{number}S", "") for number in numbers])
     recording = Recording(origin, events, channels, markers, notices + offset_notices, dataset=dataset)
-    recording.is_fcs, recording.is_raw = True, raw
+    recording.is_fcs, recording.is_raw, recording.total = True, raw, total if share else None
     recording.format = f"FCS {bytes(data_set.content[3:6]).decode()}"
     recording.instrument, recording.keywords, recording.detectors = keywords.get("$CYT", ""), keywords, detectors
     recording.is_mass = bool(_MASS_CYTOMETER.search(recording.instrument)) or is_mass_panel(channels)

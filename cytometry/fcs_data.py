@@ -76,6 +76,12 @@ def has_range(data_set: DataSet, number: int) -> bool:
 
 def read_events(data_set: DataSet, layout: Layout, offsets: str | None) -> tuple[np.ndarray, list[str]]:
     """The stored values, and notices."""
+    window, notices = locate_events(data_set, layout, offsets)
+    return decode(data_set, layout, *window), notices
+
+
+def locate_events(data_set: DataSet, layout: Layout, offsets: str | None) -> tuple[tuple[int, int], list[str]]:
+    """The byte at which the events start and their number, and notices."""
     origin = data_set.origin
     spans = {
         "HEADER": data_set.header_data_span,
@@ -100,7 +106,7 @@ def read_events(data_set: DataSet, layout: Layout, offsets: str | None) -> tuple
             f"{origin}: HEADER and TEXT disagree on where the events lie; "
             f"used the {source} offsets, which give sound events"
         )
-    return _decode(data_set, layout, *windows[source]), notices
+    return windows[source], notices
 
 
 def _count_events(data_set: DataSet, layout: Layout, span: tuple[int, int]) -> int:
@@ -158,7 +164,7 @@ def _count_doubts(data_set: DataSet, layout: Layout, start: int, total: int, shi
     own_bytes = data_set.content[start : start + shift] if is_first else data_set.content[end - shift : end]
     doubts = int(shift > 0 and _is_padding(own_bytes))
 
-    events = _decode(data_set, layout, start, total)
+    events = decode(data_set, layout, start, total)
     with np.errstate(all="ignore"):
         magnitude = np.abs(events)
         doubts += np.count_nonzero(~(magnitude < 1e20) | ((magnitude > 0) & (magnitude < 1e-20)))
@@ -197,14 +203,17 @@ def _decode_with_flowio(data_set: DataSet, layout: Layout, start: int, total: in
     return events & np.array([2**own.bits - 1 for own in layout.fields], events.dtype) if field.is_integer else events
 
 
-def _decode(data_set: DataSet, layout: Layout, start: int, total: int) -> np.ndarray:
+def decode(data_set: DataSet, layout: Layout, start: int, total: int, rows: np.ndarray | None = None) -> np.ndarray:
+    """All the events, or only these rows."""
     fields, order = layout.fields, layout.byte_order
     fits_float32 = all(f.bits <= _FLOAT32_BITS if f.is_integer else f.size == 4 for f in fields)
     dtype = np.float32 if fits_float32 else np.float64
-    require_memory(total * len(fields) * np.dtype(dtype).itemsize, data_set.origin)
-    if (decoded := _decode_with_flowio(data_set, layout, start, total)) is not None:
+    require_memory((total if rows is None else 2 * len(rows)) * len(fields) * np.dtype(dtype).itemsize, data_set.origin)
+    if rows is None and (decoded := _decode_with_flowio(data_set, layout, start, total)) is not None:
         return decoded.astype(dtype, copy=False)
     stored = np.frombuffer(data_set.content, np.uint8, total * layout.event_size, start).reshape(total, -1)
+    if rows is not None:
+        stored, total = stored[rows], len(rows)
     size = fields[0].size
     if len({(field.is_integer, field.size) for field in fields}) == 1 and size in (1, 2, 4, 8):
         if not fields[0].is_integer:

@@ -1,15 +1,19 @@
 """The bytes of a file, and the files of a folder."""
 
+import contextlib
 import gzip
 import hashlib
 import io
+import mmap
 import re
 import zlib
 from collections.abc import Collection
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 from .errors import InputError
+from .fcs_text import is_fcs
 from .limits import require_memory
 from .names import listing
 
@@ -38,7 +42,20 @@ def read_bytes(path: Path, origin: str) -> tuple[bytes, Future[str]]:
     return _unpack(stored, origin) if stored.startswith(b"\x1f\x8b") else stored, checksum
 
 
-def _sha256(content: bytes) -> str:
+def map_fcs(path: Path, origin: str) -> tuple[Any, Future[str]]:
+    """As `read_bytes`, but a plain FCS file is only mapped, so that it may be larger than the memory."""
+    with contextlib.suppress(OSError, ValueError):  # `read_bytes` says what is wrong
+        if path.is_file():
+            with path.open("rb") as file:
+                content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            if is_fcs(content[:6]):
+                checksum: Future[str] = Future()
+                checksum.set_result(_sha256(content))
+                return content, checksum
+    return read_bytes(path, origin)
+
+
+def _sha256(content: bytes | mmap.mmap) -> str:
     return hashlib.sha256(content).hexdigest()
 
 

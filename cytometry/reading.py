@@ -101,6 +101,7 @@ def to_sample(recording: Recording, name: str, preprocessing: Preprocessing) -> 
         dataset=recording.dataset,
         part=recording.part,
         rows=recording.rows,
+        total=recording.total,
     )
 
 

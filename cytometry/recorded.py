@@ -20,7 +20,7 @@ def describe_sample(sample: Sample) -> dict[str, Any]:
         "path": os.path.abspath(sample.path) if sample.path else None,
         "dataset": sample.dataset,
         "sha256": sample.checksum,
-        "events": len(sample.events),
+        "events": sample.total or len(sample.events),
     } | ({"part": list(sample.part)} if sample.part else {})
 
 

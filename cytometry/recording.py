@@ -19,8 +19,9 @@ class Recording:
     path: Path | None = None
     checksum: str = ""
     dataset: int = 0
-    part: tuple[str, str] | None = None  # As in `Sample`, like `rows`.
+    part: tuple[str, str] | None = None  # As in `Sample`, like `rows` and `total`.
     rows: np.ndarray | None = None
+    total: int | None = None
     format: str = ""
     instrument: str = ""
     is_fcs: bool = False

@@ -17,6 +17,7 @@ from .parts import cut, group_rows
 from .recording import Recording
 from .roles import is_mass_panel
 from .sample import Sample
+from .shares import Share
 from .sheet import Entry, Sheet, refuse_as_events
 from .sources import load
 from .transforms import Logicle
@@ -61,20 +62,26 @@ class Roster:
             )
         return cls(dict(zip(make_unique(map(safe_file_name, names)), items, strict=True)), sheet, notices)
 
-    def load(self, sample_column: str | None, **options: Any) -> Iterator[tuple[str, Recording]]:
+    def load(
+        self, sample_column: str | None, share: Share | None = None, **options: Any
+    ) -> Iterator[tuple[str, Recording]]:
         """One recording at a time, so that only one source is ever held with all its channels."""
         taken: set[str] = set()
         empty: list[str] = []
+        share = share and share.among(len(self.sources))
         for label, source in self.sources.items():
             try:
-                whole = _load_one(source, label, sample_column, options)
+                whole = _load_one(source, label, sample_column, options | {"share": None if sample_column else share})
             except NoEventsError:
                 if len(self.sources) == 1:
                     raise
                 empty.append(os.fsdecode(source) if isinstance(source, str | os.PathLike) else label)
                 self.notices.append(f"{empty[-1]}: skipped, because it holds no events")
                 continue
-            parts = [(label, whole)] if sample_column is None else self._parts(label, whole, sample_column)
+            if sample_column is None:
+                parts = [(label, share.cut(whole) if share else whole)]
+            else:
+                parts = self._parts(label, whole, sample_column, share)
             del whole
             for name, recording in parts:
                 entry = self.sheet and self.sheet.entry_for(name, None if recording.part else recording.path)
@@ -88,10 +95,13 @@ class Roster:
             raise InputError(f"{listing(empty)}: no sample holds any events; check the export")
         self._note_spare_rows()
 
-    def _parts(self, label: str, whole: Recording, sample_column: str) -> Iterator[tuple[str, Recording]]:
+    def _parts(
+        self, label: str, whole: Recording, sample_column: str, share: Share | None
+    ) -> Iterator[tuple[str, Recording]]:
         column, groups = group_rows(whole, sample_column)
         for value, rows in groups.items():
-            yield value if len(self.sources) == 1 else f"{label}_{value}", cut(whole, column, value, rows)
+            name, part = value if len(self.sources) == 1 else f"{label}_{value}", cut(whole, column, value, rows)
+            yield name, share.among(len(groups)).cut(part) if share else part
 
     def _enter(self, name: str, entry: Entry) -> None:
         if self.sheet and any(own is entry for own in self.entries.values()):

@@ -36,6 +36,8 @@ class Sample:
     """For a sample cut from a table of several: the sample column, and this sample's value in it."""
     rows: np.ndarray | None = None
     """For such a sample, its rows in the table, from 0 and rising."""
+    total: int | None = None
+    """If `events` is one host's share: how many events the whole sample has."""
 
     def index(self, name: str) -> int:
         """The column of a channel, by its detector or marker name in any letter case."""

@@ -12,8 +12,9 @@ from .arrays import read_array
 from .errors import InputError
 from .fcs import read_fcs
 from .fcs_text import is_fcs
-from .files import read_bytes
+from .files import map_fcs, read_bytes
 from .recording import Recording
+from .shares import Share
 from .spillover import Matrix
 
 _UNSUPPORTED = {
@@ -35,10 +36,12 @@ def load(
     spillover: Matrix | None = None,
     compensates_tables: bool = True,
     text_column: str | None = None,
+    share: Share | None = None,
 ) -> Recording:
     """Read a file or an object. `label` stands for a source without a path in messages.
 
     `spillover` takes the place of a file's own matrix. `text_column` is kept as it is spelled in a text table.
+    With `share`, only its rows of an FCS file are read.
     """
     if not isinstance(dataset, int | np.integer) or dataset < 0:
         raise InputError(f"the data set is {dataset!r}; give a whole number, 0 for the first")
@@ -46,10 +49,12 @@ def load(
         raise InputError(f"unknown offsets {offsets!r}; choose header or text")
     if isinstance(source, str | os.PathLike):
         origin, path = os.fsdecode(source), Path(os.path.expanduser(source))
-        content, checksum = read_bytes(path, origin)
+        content, checksum = (map_fcs if share else read_bytes)(path, origin)
         if is_fcs(content):
             own_matrix = compensate and spillover is None
-            recording = read_fcs(content, origin, dataset=int(dataset), raw=raw, compensate=own_matrix, offsets=offsets)
+            recording = read_fcs(
+                content, origin, dataset=int(dataset), raw=raw, compensate=own_matrix, offsets=offsets, share=share
+            )
         elif dataset:
             raise InputError(f"{origin}: only an FCS file can have a data set {dataset}; drop --dataset")
         else:

@@ -16,6 +16,7 @@ from .recording import Recording
 from .roster import Roster
 from .sample import Sample
 from .scaling import apply_transforms, choose_transforms, is_on_scale, note_if_untransformed, require_numbers
+from .shares import Share
 from .sheet import read_sheet
 from .spillover import Matrix
 from .spillover_table import as_matrix
@@ -51,6 +52,7 @@ def read_study(
     sheet: Any = None,
     preprocessing: Preprocessing | None = None,
     offsets: str | None = None,
+    share: Share | None = None,
 ) -> Study:
     """Read a source or a folder, a list of them, or a dict from sample name to source. See `read` for the options.
 
@@ -62,6 +64,7 @@ def read_study(
         sheet: A CSV file or a DataFrame with a row for each sample, and a column `file` or `sample` or both.
             Without `sources`, its files are read.
         preprocessing: That of an earlier study, to put new files on its channels and scales.
+        share: Keep only one host's share of each sample.
     """
     transform = check_options(transform, cofactor)
     overrides, matrix = parse_overrides(transforms), as_matrix(spillover, compensate)
@@ -85,6 +88,7 @@ def read_study(
         matrix = _shared_matrix(matrix, list(roster.sources.values()))
     loaded = roster.load(
         sample_column,
+        share,
         dataset=dataset,
         raw=preprocessing is not None and preprocessing.raw,
         compensate=compensate,
@@ -95,13 +99,17 @@ def read_study(
     if preprocessing is None:
         recordings = _gather(loaded, wanted, unwanted, notices)
         chosen = _by_channel(overrides, next(iter(recordings.values())))
-        _drop_uninformative(recordings, notices)
-        preprocessing = _fit(recordings, roster.samples, transform, cofactor, chosen, compensate, matrix)
+        _drop_uninformative(recordings, notices, share)
+        preprocessing = _fit(
+            _common(recordings, share), roster.samples, transform, cofactor, chosen, compensate, matrix
+        )
     else:
         recordings = {name: _conform(recording, preprocessing, wanted) for name, recording in loaded}
 
     for name, recording in recordings.items():
         _rescale(recording, _scales_of(roster.samples.get(name), recording), preprocessing, is_saved)
+        if share:
+            recording.events = share.divide(recording)[1]
     plain = [r.origin for r in recordings.values() if r.is_fcs and not r.is_compensated]
     if plain and preprocessing.compensated:
         notices.append(f"Not compensated, unlike other samples: {listing(plain)}")
@@ -184,16 +192,23 @@ def _gather(
     return recordings
 
 
-def _drop_uninformative(recordings: dict[str, Recording], notices: list[str]) -> None:
+def _common(recordings: dict[str, Recording], share: Share | None) -> dict[str, Recording]:
+    """The events that every host has read."""
+    if share is None:
+        return recordings
+    return {name: replace(own, events=share.divide(own)[0]) for name, own in recordings.items()}
+
+
+def _drop_uninformative(recordings: dict[str, Recording], notices: list[str], share: Share | None) -> None:
     origins = listing([recording.origin for recording in recordings.values()], 3)
-    events = sum(len(recording.events) for recording in recordings.values())
+    events = sum(recording.total or len(recording.events) for recording in recordings.values())
     width = len(next(iter(recordings.values())).channels)
     if events < width:
         raise InputError(
             f"{origins}: fewer events ({events}) than channels ({width}); "
             "give more events, with a row for each event and a column for each channel"
         )
-    columns, dropped = informative_columns(list(recordings.values()))
+    columns, dropped = informative_columns(list(_common(recordings, share).values()))
     if not columns:
         raise InputError(f"{origins}: every chosen channel is constant; choose others with --channels")
     if dropped:

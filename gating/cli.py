@@ -1,10 +1,12 @@
 """The `cytobayes` command. JAX and pandas are imported inside the commands, so that `--help` is quick."""
 
+import contextlib
 import gc
 import importlib.metadata
 import io
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,6 +16,7 @@ from ..cytometry.errors import CytobayesWarning, InputError
 from .console import printable, say, show_result, show_table
 from .folders import check_free
 from .inspection import inspect
+from .launch import HOST_TIMEOUT
 from .settings import CHOICES, MIN_EVENTS, MIN_FREQUENCY, Settings
 
 if TYPE_CHECKING:
@@ -67,6 +70,18 @@ ShowProgress = Annotated[bool, typer.Option(help="Show progress on standard erro
 OwnModel = Annotated[
     str | None, typer.Option(help="For a run of your own family: where that is defined.", metavar="FILE.py:NAME")
 ]
+Device = Annotated[
+    str | None, typer.Option(help="The devices that share the events.", metavar="cpu|gpu|gpu:1|gpu:0,gpu:1|gpu:all")
+]
+HostCount = Annotated[
+    str | None, typer.Option(help="How many hosts run this same command and share the events.", metavar="N|slurm")
+]
+HostIndex = Annotated[int | None, typer.Option(help="This host's place among them, from 0. Host 0 writes the run.")]
+Coordinator = Annotated[str | None, typer.Option(help="Where host 0 listens for the others.", metavar="HOST:PORT")]
+HostTimeout = Annotated[
+    int | None, typer.Option(help=f"Seconds to wait for a late or silent host. By default {HOST_TIMEOUT}.")
+]
+_OF_HOSTS = ("hosts", "host_index", "coordinator", "host_timeout")
 _THRESHOLD_HELP = "Leave an event unassigned if its best population is less probable than this."
 
 
@@ -85,15 +100,46 @@ def _check(out: Path, files: list[Path] | None, sheet: Path | None) -> None:
     check_free(out)
 
 
-def _finish(result: "Result", out: Path, write_fcs: bool) -> None:
+@contextlib.contextmanager
+def _joined(options: dict[str, Any], out: Path, files: list[Path] | None) -> Iterator[None]:
+    """Put the hosts in the place of their options. Only the first speaks and writes, once the others have left."""
+    hosts, host_index, coordinator, timeout = map(options.pop, _OF_HOSTS)
+    if hosts is None:
+        if (host_index, coordinator, timeout) != (None, None, None):
+            raise InputError("--coordinator, --host-index and --host-timeout need --hosts; give it, or drop them")
+        _check(out, files, options["sheet"])
+        yield
+        return
+    from .cluster import join_hosts
+
+    timeout = HOST_TIMEOUT if timeout is None else timeout
+    with join_hosts(coordinator, hosts=hosts, host_index=host_index, timeout=timeout) as options["hosts"]:
+        if options["hosts"].index:
+            options["progress"] = False
+            warnings.simplefilter("ignore", CytobayesWarning)
+        else:
+            _check(out, files, options["sheet"])
+        yield
+
+
+def _finish(result: "Result | None", out: Path, write_fcs: bool) -> None:
     """A fit is not thrown away because its inputs cannot be copied."""
+    if result is None:
+        return
     try:
         folder = result.save(out, write_fcs=write_fcs)
     except InputError as error:
         if not write_fcs:
             raise
         raise InputError(f"{error}. The run is saved in {result.save(out)}, without FCS copies") from None
+    say(f"Devices: {_devices(result.info)}")
     show_result(result, folder)
+
+
+def _devices(record: dict[str, Any]) -> str:
+    own, hosts = [entry for entry in record.get("devices", ()) if not entry["host"]], record.get("hosts", 1)
+    names = [entry["name"] + f" ({entry['kind']})" * (entry["kind"] != record["device"]) for entry in own]
+    return (", ".join(names) or record["device"]) + f" on each of {hosts} hosts" * (hosts > 1)
 
 
 def _show_version(asked: bool) -> None:
@@ -176,25 +222,30 @@ def gate(
     spillover: Spillover = None,
     dataset: Dataset = 0,
     offsets: Offsets = None,
+    device: Device = None,
+    hosts: HostCount = None,
+    host_index: HostIndex = None,
+    coordinator: Coordinator = None,
+    host_timeout: HostTimeout = None,
     write_fcs: WriteFcs = False,
     progress: ShowProgress = True,
 ) -> None:
     """Find the populations of one sample or of a study."""
     options = _passed_on(locals(), "files", "out", "prior_file", "expected_clusters", "write_fcs")
-    _check(out, files, sheet)
-    from ..models import Priors
-    from . import gate as gating
-    from .prior_files import as_priors
+    with _joined(options, out, files):
+        from ..models import Priors
+        from . import gate as gating
+        from .prior_files import as_priors
 
-    priors = as_priors(Priors, prior_file)
-    if expected_clusters is not None:
-        priors = as_priors(Priors, priors.to_dict() | {"expected_clusters": expected_clusters})
-    lists: dict[str, Any] = {
-        "channels": _names(channels),
-        "exclude": _names(exclude),
-        "parent_populations": _names(parent_populations),
-    }
-    result = gating.gate(files, **options | lists, priors=priors)
+        priors = as_priors(Priors, prior_file)
+        if expected_clusters is not None:
+            priors = as_priors(Priors, priors.to_dict() | {"expected_clusters": expected_clusters})
+        lists: dict[str, Any] = {
+            "channels": _names(channels),
+            "exclude": _names(exclude),
+            "parent_populations": _names(parent_populations),
+        }
+        result = gating.gate(files, **options | lists, priors=priors)
     _finish(result, out, write_fcs)
 
 
@@ -239,16 +290,21 @@ def decode(
     spillover: Spillover = None,
     dataset: Dataset = 0,
     offsets: Offsets = None,
+    device: Device = None,
+    hosts: HostCount = None,
+    host_index: HostIndex = None,
+    coordinator: Coordinator = None,
+    host_timeout: HostTimeout = None,
     write_fcs: WriteFcs = False,
     progress: ShowProgress = True,
 ) -> None:
     """Count the cells of each specificity in a combinatorial multimer assay."""
     options = _passed_on(locals(), "files", "out", "prior_file", "write_fcs")
-    _check(out, files, sheet)
-    from .decode import decode
+    with _joined(options, out, files):
+        from .decode import decode
 
-    lists: dict[str, Any] = {"multimers": _names(multimers), "phenotype": _names(phenotype)}
-    result = decode(files, **options | lists, priors=prior_file)
+        lists: dict[str, Any] = {"multimers": _names(multimers), "phenotype": _names(phenotype)}
+        result = decode(files, **options | lists, priors=prior_file)
     _finish(result, out, write_fcs)
 
 

@@ -3,23 +3,28 @@
 import os
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
 
 from ..cytometry import InputError, read_study
 from ..cytometry.codes import read_codes
 from ..cytometry.study import as_names
+from ..diagnostics.decoding import decode_events
 from ..diagnostics.subtypes import interpret_nested
 from ..inference.cache import use_compilation_cache
 from ..inference.driver import Schedule, run_chains
+from ..inference.hosts import Hosts
 from ..inference.levels import find_levels
 from ..inference.nested import NestedMixture
 from ..inference.nested_start import AnchorStart
 from ..inference.scaling import fit_scaling
 from ..models.multimer_priors import MultimerPriors
-from . import decode_plan, decode_tables, gradient_fitting, record
+from . import decode_plan, decode_tables, gradient_fitting, record, sharing
 from . import parent as parents
 from .annotated import KEY, annotate, check_key
 from .fitting import check_events, standardize
+from .gathering import gather_decoded, result_of
 from .prior_files import as_priors
 from .progress import progress_bar, warn
 from .result import Result
@@ -58,6 +63,8 @@ def decode(
     dataset: int = 0,
     offsets: str | None = None,
     key_added: str | None = KEY,
+    device: Any = None,
+    hosts: Hosts | None = None,
     progress: bool = True,
 ) -> Result:
     """Count the cells of each specificity in a combinatorial, or a classical, multimer assay.
@@ -103,85 +110,98 @@ def decode(
     if phenotype_components and not markers:
         raise InputError("--phenotype-components has no effect without phenotype markers; drop it")
     channels = [*markers, *colours]
-    study = read_study(
-        data,
-        channels=channels,
-        transform=transform,
-        cofactor=cofactor,
-        transforms=transforms,
-        compensate=compensate,
-        spillover=spillover,
-        sample_column=sample_column,
-        sheet=sheet,
-        dataset=dataset,
-        offsets=offsets,
-    )
-    tubes, early = gateable(study)
-    check_events(tubes, settings)
-    table = decode_plan.on_panel(table, colours, study, tubes.origin)
-    scaling = fit_scaling(tubes.values)
-    values, first_colour = standardize(scaling, tubes, settings.seed), len(study.markers) - len(colours)
-    found, is_debris = find_levels(values[:, first_colour:], table.bright)
-    prior, found = decode_plan.resolve_priors(priors, found, scaling, first_colour, len(values))
-    columns = [decode_plan.parent_column(term, study, first_colour) for term in terms]
-    smooth = scaling.center[columns] + scaling.spread[columns] * values[:, columns]
-    in_parent, terms = parents.select(terms, tubes.values[:, columns], smooth, is_debris, tubes.origin)
-    early = [*study.notices, *table.notices, *early, *record.edge_notice(tubes.origin, scaling, study.markers)]
-    if len(colours) > 1 and table.bright.all(1).any():
-        name = table.names[table.bright.all(1).argmax()]
-        early.append(f"{name} is bright in every colour, so only --parent can keep dead cells out of its count")
-    warn(early)
-
-    use_compilation_cache()
-    schedule = Schedule(settings.chains, settings.warmup, settings.draws, settings.sweeps_per_draw(len(values)))
-    start = AnchorStart(
-        phenotype_components,
-        markers=first_colour,
-        levels=found,
-        has_low=priors.levels == 3,
-        multimer_components=settings.components,
-    )
-    with progress_bar(progress, tubes.title) as update:
-        if settings.by_gradient:
-            run = gradient_fitting.run_nested(settings, prior, values, start, update)
-        else:
-            run = run_chains(NestedMixture(), prior, values, 0 * tubes.sample, schedule, settings.seed, update, start)
-        update("subtypes", None)
-        fit = interpret_nested(scaling, found, run, values)
-        facts = record.provenance("decode") | {
-            "settings": {
-                "model": "multimer",
-                **{
-                    name: getattr(settings, name)
-                    for name in ("sampler", "components", "chains", "warmup", "draws", "thin", "seed")
-                },
-                "phenotype_components": phenotype_components,
-                "priors": priors.to_dict(),
-            },
-            "seed": settings.seed,
-            **record.of_inputs(study, tubes, channels, offsets),
-            "decoding": {
-                "phenotype": list(study.markers[:first_colour]),
-                "multimers": table.colours,
-                "codes": dict(zip(table.names, table.bright.astype(int).tolist(), strict=True)),
-                "levels": {
-                    name: own.tolist() for name, own in decode_plan.in_user_units(found, scaling)._asdict().items()
-                },
-                "parent": parent or None,
-                "parent_cuts": [
-                    term._replace(marker=study.markers[at]) for term, at in zip(terms, columns, strict=True)
-                ],
-                "min_events": int(min_events),
-                "min_frequency": float(min_frequency),
-            },
-            "fits": [{"samples": ["pooled"] if len(tubes.names) > 1 else tubes.names, "events": len(values)}],
-            "timings": run.seconds,
-        }
-        contents = decode_tables.assemble(
-            tubes, table, fit, values, in_parent, facts | {"warnings": list(run.warnings)}
+    asked = {"the priors": priors.to_dict(), "--codes": [table.names, table.colours, table.bright], "--parent": terms}
+    asked |= {"--phenotype-components": phenotype_components, "the thresholds": [min_events, min_frequency]}
+    with sharing.placed(device, hosts, settings) as placement:
+        sharing.require_same(placement.hosts, asked | {"--multimers": colours})
+        study = read_study(
+            data,
+            channels=channels,
+            transform=transform,
+            cofactor=cofactor,
+            transforms=transforms,
+            compensate=compensate,
+            spillover=spillover,
+            sample_column=sample_column,
+            sheet=sheet,
+            dataset=dataset,
+            offsets=offsets,
+            share=sharing.share_of(placement.hosts),
         )
+        sharing.require_same_study(placement.hosts, study)
+        tubes, early = gateable(study, placement=placement)
+        check_events(tubes, settings)
+        table = decode_plan.on_panel(table, colours, study, tubes.origin)
+        scaling, count = fit_scaling(tubes.pooled(tubes.values)), tubes.total()
+        values, first_colour = standardize(scaling, tubes, settings.seed), len(study.markers) - len(colours)
+        pooled = tubes.pooled(values)
+        found, is_debris = find_levels(pooled[:, first_colour:], table.bright)
+        prior, found = decode_plan.resolve_priors(priors, found, scaling, first_colour, count)
+        columns = [decode_plan.parent_column(term, study, first_colour) for term in terms]
+        smooth = scaling.center[columns] + scaling.spread[columns] * pooled[:, columns]
+        terms = parents.select(terms, tubes.pooled(tubes.values[:, columns]), smooth, is_debris, tubes.origin)[1]
+        in_parent = np.ones(len(values), bool)
+        for term, column in zip(terms, columns, strict=True):
+            in_parent &= (tubes.values[:, column] > term.cut) == term.is_positive
+        early = [*study.notices, *table.notices, *early, *record.edge_notice(tubes.origin, scaling, study.markers)]
+        if len(colours) > 1 and table.bright.all(1).any():
+            name = table.names[table.bright.all(1).argmax()]
+            early.append(f"{name} is bright in every colour, so only --parent can keep dead cells out of its count")
+        warn(early)
+
+        use_compilation_cache()
+        schedule = Schedule(settings.chains, settings.warmup, settings.draws, settings.sweeps_per_draw(count))
+        start = AnchorStart(
+            phenotype_components,
+            markers=first_colour,
+            levels=found,
+            has_low=priors.levels == 3,
+            multimer_components=settings.components,
+        )
+        with progress_bar(progress, tubes.title) as update:
+            if settings.by_gradient:
+                run = gradient_fitting.run_nested(settings, prior, values, start, update)
+            else:
+                mixture, sample = NestedMixture(), 0 * tubes.sample
+                run = run_chains(mixture, prior, values, sample, schedule, settings.seed, update, start, placement)
+            update("subtypes", None)
+            fit = interpret_nested(scaling, found, run, pooled)
+            facts = record.provenance("decode", placement) | {
+                "settings": {
+                    "model": "multimer",
+                    **{
+                        name: getattr(settings, name)
+                        for name in ("sampler", "components", "chains", "warmup", "draws", "thin", "seed")
+                    },
+                    "phenotype_components": phenotype_components,
+                    "priors": priors.to_dict(),
+                },
+                "seed": settings.seed,
+                **record.of_inputs(study, tubes, channels, offsets),
+                "decoding": {
+                    "phenotype": list(study.markers[:first_colour]),
+                    "multimers": table.colours,
+                    "codes": dict(zip(table.names, table.bright.astype(int).tolist(), strict=True)),
+                    "levels": {
+                        name: own.tolist() for name, own in decode_plan.in_user_units(found, scaling)._asdict().items()
+                    },
+                    "parent": parent or None,
+                    "parent_cuts": [
+                        term._replace(marker=study.markers[at]) for term, at in zip(terms, columns, strict=True)
+                    ],
+                    "min_events": int(min_events),
+                    "min_frequency": float(min_frequency),
+                },
+                "fits": [{"samples": ["pooled"] if len(tubes.names) > 1 else tubes.names, "events": count}],
+                "timings": run.seconds,
+            }
+            decoded = decode_events(fit, table.bright, values, tubes.sample, in_parent)
+        tubes, decoded, in_parent = gather_decoded(tubes, decoded, in_parent)
+    if placement.hosts.index:
+        return cast(Result, None)
+    contents = decode_tables.assemble(tubes, table, fit, decoded, in_parent, facts | {"warnings": list(run.warnings)})
     contents.record["fits"][0] |= {"components": fit.subtype.shape[3], "thin": schedule.thin}
     warn(contents.record["warnings"])
     contents.record["warnings"][:0] = early
     contents.record["timings"]["total"] = time.perf_counter() - began
-    return annotate(data, Result(contents, tubes), key_added)
+    return annotate(data, result_of(contents, tubes), key_added)

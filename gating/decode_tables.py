@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..cytometry.codes import Codes
 from ..diagnostics.convergence import RHAT_LIMIT, Convergence, diagnose, judge, truncation_warning
-from ..diagnostics.decoding import Decoded, count_interval, decode_events, subtype_codes
+from ..diagnostics.decoding import Decoded, count_interval, subtype_codes
 from ..diagnostics.naming import make_distinct, marker_words
 from ..diagnostics.posterior import Assignment
 from ..diagnostics.subtypes import NestedFit
@@ -77,7 +77,7 @@ def uncoded_table(
 def subtype_names(tubes: Tubes, codes: Codes, fit: NestedFit, subtype: np.ndarray, count: int) -> list[str]:
     """Each subtype's phenotype, after its code's name or its bright colours."""
     markers = tubes.samples[0].markers[: fit.markers]
-    sizes, medians, spreads = tables.summarize(tubes.values[:, : fit.markers], subtype, count)
+    sizes, medians, spreads = tables.summarize(tubes.values[:, : fit.markers], subtype, count, tubes.shown)
     shows, names = subtype_codes(fit, codes.bright), []
     for own, words in enumerate(marker_words(markers, medians, spreads, sizes)):
         code = codes.names[shows[:, own].argmax()] if shows[:, own].any() else ""
@@ -107,10 +107,9 @@ def _convergence(fit: NestedFit, codes: Codes, samples: list[str], sampler: str)
 
 
 def assemble(
-    tubes: Tubes, codes: Codes, fit: NestedFit, values: np.ndarray, in_parent: np.ndarray, facts: dict[str, Any]
+    tubes: Tubes, codes: Codes, fit: NestedFit, decoded: Decoded, in_parent: np.ndarray, facts: dict[str, Any]
 ) -> Contents:
-    """Label the events, number the subtypes from the largest, and make the tables."""
-    decoded = decode_events(fit, codes.bright, values, tubes.sample, in_parent)
+    """Number the subtypes from the largest, and make the tables."""
     sizes = np.bincount(decoded.subtype - 1, minlength=len(fit.modes))
     order, count = np.argsort(-sizes, kind="stable"), int(np.count_nonzero(sizes))
     fit, subtype = fit.renumbered(order), (np.argsort(order) + 1).astype(np.int32)[decoded.subtype - 1]

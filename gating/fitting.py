@@ -13,13 +13,15 @@ from ..cytometry.limits import require_memory
 from ..diagnostics.memory import learn
 from ..diagnostics.posterior import Assignment, Fit, interpret
 from ..diagnostics.projection import project
-from ..inference.anomalies import Anomaly, find_anomalies
+from ..inference.anomalies import Anomaly
 from ..inference.chain import TRACKED_EVENTS
 from ..inference.driver import Progress, Schedule, run_chains
 from ..inference.families import kernel_for
 from ..inference.families.shifted import at_mean_place, with_shifts
 from ..inference.gibbs import Mixture
+from ..inference.hosts import ALONE, Hosts
 from ..inference.scaling import Scaling, fit_scaling
+from ..inference.scattered import anomalies_among
 from ..inference.start import Earlier, Search, Slots
 from ..models import Priors
 from ..models.priors import ModelPrior
@@ -62,7 +64,7 @@ def standard_prior(priors: Priors, scaling: Scaling, event_count: int) -> ModelP
 
 def check_events(tubes: Tubes, settings: Settings) -> None:
     """Refuse events that cannot be fitted."""
-    count, dimension = tubes.values.shape
+    count, dimension = tubes.total(), tubes.values.shape[1]
     if dimension > MOST_CHANNELS:
         raise InputError(
             f"{tubes.origin}: {dimension} channels are more than the limit of {MOST_CHANNELS}; "
@@ -72,12 +74,13 @@ def check_events(tubes: Tubes, settings: Settings) -> None:
         raise InputError(
             f"{tubes.origin}: {count} usable events are too few; gating {dimension} channels needs at least {fewest}"
         )
-    if len(flat := np.flatnonzero(np.ptp(tubes.values, axis=0) == 0)):
+    ends = tubes.hosts.joined(np.stack([tubes.values.min(0), tubes.values.max(0)]))
+    if len(flat := np.flatnonzero(np.ptp(ends, axis=0) == 0)):
         raise InputError(
             f"{tubes.origin}: channel {tubes.samples[0].markers[flat[0]]} is constant; leave it out with --exclude"
         )
     # The copies of the events, and each chain's labels and latent state, padded to a power of two.
-    working = count * (20 * dimension + 100 + 50 * settings.chains * settings.has_draws)
+    working = len(tubes.values) * (20 * dimension + 100 + 50 * settings.chains * settings.has_draws)
     require_memory(working, tubes.origin, "gate fewer files, events or channels, or use fewer --chains")
     if not settings.has_draws:
         return
@@ -96,19 +99,26 @@ def check_events(tubes: Tubes, settings: Settings) -> None:
 
 def plan(tubes: Tubes, priors: Priors) -> Plan:
     """Scale events that have been checked."""
-    scaling = fit_scaling(tubes.values)
-    return Plan(tubes, scaling, standard_prior(priors, scaling, len(tubes.values)))
+    scaling = fit_scaling(tubes.pooled(tubes.values))
+    return Plan(tubes, scaling, standard_prior(priors, scaling, tubes.total()))
 
 
 def standardize(scaling: Scaling, tubes: Tubes, seed: int) -> np.ndarray:
     """The events as the sampler sees them."""
-    return scaling.apply(tubes.values, np.random.default_rng(seed), jnp.result_type(float))
+    rng = np.random.default_rng(seed if tubes.hosts.count == 1 else [seed, tubes.hosts.index])
+    return scaling.apply(tubes.values, rng, jnp.result_type(float))
 
 
-def scan(fit: Fit, prior: ModelPrior, values: np.ndarray, assignment: Assignment) -> list[Anomaly]:
-    """Groups of events that very likely are a population that the fit lacks."""
+def scan(
+    fit: Fit, prior: ModelPrior, values: np.ndarray, assignment: Assignment, hosts: Hosts = ALONE
+) -> list[Anomaly]:
+    """Groups of events that very likely are a population that the fit lacks, with this host's members."""
     scale = fit.draws.scale.mean((0, 1), dtype=float)
-    return find_anomalies(values, assignment.log_density, prior.base, scale, _MOST_ANOMALIES, _ANOMALY_LOG_ODDS)
+    limits = _MOST_ANOMALIES, _ANOMALY_LOG_ODDS
+    found, shown = anomalies_among(hosts, values, assignment.log_density, prior.base, scale, *limits)
+    if hosts.count == 1:
+        return found
+    return [own._replace(members=shown[hosts.own_part(own.members, len(shown))]) for own in found]
 
 
 def _earlier(fit: Fit, chain: int, scaling: Scaling, shifted_samples: int) -> Earlier:
@@ -124,14 +134,14 @@ def _earlier(fit: Fit, chain: int, scaling: Scaling, shifted_samples: int) -> Ea
 def on_scale_of(planned: Plan, earlier: Fit, priors: Priors) -> Plan:
     """The plan in the units of an earlier fit. How its ties are broken stays its own."""
     scaling = planned.scaling._replace(center=earlier.scaling.center, spread=earlier.scaling.spread)
-    return Plan(planned.tubes, scaling, standard_prior(priors, scaling, len(planned.tubes.values)))
+    return Plan(planned.tubes, scaling, standard_prior(priors, scaling, planned.tubes.total()))
 
 
 def sample_frequency(fit: Fit, values: np.ndarray, tubes: Tubes, settings: Settings) -> np.ndarray:
     """Each sample's frequency draws, which a pooled fit does not have itself."""
     if fit.frequency.shape[2] == len(tubes.samples):
         return fit.frequency
-    return project(fit, values, tubes.sample, len(tubes.samples), settings.seed, own_weights=False).frequency
+    return project(fit, values, tubes.sample, len(tubes.samples), settings.seed, False, None, tubes.placement).frequency
 
 
 def carry_out(
@@ -146,7 +156,7 @@ def carry_out(
     values, samples = standardize(scaling, tubes, settings.seed), len(tubes.samples)
     is_pooled = settings.samples == "pooled" and samples > 1
     sample = np.zeros_like(tubes.sample) if is_pooled else tubes.sample
-    schedule = Schedule(settings.chains, settings.warmup, settings.draws, settings.sweeps_per_draw(len(values)))
+    schedule = Schedule(settings.chains, settings.warmup, settings.draws, settings.sweeps_per_draw(tubes.total()))
     earlier = (
         [_earlier(warm_start, chain, scaling, samples * settings.shifts) for chain in range(len(warm_start.population))]
         if warm_start
@@ -161,17 +171,19 @@ def carry_out(
         kernel = with_shifts(kernel_for(family), samples) if settings.shifts else kernel_for(family)
         mixture = Mixture(kernel, variants.weights_of(settings, 1 if is_pooled else samples))
         search = Search(settings.components, earlier, settings.sampler == "slice")
-        run = run_chains(mixture, prior, values, sample, schedule, settings.seed, progress, search)
+        run = run_chains(mixture, prior, values, sample, schedule, settings.seed, progress, search, tubes.placement)
 
     began = time.perf_counter()
     progress("populations", None)
     grouping = settings.populations if isinstance(settings.populations, str) else "modes"
-    fit, assignment, renumbered = interpret(family, scaling, run, values, sample, grouping, prior.base, memory)
+    fit, assignment, renumbered = interpret(
+        family, scaling, run, values, sample, grouping, prior.base, memory, tubes.hosts
+    )
     frequency = sample_frequency(fit, values, tubes, settings)
-    anomalies = scan(fit, prior, values, assignment)
+    anomalies = scan(fit, prior, values, assignment, tubes.hosts)
     facts = {
         "samples": ["pooled"] if is_pooled else tubes.names,
-        "events": len(values),
+        "events": tubes.total(),
         "components": fit.population.shape[-1],
         "thin": schedule.thin,
         "warnings": list(run.warnings),

@@ -3,16 +3,18 @@
 import os
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 from ..cytometry import InputError, read_study
 from ..cytometry.study import as_names
 from ..inference.cache import use_compilation_cache
+from ..inference.hosts import Hosts
 from ..models import Priors
-from . import earlier_runs, gradient_fitting, peak_fitting, record, regroup
+from . import earlier_runs, gradient_fitting, peak_fitting, record, regroup, sharing
 from .annotated import KEY, annotate, check_key
 from .assembly import assemble, parts_of
 from .fitting import Outcome, Plan, carry_out, check_events, on_scale_of, plan
+from .gathering import gather, result_of
 from .nesting import Parent
 from .prior_files import as_priors
 from .progress import progress_bar, warn
@@ -62,6 +64,8 @@ def gate(
     dataset: int = 0,
     offsets: str | None = None,
     key_added: str | None = KEY,
+    device: Any = None,
+    hosts: Hosts | None = None,
     progress: bool = True,
 ) -> Result:
     """Find the populations of one sample or of a study.
@@ -107,6 +111,10 @@ def gate(
             Without `data`, its files are read.
         transform: As in `read`, like `cofactor`, `transforms`, `compensate`, `spillover`, `dataset` and `offsets`.
         key_added: Where an AnnData gets its labels in `obs` and the settings in `uns`. None leaves it as it is.
+        device: "cpu", "gpu", one such as "gpu:1", several as "gpu:0,gpu:1" or a list, or "gpu:all". The events are
+            shared out between them. Default: JAX's default device.
+        hosts: What `join_hosts` returns. Every host makes the same call, and holds only its share of the events.
+            The first gets the result, and the others None.
         progress: Show progress on standard error.
 
     Raises:
@@ -150,40 +158,56 @@ def gate(
         channels = earlier.contents.record["reading"]["channels"]
         reading = {"preprocessing": earlier.contents.preprocessing}
     sources = {"sample_column": sample_column, "sheet": sheet, "dataset": dataset, "offsets": offsets}
-    study = read_study(data, channels=channels, **reading, **sources, compensate=compensate, spillover=spillover)
-    tubes, warnings = gateable(study, within.holds if within else None)
-    parts, early = parts_of(tubes, settings), [*study.notices, *warnings]
-    _check_parts(parts, settings)
-    check_shifts(settings, priors, len(tubes.samples), prior is not None)
-    plans = [plan(part, priors) for part in parts] if settings.has_draws else []
-    for own in plans:
-        if settings.by_gradient:
-            samples_fitted = len(own.tubes.samples) if settings.samples == "joint" else 1
-            gradient_fitting.check(settings, own.prior, own.tubes.values.shape, samples_fitted)
-        early += record.edge_notice(own.tubes.origin, own.scaling, study.markers)
-        if earlier and prior is not None:
-            earlier_runs.check_scale(earlier.fit, earlier.origin, own.tubes, study)
-    warn(early)
+    sources |= {"compensate": compensate, "spillover": spillover}
+    with sharing.placed(device, hosts, settings) as placement:
+        _require_same_options(placement.hosts, priors, earlier, prior is not None, within)
+        study = read_study(data, channels=channels, **reading, **sources, share=sharing.share_of(placement.hosts))
+        sharing.require_same_study(placement.hosts, study)
+        tubes, warnings = gateable(study, within.holds if within else None, placement)
+        parts, early = parts_of(tubes, settings), [*study.notices, *warnings]
+        _check_parts(parts, settings)
+        check_shifts(settings, priors, len(tubes.samples), prior is not None)
+        plans = [plan(part, priors) for part in parts] if settings.has_draws else []
+        for own in plans:
+            if settings.by_gradient:
+                samples_fitted = len(own.tubes.samples) if settings.samples == "joint" else 1
+                gradient_fitting.check(settings, own.prior, own.tubes.values.shape, samples_fitted)
+            early += record.edge_notice(own.tubes.origin, own.scaling, study.markers)
+            if earlier and prior is not None:
+                earlier_runs.check_scale(earlier.fit, earlier.origin, own.tubes, study)
+        warn(early)
 
-    if settings.has_draws:
-        outcomes = _sample(plans, settings, priors, earlier, prior is not None, progress)
-    else:
-        outcomes = [peak_fitting.carry_out(part, settings) for part in parts]
-    outcomes, short = regroup.as_asked(outcomes, parts, settings)
-    facts = record.provenance("gate") | {
-        "settings": settings.to_dict()
-        | {"priors": priors.to_dict(), "warm_start": warm_start is not None, "prior": prior is not None},
-        "seed": settings.seed,
-        **record.of_inputs(study, tubes, channels, offsets),
-        "parent": within.to_dict() if within else None,
-    }
+        if settings.has_draws:
+            outcomes = _sample(plans, settings, priors, earlier, prior is not None, progress)
+        else:
+            outcomes = [peak_fitting.carry_out(part, settings) for part in parts]
+        outcomes, short = regroup.as_asked(outcomes, parts, settings)
+        facts = record.provenance("gate", placement) | {
+            "settings": settings.to_dict()
+            | {"priors": priors.to_dict(), "warm_start": warm_start is not None, "prior": prior is not None},
+            "seed": settings.seed,
+            **record.of_inputs(study, tubes, channels, offsets),
+            "parent": within.to_dict() if within else None,
+        }
+        tubes, outcomes = gather(tubes, outcomes, settings)
+    if placement.hosts.index:
+        return cast(Result, None)
     names = list(earlier.contents.populations["name"]) if earlier and prior is not None else []
     contents = assemble(tubes, outcomes, settings, facts, names)
     contents.record["warnings"] += short
     warn(contents.record["warnings"])
     contents.record["warnings"][:0] = early
     contents.record["timings"]["total"] = time.perf_counter() - began
-    return annotate(data, Result(contents, tubes), key_added)
+    return annotate(data, result_of(contents, tubes), key_added)
+
+
+def _require_same_options(
+    hosts: Hosts, priors: Priors, earlier: earlier_runs.EarlierRun | None, is_prior: bool, within: Parent | None
+) -> None:
+    if hosts.count > 1:
+        taught = {"--prior" if is_prior else "--warm-start": earlier and sharing.digest(earlier.fit.draws)}
+        parent = within and [within.populations, within.contents.counts["events"].tolist()]
+        sharing.require_same(hosts, {"the priors": priors.to_dict(), "--parent": parent} | taught)
 
 
 def _check_parts(parts: Sequence[Tubes], settings: Settings) -> None:

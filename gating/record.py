@@ -6,7 +6,6 @@ import platform
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -14,22 +13,24 @@ from ..cytometry import Study
 from ..cytometry.names import find
 from ..diagnostics.convergence import COLUMNS, Convergence
 from ..inference.anomalies import Anomaly
+from ..inference.placement import DEFAULT_DEVICE, Placement
 from ..inference.scaling import Scaling
+from .devices import describe_placement
 from .tubes import Tubes, describe_inputs
 
 FORMAT_VERSION = 1
 _PACKAGES = ("cytobayes", "jax", "numpyro", "arviz", "numpy")
 
 
-def provenance(command: str) -> dict[str, Any]:
-    """What made a run, and when."""
+def provenance(command: str, placement: Placement = DEFAULT_DEVICE) -> dict[str, Any]:
+    """What made a run, when and where."""
     versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
     return {
         "format_version": FORMAT_VERSION,
         "command": command,
         "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "versions": versions | {"python": platform.python_version()},
-        "device": jax.default_backend(),
+        **describe_placement(placement),
     }
 
 

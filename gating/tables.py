@@ -42,10 +42,13 @@ def _with_medians(columns: dict[str, object], markers: Sequence[str], medians: n
     return pd.DataFrame(columns | dict(zip(names, medians.T, strict=True)))
 
 
-def summarize(values: np.ndarray, population: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each population's size, and its median and robust standard deviation in each channel."""
+def summarize(
+    values: np.ndarray, population: np.ndarray, count: int, shown: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each population's size, and its median and robust standard deviation in each channel. See `Tubes` for `shown`."""
     sizes = np.bincount(population, minlength=count + 1)
-    members = np.split(np.argsort(population, kind="stable"), sizes.cumsum()[:-1])[1:]
+    population = population if shown is None else population[shown]
+    members = np.split(np.argsort(population, kind="stable"), np.bincount(population).cumsum()[:-1])[1:]
     quantiles = np.full((3, count, values.shape[1]), np.nan)
     for index in np.flatnonzero(sizes[1:]) if values.size else ():
         quantiles[:, index] = np.percentile(values[members[index]], [16, 50, 84], axis=0)
@@ -60,7 +63,7 @@ def population_table(
     names: Sequence[str | None] = (),
 ) -> pd.DataFrame:
     """Each population over all samples, with its medians in the user's units. The first ones have these `names`."""
-    sizes, medians, spreads = summarize(tubes.values, population, count)
+    sizes, medians, spreads = summarize(tubes.values, population, count, tubes.shown)
     columns = {
         "population": np.arange(1, count + 1),
         "name": name_populations(markers, medians, spreads, sizes, names),
@@ -121,7 +124,9 @@ def anomaly_table(tubes: Tubes, anomalies: Sequence[Anomaly], markers: Sequence[
         "events": np.array([len(own.members) for own in anomalies], int),
         "log_odds": np.array([own.log_odds for own in anomalies], float),
     }
-    medians = np.array([np.median(tubes.values[own.members], 0) for own in anomalies], float).reshape(-1, len(markers))
+    medians = np.array([np.median(tubes.values_at(own.members), 0) for own in anomalies], float).reshape(
+        -1, len(markers)
+    )
     return _with_medians(columns, markers, medians)
 
 

@@ -19,6 +19,9 @@ class Hosts:
         """Every host's array, in order. With `to_first`, the other hosts get only their own."""
         return [array]
 
+    def give_up(self, error: BaseException) -> None:
+        """Tell the other hosts why this one stops."""
+
     def summed(self, array: Any) -> np.ndarray:
         """The sum of every host's array."""
         return np.sum(self.exchange(np.asarray(array)), 0)

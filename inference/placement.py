@@ -13,7 +13,9 @@ from jaxtyping import Float
 
 from .events import Events, chunk_size, chunks_for, lay_out, pack, unpack
 from .hosts import ALONE, Hosts
-from .shards import AXIS, SPLIT, is_split, replicated
+from .shards import AXIS, SPLIT, is_split, replicated, shardable, summed
+
+_add_up = shardable(static=0)(summed)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,6 +36,9 @@ class Placement:
     def as_default(self) -> AbstractContextManager[Any]:
         """Work that is not sharded goes to this host's first device. Each thread must enter this for itself."""
         return jax.default_device(self.own_devices[0]) if self.devices else nullcontext()
+
+    def connect(self) -> None:
+        """Open the links between the devices, while no host is busy: Gloo waits only half a minute for that."""
 
     def pack(self, values: Float[np.ndarray, "n d"], sample: np.ndarray) -> Events:
         """Lay out this host's events."""
@@ -83,6 +88,9 @@ class Sharded(Placement):
         pieces = [jax.device_put(part, device) for part, device in zip(parts, self.own_devices, strict=True)]
         shape = (len(self.devices) * len(pieces[0]), *pieces[0].shape[1:])
         return jax.make_array_from_single_device_arrays(shape, NamedSharding(self.mesh, SPLIT), pieces)
+
+    def connect(self) -> None:
+        _add_up(self._split(np.ones((len(self.own_devices), 1), np.int32))).block_until_ready()
 
     def _own_shares(self, events: Events) -> np.ndarray:
         return np.asarray(events.shares).reshape(self.hosts.count, -1)[self.hosts.index]
