@@ -1,23 +1,22 @@
 """The `cytobayes` command. JAX and pandas are imported inside the commands, so that `--help` is quick."""
 
-import contextlib
 import gc
 import importlib.metadata
 import io
 import sys
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ..cytometry.errors import CytobayesWarning, InputError
-from .console import printable, say, show_result, show_table
+from . import running
+from .console import printable, say, show_table
 from .folders import check_free
 from .inspection import inspect
 from .launch import HOST_TIMEOUT
-from .settings import CHOICES, MIN_EVENTS, MIN_FREQUENCY, Settings
+from .settings import CHECKPOINT_SECONDS, CHOICES, MIN_EVENTS, MIN_FREQUENCY, Settings
 
 if TYPE_CHECKING:
     from .result import Result
@@ -81,7 +80,10 @@ Coordinator = Annotated[str | None, typer.Option(help="Where host 0 listens for 
 HostTimeout = Annotated[
     int | None, typer.Option(help=f"Seconds to wait for a late or silent host. By default {HOST_TIMEOUT}.")
 ]
-_OF_HOSTS = ("hosts", "host_index", "coordinator", "host_timeout")
+Resume = Annotated[
+    bool, typer.Option("--resume", help="Go on with the run in DIR. With more --draws, extend a finished one.")
+]
+CheckpointSeconds = Annotated[float, typer.Option(help="The time between checkpoints.")]
 _THRESHOLD_HELP = "Leave an event unassigned if its best population is less probable than this."
 
 
@@ -92,54 +94,6 @@ def _names(text: str | None) -> list[str] | None:
 def _passed_on(arguments: dict[str, Any], *own: str) -> dict[str, Any]:
     """A command's arguments that the library takes under the same names."""
     return {name: value for name, value in arguments.items() if name not in own}
-
-
-def _check(out: Path, files: list[Path] | None, sheet: Path | None) -> None:
-    if not files and sheet is None:
-        raise InputError("there is nothing to read; name some files or a folder, or give --sheet")
-    check_free(out)
-
-
-@contextlib.contextmanager
-def _joined(options: dict[str, Any], out: Path, files: list[Path] | None) -> Iterator[None]:
-    """Put the hosts in the place of their options. Only the first speaks and writes, once the others have left."""
-    hosts, host_index, coordinator, timeout = map(options.pop, _OF_HOSTS)
-    if hosts is None:
-        if (host_index, coordinator, timeout) != (None, None, None):
-            raise InputError("--coordinator, --host-index and --host-timeout need --hosts; give it, or drop them")
-        _check(out, files, options["sheet"])
-        yield
-        return
-    from .cluster import join_hosts
-
-    timeout = HOST_TIMEOUT if timeout is None else timeout
-    with join_hosts(coordinator, hosts=hosts, host_index=host_index, timeout=timeout) as options["hosts"]:
-        if options["hosts"].index:
-            options["progress"] = False
-            warnings.simplefilter("ignore", CytobayesWarning)
-        else:
-            _check(out, files, options["sheet"])
-        yield
-
-
-def _finish(result: "Result | None", out: Path, write_fcs: bool) -> None:
-    """A fit is not thrown away because its inputs cannot be copied."""
-    if result is None:
-        return
-    try:
-        folder = result.save(out, write_fcs=write_fcs)
-    except InputError as error:
-        if not write_fcs:
-            raise
-        raise InputError(f"{error}. The run is saved in {result.save(out)}, without FCS copies") from None
-    say(f"Devices: {_devices(result.info)}")
-    show_result(result, folder)
-
-
-def _devices(record: dict[str, Any]) -> str:
-    own, hosts = [entry for entry in record.get("devices", ()) if not entry["host"]], record.get("hosts", 1)
-    names = [entry["name"] + f" ({entry['kind']})" * (entry["kind"] != record["device"]) for entry in own]
-    return (", ".join(names) or record["device"]) + f" on each of {hosts} hosts" * (hosts > 1)
 
 
 def _show_version(asked: bool) -> None:
@@ -227,26 +181,26 @@ def gate(
     host_index: HostIndex = None,
     coordinator: Coordinator = None,
     host_timeout: HostTimeout = None,
+    resume: Resume = False,
+    checkpoint_seconds: CheckpointSeconds = CHECKPOINT_SECONDS,
     write_fcs: WriteFcs = False,
     progress: ShowProgress = True,
 ) -> None:
     """Find the populations of one sample or of a study."""
     options = _passed_on(locals(), "files", "out", "prior_file", "expected_clusters", "write_fcs")
-    with _joined(options, out, files):
+    options |= {name: _names(options[name]) for name in ("channels", "exclude", "parent_populations")}
+
+    def work(files: Any, **options: Any) -> "Result":
         from ..models import Priors
-        from . import gate as gating
+        from .gate import gate
         from .prior_files import as_priors
 
         priors = as_priors(Priors, prior_file)
         if expected_clusters is not None:
             priors = as_priors(Priors, priors.to_dict() | {"expected_clusters": expected_clusters})
-        lists: dict[str, Any] = {
-            "channels": _names(channels),
-            "exclude": _names(exclude),
-            "parent_populations": _names(parent_populations),
-        }
-        result = gating.gate(files, **options | lists, priors=priors)
-    _finish(result, out, write_fcs)
+        return gate(files, **options, priors=priors)
+
+    running.fit(work, options, files, out, write_fcs)
 
 
 @app.command()
@@ -295,17 +249,21 @@ def decode(
     host_index: HostIndex = None,
     coordinator: Coordinator = None,
     host_timeout: HostTimeout = None,
+    resume: Resume = False,
+    checkpoint_seconds: CheckpointSeconds = CHECKPOINT_SECONDS,
     write_fcs: WriteFcs = False,
     progress: ShowProgress = True,
 ) -> None:
     """Count the cells of each specificity in a combinatorial multimer assay."""
     options = _passed_on(locals(), "files", "out", "prior_file", "write_fcs")
-    with _joined(options, out, files):
+    options |= {name: _names(options[name]) for name in ("multimers", "phenotype")}
+
+    def work(files: Any, **options: Any) -> "Result":
         from .decode import decode
 
-        lists: dict[str, Any] = {"multimers": _names(multimers), "phenotype": _names(phenotype)}
-        result = decode(files, **options | lists, priors=prior_file)
-    _finish(result, out, write_fcs)
+        return decode(files, **options, priors=prior_file)
+
+    running.fit(work, options, files, out, write_fcs)
 
 
 @app.command()
@@ -331,10 +289,10 @@ def predict(
 ) -> None:
     """Label new files with the populations of a saved run."""
     options = _passed_on(locals(), "run", "files", "out", "model", "write_fcs")
-    _check(out, files, sheet)
+    running.check(out, files, sheet)
     from .result import load
 
-    _finish(load(run, model=model).predict(files, **options), out, write_fcs)
+    running.finish(load(run, model=model).predict(files, **options), out, write_fcs)
 
 
 @app.command()
@@ -360,7 +318,7 @@ def regroup(
 
     groups = [(name.strip(), _names(members)) for name, _, members in (own.rpartition("=") for own in join or ())]
     asked = [{name: members} if name else members for name, members in groups] or populations
-    _finish(load(run, model=model).regroup(asked, tol=tol, h=h, h0=h0), out, write_fcs)
+    running.finish(load(run, model=model).regroup(asked, tol=tol, h=h, h0=h0), out, write_fcs)
 
 
 @app.command()

@@ -23,13 +23,16 @@ from ..models.multimer_priors import MultimerPriors
 from . import decode_plan, decode_tables, gradient_fitting, record, sharing
 from . import parent as parents
 from .annotated import KEY, annotate, check_key
+from .checkpoints import Checkpoints
 from .fitting import check_events, standardize
 from .gathering import gather_decoded, result_of
 from .prior_files import as_priors
 from .progress import progress_bar, warn
 from .result import Result
-from .settings import MIN_EVENTS, MIN_FREQUENCY, Settings
+from .settings import CHECKPOINT_SECONDS, MIN_EVENTS, MIN_FREQUENCY, Settings
 from .tubes import gateable
+
+_RECORDED = ("sampler", "variants", "components", "chains", "warmup", "draws", "thin", "seed")
 
 
 def decode(
@@ -65,6 +68,9 @@ def decode(
     key_added: str | None = KEY,
     device: Any = None,
     hosts: Hosts | None = None,
+    checkpoint: Any = None,
+    resume: bool = False,
+    checkpoint_seconds: float = CHECKPOINT_SECONDS,
     progress: bool = True,
 ) -> Result:
     """Count the cells of each specificity in a combinatorial, or a classical, multimer assay.
@@ -112,7 +118,8 @@ def decode(
     channels = [*markers, *colours]
     asked = {"the priors": priors.to_dict(), "--codes": [table.names, table.colours, table.bright], "--parent": terms}
     asked |= {"--phenotype-components": phenotype_components, "the thresholds": [min_events, min_frequency]}
-    with sharing.placed(device, hosts, settings) as placement:
+    checkpoints = Checkpoints.of(checkpoint, resume, checkpoint_seconds, settings)
+    with checkpoints, sharing.placed(device, hosts, settings) as placement:
         sharing.require_same(placement.hosts, asked | {"--multimers": colours})
         study = read_study(
             data,
@@ -147,6 +154,7 @@ def decode(
         if len(colours) > 1 and table.bright.all(1).any():
             name = table.names[table.bright.all(1).argmax()]
             early.append(f"{name} is bright in every colour, so only --parent can keep dead cells out of its count")
+        checkpoints.open(settings, tubes, asked | {"the preprocessing": study.preprocessing.to_dict()})
         warn(early)
 
         use_compilation_cache()
@@ -162,21 +170,19 @@ def decode(
             if settings.by_gradient:
                 run = gradient_fitting.run_nested(settings, prior, values, start, update)
             else:
-                mixture, sample = NestedMixture(), 0 * tubes.sample
-                run = run_chains(mixture, prior, values, sample, schedule, settings.seed, update, start, placement)
+                mixture, sample, where = NestedMixture(), 0 * tubes.sample, (placement, checkpoints.next_fit(prior))
+                run = run_chains(mixture, prior, values, sample, schedule, settings.seed, update, start, *where)
             update("subtypes", None)
             fit = interpret_nested(scaling, found, run, pooled)
             facts = record.provenance("decode", placement) | {
                 "settings": {
                     "model": "multimer",
-                    **{
-                        name: getattr(settings, name)
-                        for name in ("sampler", "components", "chains", "warmup", "draws", "thin", "seed")
-                    },
+                    **{name: value for name, value in settings.to_dict().items() if name in _RECORDED},
                     "phenotype_components": phenotype_components,
                     "priors": priors.to_dict(),
                 },
                 "seed": settings.seed,
+                "resumed": checkpoints.is_resumed,
                 **record.of_inputs(study, tubes, channels, offsets),
                 "decoding": {
                     "phenotype": list(study.markers[:first_colour]),

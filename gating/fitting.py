@@ -26,6 +26,7 @@ from ..inference.start import Earlier, Search, Slots
 from ..models import Priors
 from ..models.priors import ModelPrior
 from . import gradient_fitting, variants
+from .checkpoints import Checkpoints
 from .settings import MOST_CHANNELS, Settings
 from .tubes import Tubes
 
@@ -145,7 +146,12 @@ def sample_frequency(fit: Fit, values: np.ndarray, tubes: Tubes, settings: Setti
 
 
 def carry_out(
-    planned: Plan, settings: Settings, progress: Progress, warm_start: Fit | None = None, teacher: Fit | None = None
+    planned: Plan,
+    settings: Settings,
+    progress: Progress,
+    checkpoints: Checkpoints,
+    warm_start: Fit | None = None,
+    teacher: Fit | None = None,
 ) -> Outcome:
     """Sample, and turn the draws into populations. The prior is learned from `teacher`, on whose scale the plan is."""
     tubes, scaling, vague = planned
@@ -171,7 +177,8 @@ def carry_out(
         kernel = with_shifts(kernel_for(family), samples) if settings.shifts else kernel_for(family)
         mixture = Mixture(kernel, variants.weights_of(settings, 1 if is_pooled else samples))
         search = Search(settings.components, earlier, settings.sampler == "slice")
-        run = run_chains(mixture, prior, values, sample, schedule, settings.seed, progress, search, tubes.placement)
+        where = tubes.placement, checkpoints.next_fit(prior)
+        run = run_chains(mixture, prior, values, sample, schedule, settings.seed, progress, search, *where)
 
     began = time.perf_counter()
     progress("populations", None)

@@ -9,6 +9,8 @@ from pathlib import Path
 
 from ..cytometry import InputError
 
+CHECKPOINTS, RECORD = "checkpoint", "run.json"
+
 
 def check_free(folder: Path) -> None:
     """Refuse a folder that holds anything, or that cannot be made."""
@@ -20,6 +22,17 @@ def check_free(folder: Path) -> None:
         raise InputError(f"{folder}: {error.strerror}; choose another folder") from None
     if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
         raise InputError(f"{folder}: {nearest} is not a folder that can be written; choose another")
+
+
+def check_out(out: Path, resume: bool) -> None:
+    """Refuse a folder that is neither free nor to be resumed."""
+    if not (out / CHECKPOINTS).is_dir():
+        if resume and (out / RECORD).exists():
+            raise InputError(f"{out}: its run has no checkpoints, so it cannot be extended; gate into a new folder")
+        check_free(out)
+    elif not resume:
+        what = "extend it with --resume and more --draws" if (out / RECORD).exists() else "go on with --resume"
+        raise InputError(f"{out}: it already exists and holds a run; choose another folder, or {what}")
 
 
 @contextlib.contextmanager

@@ -10,16 +10,17 @@ from ..cytometry.study import as_names
 from ..inference.cache import use_compilation_cache
 from ..inference.hosts import Hosts
 from ..models import Priors
-from . import earlier_runs, gradient_fitting, peak_fitting, record, regroup, sharing
+from . import earlier_runs, gradient_fitting, peak_fitting, record, regroup, sharing, variants
 from .annotated import KEY, annotate, check_key
 from .assembly import assemble, parts_of
+from .checkpoints import Checkpoints
 from .fitting import Outcome, Plan, carry_out, check_events, on_scale_of, plan
 from .gathering import gather, result_of
 from .nesting import Parent
 from .prior_files import as_priors
 from .progress import progress_bar, warn
 from .result import Result, open_run
-from .settings import Settings
+from .settings import CHECKPOINT_SECONDS, Settings
 from .shifts import check_shifts
 from .tubes import Tubes, gateable
 
@@ -66,6 +67,9 @@ def gate(
     key_added: str | None = KEY,
     device: Any = None,
     hosts: Hosts | None = None,
+    checkpoint: Any = None,
+    resume: bool = False,
+    checkpoint_seconds: float = CHECKPOINT_SECONDS,
     progress: bool = True,
 ) -> Result:
     """Find the populations of one sample or of a study.
@@ -115,6 +119,8 @@ def gate(
             shared out between them. Default: JAX's default device.
         hosts: What `join_hosts` returns. Every host makes the same call, and holds only its share of the events.
             The first gets the result, and the others None.
+        checkpoint: A folder in which to keep checkpoints, `checkpoint_seconds` apart.
+        resume: Go on from those, to the draws of an unbroken run. With more `draws`, a finished run is extended.
         progress: Show progress on standard error.
 
     Raises:
@@ -159,8 +165,10 @@ def gate(
         reading = {"preprocessing": earlier.contents.preprocessing}
     sources = {"sample_column": sample_column, "sheet": sheet, "dataset": dataset, "offsets": offsets}
     sources |= {"compensate": compensate, "spillover": spillover}
-    with sharing.placed(device, hosts, settings) as placement:
-        _require_same_options(placement.hosts, priors, earlier, prior is not None, within)
+    checkpoints = Checkpoints.of(checkpoint, resume, checkpoint_seconds, settings)
+    asked = _beyond_settings(priors, earlier, prior is not None, within)
+    with checkpoints, sharing.placed(device, hosts, settings) as placement:
+        sharing.require_same(placement.hosts, asked)
         study = read_study(data, channels=channels, **reading, **sources, share=sharing.share_of(placement.hosts))
         sharing.require_same_study(placement.hosts, study)
         tubes, warnings = gateable(study, within.holds if within else None, placement)
@@ -169,16 +177,20 @@ def gate(
         check_shifts(settings, priors, len(tubes.samples), prior is not None)
         plans = [plan(part, priors) for part in parts] if settings.has_draws else []
         for own in plans:
+            samples_fitted = len(own.tubes.samples) if settings.samples == "joint" else 1
+            fitted = earlier and earlier.fit
+            notices = variants.check(settings, priors, own.prior, samples_fitted, fitted, prior is not None)
+            early += [text for text in notices if text not in early]
             if settings.by_gradient:
-                samples_fitted = len(own.tubes.samples) if settings.samples == "joint" else 1
                 gradient_fitting.check(settings, own.prior, own.tubes.values.shape, samples_fitted)
             early += record.edge_notice(own.tubes.origin, own.scaling, study.markers)
             if earlier and prior is not None:
                 earlier_runs.check_scale(earlier.fit, earlier.origin, own.tubes, study)
+        checkpoints.open(settings, tubes, asked | {"the preprocessing": study.preprocessing.to_dict()})
         warn(early)
 
         if settings.has_draws:
-            outcomes = _sample(plans, settings, priors, earlier, prior is not None, progress)
+            outcomes = _sample(plans, settings, priors, earlier, prior is not None, progress, checkpoints)
         else:
             outcomes = [peak_fitting.carry_out(part, settings) for part in parts]
         outcomes, short = regroup.as_asked(outcomes, parts, settings)
@@ -186,6 +198,7 @@ def gate(
             "settings": settings.to_dict()
             | {"priors": priors.to_dict(), "warm_start": warm_start is not None, "prior": prior is not None},
             "seed": settings.seed,
+            "resumed": checkpoints.is_resumed,
             **record.of_inputs(study, tubes, channels, offsets),
             "parent": within.to_dict() if within else None,
         }
@@ -201,13 +214,13 @@ def gate(
     return annotate(data, result_of(contents, tubes), key_added)
 
 
-def _require_same_options(
-    hosts: Hosts, priors: Priors, earlier: earlier_runs.EarlierRun | None, is_prior: bool, within: Parent | None
-) -> None:
-    if hosts.count > 1:
-        taught = {"--prior" if is_prior else "--warm-start": earlier and sharing.digest(earlier.fit.draws)}
-        parent = within and [within.populations, within.contents.counts["events"].tolist()]
-        sharing.require_same(hosts, {"the priors": priors.to_dict(), "--parent": parent} | taught)
+def _beyond_settings(
+    priors: Priors, earlier: earlier_runs.EarlierRun | None, is_prior: bool, within: Parent | None
+) -> dict[str, Any]:
+    """The other options that all hosts, and a run that is resumed, must agree on."""
+    taught = {"--prior" if is_prior else "--warm-start": earlier and sharing.digest(earlier.fit.draws)}
+    parent = within and [within.populations, within.contents.counts["events"].tolist()]
+    return {f"the prior {name}": value for name, value in priors.to_dict().items()} | {"--parent": parent} | taught
 
 
 def _check_parts(parts: Sequence[Tubes], settings: Settings) -> None:
@@ -227,6 +240,7 @@ def _sample(
     earlier: earlier_runs.EarlierRun | None,
     is_prior: bool,
     progress: bool,
+    checkpoints: Checkpoints,
 ) -> list[Outcome]:
     """Carry out the plans in order. In a sequence, each fit teaches the next."""
     use_compilation_cache()
@@ -235,7 +249,7 @@ def _sample(
     for own in plans:
         with progress_bar(progress, own.tubes.title) as update:
             planned = on_scale_of(own, teacher, priors) if teacher else own
-            outcomes.append(carry_out(planned, settings, update, start, teacher))
+            outcomes.append(carry_out(planned, settings, update, checkpoints, start, teacher))
         teacher = outcomes[-1].fit if settings.samples == "sequential" else None
     return outcomes
 

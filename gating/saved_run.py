@@ -13,10 +13,10 @@ from ..cytometry import InputError
 from ..cytometry.names import safe_file_name
 from . import draw_file
 from .contents import Contents
+from .folders import CHECKPOINTS, RECORD
 from .record import FORMAT_VERSION
 from .settings import names_code
 
-RECORD = "run.json"
 _TABLES = ("populations", "counts", "anomalies")
 _DECODE_TABLES = ("specificities", "uncoded")
 _NUMBER_COLUMNS = {
@@ -85,6 +85,8 @@ def _read_events(folder: Path, sample: str, count: int) -> pd.DataFrame:
 def read(folder: Path, model: Any = None) -> Contents:
     """A saved run. `model` is the code of its variant, if the user gives that."""
     if not (folder / RECORD).is_file():
+        if (folder / CHECKPOINTS).is_dir():
+            raise InputError(f"{folder}: its run has not finished; wait, or run its command again with --resume")
         raise InputError(
             f"{folder}: there is no {RECORD}, so this is not a saved run; give the folder that --out named"
         )

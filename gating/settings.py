@@ -13,6 +13,7 @@ MOST_COMPONENTS = 256  # labels are stored in one byte
 MOST_CHAINS = 20
 MOST_STRENGTH = 10_000  # the densities of sharper learned parts are not accurate in float32
 _MOST_SWEEPS = 10**7
+CHECKPOINT_SECONDS = 30.0
 MIN_EVENTS, MIN_FREQUENCY = 10, 2e-5  # for a positive call
 
 PARTITIONS = ("binder", "f-measure", "pear")
@@ -202,6 +203,11 @@ def names_code(saved: Mapping[str, Any]) -> bool:
         option not in saved.get("variants", {}) and saved.get(option, built_in[0]) not in (*built_in, "multimer")
         for option, built_in in _SWAPPABLE.items()
     )
+
+
+def keeps_checkpoints(model: Any, sampler: str) -> bool:
+    """Whether a run can be resumed."""
+    return model != "flowpeaks" and sampler not in GRADIENT_SAMPLERS
 
 
 def flag(name: str) -> str:

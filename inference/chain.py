@@ -169,7 +169,7 @@ class Chain:
     def _block_and_moves(self, thin: int) -> Any:
         draws = self.block(thin)
         due, self._since_move = divmod(self._since_move + BLOCK * thin, _SWEEPS_PER_MOVE)
-        for _ in range(due if isinstance(self.mixture, Mixture) else 0):
+        for _ in range(due if isinstance(self.mixture, Mixture) and self.mixture.weights.can_regroup else 0):
             self.state, info = split_merge.build_kernel(self.mixture)(self.key(), self.state, self.prior, self.events)
             self.moves += (1, bool(info.accepted))
         return draws
