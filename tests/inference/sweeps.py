@@ -1,0 +1,43 @@
+"""A small model and state for each kind of sweep, for the tests of devices."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from cytobayes.inference.families import GaussianKernel, SkewNormalKernel, SkewTKernel
+from cytobayes.inference.families.shifted import with_shifts
+from cytobayes.inference.gibbs import Mixture
+from cytobayes.inference.hierarchical import HierarchicalProcess, ReflectedMetropolis
+from cytobayes.inference.nested import Nested, NestedMixture
+from cytobayes.inference.slice_sampler import SliceMixture
+from cytobayes.inference.start import init
+from cytobayes.inference.stick_breaking import DirichletProcess
+from cytobayes.models import MultimerPriors, Priors
+
+SLOTS, CHANNELS = 4, 3
+MIXTURES = {
+    "gaussian": Mixture(GaussianKernel(), DirichletProcess()),
+    "skew-normal": Mixture(SkewNormalKernel(), DirichletProcess()),
+    "skew-t": Mixture(SkewTKernel(), DirichletProcess()),
+    "hierarchical": Mixture(GaussianKernel(diagonal=True), HierarchicalProcess(2)),
+    "metropolis": Mixture(GaussianKernel(), ReflectedMetropolis(2)),
+    "shifts": Mixture(with_shifts(SkewTKernel(), 2), HierarchicalProcess(2)),
+    "slice": SliceMixture(GaussianKernel()),
+    "multimer": NestedMixture(),
+}
+
+
+def _state(mixture, prior, events, dimension):
+    means = np.random.default_rng(0).normal(size=(SLOTS, dimension)).astype(np.float32)
+    components = mixture.family.match_moments(means, jnp.tile(jnp.eye(dimension), (SLOTS, 1, 1)), 0.1 * means)
+    return init(mixture, prior, events, components, np.log(np.full(SLOTS, 1 / SLOTS, np.float32)))
+
+
+def model_on(name, events):
+    """The mixture, its prior, and a state."""
+    mixture, units = MIXTURES[name], (np.zeros(CHANNELS), np.ones(CHANNELS))
+    if name != "multimer":
+        prior = Priors().resolve(*units, 1000)
+        return mixture, prior, _state(mixture, prior, events, CHANNELS)
+    prior = MultimerPriors(background=[0, 0], high=[2, 2]).resolve(*units, 1, 1000)
+    first = _state(mixture.phenotype, prior.phenotype, events, 1)
+    return mixture, prior, Nested(first, _state(mixture.multimer(SLOTS), prior.multimer, events, 2))
