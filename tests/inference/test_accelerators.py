@@ -67,7 +67,7 @@ def test_so_do_the_split_merge_move_and_the_restart(name):
 def test_a_rounded_product_and_a_callback_would_be_found():
     square = np.eye(3, dtype=np.float32)
     assert len(faults_on_cuda(jnp.matmul, square, square)) == 1
-    with pytest.raises((NotImplementedError, ValueError), match="callback|lowering platform"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         faults_on_cuda(lambda array: jax.pure_callback(np.sin, array, array), square)
 
 
