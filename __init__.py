@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cytobayes.cytometry import CytobayesWarning, InputError, Sample, read
+    from cytobayes.experiments.sweeps.runner import sweep
     from cytobayes.gating.decode import decode
     from cytobayes.gating.estimator import GatingMixture
     from cytobayes.gating.gate import gate
@@ -34,6 +35,7 @@ __all__ = [
     "load",
     "posterior_mode",
     "read",
+    "sweep",
 ]
 
 _HOMES = {
@@ -50,6 +52,7 @@ _HOMES = {
     "load": "gating.result",
     "posterior_mode": "inference.posterior_mode",
     "read": "cytometry",
+    "sweep": "experiments.sweeps.runner",
 }
 _FOLDERS = ("cytometry", "diagnostics", "experiments", "inference", "models")
 

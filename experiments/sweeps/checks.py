@@ -1,0 +1,106 @@
+"""Refuse a bad value before anything runs, and find which cells can share compiled code."""
+
+import dataclasses
+import inspect
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...cytometry import InputError, read_study
+from ...cytometry.sources import load
+from ...gating.part_files import load_part
+from ...gating.prior_files import as_priors
+from ...gating.settings import CHOICES, Settings
+from ...models import Priors
+from .fingerprints import forget_old_code
+from .fitting import inputs_of
+from .grid import VARIANT_OPTIONS, Cell, default_of
+from .spec import DEFAULTS, PATH_OPTIONS, require_known
+
+_SETTINGS = {field.name for field in dataclasses.fields(Settings)}
+_READING = set(inspect.signature(read_study).parameters)
+_EARLIER_RUNS = ("prior", "warm_start")
+
+
+def check_settings(cells: Sequence[Cell]) -> None:
+    """Put each cell's options to the checks of `gate`. A variant is loaded once."""
+    parts: dict[tuple[str, str], Any] = {}
+    for cell in cells:
+        if cell.job["seed"] != cells[0].job["seed"]:
+            continue
+        options = dict(cell.job["options"])
+        for name, value in options.items():
+            _check_kind(name, value)
+        for name in VARIANT_OPTIONS:
+            if ":" in (text := options.get(name, "")):
+                if (name, text) not in parts:
+                    forget_old_code(cell.job["checksums"])
+                    parts[name, text] = load_part(name, text)
+                options[name] = parts[name, text]
+        options.setdefault("samples", default_of("samples", options.get("model")))
+        try:
+            Settings(**{name: value for name, value in options.items() if name in _SETTINGS})
+            as_priors(Priors, cell.job["priors"])
+        except InputError as error:
+            raise InputError(f"{error} (in the cell {cell.describe()})") from None
+
+
+def _check_kind(name: str, value: Any) -> None:
+    """What Python would take for something else: the text "false" is true, and true is 1."""
+    default = DEFAULTS[name]
+    if isinstance(default, bool) and not isinstance(value, bool):
+        raise InputError(f"{name} is {value!r}; make it true or false")
+    if isinstance(value, list) and name in _SETTINGS:
+        raise InputError(f"{name} is {value!r}; give one value, or list them under [grid]")
+    is_text = name in (*VARIANT_OPTIONS, *PATH_OPTIONS)
+    if (is_text and not isinstance(value, str)) or (isinstance(value, bool) and not isinstance(default, bool)):
+        raise InputError(f"{name} cannot be {value!r}; see the options of gate")
+    if name in CHOICES and isinstance(value, str) and ":" not in value and not value.isdecimal():
+        if name in VARIANT_OPTIONS and value.endswith(".py"):
+            raise InputError(f"{name} is {value!r}; add the name of your part, as in FILE.py:NAME")
+        require_known(value, CHOICES[name], f"choice of {name}")
+
+
+def group_by_shape(cells: Sequence[Cell]) -> list[list[Cell]]:
+    """Read each study once, which checks its channels and its truth; and group the cells that compile alike."""
+    sizes: dict[str, tuple[int, ...]] = {}
+    groups: dict[str, list[Cell]] = {}
+    for cell in cells:
+        options = cell.job["options"]
+        reading = {name: value for name, value in options.items() if name in (*_READING, *_EARLIER_RUNS)}
+        try:
+            if (key := json.dumps([cell.data, reading])) not in sizes:
+                sizes[key] = _size(cell.job | {"options": reading})
+            if size := sizes[key]:
+                Priors(**cell.job["priors"]).resolve(np.zeros(size[1]), np.ones(size[1]), size[2])
+        except (ValueError, TypeError, LookupError, ArithmeticError, MemoryError, AttributeError) as error:
+            remedy = "" if isinstance(error, InputError) else "; check its options and arguments"
+            raise InputError(f"{error}{remedy} (in the cell {cell.describe()})") from None
+        # Real numbers reach the compiled code as arguments, and event counts are padded to a power of two.
+        fixed = {name: own for name, own in options.items() if name not in _READING and not isinstance(own, float)}
+        shape = [fixed, size and [*size[:2], (size[2] - 1).bit_length()]]
+        groups.setdefault(json.dumps(shape, sort_keys=True), []).append(cell)
+    return list(groups.values())
+
+
+def _size(job: dict[str, Any]) -> tuple[int, ...]:
+    """The samples, channels and events; or nothing, if only the cell can tell."""
+    try:
+        events, options, _ = inputs_of(job)
+        if any(name in options for name in _EARLIER_RUNS):
+            return ()
+        study = read_study(events, **options)
+    except InputError:
+        if all(map(_is_readable, job["source"].get("files", ()))):
+            raise
+        return ()  # A damaged file is no fault of the spec, and fails only its own cells.
+    return len(study.samples), len(study.channels), sum(len(own.events) for own in study.samples)
+
+
+def _is_readable(path: str) -> bool:
+    try:
+        return not load(path, path, raw=True).faults
+    except InputError:
+        return False

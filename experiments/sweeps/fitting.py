@@ -1,0 +1,136 @@
+"""Fit one cell, in whichever process is given it. Jobs and outcomes are plain JSON."""
+
+import functools
+import importlib.metadata
+import math
+import threading
+import time
+import traceback
+import uuid
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ...cytometry import CytobayesWarning, InputError
+from ...cytometry.names import find
+from ...cytometry.parts import column_values
+from ...cytometry.sources import load
+from ...cytometry.study import as_names
+from ...gating.gate import gate
+from ...gating.result import Result
+from ...inference.chain import SamplerError
+from .data import simulate
+from .fingerprints import checksum, forget_old_code
+
+# NumPyro's handlers and Python's warning filters belong to the process, and a Dask worker may have several threads.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@functools.cache
+def _compiling() -> Counter[str]:
+    """How many programs this process has compiled or loaded from the cache, and how long that and tracing took."""
+    totals: Any = Counter()
+
+    def listen(event: str, duration_secs: float, **_: Any) -> None:
+        if event.endswith("/backend_compile_duration"):
+            totals.update(compilations=1, compile_seconds=duration_secs)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return totals
+
+
+def run_cell(job: dict[str, Any]) -> dict[str, Any]:
+    """The cell's columns of the table. Whatever goes wrong is reported in them."""
+    with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore", category=CytobayesWarning):
+        before, began = _compiling().copy(), time.perf_counter()
+        try:
+            outcome = {"status": "done", **_fit(job)}
+        except (Exception, SystemExit) as error:
+            is_ours = isinstance(error, InputError | SamplerError)
+            outcome = failure(str(error) if is_ours else f"{type(error).__name__}: {error}")
+            outcome |= {"seconds": round(time.perf_counter() - began, 3), "traceback": traceback.format_exc()}
+        spent = {name: round(_compiling()[name] - before[name], 3) for name in ("compilations", "compile_seconds")}
+    return outcome | spent | {"version": importlib.metadata.version("cytobayes")}
+
+
+def failure(message: str) -> dict[str, Any]:
+    """The outcome of a cell that failed."""
+    return {"status": "failed", "error": " ".join(message.split())[:1000]}
+
+
+def _fit(job: dict[str, Any]) -> dict[str, Any]:
+    _require_same_files(job)
+    if (scratch := job.get("scratch")) and not Path(scratch).is_dir():
+        raise InputError(f"the worker cannot see {scratch}; to save runs, put --out on a disk that the workers share")
+    forget_old_code(job["checksums"])
+    events, options, truth = inputs_of(job)
+    result = gate(events, **options, priors=job["priors"], seed=job["fit_seed"], progress=False)
+    _require_same_files(job)
+    frequencies = result.convergence.frequencies
+    outcome = {
+        "events": sum(map(len, result.labels.values())),
+        "populations_found": len(result.populations),
+        **(_scores(result, truth, job["source"].get("truth")) if truth else {}),
+        "converged": result.convergence.converged,
+        "rhat": _number(frequencies["rhat"].max()),
+        "ess": _number(frequencies["ess"].min()),
+        "seconds": round(result.info["timings"]["total"], 3),
+        "warnings": " | ".join(result.warnings),
+    }
+    if scratch:
+        outcome["saved_as"] = result.save(Path(scratch) / uuid.uuid4().hex).name
+    return outcome
+
+
+def _number(value: Any) -> float | None:
+    return None if math.isnan(value) else float(value)
+
+
+def _require_same_files(job: dict[str, Any]) -> None:
+    for path, expected in job["checksums"].items():
+        if checksum(path) != expected:
+            raise InputError(f"{path} is not the file that the sweep began with; run the sweep again")
+
+
+def inputs_of(job: dict[str, Any]) -> tuple[Any, dict[str, Any], dict[Any, np.ndarray]]:
+    """The events; the options, which keep the truth out of the fit; and the true labels by file or by sample."""
+    source, options = job["source"], job["options"]
+    if "simulator" in source:
+        events, labels = simulate(source, job["seed"])
+        names = [f"sample{number}" for number in range(1, len(events) + 1)]
+        return dict(zip(names, events, strict=True)), options, dict(zip(names, labels, strict=True))
+    if (column := source["truth"]) is None:
+        return source["files"], options, {}
+    truth, is_channel, wanted = {}, False, as_names(options.get("channels"))
+    for path in source["files"]:
+        table = load(path, path, raw=True, dataset=options.get("dataset", 0), offsets=options.get("offsets"))
+        truth[Path(path)] = column_values(table, column)[1].copy()
+        position = find(column, table.channels, table.markers)
+        is_channel |= position is not None or find(column, list(table.text), list(table.text)) is not None
+        if position is not None and position in [find(own, table.channels, table.markers) for own in wanted or ()]:
+            raise InputError(f"{column!r} is the truth, so it cannot be clustered on; take it out of channels")
+    # An earlier run fixes the channels; scoring then refuses a truth that is among them.
+    if is_channel and wanted is None and not {"prior", "warm_start"} & set(options):
+        options = options | {"exclude": [*(as_names(options.get("exclude")) or ()), column]}
+    return source["files"], options, truth
+
+
+def _scores(result: Result, truth: dict[Any, np.ndarray], column: str | None) -> dict[str, Any]:
+    """The mean scores of the samples; and the size of the rarest true population, beside that of its match."""
+    labels = {}
+    for sample in result._events().samples:
+        whole = truth[sample.path or sample.name]
+        labels[sample.name] = whole if sample.rows is None else whole[sample.rows]
+    scores = result.score(labels, column=column).drop(columns="sample")
+    sizes = pd.Series(np.concatenate(list(labels.values()))).value_counts().drop([0, "0", ""], errors="ignore")
+    rarest, matched = sizes.idxmin(), 0
+    for name, found in result.labels.items():
+        if (holders := found[(labels[name] == rarest) & (found > 0)]).size:
+            matched += np.count_nonzero(found == np.bincount(holders).argmax())
+    means = {name: float(np.mean(scores[name])) for name in scores}
+    return means | {"rare_true": int(sizes.min()), "rare_found": int(matched)}

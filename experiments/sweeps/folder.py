@@ -1,0 +1,77 @@
+"""A sweep's folder. Each cell's record is what counts, and `results.csv` is written from the records."""
+
+import contextlib
+import json
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ...cytometry import InputError
+from ...gating.folders import check_free
+from ...gating.locks import held
+from .grid import Cell
+
+_MARKER, _LOCK, _SCRATCH = "sweep.json", ".lock", ".partial"
+_FORMAT_VERSION = 1
+
+
+class Folder:
+    """Only the sweep's own process writes here, and only while it has `claimed` the folder."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.scratch = path, path.absolute() / _SCRATCH
+        try:
+            marker = json.loads((path / _MARKER).read_bytes())
+        except (OSError, ValueError):
+            marker = None
+        if isinstance(marker, dict) and marker.get("command") == "sweep":
+            if marker.get("format_version") != _FORMAT_VERSION:
+                raise InputError(f"{path}: another version of cytobayes wrote this sweep; upgrade, or choose a new --out")
+        elif not (os.path.isfile(path / _LOCK) and set(os.listdir(path)) <= {_LOCK, _SCRATCH}):
+            check_free(path)
+
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[None]:
+        self.path.mkdir(parents=True, exist_ok=True)
+        with held(self.path / _LOCK):
+            shutil.rmtree(self.scratch, ignore_errors=True)
+            self.scratch.mkdir(exist_ok=True)
+            try:
+                self.write(_MARKER, json.dumps({"command": "sweep", "format_version": _FORMAT_VERSION}))
+                (self.path / "cells").mkdir(exist_ok=True)
+                yield
+            finally:
+                shutil.rmtree(self.scratch, ignore_errors=True)
+
+    def write(self, name: str, text: str) -> None:
+        """A reader sees the old file or the new one, whenever the sweep is killed."""
+        partial = self.scratch / Path(name).name
+        partial.write_text(text, "utf-8", "backslashreplace", newline="")
+        partial.replace(self.path / name)
+
+    def outcomes(self) -> dict[str, dict[str, Any]]:
+        """What each recorded cell found. A damaged record counts as none."""
+        found = {}
+        for path in (self.path / "cells").glob("*.json"):
+            with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+                outcome = json.loads(path.read_bytes())["outcome"]
+                if outcome["status"] in ("done", "failed"):
+                    found[path.stem] = outcome | self._run_of(path.stem)
+        return found
+
+    def _run_of(self, cell: str) -> dict[str, str | None]:
+        return {"run": f"runs/{cell}" if (self.path / "runs" / cell / "run.json").is_file() else None}
+
+    def record(self, cell: Cell, outcome: dict[str, Any]) -> dict[str, Any]:
+        """Keep a cell's outcome, and the run that its worker saved."""
+        if saved_as := outcome.pop("saved_as", None):
+            place = self.path / "runs" / cell.id
+            place.parent.mkdir(exist_ok=True)
+            if place.exists():  # A sweep was killed between saving the run and recording it.
+                place.rename(self.scratch / cell.id)
+            (self.scratch / saved_as).rename(place)
+        job = {name: value for name, value in cell.job.items() if name != "scratch"}
+        self.write(f"cells/{cell.id}.json", json.dumps({"data": cell.data, **job, "outcome": outcome}, indent=1))
+        return outcome | self._run_of(cell.id)

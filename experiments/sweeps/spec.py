@@ -1,0 +1,171 @@
+"""A sweep's spec, from a TOML file or a dict, with every key checked. docs/sweeps.md gives the format."""
+
+import dataclasses
+import difflib
+import inspect
+import math
+import os
+import tomllib
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...cytometry import InputError
+from ...cytometry.text_encoding import to_utf8
+from ...gating.gate import gate
+from ...gating.prior_files import as_priors
+from ...gating.settings import Settings
+from ...models import Priors
+
+MOST_CELLS = 10_000
+_SECTIONS = ("data", "seeds", "options", "grid")
+_OF_THE_RUNNER = ("data", "seed", "progress", "key_added", "hosts", "checkpoint", "resume")
+_PARAMETERS = {name: own for name, own in inspect.signature(gate).parameters.items() if name not in _OF_THE_RUNNER}
+PRIORS = {field.name: field.default for field in dataclasses.fields(Priors)}
+DEFAULTS = {name: own.default for name, own in _PARAMETERS.items()} | PRIORS
+PATH_OPTIONS = {"sheet", "spillover", *(name for name, own in _PARAMETERS.items() if "PathLike" in str(own.annotation))}
+
+Options = dict[str, Any]
+
+
+class Spec(NamedTuple):
+    """Paths start at `folder`. A grid is a list of axes, and an axis lists the options that each of its steps sets."""
+
+    folder: Path
+    data: list[Any]
+    seeds: Sequence[int]
+    options: Options
+    grids: list[list[list[Options]]]
+
+
+def read_spec(source: Any) -> Spec:
+    """The spec in a TOML file or a dict."""
+    if isinstance(source, Mapping):
+        folder, given = Path.cwd(), source
+    elif isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        folder, given = path.absolute().parent, _read_toml(path)
+    else:
+        raise InputError(f"it is a {type(source).__name__}; give a TOML file or a dict")
+    for key in given:
+        if key in DEFAULTS:
+            raise InputError(f"{key} is an option; put one value under [options], or a list of them under [grid]")
+        require_known(key, _SECTIONS, "key")
+    given = {key: plain(value, key) for key, value in given.items()}
+    if not given.get("data"):
+        raise InputError("it has no data; add a [[data]] table with files or a simulator")
+    grids = [_axes(_table(own, "[grid]"), folder) for own in as_list(given.get("grid") or {})]
+    options = options_of(_table(given.get("options", {}), "[options]"), folder, "[options]")
+    return Spec(folder, as_list(given["data"]), _seeds(given.get("seeds", 1)), options, grids)
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(to_utf8(path.read_bytes(), path.name)[0].decode())
+    except OSError as error:
+        raise InputError(f"it cannot be read ({error.strerror}); check the path") from None
+    except InputError:
+        raise InputError("it is not text; give a TOML file") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"it is not valid TOML: {error}; correct it") from None
+
+
+def as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _table(value: Any, place: str) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(f"{place} is {value!r}; make it a table of names and values")
+    return value
+
+
+def require_known(name: Any, known: Collection[str], kind: str) -> None:
+    """Refuse a misspelt name, with the near ones."""
+    if isinstance(name, str) and name in known:
+        return
+    if near := difflib.get_close_matches(str(name).lower().replace("-", "_"), known):
+        raise InputError(f"there is no {kind} called {name!r}; did you mean {' or '.join(near)}?")
+    raise InputError(f"there is no {kind} called {name!r}; choose from {', '.join(known) or 'none'}")
+
+
+def plain(value: Any, key: str) -> Any:
+    """The value as JSON, since it is sent to other processes and written down."""
+    if isinstance(value, Priors):
+        value = {name: own for name, own in value.to_dict().items() if own != PRIORS[name]}
+    if isinstance(value, np.ndarray | np.generic) and value.size <= MOST_CELLS:
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(name): plain(own, name) for name, own in value.items()}
+    if isinstance(value, range) and value[MOST_CELLS:]:
+        raise InputError(f"{key} has more values than the limit of {MOST_CELLS:,} cells; split the sweep")
+    if isinstance(value, list | tuple | range):
+        return [plain(own, key) for own in value]
+    if isinstance(value, os.PathLike):
+        return os.fsdecode(value)
+    if isinstance(value, float) and not math.isfinite(value):
+        raise InputError(f"{key} is {value}; give a finite number")
+    if isinstance(value, str) and "\0" in value:
+        raise InputError(f"{key} holds a null character; remove it")
+    if value is None or isinstance(value, str | int | float):
+        return value
+    remedy = 'name a variant as "FILE.py:NAME"' if key in ("model", "weights") else "give text, numbers or a file"
+    raise InputError(f"{key} holds a {type(value).__name__}, which a spec cannot; {remedy}")
+
+
+def _seeds(given: Any) -> Sequence[int]:
+    if isinstance(given, list) and given:
+        return list(dict.fromkeys(Settings.checked("seed", own) or 0 for own in given))
+    if type(given) is not int or given < 1:
+        raise InputError(f"seeds is {given!r}; give how many, from 1, or a list of them")
+    if given > MOST_CELLS:
+        raise InputError(f"{given:,} seeds are more than the limit of {MOST_CELLS:,} cells; split the sweep")
+    return range(given)
+
+
+def _require_option(name: str, place: str, others: Sequence[str] = ()) -> None:
+    if name in ("seed", *_SECTIONS):
+        section = name + "s" * (name == "seed")
+        raise InputError(f"{place} cannot hold {name}; put {section} at the top of the spec, above the first table")
+    if name == "truth":
+        raise InputError(f"{place} cannot hold truth; put it in each [[data]] table")
+    require_known(name, [*DEFAULTS, *others], f"option of {place}")
+
+
+def options_of(table: Mapping[str, Any], folder: Path, place: str, others: Sequence[str] = ()) -> Options:
+    """Options of `gate` and fields of `Priors`, side by side. `others` are further keys, which are left out."""
+    options = {}
+    for name, value in table.items():
+        if name in others:
+            continue
+        _require_option(name, place, others)
+        if name != "priors":
+            options[name] = value
+        elif value is not None:
+            if isinstance(value, str):
+                value = plain(as_priors(Priors, folder / os.path.expanduser(value)), name)
+            for field in _table(value, f"priors in {place}"):
+                require_known(field, PRIORS, "prior")
+            if twice := set(value) & set(table):
+                raise InputError(f"{place} sets {min(twice)} twice; keep one")
+            options |= value
+    return options
+
+
+def _axes(table: Mapping[str, Any], folder: Path) -> list[list[Options]]:
+    pairs = [(name, values) for name, values in table.items() if not (name == "priors" and isinstance(values, dict))]
+    if isinstance(table.get("priors"), dict):
+        pairs += options_of({"priors": table["priors"]}, folder, "[grid]").items()
+    axes, taken = [], set()
+    for name, values in pairs:
+        _require_option(name, "[grid]")
+        if values == []:
+            raise InputError(f"[grid] lists no value for {name}; give at least one, or drop it")
+        axes.append([options_of({name: value}, folder, "[grid]") for value in as_list(values)])
+        names = set().union(*axes[-1])
+        if twice := names & taken:
+            raise InputError(f"[grid] sets {min(twice)} twice; keep one")
+        taken |= names
+    return axes

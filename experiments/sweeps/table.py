@@ -1,0 +1,64 @@
+"""The tidy table: a row for each cell, with its settings and what it found."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from ...diagnostics.scores import Scores
+from ...gating.saved_run import _FORMULA
+from .grid import Cell, default_of, foreign_to
+
+_OUTCOME = {
+    "status": object,
+    "events": "Int64",
+    "populations_found": "Int64",
+    **dict.fromkeys(Scores._fields, float),
+    "rare_true": "Int64",
+    "rare_found": "Int64",
+    "converged": "boolean",
+    "rhat": float,
+    "ess": float,
+    "seconds": float,
+    "compile_seconds": float,
+    "compilations": "Int64",
+    **dict.fromkeys(("version", "run", "warnings", "error"), object),
+}
+
+
+def _setting(cell: Cell, name: str) -> Any:
+    model = cell.settings.get("model")
+    value = cell.settings.get(name)
+    if value is None and name not in foreign_to(model):
+        value = default_of(name, model)
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value
+
+
+def settings_table(cells: Sequence[Cell]) -> pd.DataFrame:
+    """Each cell's value of every option that the spec names. It is empty where `gate` chooses, or has no use for it."""
+    columns: dict[str, Any] = {"cell": [own.id for own in cells], "data": [own.data for own in cells]}
+    for name in dict.fromkeys(["model", *(name for own in cells for name in own.settings)]):
+        values = [_setting(own, name) for own in cells]
+        is_whole = None in values and {type(own) for own in values} == {int, type(None)}
+        columns[name] = pd.Series(values, dtype="Int64" if is_whole else None)
+    return pd.DataFrame(columns | {name: [own.job[name] for own in cells] for name in ("seed", "fit_seed")})
+
+
+def with_outcomes(settings: pd.DataFrame, outcomes: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
+    """The rows of the cells that have an outcome."""
+    table = settings.loc[settings["cell"].isin(list(outcomes))].reset_index(drop=True)
+    found = [outcomes[own] for own in table["cell"]]
+    return table.assign(
+        **{name: pd.Series([own.get(name) for own in found], dtype=kind) for name, kind in _OUTCOME.items()}
+    )
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """With no text that a spreadsheet would run."""
+
+    def guard(value: Any) -> Any:
+        return _FORMULA.sub("'", value) if isinstance(value, str) else value
+
+    text = table.select_dtypes(exclude=["number", "bool", "boolean"])
+    return table.assign(**{name: text[name].map(guard) for name in text}).to_csv(index=False)
