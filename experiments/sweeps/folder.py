@@ -28,7 +28,9 @@ class Folder:
             marker = None
         if isinstance(marker, dict) and marker.get("command") == "sweep":
             if marker.get("format_version") != _FORMAT_VERSION:
-                raise InputError(f"{path}: another version of cytobayes wrote this sweep; upgrade, or choose a new --out")
+                raise InputError(
+                    f"{path}: another version of cytobayes wrote this sweep; upgrade, or choose a new --out"
+                )
         elif not (os.path.isfile(path / _LOCK) and set(os.listdir(path)) <= {_LOCK, _SCRATCH}):
             check_free(path)
 
