@@ -21,7 +21,8 @@ class Convergence:
     Attributes:
         table: `quantity`, `sample`, `population` (0 if it is not a frequency), `rhat`, `ess`, and
             `chain_range`, the distance between the highest and the lowest chain's mean.
-        converged: Whether every frequency has R-hat below 1.05 and ESS of 100 or more; None without draws.
+        converged: Whether every frequency has R-hat below 1.05 and ESS of 100 or more; None without chains,
+            unless SVI's fits disagree.
         verdict: The same in plain words.
     """
 
@@ -89,10 +90,34 @@ def _in_words(quantity: str) -> str:
     return "the " + words.replace("_", " ")
 
 
+def _without_chains(table: pd.DataFrame, fits: int, noun: str, sampler: str) -> Convergence:
+    """R-hat and ESS would flatter independent draws from an approximation, so they are left out."""
+    blank = table.assign(rhat=np.nan, ess=np.nan)
+    if sampler == "mode":
+        verdict = (
+            f"This is one mode of the posterior, the highest that {fits} start{'s' * (fits > 1)} reached. It has no "
+            "draws, so the frequencies have no intervals."
+        )
+        return Convergence(blank.assign(chain_range=np.nan), None, verdict)
+    verdict = (
+        "The draws are from a variational approximation, not from chains, so convergence cannot be judged. "
+        "The intervals are approximate, and may be too narrow."
+    )
+    apart = table.loc[(table["quantity"] == "frequency") & (table["rhat"] >= RHAT_LIMIT)]
+    if len(apart):
+        verdict += (
+            f" The {fits} fits disagree on the frequency of {_numbers(apart['population'], noun)}, by up to "
+            f"{100 * apart['chain_range'].max():.2g} percentage points; the intervals span them all."
+        )
+    return Convergence(blank, False if len(apart) else None, verdict)
+
+
 def judge(
     table: pd.DataFrame, chains: int, draws: int, noun: str = "population", sampler: str = "blocked"
 ) -> Convergence:
     """The verdict on a convergence table. `noun` is what its frequencies are of."""
+    if sampler in ("svi", "mode"):
+        return _without_chains(table, chains, noun, sampler)
     is_frequency = table["quantity"] == "frequency"
     frequencies, others = table.loc[is_frequency], table.loc[~is_frequency]
     apart, few = (

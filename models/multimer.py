@@ -1,6 +1,6 @@
 """The combinatorial multimer mixture of Lin et al., declared in NumPyro."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ def multimer_mixture(
 ) -> None:
     """Σ_jk π_j N(b; j) ω_jk N(t; k): phenotypes j, each with its own weights over shared multimer components k.
 
-    Sites start with `phenotype_` or `multimer_`.
+    Sites start with `phenotype_` or `multimer_`. With no phenotype markers, J is 1 and has no sites.
 
     Args:
         events: The phenotype markers b and then the colours t, or None to simulate `event_count` of them.
@@ -37,19 +37,22 @@ def multimer_mixture(
         event_count: How many events to simulate.
     """
     first_family, second_family = Gaussian(), AnchoredGaussian(indicators=latent)
-    with handlers.scope(prefix="phenotype", divider="_"):
-        concentration = sample_concentration("concentration", prior.phenotype.concentration)  # α_b
-        log_weights = sample_log_weights(concentration, phenotype_components)
-        weights: Any = numpyro.deterministic("weights", jnp.exp(log_weights))  # π
-        scale = first_family.sample_scale(prior.phenotype.base)
-        with numpyro.plate("component", phenotype_components):
-            phenotypes = first_family.sample_components(prior.phenotype.base, scale)
+    weights: Any = jnp.ones(1)
+    phenotypes = Components(jnp.zeros((1, 0)), jnp.zeros((1, 0, 0)))
+    if len(prior.phenotype.base.scale):
+        with handlers.scope(prefix="phenotype", divider="_"):
+            concentration = sample_concentration("concentration", prior.phenotype.concentration)  # α_b
+            log_weights = sample_log_weights(concentration, phenotype_components)
+            weights = numpyro.deterministic("weights", jnp.exp(log_weights))  # π
+            scale = first_family.sample_scale(prior.phenotype.base)
+            with numpyro.plate("component", phenotype_components):
+                phenotypes = first_family.sample_components(prior.phenotype.base, scale)
     with handlers.scope(prefix="multimer", divider="_"):
         concentration = sample_concentration("concentration", prior.multimer.concentration)  # γ
         log_weights = sample_log_weights(concentration, components)
         shared: Any = numpyro.deterministic("shared_weights", jnp.exp(log_weights))  # η
         likeness = sample_concentration("sample_concentration", prior.multimer.sample_concentration)  # α_t
-        with numpyro.plate("phenotype", phenotype_components):
+        with numpyro.plate("phenotype", len(weights)):
             nested: Any = numpyro.sample("weights", dist.Dirichlet(likeness * shared))  # ω
         scale = second_family.sample_scale(prior.multimer.base)
         with numpyro.plate("component", components):
@@ -65,9 +68,7 @@ def multimer_mixture(
             second = numpyro.sample("multimer_labels", dist.CategoricalProbs(nested[first]))
             law = Gaussian().distribution(pair_components(phenotypes, multimers, first, second))
         else:
-            first, second = jnp.divmod(jnp.arange(nested.size), components)
-            pairs = Gaussian().distribution(pair_components(phenotypes, multimers, first, second))
-            law = dist.MixtureSameFamily(dist.CategoricalProbs((weights[:, None] * nested).ravel()), pairs)
+            law = PairMixture(weights, nested, phenotypes, multimers)
         numpyro.sample("events", law, obs=events)
 
 
@@ -77,3 +78,32 @@ def pair_components(phenotypes: Components, multimers: Components, first: Any, s
         jnp.concatenate([phenotypes.location[first], multimers.location[second]], -1),
         jax.vmap(jax.scipy.linalg.block_diag)(phenotypes.scale_tril[first], multimers.scale_tril[second]),
     )
+
+
+class PairMixture(dist.Distribution):
+    """The mixture of all J × K pairs. Each event is scored under J + K normals, and not under J · K."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # pyright: ignore[reportIncompatibleVariableOverride]
+    support: Any = dist.constraints.real_vector
+    pytree_data_fields = ("weights", "nested", "phenotypes", "multimers")
+
+    def __init__(
+        self, weights: Float[Array, "J"], nested: Float[Array, "J K"], phenotypes: Components, multimers: Components
+    ) -> None:
+        self.weights, self.nested, self.phenotypes, self.multimers = weights, nested, phenotypes, multimers
+        super().__init__(event_shape=(phenotypes.location.shape[1] + multimers.location.shape[1],))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        pair_key, event_key = jax.random.split(key)
+        pairs = dist.CategoricalProbs((self.weights[:, None] * self.nested).ravel(), validate_args=False)
+        labels = jnp.divmod(jnp.ravel(pairs.sample(pair_key, sample_shape)), self.nested.shape[1])
+        law = Gaussian().distribution(pair_components(self.phenotypes, self.multimers, *labels))
+        return jnp.reshape(law.sample(event_key), sample_shape + self.event_shape)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        markers, colours = jnp.split(jnp.asarray(value)[..., None, :], [self.phenotypes.location.shape[1]], -1)
+        first = Gaussian().distribution(self.phenotypes).log_prob(markers) if markers.shape[-1] else 0.0
+        second: Any = Gaussian().distribution(self.multimers).log_prob(colours)
+        peak = jax.lax.stop_gradient(second.max(-1, keepdims=True))
+        inner = jnp.matmul(jnp.exp(second - peak), self.nested.T, precision="highest")
+        return jax.nn.logsumexp(jnp.log(self.weights) + first + jnp.log(inner) + peak, -1)

@@ -1,0 +1,107 @@
+"""A declaration's log posterior, summed over batches of events so that its memory does not grow with them."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .convention import Declaration
+from .coordinates import Coordinates
+
+BATCH = 2048
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Batches:
+    """Events in batches that all hold the same number from each sample, so that a model sees a fixed `sample`.
+
+    Attributes:
+        everything: (n, d), all events in the order of their samples, which the model's priors may look at.
+        values: (batches, batch, d).
+        weight: (batches, batch), how many events each stands for; 0 for padding.
+        sizes: The events of each sample.
+        shares: The events of each sample in a batch.
+    """
+
+    everything: Any
+    values: Any
+    weight: Any
+    sizes: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    shares: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def sample(self) -> np.ndarray:
+        """The sample of each event of a batch."""
+        return _samples(self.shares)
+
+
+def _samples(sizes: tuple[int, ...]) -> np.ndarray:
+    return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+
+
+def in_batches(
+    values: Float[np.ndarray, "n d"], sample: np.ndarray, size: int = BATCH, weight: np.ndarray | None = None
+) -> Batches:
+    """Deal the events, or those that have a weight, at random into batches of about this size."""
+    dtype, rng = jnp.result_type(float), np.random.default_rng(0)
+    weight, sizes = np.ones(len(values)) if weight is None else weight, np.bincount(sample)
+    count, order = -(-np.count_nonzero(weight) // size), np.argsort(sample, kind="stable")
+    rows, weights = [], []
+    for members in np.split(order, sizes.cumsum()[:-1]):
+        kept = rng.permutation(members[weight[members] > 0])
+        share = max(1, -(-len(kept) // count))
+        rows.append(np.resize(np.append(kept, members[0]), (share, count)).T)
+        weights.append(np.pad(weight[kept], (0, share * count - len(kept))).reshape(share, count).T)
+    arrays = values[order], values[np.hstack(rows)], np.hstack(weights)
+    shares = tuple(own.shape[1] for own in rows)
+    return Batches(*(jax.device_put(own.astype(dtype)) for own in arrays), tuple(sizes.tolist()), shares)
+
+
+def site_values(
+    declaration: Declaration, flat: Array, spare: Mapping[str, Array], batches: Batches
+) -> tuple[dict[str, Array], Array]:
+    """The value of each site at these coordinates, and their log density before any event is seen."""
+    coordinates = Coordinates(declaration.outline.split(flat), spare=spare)
+    values = run_on_all(declaration, coordinates, batches)
+    return values, jnp.asarray(sum(coordinates.log_density.values()))
+
+
+def run_on_all(declaration: Declaration, coordinates: Coordinates, batches: Batches) -> dict[str, Array]:
+    """The value of each site that is not about single events."""
+    values = declaration.run(coordinates, batches.everything, _samples(batches.sizes))
+    return {name: jnp.asarray(values[name]) for name in declaration.outline.shapes}
+
+
+def event_log_densities(declaration: Declaration, values: Mapping[str, Array], events: Array, sample: Any) -> Array:
+    """What the `events` site gives each of some events."""
+    coordinates = Coordinates(given=values)
+    declaration.run(coordinates, events, sample)
+    return coordinates.sites["events"]["fn"].log_prob(events)
+
+
+def log_posterior(declaration: Declaration, flat: Array, spare: Mapping[str, Array], batches: Batches) -> Array:
+    """Up to a constant. Its gradient is summed batch by batch as well, so nothing is kept for a backward pass."""
+    values, log_prior = site_values(declaration, flat, spare, batches)
+    real = {name: value for name, value in values.items() if jnp.issubdtype(value.dtype, jnp.floating)}
+
+    def of_batch(real: dict[str, Array], events: Array, weight: Array) -> Array:
+        return (weight * event_log_densities(declaration, real, events, batches.sample)).sum()
+
+    if len(batches.weight) == 1:
+        return log_prior + of_batch(real, batches.values[0], batches.weight[0])
+    fixed = lax.stop_gradient(real)
+
+    def add(total: dict[str, Array], batch: tuple[Array, Array]) -> tuple[dict[str, Array], Array]:
+        value, gradient = jax.value_and_grad(of_batch)(fixed, *batch)
+        return jax.tree.map(jnp.add, total, gradient), value
+
+    gradient, terms = lax.scan(add, jax.tree.map(jnp.zeros_like, fixed), (batches.values, batches.weight))
+    # This is zero, and carries the gradient.
+    linear = sum((gradient[name] * (real[name] - fixed[name])).sum() for name in real)
+    return log_prior + terms.sum() + linear

@@ -1,0 +1,91 @@
+"""The Gibbs kernels as BlackJAX and NumPyro take them."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
+
+from .composed import Composed, GibbsState
+
+
+def gibbs_algorithm(model: Callable[..., Any], *arguments: Any, warmup: int = 200, **options: Any) -> Any:
+    """The Gibbs sampler of `model(*arguments, **options)`, as a BlackJAX `SamplingAlgorithm`.
+
+    A position is a dict of site values. The first may be empty or partial. A step is one sweep, and then one NUTS
+    transition on any sites that the model adds to ours. Its info has `occupied`, `finite` and `diverging`.
+
+    Args:
+        model: One of our three, or a variant that takes `events` and `prior` and declares our components.
+        warmup: For how many steps NUTS is tuned, if it has sites. Those steps are not draws.
+
+    Raises:
+        ConventionError: If the kernels would not sample this model exactly.
+    """
+    from blackjax.base import SamplingAlgorithm
+
+    sampler = Composed(model, arguments, options, warmup)
+
+    def init(position: Any, rng_key: Any = None) -> Any:
+        return jax.jit(sampler.init)(jax.random.key(0) if rng_key is None else rng_key, position)
+
+    step: Any = jax.jit(sampler.step)
+    return SamplingAlgorithm(init, step)
+
+
+class KernelState(NamedTuple):
+    """`z` has each site's value. `occupied`, `finite` and `diverging` can be collected as extra fields."""
+
+    z: dict[str, Any]
+    sweep: Any
+    added: Any
+    occupied: Any
+    finite: Any
+    diverging: Any
+    rng_key: Any
+
+
+class GibbsKernel(MCMCKernel):
+    """The sampler of `gibbs_algorithm`, for `numpyro.infer.MCMC`. Its `init_params` are values of sites.
+
+    Args:
+        model: As in `gibbs_algorithm`. `MCMC.run` gives its arguments.
+    """
+
+    def __init__(self, model: Callable[..., Any]) -> None:
+        self.model = model
+        self._call: list[Any] = []
+
+    @property
+    def sample_field(self) -> str:
+        return "z"
+
+    @property
+    def default_fields(self) -> tuple[str, ...]:
+        return ("z", "diverging")
+
+    def init(self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> Any:
+        call = [num_warmup, *model_args, *model_kwargs, *model_kwargs.values()]
+        if list(map(id, call)) != list(map(id, self._call)):  # chains that run in turn share the checks
+            sampler = Composed(self.model, model_args, model_kwargs, num_warmup)
+            self._init, self._step, self._call = jax.jit(sampler.init), jax.jit(sampler.step), call
+
+        def one(key: Array, position: Mapping[str, Any] | None) -> KernelState:
+            key, own = jax.random.split(key)
+            return KernelState(*self._init(own, position), jnp.zeros((), int), jnp.bool(True), jnp.bool(False), key)
+
+        return (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, init_params)
+
+    def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((model_args, model_kwargs))):  # pyright: ignore[reportAttributeAccessIssue]
+            raise ValueError("GibbsKernel checks the model's arguments, so they cannot be traced; drop jit_model_args")
+
+        def one(state: KernelState) -> KernelState:
+            key, own = jax.random.split(state.rng_key)
+            moved, info = self._step(own, GibbsState(*state[:3]))
+            return KernelState(*moved, info.occupied.astype(int), info.finite, info.diverging, key)
+
+        return (one if is_prng_key(state.rng_key) else jax.vmap(one))(state)

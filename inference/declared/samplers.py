@@ -1,0 +1,203 @@
+"""NUTS, SVI and the mode: three ways from each chain's frame to positions in it."""
+
+import dataclasses
+import functools
+import os
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from ..chain import SamplerError
+from ..driver import Progress, Schedule
+from ..pair import either
+from . import nuts
+from .convention import Declaration
+from .density import Batches
+from .starting import Frame, framed_log_posterior
+
+STEPS_PER_SWEEP = 10  # of an optimiser, for each sweep of warm-up that is asked for
+_LEARNING_RATE = 0.1
+_FIRST_SPREAD = 0.3
+_STRIDE = 10  # steps of L-BFGS over which the gain is judged
+_LEAST_GAIN = 0.01  # in log posterior
+
+
+class Found(NamedTuple):
+    """(chain, draw, size) positions, the frame of each chain, (chain, draw) statistics, and warnings."""
+
+    positions: np.ndarray
+    frames: Sequence[Frame]
+    stats: dict[str, np.ndarray]
+    warnings: list[str]
+
+
+@dataclasses.dataclass
+class Job:
+    """What every sampler is given. `seconds` collects the time of each phase."""
+
+    declaration: Declaration
+    frames: Sequence[Frame]
+    batches: Batches
+    schedule: Schedule
+    rng: np.random.Generator
+    progress: Progress
+    seconds: dict[str, float] = dataclasses.field(default_factory=dict)
+
+    def compiled(self, step: Callable[..., Any], state: Any) -> Callable[..., Any]:
+        """`step(key, state, frame, batches)`, compiled now, since NumPyro cannot trace in two threads at once."""
+        began = time.perf_counter()
+        self.progress("compiling", None)
+        ready = jax.jit(step).lower(self.keys(1)[0], state, self.frames[0], self.batches).compile()
+        self.seconds["compiling"] = time.perf_counter() - began
+        return ready
+
+    def keys(self, count: int) -> np.ndarray:
+        """The data of fresh keys."""
+        return self.rng.integers(2**32, size=(count, 2), dtype=np.uint32)
+
+    def advance(
+        self,
+        phase: str,
+        step: Callable[..., Any],
+        states: list[Any],
+        steps: int,
+        is_done: Callable[[list[Any]], bool] = lambda _: False,
+    ) -> list[list[Any]]:
+        """Step the chains side by side, replacing their states; return what each step of each had to say."""
+        began, stop, lock, taken = time.perf_counter(), threading.Event(), threading.Lock(), 0
+        keys, double = [self.keys(steps) for _ in states], jnp.result_type(float) == jnp.float64
+        self.progress(phase, 0)
+
+        def work(chain: int) -> list[Any]:
+            nonlocal taken
+            said = []
+            with jax.enable_x64(double):
+                frame = jax.device_put(self.frames[chain])
+                for key in keys[chain]:
+                    if stop.is_set() or is_done(said):
+                        break
+                    states[chain], own = step(key, states[chain], frame, self.batches)
+                    said.append(jax.device_get(own))
+                    with lock:
+                        taken += 1
+                        self.progress(phase, taken / steps / len(states))
+            return said
+
+        with ThreadPoolExecutor(min(len(states), os.cpu_count() or 1)) as pool:
+            try:
+                said = list(pool.map(work, range(len(states))))
+            finally:
+                stop.set()
+        self.seconds[phase] = time.perf_counter() - began
+        return said
+
+
+def _key(data: Array) -> Array:
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+def by_nuts(job: Job) -> Found:
+    """Warm up each chain, and keep every `thin`-th of its later steps."""
+    _, warmup, draws, thin = job.schedule
+    schedule = nuts.stages(warmup)
+
+    def step(key: Array, state: nuts.NutsState, frame: Frame, batches: Batches) -> tuple[nuts.NutsState, Any]:
+        log_density = functools.partial(framed_log_posterior, job.declaration, frame, batches)
+        state, statistics = nuts.step(_key(key), state, log_density, schedule)
+        return state, statistics | {"position": state.position}
+
+    states = [jax.jit(nuts.init)(np.zeros_like(frame.origin)) for frame in job.frames]
+    ready = job.compiled(step, states[0])
+    if warmup:
+        job.advance("warm-up", ready, states, warmup)
+    said = job.advance("sampling", ready, states, draws * thin)
+    stats = {name: np.array([[own[name] for own in chain] for chain in said]) for name in said[0][0]}
+    total, warnings = stats["diverging"].size, []
+    if diverged := np.count_nonzero(stats["diverging"]):
+        warnings.append(
+            f"{diverged:,} of NUTS's {total:,} transitions diverged, so part of the posterior may be missing from the "
+            "draws; try a longer --warmup, fewer --components or firmer priors"
+        )
+    if (cut := np.mean(stats["n_steps"] >= 2**nuts.MOST_DOUBLINGS - 1)) > 0.5:
+        warnings.append(
+            f"{cut:.0%} of NUTS's transitions reached the limit of {2**nuts.MOST_DOUBLINGS - 1} steps, so it mixes "
+            "slowly; try a longer --warmup or fewer --components"
+        )
+    kept = {name: array[:, thin - 1 :: thin] for name, array in stats.items()}
+    kept["diverging"] = stats["diverging"].reshape(-1, draws, thin).any(-1)
+    return Found(kept.pop("position"), job.frames, kept, warnings)
+
+
+def by_svi(job: Job) -> Found:
+    """Fit each chain a normal law by Adam, one batch at a time, and draw from it.
+
+    The law is diagonal in the frame, and so has about the correlations of the posterior at the start.
+    """
+    steps, count = STEPS_PER_SWEEP * job.schedule.warmup, len(job.batches.weight)
+    optimizer = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.01), b2=0.99)
+
+    def loss(guide: Array, noise: Array, frame: Frame, batch: Batches) -> Array:
+        # The two opposite draws share a batch, whose error then cancels in the gradient of the spread.
+        points = guide[0] + jnp.exp(guide[1]) * jnp.stack([noise, -noise])
+        heights = jax.vmap(functools.partial(framed_log_posterior, job.declaration, frame, batch))(points)
+        return -heights.mean() - guide[1].sum()
+
+    def step(key: Array, state: Any, frame: Frame, batches: Batches) -> tuple[Any, Array]:
+        def one(state: Any, key: Array) -> tuple[Any, Array]:
+            guide, moments, number = state
+            at = (number % count)[None]
+            batch = dataclasses.replace(batches, values=batches.values[at], weight=count * batches.weight[at])
+            value, gradient = jax.value_and_grad(loss)(guide, jax.random.normal(key, guide[0].shape), frame, batch)
+            change, later = optimizer.update(gradient, moments)
+            is_finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+            return (*either(is_finite, (guide + change, later), (guide, moments)), number + 1), is_finite
+
+        return jax.lax.scan(one, state, jax.random.split(_key(key), STEPS_PER_SWEEP))
+
+    guide = np.zeros((2, *job.frames[0].origin.shape), job.frames[0].origin.dtype)
+    guide[1] = np.log(_FIRST_SPREAD)
+    states: list[Any] = [(guide, optimizer.init(guide), np.int32(0)) for _ in job.frames]
+    skipped = 1 - np.mean(job.advance("optimising", job.compiled(step, states[0]), states, job.schedule.warmup))
+    if skipped > 0.5:
+        raise SamplerError("the model's gradient was not finite in most steps of SVI; check its priors, or try NUTS")
+    means, log_spreads = np.stack([np.asarray(state[0]) for state in states], 1)[:, :, None]
+    noise = job.rng.normal(size=(len(states), job.schedule.draws, guide.shape[1]))
+    warnings = [f"SVI skipped {skipped:.0%} of its steps, whose gradient was not finite"] if skipped > 0.01 else []
+    return Found((means + np.exp(log_spreads) * noise).astype(guide.dtype), job.frames, {}, warnings)
+
+
+def by_mode(job: Job) -> Found:
+    """Climb from each start by L-BFGS, and keep the highest end as the only draw."""
+    optimizer, most = optax.lbfgs(), STEPS_PER_SWEEP * job.schedule.warmup
+
+    def step(_: Array, state: Any, frame: Frame, batches: Batches) -> tuple[Any, tuple[Array, Array]]:
+        def depth(position: Array) -> Array:
+            return -framed_log_posterior(job.declaration, frame, batches, position)
+
+        position, memory = state
+        value, gradient = optax.value_and_grad_from_state(depth)(position, state=memory)
+        change, memory = optimizer.update(gradient, memory, position, value=value, grad=gradient, value_fn=depth)
+        return (position + change, memory), (-value, position)
+
+    def is_level(said: list[Any]) -> bool:
+        return len(said) > _STRIDE and not said[-1][0] - said[-1 - _STRIDE][0] > _LEAST_GAIN
+
+    start = np.zeros_like(job.frames[0].origin)
+    first = jax.tree.map(lambda leaf: np.asarray(leaf), (start, optimizer.init(start)))
+    paths = job.advance("optimising", job.compiled(step, first), [first] * len(job.frames), most, is_level)
+    ends = [max(path, key=lambda own: np.nan_to_num(own[0], nan=-np.inf)) for path in paths]
+    best = int(np.argmax([height for height, _ in ends]))
+    warnings = [f"the mode was not reached in {most:,} steps; raise --warmup"] * (not is_level(paths[best]))
+    height, position = ends[best]
+    return Found(position[None, None], [job.frames[best]], {"lp": np.reshape(height, (1, 1))}, warnings)
+
+
+SAMPLERS = {"nuts": by_nuts, "svi": by_svi, "mode": by_mode}
