@@ -1,6 +1,7 @@
 """Progress and warnings, on standard error."""
 
 import contextlib
+import importlib.util
 import warnings
 from collections.abc import Iterable, Iterator
 
@@ -15,7 +16,8 @@ from ..inference import driver
 def progress_bar(shown: bool, title: str) -> Iterator[driver.Progress]:
     """A callback of (phase, share done): a bar on a terminal or in a notebook, and a line for each phase in a log."""
     console = Console(stderr=True, quiet=not shown)
-    is_live = shown and (console.is_terminal or console.is_jupyter)
+    # In a notebook, Rich's live display needs ipywidgets, and warns on every refresh without it.
+    is_live = shown and (bool(importlib.util.find_spec("ipywidgets")) if console.is_jupyter else console.is_terminal)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
     with Progress(*columns, console=console, transient=True, disable=not is_live) as bar:
         current, task = "", None
