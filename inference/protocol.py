@@ -290,7 +290,10 @@ def validate(part: Any, prior: ModelPrior, *, gibbs: bool = True) -> None:
     """Raise a `ProtocolError` unless a family or a `Weights` suits this prior. Without `gibbs`, it needs no steps."""
     look = _Inspection(part)
     _signatures(look)
-    if isinstance(part, Weights):
-        jax.eval_shape(lambda prior: _weights(look, prior, gibbs), prior)
-    else:
-        jax.eval_shape(lambda base: _family(look, base, gibbs), prior.base)
+    # NumPyro's own checks of constant arguments compile a little, so they wait until all else is right.
+    for checks_arguments in (False, True):
+        with numpyro.validation_enabled(checks_arguments):
+            if isinstance(part, Weights):
+                jax.eval_shape(lambda prior: _weights(look, prior, gibbs), prior)
+            else:
+                jax.eval_shape(lambda base: _family(look, base, gibbs), prior.base)
