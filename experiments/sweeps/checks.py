@@ -67,13 +67,15 @@ def group_by_shape(cells: Sequence[Cell]) -> list[list[Cell]]:
     """Read each study once, which checks its channels and its truth; and group the cells that compile alike."""
     sizes: dict[str, tuple[int, ...]] = {}
     groups: dict[str, list[Cell]] = {}
+    suited = set()
     for cell in cells:
         options = cell.job["options"]
         reading = {name: value for name, value in options.items() if name in (*_READING, *_EARLIER_RUNS)}
         try:
             if (key := json.dumps([cell.data, reading])) not in sizes:
                 sizes[key] = _size(cell.job | {"options": reading})
-            if size := sizes[key]:
+            if (size := sizes[key]) and (pair := (key, json.dumps(cell.job["priors"]))) not in suited:
+                suited.add(pair)
                 Priors(**cell.job["priors"]).resolve(np.zeros(size[1]), np.ones(size[1]), size[2])
         except (ValueError, TypeError, LookupError, ArithmeticError, MemoryError, AttributeError) as error:
             remedy = "" if isinstance(error, InputError) else "; check its options and arguments"

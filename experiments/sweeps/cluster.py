@@ -1,6 +1,7 @@
 """Run cells on a Dask cluster."""
 
 import contextlib
+import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -40,10 +41,10 @@ def connect(address: str) -> Iterator[Any]:
 
 def run_on_cluster(shapes: Sequence[Sequence[Cell]], client: Any, tell: Callable[[str], None]) -> Finished:
     """The cells that have finished, at least once a second. Dask gives a dead worker's cells to the others."""
-    from distributed import KilledWorker, wait
+    from distributed import KilledWorker
 
     waiting, token = [cell for group in shapes for cell in group][::-1], uuid.uuid4().hex[:8]
-    running, had_workers = {}, True
+    running, had_workers, news = {}, True, threading.Event()
     while waiting or running:
         finished = []
         try:
@@ -51,9 +52,11 @@ def run_on_cluster(shapes: Sequence[Sequence[Cell]], client: Any, tell: Callable
             # Few are sent ahead: that keeps the shapes together, and a death is not counted against a long queue.
             while waiting and len(running) < max(1, workers):
                 cell = waiting.pop()
-                running[client.submit(run_cell, cell.job, key=f"cell-{cell.id}{token}")] = cell
-            with contextlib.suppress(TimeoutError):
-                wait(list(running), timeout=1, return_when="FIRST_COMPLETED")
+                future = client.submit(run_cell, cell.job, key=f"cell-{cell.id}{token}")
+                future.add_done_callback(lambda _: news.set())  # Dask's own `wait` needs a default client
+                running[future] = cell
+            news.wait(1)
+            news.clear()
             for future in [own for own in running if own.done()]:
                 try:
                     outcome = future.result(timeout=_CONNECT_SECONDS)

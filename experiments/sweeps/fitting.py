@@ -33,7 +33,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 @functools.cache
 def _compiling() -> Counter[str]:
-    """How many programs this process has compiled or loaded from the cache, and how long that and tracing took."""
+    """How many programs this process has compiled or loaded from the cache, and how long that took."""
     totals: Any = Counter()
 
     def listen(event: str, duration_secs: float, **_: Any) -> None:

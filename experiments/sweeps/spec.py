@@ -21,7 +21,7 @@ from ...models import Priors
 
 MOST_CELLS = 10_000
 _SECTIONS = ("data", "seeds", "options", "grid")
-_OF_THE_RUNNER = ("data", "seed", "progress", "key_added", "hosts", "checkpoint", "resume")
+_OF_THE_RUNNER = ("data", "seed", "progress", "key_added", "hosts", "checkpoint", "checkpoint_seconds", "resume")
 _PARAMETERS = {name: own for name, own in inspect.signature(gate).parameters.items() if name not in _OF_THE_RUNNER}
 PRIORS = {field.name: field.default for field in dataclasses.fields(Priors)}
 DEFAULTS = {name: own.default for name, own in _PARAMETERS.items()} | PRIORS
@@ -129,6 +129,8 @@ def _require_option(name: str, place: str, others: Sequence[str] = ()) -> None:
     if name in ("seed", *_SECTIONS):
         section = name + "s" * (name == "seed")
         raise InputError(f"{place} cannot hold {name}; put {section} at the top of the spec, above the first table")
+    if name in _OF_THE_RUNNER:
+        raise InputError(f"{name} belongs to a single run of gate, not to a sweep; drop it")
     if name == "truth":
         raise InputError(f"{place} cannot hold truth; put it in each [[data]] table")
     require_known(name, [*DEFAULTS, *others], f"option of {place}")

@@ -89,6 +89,7 @@ def test_editing_a_variant_or_its_neighbour_makes_a_new_cell_with_the_same_seed(
         ({"grid": {"model": [object()]}}, "FILE.py:NAME"),
         ({"grid": {"draws": range(1, 1000), "warmup": range(1000)}}, "999,000 cells are more than the limit"),
         ({"options": {"chains": [2, 4]}}, r"list them under \[grid\]"),
+        ({"options": {"resume": True}}, "not to a sweep"),
         ({"options": {"shifts": "false"}}, "true or false"),
         ({"options": {"transform": "logical"}}, "logicle"),
         ({"options": {"model": "flowpeaks", "draws": 5}}, "draws has no effect"),
