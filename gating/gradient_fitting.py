@@ -20,12 +20,14 @@ from ..inference.nested import NestedMixture
 from ..inference.start import Earlier, Search
 from ..inference.stick_breaking import DirichletProcess
 from ..models import Gaussian, SkewNormal, SkewT, dirichlet_process_mixture, hierarchical_mixture, multimer_mixture
+from ..models.families import Components
 from ..models.multimer_priors import NestedPrior
 from ..models.priors import ModelPrior
 from . import variants
 from .settings import MOST_COMPONENTS, Settings, flag
 
 _OURS = (dirichlet_process_mixture, hierarchical_mixture, multimer_mixture)
+_STARTING_DOF = 15.0
 _TRIAL_SIZES = {"components": 11, "phenotype_components": 7}  # for the checks, before the search has chosen
 
 
@@ -93,7 +95,7 @@ class _Model:
 
 def _check_options(settings: Settings) -> None:
     unused = {"nuts": (), "svi": ("thin",), "mode": ("thin", "draws")}[settings.sampler]
-    for name in (*unused, "weights_kernel", "shifts"):
+    for name in (*unused, "weights_kernel"):
         if getattr(settings, name) != getattr(Settings, name):
             raise InputError(f"{flag(name)} has no effect with --sampler {settings.sampler}; drop it")
     if settings.sampler != "nuts" and not settings.warmup:
@@ -106,7 +108,9 @@ def _model(settings: Settings, prior: ModelPrior, dimension: int, samples: int) 
     function, offered = settings.declaration, {"prior": prior}
     if function is None:
         function = hierarchical_mixture if samples > 1 else dirichlet_process_mixture
-        function = functools.partial(function, family=variants.family_of(settings), weights=variants.declared_weights(settings))
+        function = functools.partial(
+            function, family=variants.family_of(settings), weights=variants.declared_weights(settings)
+        )
     elif "family" in parameters_of(function) and not _own_default(function, "family"):
         offered["family"] = getattr(function, "family", None) or SkewT(settings.covariance == "diagonal")
     return _Model(function, offered, {"components": settings.components}, (dimension, samples, None))
@@ -124,6 +128,15 @@ def _searcher(family: Any) -> Gaussian:
     if type(family) in (Gaussian, SkewNormal, SkewT):
         return family
     return SkewT(getattr(family, "diagonal", False))
+
+
+def _as_start(earlier: Earlier, family: Gaussian) -> Earlier:
+    """Earlier components with just the parameters of the search's family."""
+    location, tril, skew, dof = earlier.components[:4]
+    skew = np.zeros_like(location) if skew is None else skew
+    dof = np.full(len(location), _STARTING_DOF) if dof is None else dof
+    count = 2 + isinstance(family, SkewNormal) + isinstance(family, SkewT)
+    return earlier._replace(components=Components(*(location, tril, skew, dof)[:count]))
 
 
 def _search_schedule(settings: Settings) -> Schedule:
@@ -153,7 +166,7 @@ def run(
         family = _searcher(finder().family)
         mixture = Mixture(kernel_for(family), HierarchicalProcess(samples) if samples > 1 else DirichletProcess())
         (limit,) = model.limits(trial)
-        start, schedule = Search(limit, earlier), _search_schedule(settings)
+        start, schedule = Search(limit, [_as_start(own, family) for own in earlier]), _search_schedule(settings)
         search = run_chains(mixture, prior, values, sample, schedule, settings.seed, _quietly(progress), start)
         return model.fitted(settings, search, values, sample, progress, finder)
 

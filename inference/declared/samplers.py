@@ -179,6 +179,7 @@ def by_mode(job: Job) -> Found:
     optimizer, most = optax.lbfgs(), STEPS_PER_SWEEP * job.schedule.warmup
 
     def step(_: Array, state: Any, frame: Frame, batches: Batches) -> tuple[Any, tuple[Array, Array]]:
+        @jax.jit
         def depth(position: Array) -> Array:
             return -framed_log_posterior(job.declaration, frame, batches, position)
 
