@@ -13,6 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import logsumexp
 
+from ..inference.families.declared import DeclaredKernel
+from ..inference.identity import fingerprint
 from ..models.families import Components, Gaussian
 from .posterior import Fit
 from .subtypes import NestedFit, draw_at, pair_log_weights
@@ -21,36 +23,45 @@ _BATCH = 256  # one compiled size serves any number of events
 _UNDERFLOW = 1e-280
 
 
+def declared(family: Any) -> DeclaredKernel:
+    """Any family, even one that cannot be hashed, as a static argument of compiled code."""
+    return DeclaredKernel(family=family, identity=fingerprint(family))
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def _log_prob(family: Any, components: Components, values: Float[Array, "batch d"]) -> Array:
-    return family.distribution(components).log_prob(values[:, None])
+def _log_prob(law: DeclaredKernel, components: Components, values: Float[Array, "batch d"]) -> Array:
+    return law.log_density(components, values.T).T
 
 
-def _under_each(family: Any, components: Components, values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n K"]:
+def _under_each(
+    law: DeclaredKernel, components: Components, values: Float[np.ndarray, "n d"]
+) -> Float[np.ndarray, "n K"]:
     dtype, count = jnp.result_type(float), len(values)
     components = jax.device_put(components)
     batches = values[np.arange(count + -count % _BATCH) % count].astype(dtype).reshape(-1, _BATCH, values.shape[1])
-    return np.concatenate([_log_prob(family, components, batch) for batch in batches], dtype=float)[:count]
+    return np.concatenate([_log_prob(law, components, batch) for batch in batches], dtype=float)[:count]
 
 
-def _of_mixture(fit: Fit, at: tuple[int, ...], values: np.ndarray, row: np.ndarray) -> Float[np.ndarray, "n"]:
+def _of_mixture(
+    law: DeclaredKernel, fit: Fit, at: tuple[int, ...], values: np.ndarray, row: np.ndarray
+) -> Float[np.ndarray, "n"]:
     components = jax.tree.map(lambda array: array[at], fit.draws.components)
     log_weights = fit.draws.log_weights[at].astype(float)
     log_weights -= logsumexp(log_weights, 1, keepdims=True)  # `predict` drops the components of no population
     group, terms = row * (components.shifts is not None), log_weights[row]
     for own in np.unique(group):
-        terms[group == own] += _under_each(fit.family, components.of_sample(own), values[group == own])
+        terms[group == own] += _under_each(law, components.of_sample(own), values[group == own])
     return np.asarray(logsumexp(terms, 1))
 
 
-def _of_nested(fit: NestedFit, at: tuple[int, ...], values: np.ndarray) -> Float[np.ndarray, "n"]:
+def _of_nested(law: DeclaredKernel, fit: NestedFit, at: tuple[int, ...], values: np.ndarray) -> Float[np.ndarray, "n"]:
     """The sum over pairs is a matrix product, but for the few events so far out that it underflows."""
     draw, markers = draw_at(fit.draws, *at), fit.markers
     log_weights = pair_log_weights(draw).astype(float)
-    second = _under_each(Gaussian(), draw.multimer.components, values[:, markers:])
+    second = _under_each(law, draw.multimer.components, values[:, markers:])
     first = np.zeros((len(values), 1))
     if markers:
-        first = _under_each(Gaussian(), draw.phenotype.components, values[:, :markers])
+        first = _under_each(law, draw.phenotype.components, values[:, :markers])
     peaks = first.max(1, keepdims=True), second.max(1, keepdims=True)
     total = (np.exp(first - peaks[0]) @ np.exp(log_weights) * np.exp(second - peaks[1])).sum(1)
     found = np.log(np.maximum(total, _UNDERFLOW)) + (peaks[0] + peaks[1])[:, 0]
@@ -69,6 +80,7 @@ def log_likelihood(
 ) -> Float[np.ndarray, "chain draw n"]:
     """Of standardised events, as densities in the user's units."""
     found, row = np.empty((*fit.log_density.shape, len(values))), weight_rows(fit, sample)
+    law = declared(fit.family if isinstance(fit, Fit) else Gaussian())
     for at in np.ndindex(fit.log_density.shape):
-        found[at] = _of_mixture(fit, at, values, row) if isinstance(fit, Fit) else _of_nested(fit, at, values)
+        found[at] = _of_mixture(law, fit, at, values, row) if isinstance(fit, Fit) else _of_nested(law, fit, at, values)
     return found - np.log(fit.scaling.spread).sum()

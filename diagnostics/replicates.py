@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import softmax
 
+from ..inference.families.declared import DeclaredKernel
 from ..models.families import FAMILIES, Components
-from .pointwise import weight_rows
+from .pointwise import declared, weight_rows
 from .posterior import Fit
 from .subtypes import NestedFit, draw_at, pair_log_weights
 
@@ -45,8 +46,8 @@ def _margins(rng: np.random.Generator, components: Components, labels: np.ndarra
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _declared(family: Any, key: Array, components: Components, labels: Array) -> Array:
-    return family.distribution(jax.tree.map(lambda array: array[labels], components)).sample(key)
+def _sample(law: DeclaredKernel, key: Array, components: Components, labels: Array) -> Array:
+    return law.family.distribution(jax.tree.map(lambda array: array[labels], components)).sample(key)
 
 
 def _of_mixture(rng: np.random.Generator, fit: Fit, at: tuple[int, int], row: np.ndarray) -> np.ndarray:
@@ -56,7 +57,7 @@ def _of_mixture(rng: np.random.Generator, fit: Fit, at: tuple[int, int], row: np
         events = _margins(rng, components, labels)
     else:
         key = jax.random.key(rng.integers(2**31), impl="threefry2x32")
-        events = np.asarray(_declared(fit.family, key, components._replace(shifts=None), labels))
+        events = np.asarray(_sample(declared(fit.family), key, components._replace(shifts=None), labels))
     return events if shifts is None else events + shifts[labels, row]
 
 

@@ -36,9 +36,17 @@ def groups(contents: Contents, events: Callable[[], Tubes], log_likelihood: Any,
     if len(contents.fits) > 1:
         _join_fits(contents, found)
     if count:
-        found |= _pointwise(contents, events(), count, seed)
+        found |= _pointwise(contents, all_events(contents, events), count, seed)
     about = {"inference_library": "cytobayes", "inference_library_version": contents.record["versions"]["cytobayes"]}
     return {name: group.assign_attrs(about) for name, group in found.items()}
+
+
+def all_events(contents: Contents, events: Callable[[], Tubes]) -> Tubes:
+    """Refuse the subsample that a run on several hosts keeps, in which rare populations are too common."""
+    tubes = events()
+    if len(tubes.values) < sum(own["finite_events"] for own in contents.record["inputs"]):
+        raise InputError("this needs all events, and a run on several hosts keeps only some; load the saved run")
+    return tubes
 
 
 def _event_count(asked: Any) -> int:

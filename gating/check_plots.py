@@ -13,6 +13,7 @@ from ..diagnostics.figures import PngFigure, statement
 from ..diagnostics.predictive_plots import plot_predictive
 from ..diagnostics.replicates import is_built_in, replicates
 from ..inference.cache import use_compilation_cache
+from .arviz_groups import all_events
 from .contents import Contents
 from .display import WITHOUT_CHAINS
 from .tubes import Tubes
@@ -41,7 +42,7 @@ def draw(
         raise InputError(f"the run has no sample {sample!r}; choose one of {listing(names, 12)}")
     position, columns = None if sample is None else names.index(sample), _columns(contents, channels)
     if kind == "predictive":
-        return _draw_predictive(contents, events(), columns, position)
+        return _draw_predictive(contents, all_events(contents, events), columns, position)
     if not has_chains(contents):
         return statement(f"This fit has no chains to plot, as it is {WITHOUT_CHAINS[settings['sampler']]}.")
     index, rows = _fit_and_rows(contents, kind, position)

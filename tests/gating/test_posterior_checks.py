@@ -26,6 +26,7 @@ from cytobayes.diagnostics.replicates import replicates
 from cytobayes.experiments.simulators import Cluster
 from cytobayes.gating import plots, record
 from cytobayes.gating.tubes import Tubes
+from cytobayes.gating.variants import Absent
 from cytobayes.models.families import Gaussian, SkewT
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
@@ -55,6 +56,7 @@ def opened(kind, settings=()):
         values = rng.normal(10 * rng.integers(2, size=(len(table), 1)), 1, (len(table), len(markers)))
         frames[name] = pd.DataFrame(values, columns=markers)
     next(iter(frames.values())).iloc[1, 0] = np.nan
+    contents.record["inputs"][0]["finite_events"] -= 1
     return cb.Result(contents, Tubes.of(read_study(frames).samples))
 
 
@@ -211,8 +213,9 @@ def test_dropping_the_empty_components_keeps_the_weight(kind, group, name):
     assert weights.sum(weights.dims[-1]).mean() > 0.97
 
 
-@dataclasses.dataclass(frozen=True)
-class Boxes(Gaussian):
+class Boxes:
+    __hash__ = None
+
     def distribution(self, components):
         return dist.Uniform(components.location - 0.01, components.location + 0.01).to_event(1)
 
@@ -238,6 +241,23 @@ def test_a_users_family_is_replicated_by_its_own_law_and_not_while_saving(joint)
     assert np.abs(offsets).max(2).min(1).max() < 0.0101
     assert "predictive" not in plots.default_kinds(run._contents)
     assert "predictive" in plots.default_kinds(joint._contents)
+
+
+def test_without_the_users_code_a_run_says_what_needs_it(joint):
+    run = with_components(joint, Absent("boxes", "boxes.py:Boxes", False))
+    for call in (lambda: run.plot("predictive"), lambda: run.to_arviz(log_likelihood=True)):
+        with pytest.raises(cb.InputError, match=r"pass --model boxes\.py:Boxes"):
+            call()
+    assert "location" in run.to_arviz().posterior
+    assert "predictive" not in plots.default_kinds(run._contents)
+
+
+def test_a_subsample_of_the_events_is_not_taken_for_all():
+    run = opened("joint")
+    run._contents.record["inputs"][0]["finite_events"] += 1
+    for call in (lambda: run.plot("predictive"), lambda: run.to_arviz(log_likelihood=True)):
+        with pytest.raises(cb.InputError, match="needs all events"):
+            call()
 
 
 def outside_the_band(axes):
