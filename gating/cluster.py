@@ -2,7 +2,6 @@
 
 import atexit
 import ctypes
-import functools
 import io
 import json
 import os
@@ -24,10 +23,10 @@ from .launch import HOST_TIMEOUT, Launch, facing, plan_launch, require_free, wit
 
 _POLL_MILLISECONDS = 1000
 _FAILURE = "cytobayes/failure"
-_LOST = "a host was lost, so the run cannot go on; look at the other hosts' output, and start them all again"
+_LOST = "a host was lost, so the run stops; look at the output of the others, and start them all again"
 
 
-def _end(message: str, *_: Any) -> NoReturn:
+def _end(message: str) -> NoReturn:
     """A process that waits for a lost host cannot be woken, and so cannot raise."""
     os.write(2, f"error: {printable(message)}\n".encode(errors="replace"))
     os._exit(1)
@@ -39,6 +38,7 @@ class Cluster(Hosts):
     def __init__(self, launch: Launch) -> None:
         self.count, self.index = launch.hosts, launch.host_index
         self._round, self._last_key, self._has_failed, self._has_left = 0, None, False, False
+        self._last_words = _LOST
         if self.count > 1:
             self._join(launch)
 
@@ -53,7 +53,7 @@ class Cluster(Hosts):
         jax.config.update("jax_check_proxy_envs", False)
         jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
         # When a host dies or falls silent, JAX aborts the process from a thread of its own.
-        self._on_abort = ctypes.CFUNCTYPE(None, ctypes.c_int)(functools.partial(_end, _LOST))
+        self._on_abort = ctypes.CFUNCTYPE(None, ctypes.c_int)(lambda _: _end(self._last_words))
         self._earlier_on_abort = _set_abort_handler(self._on_abort)
         late = (
             f"not all of the {self.count} hosts met at {coordinator} within {launch.timeout} s; start each with the "
@@ -125,6 +125,9 @@ class Cluster(Hosts):
         message, self._has_failed = " ".join(str(error).split()) or type(error).__name__, True
         if isinstance(error, JaxRuntimeError | ValueError) and ("Gloo" in message or "NCCL" in message):
             _end(f"{_LOST} ({message[:200]})")
+        if isinstance(error, KeyboardInterrupt):
+            _end("the run was interrupted")  # the others may be in the middle of a sweep, where no message reaches them
+        self._last_words = message  # if so, parting from them runs out of time
         try:
             told = json.dumps([self.index, isinstance(error, InputError), message])
             self._store.key_value_set(f"{_FAILURE}/{self.index}", told)

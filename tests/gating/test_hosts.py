@@ -127,10 +127,16 @@ def test_two_devices_agree_with_one(folder, start, alone):
     assert_same_posterior(result, alone("a.fcs"))
 
 
-def test_two_hosts_share_one_file_and_write_an_ordinary_run(folder, host, alone):
-    for process in [host(index, *GATE, "a.fcs", "--out=hosts", "--write-fcs") for index in (0, 1)]:
-        ends(process)
-    result = cb.load(folder / "hosts")
+@pytest.fixture
+def unbroken(folder, host):
+    if not (folder / "hosts").exists():
+        for process in [host(index, *GATE, "a.fcs", "--out=hosts", "--write-fcs") for index in (0, 1)]:
+            ends(process)
+    return cb.load(folder / "hosts")
+
+
+def test_two_hosts_share_one_file_and_write_an_ordinary_run(folder, unbroken, alone):
+    result = unbroken
     assert [own["host"] for own in result.info["devices"]] == [0, 1]
     assert_same_posterior(result, alone("a.fcs"))
     assert (folder / "hosts" / "plots" / "scatter.png").exists()
@@ -203,8 +209,8 @@ def listening(process):
 
 
 @pytest.mark.parametrize(("lost", "how"), [(1, "SIGKILL"), (0, "SIGKILL"), (1, "SIGSTOP")])
-def test_hosts_listen_on_loopback_only_and_a_lost_one_ends_the_run(folder, host, lost, how):
-    options = *GATE, "a.fcs", "--out=lost", "--warmup=10000000", "--host-timeout=20"
+def test_hosts_listen_on_loopback_only_and_a_lost_one_ends_the_run(tmp_path, host, lost, how):
+    options = *GATE, "a.fcs", f"--out={tmp_path}", "--warmup=10000000", "--host-timeout=20"
     processes = [host(index, *options) for index in (0, 1)]
     assert any("warm-up" in line for line in processes[0].stderr)
     if sys.platform == "linux":
@@ -213,4 +219,15 @@ def test_hosts_listen_on_loopback_only_and_a_lost_one_ends_the_run(folder, host,
         assert all(own.is_loopback for own in addresses)
     processes[lost].send_signal(getattr(signal, how))
     assert "error: a host was lost" in ends(processes[1 - lost], 1)
-    assert not (folder / "lost").exists()
+    assert not (tmp_path / "run.json").exists()
+
+
+def test_hosts_resume_with_the_draws_of_an_unbroken_run(folder, host, unbroken):
+    options = *GATE, "a.fcs", "--out=resumed", "--checkpoint-seconds=0"
+    first, second = (host(index, *options) for index in (0, 1))
+    assert any("sampling" in line for line in first.stderr)
+    second.kill()
+    ends(first, 1)
+    for process in [host(index, *options, "--resume") for index in (0, 1)]:
+        ends(process)
+    assert cb.load(folder / "resumed").counts.equals(unbroken.counts)

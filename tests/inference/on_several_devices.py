@@ -2,8 +2,6 @@
 
 import collections
 import dataclasses
-import math
-import re
 import runpy
 import types
 from pathlib import Path
@@ -14,6 +12,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from cytobayes.experiments.sharding_benchmark import collective_bytes
 from cytobayes.inference import gibbs, split_merge
 from cytobayes.inference.chain import Chain, SamplerError, run_block
 from cytobayes.inference.driver import _require_agreement
@@ -30,9 +29,6 @@ sweeps, five = (
     for name in ("sweeps.py", "test_enumeration.py")
 )
 exact = five.exact
-COLLECTIVE = re.compile(
-    r'"stablehlo\.(?:all_\w+|collective_\w+|reduce_scatter)".*?-> \(?tensor<((?:\d+x)*)\w+>', re.DOTALL
-)
 
 
 @pytest.fixture(scope="module")
@@ -125,14 +121,13 @@ def test_traffic_does_not_grow_with_the_events(placement, name):
         if name == "hierarchical":
             move = shardable(lambda key, state, *_: (state, WHOLE), static=0)(split_merge.build_kernel(mixture))
             calls.append(move.program(jax.random.key(0), state, prior, events))
-        text = "".join(program.lower(*arguments).as_text() for program, arguments in calls)
-        return events.sample.size, [math.prod(map(int, own.split("x")[:-1])) for own in COLLECTIVE.findall(text)]
+        return events.sample.size, [size for call in calls for size in collective_bytes(*call)]
 
     (few, small), (many, large) = sent(1000), sent(700_000)
     assert many >= 4 * few
     assert len(small) >= 3
     assert small == large
-    assert max(large) < few / 10
+    assert max(large) < few / 5
 
 
 def test_a_sharded_sweep_exports_for_cuda(placement):

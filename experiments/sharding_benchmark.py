@@ -1,0 +1,78 @@
+"""The inputs of the cost model for many devices: the time for each event, and the traffic of each sweep."""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..gating.devices import choose_devices, place
+from ..inference import split_merge
+from ..inference.cache import use_compilation_cache
+from ..inference.chain import Chain
+from ..inference.families import SkewTKernel
+from ..inference.gibbs import Mixture
+from ..inference.placement import Placement
+from ..inference.shards import WHOLE, shardable
+from ..inference.start import plain_start
+from ..inference.stick_breaking import DirichletProcess
+from ..models import Priors
+from . import simulators
+from .measuring import ROUNDS, SWEEPS, Figure, in_new_process, sweep_seconds
+
+_FEW, _MANY, _COMPONENTS = 4096, 500_000, 32
+_COLLECTIVE = re.compile(
+    r'"stablehlo\.(?:all_\w+|collective_\w+|reduce_scatter)".*?-> \(?tensor<((?:\d+x)*)[a-z]+(\d+)>', re.DOTALL
+)
+
+
+def collective_bytes(program: Any, arguments: tuple[Any, ...]) -> list[int]:
+    """The size of the result of each collective in the lowered code of a jitted function."""
+    found = _COLLECTIVE.findall(program.lower(*arguments).as_text())
+    return [math.prod(map(int, shape.split("x")[:-1])) * -(-int(bits) // 8) for shape, bits in found]
+
+
+def _chain(placement: Placement, count: int) -> Chain:
+    values = np.random.default_rng(0).permutation(simulators.five_clusters(0, count).events)
+    values, dimension = ((values - values.mean(0)) / values.std(0)).astype(np.float32), values.shape[1]
+    prior = Priors().resolve(np.zeros(dimension), np.ones(dimension), count)
+    events, mixture = placement.pack(values, np.zeros(count, np.int32)), Mixture(SkewTKernel(), DirichletProcess())
+    chain = Chain(mixture, prior, events, np.random.SeedSequence(0), lambda _: None, placement)
+    plain_start(chain, values, _COMPONENTS, _COMPONENTS * 3 // 4)
+    chain.sample(SWEEPS, 1)
+    return chain
+
+
+def _traffic(chain: Chain, kernel: Any) -> list[int]:
+    mapped = shardable(lambda key, state, *_: (state, WHOLE), static=0)(kernel)
+    return collective_bytes(*mapped.program(chain.key(), chain.state, chain.prior, chain.events))
+
+
+def _measure(devices: str) -> list[Figure]:
+    use_compilation_cache()
+    own = choose_devices(devices)
+    chains = [[_chain(place(some), count) for count in (_FEW, _MANY)] for some in [own[:1], own][: len(own)]]
+    seconds = np.median([[list(map(sweep_seconds, both)) for both in chains] for _ in range(ROUNDS)], 0)
+    each = (seconds[:, 1] - seconds[:, 0]) / (_MANY - _FEW)
+    fixed, work = seconds[:, 0] - _FEW * each, f"skew-t sweep, 6 channels, K = {_COMPONENTS}"
+    if len(own) == 1:
+        return [Figure(work, 1e9 * each[0], "ns per event"), Figure(f"{work}, fixed part", 1000 * fixed[0], "ms")]
+    figures = [
+        Figure(f"{work}, {len(own)} devices", 1e9 * each[1], "ns per event", "one device", 1e9 * each[0]),
+        Figure(f"{work}, {len(own)} devices, fixed part", 1000 * fixed[1], "ms", "one device", 1000 * fixed[0]),
+    ]
+    mixture = chains[1][0].mixture
+    for name, kernel in {"sweep": mixture.sweep, "split-merge move": split_merge.build_kernel(mixture)}.items():
+        few, many = (_traffic(chain, kernel) for chain in chains[1])
+        title, note = f"traffic of a {name}, {_MANY:,} events", f"{len(many)} collectives, each counted once"
+        figures.append(Figure(title, sum(many) / 1000, "kB", f"{_FEW:,} events", sum(few) / 1000, note))
+    return figures
+
+
+def sharding() -> Iterator[Figure]:
+    """A sweep's time and traffic on two CPU devices, or on every GPU, against one device."""
+    if (kind := choose_devices(None)[0].platform) == "cpu":
+        yield from in_new_process(_measure, "cpu:0,cpu:1")  # JAX fixes the number of its CPU devices when it starts
+    else:
+        yield from _measure(f"{kind}:all")
