@@ -6,6 +6,7 @@ import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..cytometry import InputError
@@ -22,7 +23,7 @@ from ..inference.stick_breaking import DirichletProcess
 from ..models import Gaussian, SkewNormal, SkewT, dirichlet_process_mixture, hierarchical_mixture, multimer_mixture
 from ..models.families import Components
 from ..models.multimer_priors import NestedPrior
-from ..models.priors import ModelPrior
+from ..models.priors import ModelPrior, Priors
 from . import variants
 from .settings import MOST_COMPONENTS, Settings, flag
 
@@ -104,15 +105,29 @@ def _check_options(settings: Settings) -> None:
         raise InputError("--samples sequential learns from draws, and a mode has none; choose --sampler svi or nuts")
 
 
+def _is_default(prior: ModelPrior, dimension: int) -> bool:
+    default = Priors().resolve(np.zeros(dimension), np.ones(dimension), 1)
+    (own, layout), (usual, usual_layout) = jax.tree.flatten(prior), jax.tree.flatten(default)
+    return layout == usual_layout and all(map(np.allclose, own, usual))
+
+
 def _model(settings: Settings, prior: ModelPrior, dimension: int, samples: int) -> _Model:
-    function, offered = settings.declaration, {"prior": prior}
+    function, name = settings.declaration, settings.model_name
+    offered: dict[str, Any] = {"prior": prior}
     if function is None:
         function = hierarchical_mixture if samples > 1 else dirichlet_process_mixture
-        function = functools.partial(
-            function, family=variants.family_of(settings), weights=variants.declared_weights(settings)
-        )
+        parts = {"family": variants.family_of(settings), "weights": variants.declared_weights(settings)}
+        function = functools.partial(function, **parts)
     elif "family" in parameters_of(function) and not _own_default(function, "family"):
         offered["family"] = getattr(function, "family", None) or SkewT(settings.covariance == "diagonal")
+    elif settings.covariance != Settings.covariance:
+        raise InputError(f"--model {name} declares its own covariances, so --covariance has no effect; drop it")
+    is_told = settings.samples == "sequential" or not _is_default(prior, dimension)
+    if is_told and "prior" not in parameters_of(function):
+        raise InputError(
+            f"--model {name} takes no argument called 'prior', so priors have no effect, whether given or learned "
+            "from earlier samples; add that argument, or drop them"
+        )
     return _Model(function, offered, {"components": settings.components}, (dimension, samples, None))
 
 

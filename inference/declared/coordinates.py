@@ -83,6 +83,8 @@ class Coordinates(Messenger):
             msg["value"] = self.given[name]
         if msg["type"] == "deterministic" and name.endswith("weights") and _is_of_mixture(name):
             msg["value"] = jnp.maximum(msg["value"], LEAST_WEIGHT)
+        if name == "events" and msg["value"] is None:
+            msg["value"] = jnp.zeros(())  # so that the check of the convention gets to say that it is not observed
         if msg["type"] != "sample" or name == "events":
             return
         if msg["value"] is not None:

@@ -37,3 +37,15 @@ def test_the_verdict_is_plain(frequency, converged, words):
 
 def test_components_that_differ_are_reported_even_when_frequencies_agree():
     assert "not settled on the same components" in verdict(NOISE, APART).verdict
+
+
+@pytest.mark.parametrize(
+    ("sampler", "rhat", "converged", "words"),
+    [("svi", 1.0, None, "approximate"), ("svi", 1.5, False, "fits disagree"), ("mode", np.nan, None, "no intervals")],
+)
+def test_an_approximation_never_counts_as_converged(sampler, rhat, converged, words):
+    table = pd.DataFrame({"quantity": ["frequency"], "population": 7, "rhat": rhat, "ess": 500.0, "chain_range": 0.01})
+    found = judge(table, 2, 250, sampler=sampler)
+    assert found.converged is converged
+    assert words in found.verdict
+    assert found.table[["rhat", "ess"]].isna().all(axis=None)
