@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ..cytometry import InputError
-from ..inference.declared.convention import ConventionError, Declaration, arguments_for, parameters_of
+from ..inference.declared.convention import ConventionError, Declaration, arguments_for, is_ours, parameters_of
 from ..inference.declared.family import check_candidates, family_finder
 from ..inference.declared.fit import fit, truncations
 from ..inference.driver import Progress, Run, Schedule, run_chains
@@ -27,7 +27,6 @@ from ..models.priors import ModelPrior, Priors
 from . import variants
 from .settings import MOST_COMPONENTS, Settings, flag
 
-_OURS = (dirichlet_process_mixture, hierarchical_mixture, multimer_mixture)
 _STARTING_DOF = 15.0
 _TRIAL_SIZES = {"components": 11, "phenotype_components": 7}  # for the checks, before the search has chosen
 
@@ -42,7 +41,7 @@ def _as_input_errors() -> Iterator[None]:
 
 def _own_default(model: Any, name: str) -> bool:
     """Whether the model's author chose this argument. Our models' defaults suit Gibbs sweeps, not gradients."""
-    if getattr(model, "func", model) in _OURS:
+    if is_ours(model):
         return name in getattr(model, "keywords", {})
     parameter = parameters_of(model).get(name)
     return parameter is not None and parameter.default not in (parameter.empty, None)

@@ -17,7 +17,7 @@ from jaxtyping import Array
 from ...models import dirichlet_process_mixture, hierarchical_mixture, multimer_mixture
 from ...models.multimer_priors import NestedPrior
 from ...models.priors import BaseMeasure, GammaPrior, ModelPrior
-from .convention import Declaration, Part, arguments_for
+from .convention import Declaration, Part, arguments_for, is_ours
 from .coordinates import Coordinates, unwrapped
 
 _OF_WEIGHTS = ("concentration", "sticks", "shared_weights", "sample_concentration", "weights")
@@ -151,6 +151,8 @@ def _fault(declaration: Declaration, family: Any, prior: Any, blocks: Blocks) ->
 
 def find_blocks(declaration: Declaration, family: Any, prior: Any) -> Blocks:
     """As much as the kernels can draw exactly."""
+    if is_ours(declaration.model) and declaration.arguments.get("weights") is None:
+        return Blocks(tuple(declaration.outline.shapes), True, ())
     read = jax.device_get(jax.jit(lambda: read_prior(declaration, prior, {})).lower().compile()())
     ours, fault = _ours(declaration, family, read).outline, None
     for has_weights in (True, False):

@@ -21,7 +21,7 @@ from ..nested import Nested, NestedMixture
 from ..stick_breaking import DirichletProcess
 from . import nuts
 from .blocks import find_blocks, is_hierarchical, read_prior
-from .convention import ConventionError, Declaration, Part, name_of
+from .convention import ConventionError, Declaration, Part, is_ours, name_of
 from .coordinates import LEAST_WEIGHT, Coordinates
 from .family import family_finder
 from .predictive import sticks_of
@@ -116,6 +116,11 @@ class Composed:
             {} if flat is None else ravel_pytree({name: jnp.zeros(shapes[name]) for name in self.blocks.added})[1](flat)
         )
 
+    def _prior(self, added: Mapping[str, Array]) -> Any:
+        if is_ours(self.declaration.model):
+            return jax.tree.map(lambda value: jnp.asarray(value, float), self.prior)
+        return read_prior(self.declaration, self.prior, added)
+
     def _run(self, coordinates: Coordinates) -> dict[str, Array]:
         values = self.declaration.run(coordinates, jnp.asarray(self.values), self.sample)
         return {name: jnp.asarray(values[name]) for name in self.declaration.outline.shapes}
@@ -190,7 +195,7 @@ class Composed:
         coordinates = Coordinates(aim=position)
         self._run(coordinates)
         added = {name: coordinates.position[name] for name in self.blocks.added}
-        priors = self._each(read_prior(self.declaration, self.prior, added))
+        priors = self._each(self._prior(added))
         states = [self._start(jax.random.fold_in(key, at), at, own, position) for at, own in enumerate(priors)]
         state = self._state(self._joined(states), nuts.init(ravel_pytree(added)[0]) if added else None)
         return nuts.strongly_typed(state)
@@ -202,7 +207,7 @@ class Composed:
         if not self.blocks.has_weights:
             pairs = zip(self._each(sweep), self._log_weights(state.position), strict=True)
             sweep = self._joined([own._replace(weights=own.weights._replace(log_weights=new)) for own, new in pairs])
-        prior = read_prior(self.declaration, self.prior, self._added(None if added is None else added.position))
+        prior = self._prior(self._added(None if added is None else added.position))
         sweep, info = self.mixture.sweep(sweep_key, sweep, prior, self._events())
         diverging, swept = jnp.bool(False), self._swept_values(sweep)
 

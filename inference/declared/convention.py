@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
+from ...models import dirichlet_process_mixture, hierarchical_mixture, multimer_mixture
 from ...models.families import Components
 from .coordinates import LEAST_WEIGHT, Coordinates
 
@@ -53,6 +54,12 @@ class Part(NamedTuple):
 def name_of(model: Any) -> str:
     """What to call a model in an error."""
     return getattr(getattr(model, "func", model), "__name__", type(model).__name__)
+
+
+def is_ours(model: Any) -> bool:
+    """Whether a model is one of the three, perhaps with some arguments bound."""
+    function = model.func if isinstance(model, functools.partial) else model
+    return function in (dirichlet_process_mixture, hierarchical_mixture, multimer_mixture)
 
 
 def parameters_of(model: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
