@@ -2,7 +2,6 @@
 
 import contextlib
 import threading
-import uuid
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -43,7 +42,7 @@ def run_on_cluster(shapes: Sequence[Sequence[Cell]], client: Any, tell: Callable
     """The cells that have finished, at least once a second. Dask gives a dead worker's cells to the others."""
     from distributed import KilledWorker
 
-    waiting, token = [cell for group in shapes for cell in group][::-1], uuid.uuid4().hex[:8]
+    waiting = [cell for group in shapes for cell in group][::-1]
     running, had_workers, news = {}, True, threading.Event()
     while waiting or running:
         finished = []
@@ -52,7 +51,7 @@ def run_on_cluster(shapes: Sequence[Sequence[Cell]], client: Any, tell: Callable
             # Few are sent ahead: that keeps the shapes together, and a death is not counted against a long queue.
             while waiting and len(running) < max(1, workers):
                 cell = waiting.pop()
-                future = client.submit(run_cell, cell.job, key=f"cell-{cell.id}{token}")
+                future = client.submit(run_cell, cell.job, key=f"cell-{cell.id}{cell.job['sweep']}")
                 future.add_done_callback(lambda _: news.set())  # Dask's own `wait` needs a default client
                 running[future] = cell
             news.wait(1)

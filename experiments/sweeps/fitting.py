@@ -22,10 +22,12 @@ from ...cytometry.parts import column_values
 from ...cytometry.sources import load
 from ...cytometry.study import as_names
 from ...gating.gate import gate
+from ...gating.part_files import load_part
 from ...gating.result import Result
 from ...inference.chain import SamplerError
 from .data import simulate
 from .fingerprints import checksum, forget_old_code
+from .grid import VARIANT_OPTIONS
 
 # NumPyro's handlers and Python's warning filters belong to the process, and a Dask worker may have several threads.
 _ONE_AT_A_TIME = threading.Lock()
@@ -69,6 +71,8 @@ def _fit(job: dict[str, Any]) -> dict[str, Any]:
         raise InputError(f"the worker cannot see {scratch}; to save runs, put --out on a disk that the workers share")
     forget_old_code(job["checksums"])
     events, options, truth = inputs_of(job)
+    named = {name: options[name] for name in VARIANT_OPTIONS if ":" in options.get(name, "")}
+    options = options | {name: _part(name, text, job.get("sweep")) for name, text in named.items()}
     result = gate(events, **options, priors=job["priors"], seed=job["fit_seed"], progress=False)
     _require_same_files(job)
     frequencies = result.convergence.frequencies
@@ -85,6 +89,12 @@ def _fit(job: dict[str, Any]) -> dict[str, Any]:
     if scratch:
         outcome["saved_as"] = result.save(Path(scratch) / uuid.uuid4().hex).name
     return outcome
+
+
+@functools.lru_cache(maxsize=256)
+def _part(option: str, text: str, _sweep: str | None) -> Any:
+    """A variant is loaded once in a sweep: each loading makes a new class, which JAX would compile anew."""
+    return load_part(option, text)
 
 
 def _number(value: Any) -> float | None:

@@ -74,6 +74,6 @@ class Folder:
             if place.exists():  # A sweep was killed between saving the run and recording it.
                 place.rename(self.scratch / cell.id)
             (self.scratch / saved_as).rename(place)
-        job = {name: value for name, value in cell.job.items() if name != "scratch"}
+        job = {name: value for name, value in cell.job.items() if name not in ("sweep", "scratch")}
         self.write(f"cells/{cell.id}.json", json.dumps({"data": cell.data, **job, "outcome": outcome}, indent=1))
         return outcome | self._run_of(cell.id)

@@ -24,6 +24,7 @@ class Cell(NamedTuple):
         data: The name of its data.
         settings: Its options, as the spec gives them.
         job: All that a worker needs, as JSON: `source`, `seed`, `fit_seed`, `options`, `priors` and `checksums`.
+            The runner adds `sweep`, a token of this call, and `scratch`, where to save the run.
     """
 
     id: str

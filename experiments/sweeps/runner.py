@@ -5,6 +5,7 @@ import numbers
 import os
 import sys
 import time
+import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -77,7 +78,8 @@ def sweep(
         client = None if scheduler is None else stack.enter_context(cluster.connect(scheduler))
         stack.enter_context(folder.claimed())
         outcomes = folder.outcomes()  # Another sweep may have finished meanwhile.
-        wanted, extra = {own.id for own in missing(outcomes)}, {"scratch": str(folder.scratch)} if save_runs else {}
+        wanted = {own.id for own in missing(outcomes)}
+        extra = {"sweep": uuid.uuid4().hex, "scratch": str(folder.scratch) if save_runs else None}
         shapes = [[own._replace(job=own.job | extra) for own in group if own.id in wanted] for group in shapes]
         count = sum(map(len, shapes))
         tell(f"{count:,} of {len(cells):,} cells to run")

@@ -144,3 +144,15 @@ def test_cells_of_one_shape_run_together(tubes, ran, monkeypatch):
     cb.sweep({"data": data, "grid": {"concentration": [1, 2], "model": ["gaussian", "skew-t"]}}, "out")
     shapes = [(own.settings["model"], "3000" in own.data) for own in ran]
     assert (len(shapes), sum(own != shapes[at - 1] for at, own in enumerate(shapes))) == (12, 4)
+
+
+def test_a_variant_is_loaded_once_in_a_sweep_so_that_its_cells_share_compiled_code(tubes, ran, monkeypatch):
+    Path("specs").mkdir()
+    shutil.copy(Path(__file__).parents[3] / "examples" / "student_t.py", "specs")
+    Path("specs/spec.toml").write_text('seeds = 2\ndata = "../tubes"\noptions.model = "student_t.py:StudentT"')
+    parts = []
+    monkeypatch.setattr(fitting, "gate", lambda events, model, **_: parts.append(model) or 1 / 0)
+    for out in ("first", "second"):
+        cb.sweep("specs/spec.toml", out)
+    assert [own.name for own in parts] == ["student-t"] * 4
+    assert parts[0] is parts[1] is not parts[2]
