@@ -17,9 +17,9 @@ import numpyro.distributions as dist
 
 from ..cytometry import InputError
 from ..inference.identity import attributes, own_functions
+from ..inference.inspection import describe_error
 from ..inference.parts import Family, Weights, name_of
 from ..inference.pitman_yor import PitmanYor
-from ..inference.protocol import describe_error
 from ..models.families import Gaussian
 from .settings import CHOICES, flag
 

@@ -13,8 +13,9 @@ from ..inference.custom_weights import weights_kernel
 from ..inference.families import kernel_for, parameters
 from ..inference.families.custom import traits
 from ..inference.hierarchical import HierarchicalProcess, ReflectedMetropolis
+from ..inference.inspection import ProtocolError
 from ..inference.parts import defines
-from ..inference.protocol import ProtocolError, validate
+from ..inference.protocol import validate
 from ..inference.sites import trace
 from ..inference.stick_breaking import DirichletProcess
 from ..models.families import FAMILIES, Components

@@ -1,10 +1,9 @@
 """The public proofs of a user's part: its conditionals, Geweke's test, and simulation-based calibration."""
 
 import copy
-import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +17,9 @@ from . import split_merge
 from .cache import use_compilation_cache
 from .checks import geweke, part_statistics
 from .conditionals import family_gaps, weights_gaps
-from .custom_weights import weights_kernel
+from .custom_weights import CustomWeights, weights_kernel
 from .families import kernel_for
+from .findings import Finding, Report
 from .gibbs import Mixture, State
 from .joints import Joint, part_joint
 from .parts import Family, Weights, name_of
@@ -31,62 +31,6 @@ _MOST_GAP = 1e-5
 _MOST_SCORE = 4.0  # a right part passes a hundred such scores in more than 99 runs of 100
 _POINTS, _COMPONENTS, _STEPS, _RANKED_DRAWS = 8, 4, 6, 19
 _ONE_SAMPLE, _STUDY = (0,) * 6, (0, 1, 0, 0, 2, 1, 0, 0)
-
-
-class Finding(NamedTuple):
-    """One quantity of one test. It passes if its value is smaller in size than the limit."""
-
-    test: str
-    quantity: str
-    value: float
-    limit: float
-
-    @property
-    def passed(self) -> bool:
-        return bool(abs(self.value) < self.limit)
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Report:
-    """What the checks found. Print it.
-
-    Attributes:
-        part: The part's name.
-        findings: Each `test` and `quantity`, with its `value` and `limit`.
-        notes: What was not tested, and why.
-        ranks: After `calibrate`, each quantity's ranks, from 0 to 19.
-    """
-
-    part: str
-    findings: tuple[Finding, ...]
-    notes: tuple[str, ...] = ()
-    ranks: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, compare=False)
-
-    @property
-    def failures(self) -> list[Finding]:
-        """The findings beyond their limit."""
-        return [own for own in self.findings if not own.passed]
-
-    @property
-    def passed(self) -> bool:
-        """Whether something was tested, and nothing failed."""
-        return bool(self.findings) and not self.failures
-
-    def __bool__(self) -> bool:
-        return self.passed
-
-    def __repr__(self) -> str:
-        lines = [f"{self.part}: {'passed' if self.passed else 'FAILED' if self.findings else 'nothing was tested'}"]
-        for test in dict.fromkeys(own.test for own in self.findings):
-            found = [own for own in self.findings if own.test == test]
-            found.sort(key=lambda own: -np.nan_to_num(abs(own.value), nan=np.inf))
-            failed = [own for own in found if not own.passed]
-            listed = ", ".join(f"{own.quantity} ({own.value:.2g})" for own in failed[:5] or found[:1])
-            verdict = (
-                f"FAILED in {len(failed)} of {len(found)}:" if failed else f"passed all {len(found)}; the worst is"
-            )
-            lines.append(f"  {test}: {verdict} {listed}; the limit is {found[0].limit:g}")
-        return "\n".join([*lines, *(f"  {note}" for note in self.notes)])
 
 
 def _prepared(part: Any, channels: int, diagonal: bool, priors: Priors | None) -> tuple[Any, ModelPrior]:
@@ -174,7 +118,7 @@ def check_part(
             for test in (own for own in kernels if own in tests):
                 title = f"Geweke's test of the {test}{' move' * (test != 'sweep')}{' of a joint fit' * any(sample)}"
                 if test == "split-merge" and not mixture.weights.can_regroup:
-                    needed = weights_kernel(part, max(sample) + 1).regroups_by
+                    needed = cast(CustomWeights, mixture.weights).regroups_by
                     notes.append(f"{title}: skipped, as there is no such move without {needed}")
                     continue
                 options = {"chains": chains, "steps": _STEPS, "statistics": part_statistics}

@@ -1,10 +1,8 @@
 """Refuse a part that breaks the protocol. Its methods are only traced, so nothing is compiled."""
 
-import contextlib
 import inspect
 import numbers
-import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -17,11 +15,9 @@ from ..models.families import Components
 from ..models.priors import BaseMeasure, ModelPrior
 from . import sites
 from .families import parameters
-from .identity import own_functions
+from .inspection import COMPONENTS, EVENTS, Inspection, ProtocolError, written
 from .parts import INHERITED, Family, Weights, defines
 
-_COMPONENTS, _EVENTS = 67, 71  # above any number of channels, so that no two axes can be confused
-_AXES = {_COMPONENTS: "K", _COMPONENTS - 1: "K − 1", _EVENTS: "n"}
 # The other variables of a saved posterior.
 _TAKEN = {"weights", "shared_weights", "sample_concentration", "scale", "frequency", "labels", "events", "shifts"}
 _TAKEN |= {"chain", "draw", "sample", "component", "channel", "population", "log_density", "occupied"}
@@ -32,118 +28,42 @@ _OPTIONAL = {
 }
 
 
-class ProtocolError(ValueError):
-    """A part lacks a method, or one of its methods fails or returns the wrong thing."""
-
-
-def describe_error(error: BaseException, files: set[str] | None) -> str:
-    """An error in one line, after the last line that led to it in these files, or else at the top of any module."""
-    frames = traceback.extract_tb(error.__traceback__)
-    frames = [own for own in frames if (own.name == "<module>" if files is None else own.filename in files)]
-    place = f"{frames[-1].filename}, line {frames[-1].lineno}: " if frames else ""
-    return f"{place}{type(error).__name__}: {' '.join(str(error).split())[:300]}".rstrip(".: ")
-
-
-def _written(shape: tuple[int, ...]) -> str:
-    return f"({', '.join(_AXES.get(size, str(size)) for size in shape)}{',' * (len(shape) == 1)})"
-
-
-class _Inspection:
-    """One part, and the method that is being looked at."""
-
-    def __init__(self, part: Any) -> None:
-        self.part, self.title, self.method = part, type(part).__name__, ""
-
-    def refuse(self, cause: str) -> ProtocolError:
-        return ProtocolError(f"{self.title}.{self.method} {cause}")
-
-    def require(self, method: str, arguments: str, purpose: str) -> None:
-        if not defines(self.part, method):
-            raise ProtocolError(f"{self.title} has no method {method}({arguments}), which {purpose}; define it")
-
-    @contextlib.contextmanager
-    def within(self, method: str) -> Iterator[None]:
-        self.method = method
-        try:
-            yield
-        except ProtocolError:
-            raise
-        except Exception as error:
-            files = {function.__code__.co_filename for function in own_functions(self.part)}
-            raise self.refuse(f"failed: {describe_error(error, files)}") from error
-
-    def call(self, method: str, *arguments: Any) -> tuple[Any, sites.Sites]:
-        with self.within(method):
-            return sites.trace(getattr(self.part, method), *arguments)
-
-    def shaped(self, what: str, value: Any, shape: tuple[int, ...], more: bool = False) -> None:
-        """Require an array of this shape, with any further axes if `more`."""
-        if not isinstance(value, numbers.Real) and not hasattr(value, "shape"):
-            raise self.refuse(f"gives {what} as {type(value).__name__}; give an array of shape {_written(shape)}")
-        if jnp.shape(value)[: len(shape) if more else None] != shape:
-            wanted = _written(shape).replace(",)", ", ...)") if more else _written(shape)
-            raise self.refuse(f"gives {what} of shape {_written(jnp.shape(value))}; it must have shape {wanted}")
-
-    def named(self, result: Any) -> Mapping[str, Any]:
-        if not isinstance(result, Mapping) or not all(isinstance(name, str) for name in result):
-            raise self.refuse(f"returns {type(result).__name__}; return a dict of arrays by name")
-        return result
-
-    def free_names(self, names: Any, taken: set[str]) -> None:
-        for name in names:
-            if name in taken or not (isinstance(name, str) and name.isidentifier()):
-                raise self.refuse(f"uses the name {name!r}, which a saved run cannot hold; choose another")
-
-    def continuous(self, found: sites.Sites) -> None:
-        for name, site in found.items():
-            if site["fn"].support.is_discrete:
-                raise self.refuse(f"has the discrete site {name!r}; sum it out")
-
-    def same_sites(self, drawn: sites.Sites, declared: sites.Sites, declaration: str) -> None:
-        for name in sorted(set(drawn) - set(declared)):
-            raise self.refuse(f"draws the site {name!r}, which {declaration} does not declare; declare it there")
-        for name in sorted(set(declared) - set(drawn)):
-            raise self.refuse(f"does not draw the site {name!r}, which {declaration} declares; draw it")
-        for name, site in drawn.items():
-            self.shaped(f"the site {name!r}", site["value"], jnp.shape(declared[name]["value"]))
-
-
-def _components(look: _Inspection, components: Any, dimension: int) -> None:
+def _components(look: Inspection, components: Any, dimension: int) -> None:
     if not isinstance(components, Components):
         raise look.refuse(f"returns {type(components).__name__}; return cytobayes.models.Components")
     shapes = {"location": (dimension,), "scale_tril": (dimension, dimension), "skew": (dimension,), "dof": ()}
     for name, shape in shapes.items():
         if getattr(components, name) is not None or name in ("location", "scale_tril"):
-            look.shaped(name, getattr(components, name), (_COMPONENTS, *shape))
+            look.shaped(name, getattr(components, name), (COMPONENTS, *shape))
     if components.other is not None:
         look.free_names(look.named(components.other), _TAKEN | {*shapes, "covariance", "concentration"})
         for name, value in components.other.items():
-            look.shaped(f"other[{name!r}]", value, (_COMPONENTS,), more=True)
+            look.shaped(f"other[{name!r}]", value, (COMPONENTS,), more=True)
 
 
-def _declaration(look: _Inspection, base: BaseMeasure) -> tuple[Any, Components, sites.Sites, sites.Sites]:
+def _declaration(look: Inspection, base: BaseMeasure) -> tuple[Any, Components, sites.Sites, sites.Sites]:
     """Λ, the components, and the sites of each."""
     dimension = len(base.scale)
     look.require("distribution", "components", "gives the law of an event")
     scale, shared = look.call("sample_scale", base)
     look.shaped("a scale", scale, (dimension, dimension))
     with look.within("sample_components"):
-        components, declared = parameters.declare(look.part, base, scale, _COMPONENTS)
+        components, declared = parameters.declare(look.part, base, scale, COMPONENTS)
     _components(look, components, dimension)
     if look.part.diagonal and "covariance" in declared:
-        look.shaped("a diagonal covariance", declared["covariance"]["value"], (_COMPONENTS, dimension))
+        look.shaped("a diagonal covariance", declared["covariance"]["value"], (COMPONENTS, dimension))
     law = look.call("distribution", components)[0]
     if not isinstance(law, dist.Distribution):
         raise look.refuse(f"returns {type(law).__name__}; return a NumPyro distribution")
-    look.shaped("a distribution", jnp.zeros(law.shape()), (_COMPONENTS, dimension))
+    look.shaped("a distribution", jnp.zeros(law.shape()), (COMPONENTS, dimension))
     if law.event_dim != 1:
         raise look.refuse(
-            f"has the event shape {_written(law.event_shape)}; make it ({dimension},), as to_event(1) does"
+            f"has the event shape {written(law.event_shape)}; make it ({dimension},), as to_event(1) does"
         )
     return scale, components, shared, declared
 
 
-def _convention(look: _Inspection, base: BaseMeasure, components: Components, declared: sites.Sites) -> None:
+def _convention(look: Inspection, base: BaseMeasure, components: Components, declared: sites.Sites) -> None:
     """Each parameter must be the site of its name, or the engine could not evaluate its prior."""
     family, look.method = look.part, "sample_components"
     values = parameters.as_sites(family, components)
@@ -158,7 +78,7 @@ def _convention(look: _Inspection, base: BaseMeasure, components: Components, de
         return
 
     def log_priors(scale: Any, **shapes: Any) -> dict[str, Any]:
-        found = parameters.declare(family, base, scale, _COMPONENTS, values=shapes)[1]
+        found = parameters.declare(family, base, scale, COMPONENTS, values=shapes)[1]
         return {name: sites.log_density({name: found[name]}) for name in parameters.extras_of(components)}
 
     shapes = {name: values[name] for name in parameters.SHAPE_SITES if name in values}
@@ -170,12 +90,12 @@ def _convention(look: _Inspection, base: BaseMeasure, components: Components, de
             )
 
 
-def _event_steps(look: _Inspection, components: Components) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
+def _event_steps(look: Inspection, components: Components) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
     """The latent variables, and the statistics."""
-    own = jax.tree.map(lambda array: array[jnp.zeros(_EVENTS, int)], components)
-    values, distance = own.location, jnp.ones(_EVENTS)
+    own = jax.tree.map(lambda array: array[jnp.zeros(EVENTS, int)], components)
+    values, distance = own.location, jnp.ones(EVENTS)
     one = jax.tree.map(lambda array: array[0], components)
-    look.shaped("densities", look.call("log_density", one, values, distance)[0], (_EVENTS,))
+    look.shaped("densities", look.call("log_density", one, values, distance)[0], (EVENTS,))
     with look.within("given_latents"):
         law, declared = sites.trace(lambda: in_event_plate(look.part, own))
     if not isinstance(law, dist.Distribution):
@@ -186,12 +106,12 @@ def _event_steps(look: _Inspection, components: Components) -> tuple[Mapping[str
     latents, drawn = look.call("draw_latents", own, values, distance)
     look.same_sites(drawn, declared, "given_latents")
     for name in {"precision", "shift"} & set(look.named(latents)):
-        look.shaped(name, latents[name], (_EVENTS,))
+        look.shaped(name, latents[name], (EVENTS,))
     if "shift" in latents and components.skew is None:
         raise look.refuse("returns a shift, but the components have no skew; set skewed = True")
     statistics = look.named(look.call("statistics", own, values, latents)[0])
     for name, value in statistics.items():
-        look.shaped(repr(name), value, (_EVENTS,), more=True)
+        look.shaped(repr(name), value, (EVENTS,), more=True)
     return latents, statistics
 
 
@@ -201,7 +121,7 @@ def in_event_plate(family: Family, own: Components) -> dist.Distribution:
         return family.given_latents(own)
 
 
-def _family(look: _Inspection, base: BaseMeasure, gibbs: bool) -> None:
+def _family(look: Inspection, base: BaseMeasure, gibbs: bool) -> None:
     family = look.part
     if gibbs and not isinstance(family, Family):
         raise ProtocolError(
@@ -223,8 +143,8 @@ def _family(look: _Inspection, base: BaseMeasure, gibbs: bool) -> None:
         if name not in extras or not isinstance(length, numbers.Real) or not float(length) > 0:
             raise look.refuse(f"has {name!r}: {length!r}; give a positive step for some of {list(extras)}")
     latents, statistics = _event_steps(look, components)
-    sums = {name: jnp.zeros((_COMPONENTS, *value.shape[1:])) for name, value in statistics.items()}
-    moved = look.call("draw_parameters", base, scale, components, jnp.ones(_COMPONENTS), sums)[0]
+    sums = {name: jnp.zeros((COMPONENTS, *value.shape[1:])) for name, value in statistics.items()}
+    moved = look.call("draw_parameters", base, scale, components, jnp.ones(COMPONENTS), sums)[0]
     _components(look, moved, len(scale))
     before, after = (own._asdict() | parameters.extras_of(own) for own in (components, moved))
     if jax.tree.structure(moved) != jax.tree.structure(components):
@@ -243,7 +163,7 @@ def _family(look: _Inspection, base: BaseMeasure, gibbs: bool) -> None:
         )
 
 
-def _weights(look: _Inspection, prior: ModelPrior, gibbs: bool) -> None:
+def _weights(look: Inspection, prior: ModelPrior, gibbs: bool) -> None:
     look.require("sample_log_weights", "hyperparameters, size", "declares the weights")
     hyperparameters, found = look.call("sample_hyperparameters", prior)
     look.free_names(look.named(hyperparameters), _TAKEN | {*Components._fields, "covariance"})
@@ -251,14 +171,14 @@ def _weights(look: _Inspection, prior: ModelPrior, gibbs: bool) -> None:
         look.shaped(repr(name), value, ())
     look.continuous(found)
     hyperparameters = {name: jnp.asarray(value, float) for name, value in hyperparameters.items()}
-    log_weights, declared = look.call("sample_log_weights", hyperparameters, _COMPONENTS)
-    look.shaped("log weights", log_weights, (_COMPONENTS,))
+    log_weights, declared = look.call("sample_log_weights", hyperparameters, COMPONENTS)
+    look.shaped("log weights", log_weights, (COMPONENTS,))
     if not gibbs:
         return
     look.require("draw_log_weights", "hyperparameters, counts", "draws the weights in a Gibbs sweep")
-    counts = jnp.ones(_COMPONENTS)
+    counts = jnp.ones(COMPONENTS)
     log_weights, drawn = look.call("draw_log_weights", hyperparameters, counts)
-    look.shaped("log weights", log_weights, (_COMPONENTS,))
+    look.shaped("log weights", log_weights, (COMPONENTS,))
     look.same_sites(drawn, declared, "sample_log_weights")
     for method in ("log_marginal", "log_density"):
         if defines(look.part, method):
@@ -268,10 +188,10 @@ def _weights(look: _Inspection, prior: ModelPrior, gibbs: bool) -> None:
         if not isinstance(rates, tuple | list) or len(rates) != 2:
             raise look.refuse("must return two arrays: the rates of occupied components, and of empty ones")
         for own in rates:
-            look.shaped("rates", own, (_COMPONENTS,))
+            look.shaped("rates", own, (COMPONENTS,))
 
 
-def _signatures(look: _Inspection) -> None:
+def _signatures(look: Inspection) -> None:
     base = Weights if isinstance(look.part, Weights) else Family
     wanted = {
         name: ", ".join(list(inspect.signature(member).parameters)[1:])
@@ -288,7 +208,7 @@ def _signatures(look: _Inspection) -> None:
 
 def validate(part: Any, prior: ModelPrior, *, gibbs: bool = True) -> None:
     """Raise a `ProtocolError` unless a family or a `Weights` suits this prior. Without `gibbs`, it needs no steps."""
-    look = _Inspection(part)
+    look = Inspection(part)
     _signatures(look)
     # NumPyro's own checks of constant arguments compile a little, so they wait until all else is right.
     for checks_arguments in (False, True):

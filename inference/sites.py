@@ -17,20 +17,20 @@ Sites = dict[str, dict[str, Any]]
 
 def _quick_draw(key: Array, law: Any, shape: tuple[int, ...]) -> Array | None:
     """A draw from a law that is made of Gamma variates, of which JAX's own cost more than a sweep. Else None."""
-    limits = jnp.finfo(jnp.result_type(float))
-    if type(law) in (dist.ExpandedDistribution, dist.Independent):
+    kind, limits = type(law), jnp.finfo(jnp.result_type(float))
+    if kind in (dist.ExpandedDistribution, dist.Independent):
         return _quick_draw(key, law.base_dist, shape)
-    if type(law) in (dist.Gamma, dist.Chi2):
+    if kind in (dist.Gamma, dist.Chi2):
         unit = jnp.exp(variates.log_gamma(key, jnp.broadcast_to(law.concentration, shape)))
         return jnp.maximum(unit / law.rate, limits.tiny)
-    if type(law) is dist.Beta:
+    if kind is dist.Beta:
         shapes = [jnp.broadcast_to(own, shape) for own in (law.concentration1, law.concentration0)]
         first, second = variates.log_gamma(key, jnp.stack(shapes))
         return jnp.clip(jax.nn.sigmoid(first - second), limits.tiny, 1 - limits.eps)
-    if type(law) is dist.Dirichlet:
+    if kind is dist.Dirichlet:
         shares = jax.nn.softmax(variates.log_gamma(key, jnp.broadcast_to(law.concentration, shape)))
         return jnp.maximum(shares, limits.tiny)
-    if type(law) in (dist.TransformedDistribution, dist.InverseGamma) and law.base_dist.event_shape == law.event_shape:
+    if kind in (dist.TransformedDistribution, dist.InverseGamma) and law.base_dist.event_shape == law.event_shape:
         value: Any = _quick_draw(key, law.base_dist, shape)
         for transform in law.transforms if value is not None else ():
             value = transform(value)

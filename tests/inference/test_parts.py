@@ -19,7 +19,7 @@ from scipy import stats
 
 from cytobayes.inference import Family, PitmanYor, Weights, calibrate, check_part
 from cytobayes.inference.classify import log_densities
-from cytobayes.inference.custom_weights import weights_kernel
+from cytobayes.inference.custom_weights import _log_race, _race, weights_kernel
 from cytobayes.inference.families import kernel_for
 from cytobayes.inference.protocol import validate
 from cytobayes.models import Components, MultivariateSkewNormal, Priors, SkewT, dirichlet_process_mixture
@@ -204,6 +204,24 @@ def test_pitman_yor_stays_accurate_in_float32_at_a_million_events():
     exact = stats.betabinom.logpmf(counts[:, :-1], later[:, :-1], 0.75, 2 + 0.25 * place).sum(1)
     ours = jax.jit(jax.vmap(lambda own: PitmanYor().log_marginal({"concentration": 2.0, "discount": 0.25}, own)))
     np.testing.assert_allclose(ours(counts), exact, atol=1e-3)
+
+
+def test_the_proposed_order_is_the_posterior_until_the_truncation_is_reached():
+    part, given = PitmanYor(), {"concentration": 0.7, "discount": 0.4}
+
+    @jax.jit
+    @jax.vmap
+    def propose(key):
+        counts = jnp.array([0.0, 3, 0, 1])
+        order = _race(key, counts, *part.order_rates(given, counts))
+        log_proposal = _log_race(order, counts, *part.order_rates(given, counts))
+        return order, log_proposal, part.log_marginal(given, counts[order])
+
+    orders, log_proposal, log_posterior = jax.device_get(propose(jax.random.split(jax.random.key(0), 50_000)))
+    _, first, seen = np.unique(orders, axis=0, return_index=True, return_counts=True)
+    assert len(seen) == 24
+    np.testing.assert_allclose(seen / len(orders), np.exp(log_proposal[first]), atol=0.006)
+    assert np.ptp((log_posterior - log_proposal)[orders[:, -1] % 2 == 0]) < 1e-4
 
 
 def test_the_built_in_model_takes_weights():
