@@ -1,19 +1,20 @@
 """The fused event pass: label each event, draw its latent variables, and reduce to sufficient statistics."""
 
 import functools
-import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..models.families import Components
 from ..models.priors import BaseMeasure
 from . import shards, variates
-from .events import Chunk, Events, add_rows, part_of, pass_over, stored, sum_by_label
-from .families.gaussian import GaussianKernel, Summary
+from .by_label import own_entries, sum_by_label
+from .events import Chunk, Events, part_of, pass_over, stored
+from .families.gaussian import GaussianKernel, Held, Summary
+from .labelling import draw_ranks, event_log_weights, rank
 
 
 class Allocation(NamedTuple):
@@ -27,24 +28,6 @@ class Allocation(NamedTuple):
     counts: Any
     summary: Summary
     log_least_slice: Any = None
-
-
-def event_log_weights(log_weights: Float[Array, "samples K"], sample: Array) -> Array:
-    """The log weights of each event's own sample, to add to a (K, chunk) array."""
-    return log_weights.T if len(log_weights) == 1 else log_weights[sample].T
-
-
-def relative_mass(exponent: Float[Array, "K chunk"], factor: Any) -> tuple[Float[Array, "K chunk"], Array]:
-    """exp(exponent) · factor, scaled for each event so that it cannot underflow, and the log of the scale."""
-    peak = stored(lambda rows: functools.reduce(lax.max, rows), exponent)
-    return jnp.exp(exponent - peak) * factor, peak
-
-
-def draw_labels(key: Array, mass: Float[Array, "K chunk"]) -> Int[Array, "chunk"]:
-    """One label for each event by inversion: one uniform, where the Gumbel trick takes K."""
-    running = list(itertools.accumulate(mass, lax.add))
-    threshold = variates.uniform(key, mass.shape[1:]) * running[-1]
-    return add_rows(lax.lt(total, threshold).astype(jnp.int32) for total in running)
 
 
 def count_labels(chunk: Chunk, labels: Array, shape: tuple[int, ...]) -> Int[Array, "samples K"]:
@@ -69,20 +52,36 @@ def allocate(
     """Everything in a sweep that touches the events. With `slice_key`, weights act through uniform slices."""
     prepare_key, pass_key, summary_key = jax.random.split(key, 3)
     tables = family.prepare(prepare_key, components, events.count * jnp.exp(log_weights).mean(0))
+    ranking = rank(log_weights, events.count, events.sample.shape[1])
+    if slice_key is not None:
+        ranking = ranking._replace(heavy=len(ranking.slots) // ranking.width)
+    ranked = jax.tree.map(lambda table: table[ranking.slots], tables)
 
     def visit(chunk: Chunk) -> tuple[tuple[Array, Any, Any], tuple[Array, Array]]:
         label_key, latent_key = jax.random.split(jax.random.fold_in(pass_key, chunk.number))
-        local = family.for_samples(tables, chunk.sample)
-        exponent, factor, offered = family.score(local, chunk.values, *part_of((labels, latent), chunk))
-        prior, least = event_log_weights(log_weights, chunk.sample), None
+        (old, state), slices, least = part_of((labels, latent), chunk), None, None
         if slice_key is not None:
             uniforms = variates.uniform(jax.random.fold_in(slice_key, chunk.number), chunk.valid.shape)
-            slices = stored(lambda own: log_weights[0, part_of(labels, chunk)] + jnp.log(own), uniforms)
-            prior, least = jnp.where(prior >= slices, 0, -jnp.inf), jnp.where(chunk.valid, slices, 0).min()
-        mass, _ = relative_mass(exponent + prior, factor)
-        own = stored(functools.partial(draw_labels, label_key), mass)
-        drawn, rows = family.complete(latent_key, local, chunk.values, own, offered)
-        sums = sum_by_label(rows, own, chunk.valid, len(mass))
+            slices = stored(lambda own: log_weights[0, old] + jnp.log(own), uniforms)
+            least = jnp.where(chunk.valid, slices, 0).min()
+        measures = family.measure(family.for_samples(ranked, chunk.sample), chunk.values)
+        old_rank = stored(lambda old: ranking.ranks[old], old)
+        held = family.hold(tables, chunk.values, old, own_entries(measures[0], old_rank), state)
+
+        def odds(cut: Callable[[Array], Array]) -> tuple[Array, Any]:
+            exponent, factor = family.score(jax.tree.map(cut, ranked), chunk.values, [*map(cut, measures)], held)
+            prior = event_log_weights(cut(ranking.log_weights.T).T, chunk.sample)
+            return exponent + (prior if slices is None else jnp.where(prior >= slices, 0, -jnp.inf)), factor
+
+        new_rank = draw_ranks(label_key, ranking, odds, old_rank)
+        own, local = (
+            stored(lambda new: ranking.slots[new].astype(jnp.int32), new_rank),
+            family.for_samples(tables, chunk.sample),
+        )
+        drawn, rows = family.complete(
+            latent_key, local, chunk.values, own, Held(own_entries(measures[0], new_rank), held)
+        )
+        sums = sum_by_label(rows, own, chunk.valid, log_weights.shape[1])
         return (own, drawn, least), (count_labels(chunk, own, log_weights.shape), sums)
 
     (new_labels, drawn, least), (counts, sums) = pass_over(visit, events)

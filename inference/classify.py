@@ -12,10 +12,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..models.families import Components
-from .allocation import draw_labels, event_log_weights, relative_mass
 from .conjugate import matmul
 from .events import CHUNK, Chunk, Events, add_rows, pass_over, stored
 from .families.gaussian import GaussianKernel
+from .labelling import draw_labels, event_log_weights, relative_mass
 
 MOST_DRAWS = 20
 
@@ -24,7 +24,7 @@ def _membership(
     family: GaussianKernel, tables: dict[str, Array], log_weights: Array, chunk: Chunk
 ) -> tuple[Array, Array]:
     """Each component's probability for each event, and the events' log densities."""
-    exponent, factor, _ = family.marginal_score(family.for_samples(tables, chunk.sample), chunk.values)
+    exponent, factor = family.marginal_score(family.for_samples(tables, chunk.sample), chunk.values)
     mass, peak = relative_mass(exponent + event_log_weights(log_weights, chunk.sample), factor)
     total = stored(add_rows, mass)
     return mass / total, peak + jnp.log(total)

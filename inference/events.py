@@ -1,14 +1,14 @@
 """Events laid out in chunks, and the one loop that passes over them."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .shards import AXIS, is_on_shard, summed
 
@@ -166,27 +166,9 @@ def stored(function: Callable[[Array], Array], argument: Array) -> Array:
     """
     function = jax.jit(function)
     result = function.eval_shape(argument)
-    return lax.cond(jnp.isnan(argument.ravel()[0]), lambda _: jnp.zeros(result.shape, result.dtype), function, argument)
-
-
-def pick(tables: Sequence[Float[Array, "K ..."]], labels: Int[Array, "chunk"]) -> list[Float[Array, "... chunk"]]:
-    """Each event's own row of each table, which must be finite.
-
-    A product with zeros and ones is exact, and on a CPU several times faster than a gather, which
-    also keeps the arithmetic around it from being vectorised.
-    """
-    size = len(tables[0])
-    flat = [table.reshape(size, -1).T for table in tables]
-    membership = (labels == jnp.arange(size)[:, None]).astype(flat[0].dtype)
-    picked = jnp.matmul(jnp.concatenate(flat), membership, precision="highest")
-    parts = jnp.split(picked, np.cumsum([len(table) for table in flat[:-1]], dtype=int))
-    return [part.reshape(*table.shape[1:], len(labels)) for part, table in zip(parts, tables, strict=True)]
-
-
-def sum_by_label(rows: Float[Array, "F chunk"], labels: Array, valid: Array, size: int) -> Float[Array, "F K"]:
-    """Sum the columns of the valid events of each component."""
-    membership = (jnp.where(valid, labels, size)[:, None] == jnp.arange(size)).astype(rows.dtype)
-    return jnp.matmul(jnp.where(valid, rows, 0), membership, precision="highest")
+    first = argument.ravel()[0]
+    has_failed = jnp.isnan(first) if jnp.issubdtype(first.dtype, jnp.floating) else first < 0
+    return lax.cond(has_failed, lambda _: jnp.zeros(result.shape, result.dtype), function, argument)
 
 
 def products(rows: Float[Array, "m chunk"]) -> Float[Array, "pairs chunk"]:

@@ -13,13 +13,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..models.multimer_priors import NestedPrior
-from .allocation import Allocation, count_labels, draw_labels, relative_mass
+from .allocation import Allocation, count_labels
+from .by_label import sum_by_label
 from .conjugate import matmul
-from .events import Chunk, Events, pass_over, stored, sum_by_label
+from .events import Chunk, Events, pass_over, stored
 from .families.anchored import AnchoredKernel
 from .families.gaussian import GaussianKernel
 from .gibbs import Info, Mixture, update_parameters
 from .hierarchical import HierarchicalProcess
+from .labelling import draw_labels, relative_mass
 from .stick_breaking import DirichletProcess
 
 _LEAST_LOG_WEIGHT = -60.0  # below the largest in its column; it keeps every event's total mass above zero

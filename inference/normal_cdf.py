@@ -1,14 +1,33 @@
-"""Φ and the t CDF for events × components arrays, where each operation counts."""
+"""Φ, the t CDF and log(1 + x) for events × components arrays, where each operation counts."""
 
 import functools
+import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 from scipy.special import erfcx
 
 _STRETCH = 0.3
+_BITS_OF_ROOT_HALF = 0x3F3504F3
+
+
+def log1p(x: Array) -> Array:
+    """log(1 + x) for x > −1, to a few units of rounding, at a quarter of the cost of XLA's.
+
+    With 1 + x = 2ᵉ(1 + f), where 1 + f lies within a factor √2 of 1, it is e log 2 + 2 artanh(f / (2 + f)).
+    """
+    if x.dtype != jnp.float32:
+        return jnp.log1p(x)
+    exponent = (lax.bitcast_convert_type(1 + x, jnp.int32) - _BITS_OF_ROOT_HALF) >> 23
+    shrink = lax.bitcast_convert_type((127 - exponent) << 23, jnp.float32)
+    fraction = x * shrink + (shrink - 1)
+    ratio = fraction / (2 + fraction)
+    square = ratio * ratio
+    series = 2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7 + square * (2 / 9))))
+    return exponent.astype(x.dtype) * math.log(2) + ratio * series
 
 
 @functools.cache
@@ -45,6 +64,6 @@ def student_to_normal(signed_ratio: Array, dof: Array) -> Array:
     """
     reduced = dof - 0.5
     big = 48 * reduced**2
-    y = reduced * jnp.log1p(signed_ratio**2)
+    y = reduced * log1p(signed_ratio**2)
     correction = (y + 3 - (((0.4 * y + 3.3) * y + 24) * y + 85.5) / (0.8 * y * y + 100 + big)) / big
     return jnp.sign(signed_ratio) * (1 + correction) * jnp.sqrt(y)

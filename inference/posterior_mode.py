@@ -13,10 +13,10 @@ from jaxtyping import Array, Float
 from ..models.families import Components
 from ..models.priors import BaseMeasure, GammaPrior, Priors
 from . import conjugate
-from .allocation import relative_mass
 from .cache import use_compilation_cache
 from .events import Chunk, Events, pack, pass_over, products
 from .families.gaussian import GaussianKernel, with_one
+from .labelling import relative_mass
 from .normal_mixture import NormalMixture
 from .start import kmeans
 

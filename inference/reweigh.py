@@ -9,12 +9,13 @@ from jaxtyping import Array, Float
 
 from ..models.families import Components
 from ..models.priors import BaseMeasure
-from .allocation import allocate, count_labels, draw_labels, event_log_weights, relative_mass
+from .allocation import allocate, count_labels
 from .classify import restart
 from .events import Chunk, Events, pass_over, stored
 from .families.gaussian import GaussianKernel
 from .families.shifted import ShiftedKernel
 from .hierarchical import draw_log_weights
+from .labelling import draw_labels, event_log_weights, relative_mass
 from .shards import shardable
 
 
@@ -36,7 +37,7 @@ def reweigh(
         label_key, weight_key = jax.random.split(jax.random.fold_in(key, number))
 
         def visit(chunk: Chunk) -> tuple[tuple[()], Array]:
-            exponent, factor, _ = family.marginal_score(tables, chunk.values)
+            exponent, factor = family.marginal_score(tables, chunk.values)
             mass, _ = relative_mass(exponent + event_log_weights(carry[0], chunk.sample), factor)
             labels = stored(functools.partial(draw_labels, jax.random.fold_in(label_key, chunk.number)), mass)
             return (), count_labels(chunk, labels, log_weights.shape)

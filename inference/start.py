@@ -300,7 +300,7 @@ def _nearest(chain: Chain, slot: int) -> int:
 def _heir(family: GaussianKernel, components: Components, counts: Array, members: Events, slot: Array) -> Array:
     chunk = first_chunk(members)
     tables = family.for_samples(family.tabulate(components), chunk.sample)
-    exponent, factor, _ = family.marginal_score(tables, chunk.values)
+    exponent, factor = family.marginal_score(tables, chunk.values)
     score = exponent + jnp.log(factor) + jnp.log(counts.sum(0).at[slot].set(0))[:, None]
     return jnp.argmax((jax.nn.softmax(score, 0) * chunk.valid).sum(1))
 

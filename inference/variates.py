@@ -11,7 +11,7 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike
 
 from ..models.special import deviate_log_density, deviate_log_tail
-from .normal_cdf import mills_factor
+from .normal_cdf import log1p, mills_factor
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _UNROLL_FROM = 1024
@@ -41,6 +41,19 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
         bits = jax.random.bits(key, shape, jnp.uint32)
     else:
         bits = jnp.bitwise_xor(*threefry(key, jnp.arange(size, dtype=jnp.uint32))).reshape(shape)
+    return _from_bits(bits)
+
+
+def uniform_pair(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Two arrays of uniforms for the price of one, if they are used in one loop: Threefry gives two words."""
+    if jnp.result_type(float) == jnp.float64 or math.prod(shape) < _UNROLL_FROM:
+        first, second = uniform(key, (2, *shape))
+        return first, second
+    first, second = threefry(key, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
+    return _from_bits(first), _from_bits(second)
+
+
+def _from_bits(bits: Array) -> Array:
     return ((bits >> 9).astype(jnp.int32) + 0.5) * 2.0**-23
 
 
@@ -57,11 +70,11 @@ def gamma(key: Array, shape: Array) -> Array:
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         round_, value = carry
-        first, second = uniform(jax.random.fold_in(key, round_), (2, *shape.shape))
+        first, second = uniform_pair(jax.random.fold_in(key, round_), shape.shape)
         normal = normal_from(first)
         step = slope * normal
         # In terms of the step, the bound does not cancel for a large shape.
-        log_bound = normal**2 / 2 + offset * (3 * (jnp.log1p(step) - step) - step**2 * (3 + step))
+        log_bound = normal**2 / 2 + offset * (3 * (log1p(step) - step) - step**2 * (3 + step))
         accepted = (value == 0) & (step > -1) & (jnp.log(second) < log_bound)
         return round_ + 1, jnp.where(accepted, offset * (1 + step) ** 3, value)
 

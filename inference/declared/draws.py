@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..allocation import count_labels, draw_labels, event_log_weights, relative_mass
+from ..allocation import count_labels
 from ..driver import Progress
 from ..events import Chunk, Events, pack, pass_over, stored
 from ..families import kernel_for
 from ..gibbs import Draw
+from ..labelling import draw_labels, event_log_weights, relative_mass
 from ..nested import Nested, label_masses
 from .convention import COMPONENT_SITES, Declaration, Part
 from .family import Match
@@ -63,7 +64,7 @@ def _label(kernel: Any, key: Array, draws: Sequence[Draw], events: Events, track
     def visit(chunk: Chunk) -> tuple[list[Array], list[Array]]:
         keys = jax.random.split(jax.random.fold_in(key, chunk.number))
         first_label, second_label = (functools.partial(draw_labels, own) for own in keys)
-        exponent, factor, _ = kernel.marginal_score(tables[0], chunk.values[:markers])
+        exponent, factor = kernel.marginal_score(tables[0], chunk.values[:markers])
         if len(draws) == 1:
             mass, _ = relative_mass(exponent + event_log_weights(draws[0].log_weights, chunk.sample), factor)
             labels = stored(first_label, mass)

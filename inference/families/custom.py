@@ -16,8 +16,9 @@ from ...models.distributions import invert_tril
 from ...models.families import Components
 from ...models.priors import BaseMeasure
 from .. import sites, variates
+from ..by_label import own_distances, pick, sum_by_label
 from ..conjugate import Regression, matmul
-from ..events import Chunk, Events, add_rows, part_of, pass_over, pick, products, stored, sum_by_label
+from ..events import Chunk, Events, add_rows, part_of, pass_over, products
 from ..parts import INHERITED, defines
 from . import parameters
 from .declared import DeclaredKernel, as_tables, from_tables
@@ -86,11 +87,11 @@ class CustomKernel(DeclaredKernel):
     def _densities(self, components: Components, values: Array, distance: Array) -> Float[Array, "K chunk"]:
         return jax.vmap(self.family.log_density, (0, None, 0))(components, values.T, distance)
 
-    def _distance(self, tables: dict[str, Array], values: Array) -> Float[Array, "K chunk"]:
-        return jnp.maximum(matmul(tables["distance"], products(with_one(values))), 0)
+    def score(self, tables: dict[str, Array], values: Array, measures: list[Array], held: Any) -> Score:
+        return Score(self._densities(from_tables(tables), values, jnp.maximum(measures[0], 0)))
 
     def marginal_score(self, tables: dict[str, Array], values: Array) -> Score:
-        return Score(self._densities(from_tables(tables), values, self._distance(tables, values)))
+        return self.score(tables, values, self.measure(tables, values), ())
 
     def log_density(self, components: Components, values: Float[Array, "d chunk"]) -> Float[Array, "K chunk"]:
         white = matmul(invert_tril(components.scale_tril), values - components.location[..., None])
@@ -98,10 +99,9 @@ class CustomKernel(DeclaredKernel):
 
     def placed(self, tables: dict[str, Array], values: Array, labels: Array) -> tuple[Components, Array]:
         """Each event's own component, and its squared distance from it."""
-        # One product for each table, so that those which the family does not read are never made.
+        # One pick for each table, so that those which the family does not read are never made.
         own = jax.tree.map(lambda table: pick([table], labels)[0], from_tables(tables))
-        white = add_rows(pick([tables["whitening"]], labels)[0].swapaxes(0, 1) * (values - own.location)[:, None])
-        distance = stored(lambda rows: add_rows(rows**2), white)
+        distance = own_distances(tables["whitening"], labels, values - own.location)
         return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), own), distance
 
     def terms(self, own: Components, values: Array, latents: Any) -> tuple[Float[Array, "pairs chunk"], Any]:
@@ -122,13 +122,16 @@ class CustomKernel(DeclaredKernel):
         return jnp.concatenate([regression, *(own.reshape(len(own), -1).T for own in jax.tree.leaves(statistics))])
 
     def complete(
-        self, key: Array, tables: dict[str, Array], values: Array, labels: Array, latent: Any
+        self, key: Array, tables: dict[str, Array], values: Array, labels: Array, held: Any
     ) -> tuple[Any, Float[Array, "F chunk"]]:
         if not self.family.walk:
             return (), self._rows(key, tables, values, labels)
-        distance = self._distance(tables, values)
-        old, new = (self._densities(from_tables(tables, own), values, distance) for own in ("", "proposed"))
-        return (), jnp.take_along_axis(new - old, labels[None], 0, mode="promise_in_bounds")
+
+        def density(prefix: str) -> Array:
+            own = jax.tree.map(lambda table: jnp.moveaxis(pick([table], labels)[0], -1, 0), from_tables(tables, prefix))
+            return jax.vmap(self.family.log_density)(own, values.T[:, None], jnp.maximum(held.distance, 0)[:, None]).T
+
+        return (), density("proposed") - density("")
 
     def summarize(
         self,

@@ -13,8 +13,11 @@ from ...models.families import Components, Gaussian
 from ...models.priors import BaseMeasure
 from ...models.special import LOG_TWO_PI
 from .. import conjugate, learned
+from ..by_label import pick, sum_products
 from ..conjugate import Regression, matmul
-from ..events import Chunk, Events, add_rows, pick, products
+from ..events import Chunk, Events, add_rows, products
+
+MOST_CANCELLATION = 1e5  # float32 then leaves an error of about 0.005 in a squared distance
 
 
 class Summary(NamedTuple):
@@ -25,11 +28,17 @@ class Summary(NamedTuple):
 
 
 class Score(NamedTuple):
-    """(K, chunk) densities as exp(exponent) · factor, and the latent state that each label would give an event."""
+    """(K, chunk) densities as exp(exponent) · factor."""
 
     exponent: Any
     factor: Any = 1.0
-    latent: Any = ()
+
+
+class Held(NamedTuple):
+    """Each event's squared distance from its new component, and what `hold` gave for it."""
+
+    distance: Any
+    latent: Any
 
 
 def quadratic_coefficients(rows: Float[Array, "K r d"], location: Float[Array, "K d"]) -> Float[Array, "K pairs"]:
@@ -37,6 +46,12 @@ def quadratic_coefficients(rows: Float[Array, "K r d"], location: Float[Array, "
     affine = jnp.concatenate([-matmul(rows, location[..., None]), rows], -1)
     first, second = np.triu_indices(affine.shape[-1])
     return matmul(affine.mT, affine)[:, first, second] * np.where(first == second, 1, 2)
+
+
+def cancellation(distance: Float[Array, "K pairs"], components: Components) -> Float[Array, "K"]:
+    """The size of the terms that cancel in `quadratic_coefficients` for an event near each component."""
+    reach = jnp.abs(components.location) + (0 if components.shifts is None else jnp.abs(components.shifts).max(1))
+    return (jnp.abs(distance) * products(with_one(reach.T)).T).sum(1)
 
 
 def with_one(values: Float[Array, "d chunk"]) -> Float[Array, "d+1 chunk"]:
@@ -56,8 +71,9 @@ def as_regression(sums: Float[Array, "K pairs"], counts: Array, origin: Float[Ar
 class GaussianKernel:
     """A component family, as the engine sees it.
 
-    A sweep calls `prepare` once; `score` and `complete` for each chunk; then `summarize`,
-    `draw_scale` and `draw`. `tables` is whatever `prepare` returns, and `latent` is the
+    A sweep calls `prepare` once; `measure`, `hold`, `score` and `complete` for each chunk; then
+    `summarize`,
+    `draw_scale` and `draw`. `tables` are `prepare`'s arrays, by component, and `latent` is the
     family's own per-event state. The remaining methods serve the start and split-merge moves.
     """
 
@@ -110,6 +126,12 @@ class GaussianKernel:
         """What each event adds to its component's sums, from its weighted regressors and residual."""
         return products(rows)
 
+    def regression_sums(
+        self, tables: dict[str, Array], rows: Array, labels: Array, valid: Array
+    ) -> Float[Array, "F K"]:
+        """`regression_terms`, summed by label."""
+        return sum_products(rows, labels, valid, len(tables["coefficients"]))
+
     def regression(self, tables: dict[str, Array], sums: Float[Array, "K F"], counts: Array) -> Regression:
         """The statistics, from the sums of `regression_terms`."""
         return as_regression(sums, counts, tables["coefficients"])
@@ -118,18 +140,26 @@ class GaussianKernel:
         """The law of the coefficients and Σ, under the vague prior."""
         return conjugate.posterior(base, scale, statistics, self.diagonal)
 
-    def score(self, tables: dict[str, Array], values: Array, labels: Array, latent: Any) -> Score:
-        """Each component's density of an event, given the event's current label and latent state."""
-        return self.marginal_score(tables, values)
+    def measure(self, tables: dict[str, Array], values: Array) -> list[Float[Array, "K chunk"]]:
+        """The matrix products that `score` needs, with the `distances` first."""
+        return [self.distances(tables, values)]
+
+    def hold(self, tables: dict[str, Array], values: Array, labels: Array, distance: Array, latent: Any) -> Any:
+        """What stays fixed while an event's label is drawn, from its latent state and its own squared distance."""
+        return ()
+
+    def score(self, tables: dict[str, Array], values: Array, measures: list[Array], held: Any) -> Score:
+        """Each component's density of each event, given what is held. It may be given only some components."""
+        return Score(tables["constant"][:, None] - measures[0] / 2)
 
     def marginal_score(self, tables: dict[str, Array], values: Array) -> Score:
         """Each component's density with no latent state. Where it is approximate, no kernel may use it."""
-        return Score(tables["constant"][:, None] - self.distances(tables, values) / 2)
+        return self.score(tables, values, self.measure(tables, values), ())
 
     def complete(
-        self, key: Array, tables: dict[str, Array], values: Array, labels: Array, latent: Any
+        self, key: Array, tables: dict[str, Array], values: Array, labels: Array, held: Any
     ) -> tuple[Any, Float[Array, "F chunk"]]:
-        """Draw the rest given the labels and `Score.latent`; return those that `summarize` needs, and rows to sum."""
+        """Draw the rest given the labels and a `Held`; return those that `summarize` needs, and rows to sum."""
         (coefficients,) = pick([tables["coefficients"]], labels)
         return (), self.regression_terms(tables, with_one(self.unshifted(tables, values, labels) - coefficients[0]))
 

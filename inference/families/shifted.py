@@ -17,8 +17,9 @@ from ...models.distributions import invert_tril
 from ...models.families import Components
 from ...models.priors import BaseMeasure
 from .. import conjugate
+from ..by_label import pick, sum_by_label
 from ..conjugate import NormalInverseWishart, Regression, matmul
-from ..events import Chunk, add_rows, pick
+from ..events import Chunk, add_rows
 from .gaussian import GaussianKernel, with_one
 from .skew_normal import SkewNormalKernel
 from .skew_t import SkewTKernel
@@ -78,6 +79,11 @@ class ShiftedKernel(GaussianKernel):
 
     def regression_terms(self, tables: dict[str, Array], rows: Float[Array, "m+d chunk"]) -> Float[Array, "F chunk"]:
         return jnp.concatenate([super().regression_terms(tables, rows), _by_sample(tables, rows[0] * rows)])
+
+    def regression_sums(
+        self, tables: dict[str, Array], rows: Array, labels: Array, valid: Array
+    ) -> Float[Array, "F K"]:
+        return sum_by_label(self.regression_terms(tables, rows), labels, valid, len(tables["shifts"]))
 
     def regression(self, tables: dict[str, Array], sums: Float[Array, "K F"], counts: Array) -> Regression:
         """The intercept's row and column of the usual products are shared out between the samples."""

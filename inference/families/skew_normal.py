@@ -11,8 +11,9 @@ from ...models.distributions import invert_tril, log_diagonal
 from ...models.families import Components, Gaussian, SkewNormal
 from ...models.special import LOG_TWO_PI
 from .. import variates
+from ..by_label import pick
 from ..conjugate import guarded_cholesky, matmul
-from ..events import add_rows, pick, stored
+from ..events import add_rows, stored
 from ..normal_cdf import split_normal_cdf
 from .gaussian import GaussianKernel, Score, quadratic_coefficients, with_one
 
@@ -80,12 +81,15 @@ class SkewNormalKernel(GaussianKernel):
         """Each event's a/√A under each component."""
         return matmul(tables["slant"], with_one(values))
 
-    def marginal_score(self, tables: dict[str, Array], values: Array) -> Score:
-        tail, factor = split_normal_cdf(self.slants(tables, values))
-        return Score(super().marginal_score(tables, values).exponent + tail, factor)
+    def measure(self, tables: dict[str, Array], values: Array) -> list[Float[Array, "K chunk"]]:
+        return [self.distances(tables, values), self.slants(tables, values)]
+
+    def score(self, tables: dict[str, Array], values: Array, measures: list[Array], held: Any) -> Score:
+        tail, factor = split_normal_cdf(measures[1])
+        return Score(super().score(tables, values, measures, held).exponent + tail, factor)
 
     def complete(
-        self, key: Array, tables: dict[str, Array], values: Array, labels: Array, latent: Any
+        self, key: Array, tables: dict[str, Array], values: Array, labels: Array, held: Any
     ) -> tuple[Any, Float[Array, "F chunk"]]:
         own, values = own_tables(tables, labels), self.unshifted(tables, values, labels)
         rows = regression_rows(own["coefficients"], values, draw_shift(key, own, values, 1.0))

@@ -18,9 +18,10 @@ from ...models.special import (
     student_log_cdf,
 )
 from .. import variates
-from ..events import Chunk, Events, add_rows, part_of, pass_over, pick, stored, sum_by_label
-from ..normal_cdf import split_normal_cdf, student_to_normal
-from .gaussian import Score, Summary
+from ..by_label import own_distances, pick
+from ..events import Chunk, Events, part_of, pass_over, stored
+from ..normal_cdf import log1p, split_normal_cdf, student_to_normal
+from .gaussian import MOST_CANCELLATION, Held, Score, Summary, cancellation
 from .skew_normal import SkewNormalKernel, draw_shift, own_tables, regression_rows, shift_conditional
 
 _STARTING_DOF = 15.0
@@ -49,24 +50,23 @@ def _step(key: Array, origin: Array, spread: Array) -> Array:
 def _student_part(tables: dict[str, Array], distance: Array) -> Array:
     """log 2 t_d(y), the density before its slant."""
     dof, dimension = tables["dof"][:, None], tables["root"].shape[-1]
-    return tables["student_constant"][:, None] - (dof + dimension) / 2 * jnp.log1p(distance / dof)
+    return tables["student_constant"][:, None] - (dof + dimension) / 2 * log1p(distance / dof)
 
 
-def _own_row(rows: Float[Array, "K chunk"], labels: Array) -> Float[Array, "chunk"]:
-    """Each event's entry under its own label."""
-    return stored(lambda rows: jnp.take_along_axis(rows, labels[None], 0, mode="promise_in_bounds")[0], rows)
+def implied_precision(standard: Array, dof: Array, distance: Array, dimension: int) -> Array:
+    """γ from u, under a component with this ν and Q."""
+    return standard * (dof + dimension) / (dof + distance)
 
 
-def joint_distance(own: dict[str, Array], values: Array, shift: Array) -> Array:
+def joint_distance(tables: dict[str, Array], values: Array, labels: Array, shift: Array) -> Array:
     """r, the squared distance of (y, s) under the event's own component."""
-    residual = regression_rows(own["coefficients"], values, shift)[2:]
-    white = add_rows(own["whitening"].swapaxes(0, 1) * residual[:, None])
-    return shift**2 + stored(lambda rows: add_rows(rows**2), white)
+    residual = regression_rows(pick([tables["coefficients"]], labels)[0], values, shift)[2:]
+    return shift**2 + own_distances(tables["whitening"], labels, residual)
 
 
 def dof_gain(own: dict[str, Array], distance: Array, dimension: int) -> Array:
     """Each event's log likelihood ratio for the proposed ν: (y, s) is a (d + 1)-variate t."""
-    old, new = ((dof + dimension + 1) / 2 * jnp.log1p(distance / dof) for dof in (own["dof"], own["proposed_dof"]))
+    old, new = ((dof + dimension + 1) / 2 * log1p(distance / dof) for dof in (own["dof"], own["proposed_dof"]))
     return own["normalizer_change"] + (old - new)
 
 
@@ -101,6 +101,7 @@ class SkewTKernel(SkewNormalKernel):
         back = _log_step_density(dof, proposed, 2.4 * _dof_spread(proposed, sizes, dimension))
         shape = (dof + dimension - 1) / 2
         return tables | {
+            "cancellation": cancellation(tables["distance"], components),
             "proposed_dof": proposed,
             "log_hastings": back - _log_step_density(proposed, dof, spread),
             "normalizer_change": log_gamma_excess(proposed / 2, dimension / 2)
@@ -109,21 +110,21 @@ class SkewTKernel(SkewNormalKernel):
             "gamma_constant": (jnp.log(shape) - LOG_TWO_PI) / 2 - stirling_remainder(shape),
         }
 
-    def score(self, tables: dict[str, Array], values: Array, labels: Array, latent: Array) -> Score:
+    def hold(self, tables: dict[str, Array], values: Array, labels: Array, distance: Array, latent: Array) -> Any:
         """The label is drawn with u = γ(ν + Q)/(ν + d) held fixed, which is Ga(m, m) for m = (ν + d)/2.
 
         With γ itself fixed, an event on one component's tail has so small a γ that it can hardly
         ever move to a light-tailed component on top of it. Rare populations are just that.
         """
-        dof = tables["dof"][:, None]
-        distance, total = jnp.maximum(self.distances(tables, values), 0), dof + len(values)
-        own_dof, own_distance = tables["dof"][labels], _own_row(distance, labels)
-        stretch = (own_dof + own_distance) / (own_dof + len(values))
-        standard = stored(lambda stretch: latent * stretch, stretch)
-        precision = standard * total / (dof + distance)
-        log_gamma = tables["gamma_constant"][:, None] + total / 2 * stored(lambda u: jnp.log(u) - (u - 1), standard)
-        tail, factor = split_normal_cdf(self.slants(tables, values) * jnp.sqrt(precision))
-        return Score(_student_part(tables, distance) + log_gamma + tail, factor, precision)
+        (dof,) = pick([tables["dof"]], labels)
+        standard = latent * (dof + jnp.maximum(distance, 0)) / (dof + len(values))
+        return stored(lambda u: jnp.stack([u, jnp.log(u) - (u - 1)]), standard)
+
+    def score(self, tables: dict[str, Array], values: Array, measures: list[Array], held: Array) -> Score:
+        dof, distance = tables["dof"][:, None], jnp.maximum(measures[0], 0)
+        log_gamma = tables["gamma_constant"][:, None] + (dof + len(values)) / 2 * held[1]
+        tail, factor = split_normal_cdf(measures[1] * jnp.sqrt(implied_precision(held[0], dof, distance, len(values))))
+        return Score(_student_part(tables, distance) + log_gamma + tail, factor)
 
     def marginal_score(self, tables: dict[str, Array], values: Array) -> Score:
         dof = tables["dof"][:, None]
@@ -133,12 +134,18 @@ class SkewTKernel(SkewNormalKernel):
         return Score(_student_part(tables, distance) + tail, factor)
 
     def complete(
-        self, key: Array, tables: dict[str, Array], values: Array, labels: Array, latent: Array
+        self, key: Array, tables: dict[str, Array], values: Array, labels: Array, held: Held
     ) -> tuple[Any, Float[Array, "F chunk"]]:
-        own = own_tables(tables, labels, "whitening", "dof", "proposed_dof", "normalizer_change")
-        values = self.unshifted(tables, values, labels)
-        shift = draw_shift(key, own, values, jnp.sqrt(_own_row(latent, labels)))
-        distance = joint_distance(own, values, shift)
+        own = own_tables(tables, labels, "cancellation", "dof", "proposed_dof", "normalizer_change")
+        values, near = self.unshifted(tables, values, labels), jnp.maximum(held.distance, 0)
+        shift = draw_shift(key, own, values, jnp.sqrt(implied_precision(held.latent[0], own["dof"], near, len(values))))
+        slant, sharpness = shift_conditional(own, values, 1.0)
+        # r is Q + (s − a)²/A, but the expanded Q of a tight, distant component has lost too many digits.
+        distance = jax.lax.cond(
+            own["cancellation"].max() < MOST_CANCELLATION,
+            lambda: near + (shift * sharpness - slant) ** 2,
+            lambda: joint_distance(tables, values, labels, shift),
+        )
         return (shift, distance), dof_gain(own, distance, len(values))[None]
 
     def summarize(
@@ -167,7 +174,7 @@ class SkewTKernel(SkewNormalKernel):
             precision = variates.gamma(jax.random.fold_in(precision_key, chunk.number), shape) / rate
             local = self.for_samples(tables, chunk.sample)
             rows = regression_rows(coefficients, self.unshifted(local, chunk.values, own), shift) * jnp.sqrt(precision)
-            return precision, sum_by_label(self.regression_terms(local, rows), own, chunk.valid, len(dof))
+            return precision, self.regression_sums(local, rows, own, chunk.valid)
 
         precision, sums = pass_over(visit, events)
         return precision, Summary(self.regression(tables, sums.T, counts), dof)
@@ -199,9 +206,9 @@ class SkewTKernel(SkewNormalKernel):
     def redraw_latent(self, key: Array, tables: dict[str, Array], values: Array, labels: Array) -> Array:
         """Given the label alone, s is a t variate cut at zero; it sets the rate of γ."""
         shift_key, precision_key = jax.random.split(key)
-        own, values = own_tables(tables, labels, "whitening", "dof"), self.unshifted(tables, values, labels)
+        own, values = own_tables(tables, labels, "dof"), self.unshifted(tables, values, labels)
         slant, sharpness = shift_conditional(own, values, 1.0)
-        distance = joint_distance(own, values, slant / sharpness)  # r at s = a is Q
+        distance = joint_distance(tables, values, labels, slant / sharpness)  # r at s = a is Q
         dof = own["dof"]
         total = dof + len(values)
         lower = student_deviate(-slant * jnp.sqrt(total / (dof + distance)), total)

@@ -155,7 +155,7 @@ def test_the_prior_and_the_density_that_split_merge_uses_are_the_declared_ones(c
     )
     densities = family.distribution(components).log_prob(case.sites["events"][:, None]).T
     np.testing.assert_allclose(case.kernel.log_density(components, case.values), densities, atol=1e-7)
-    exponent, factor, _ = case.kernel.marginal_score(case.tables, case.values)
+    exponent, factor = case.kernel.marginal_score(case.tables, case.values)
     np.testing.assert_allclose(exponent + jnp.log(factor), densities, atol=5e-3)
 
 

@@ -10,8 +10,9 @@ from numpyro.infer.util import log_density
 
 from cytobayes.inference import gibbs, joints, split_merge
 from cytobayes.inference.allocation import allocate
+from cytobayes.inference.by_label import sum_by_label
 from cytobayes.inference.checks import geweke
-from cytobayes.inference.events import Events, chunk_at, sum_by_label
+from cytobayes.inference.events import Events, chunk_at
 from cytobayes.inference.families import kernel_for
 from cytobayes.inference.families.gaussian import Summary
 from cytobayes.inference.families.shifted import ShiftedKernel, at_mean_place, with_shifts
