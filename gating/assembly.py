@@ -36,16 +36,14 @@ def assemble(
         is_sure = (own.assignment.probability >= settings.min_probability) & (own.assignment.population > 0)
         population = np.where(is_sure, own.assignment.population + first - 1, 0).astype(np.int32)
         assignments.append(own.assignment._replace(population=population))
-        ends = tables.interval(own.frequency)
-        if settings.sampler == "mode":
-            ends = np.full_like(ends, np.nan)
+        ends = tables.unless_mode(tables.interval(own.frequency), settings.sampler)
         if is_sequence:
             ends = np.pad(ends, ((0, 0), (0, 0), (0, known - ends.shape[-1])))
         counts.append(tables.count_table(part, population, ends, first))
         anomalies += [anomaly._replace(members=anomaly.members + row) for anomaly in own.anomalies]
         if settings.has_draws:
             diagnoses.append(diagnose(own.fit, own.facts["samples"], first))
-            if settings.sampler != "slice" and (truncated := truncation_warning(own.fit.draws.counts)):
+            if settings.sampler not in ("slice", "mode") and (truncated := truncation_warning(own.fit.draws.counts)):
                 warnings.append(f"{part.origin}: {truncated}")
         warnings += [f"{part.origin}: {text}" for text in own.facts.get("warnings", ())]
         if settings.shifts and (far := shifts.far_warning(own.fit, part.names)):

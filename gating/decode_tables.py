@@ -114,13 +114,13 @@ def assemble(
     order, count = np.argsort(-sizes, kind="stable"), int(np.count_nonzero(sizes))
     fit, subtype = fit.renumbered(order), (np.argsort(order) + 1).astype(np.int32)[decoded.subtype - 1]
     is_uncoded = decoded.colours.any(1) & (decoded.code == 0) & in_parent
-    totals, about = parent_sizes(tubes, in_parent), facts["decoding"]
+    totals, about, sampler = parent_sizes(tubes, in_parent), facts["decoding"], facts["settings"]["sampler"]
 
-    convergence = _convergence(fit, codes, facts["fits"][0]["samples"], facts["settings"].get("sampler", "blocked"))
+    convergence = _convergence(fit, codes, facts["fits"][0]["samples"], sampler)
     full = [truncation_warning(fit.draws.multimer.counts)]
     full += [truncation_warning(fit.draws.phenotype.counts, "--phenotype-components")] * bool(fit.markers)
-    warnings = facts["warnings"] + [own for own in full if own]
-    warnings += [convergence.verdict] * (not convergence.converged)
+    warnings = facts["warnings"] + [own for own in full if own and sampler != "mode"]
+    warnings += [convergence.verdict] * (convergence.converged is False)
     warnings += [
         f"{name}: no event is in the parent population" for name, n in zip(tubes.names, totals, strict=True) if not n
     ]
@@ -142,7 +142,10 @@ def assemble(
         table["specificity"] = pd.array(np.array(["", *codes.names], object)[table["specificity"]], "str")
     markers = tubes.samples[0].markers
     specificities = specificity_table(tubes, codes, decoded, in_parent, about["min_events"], about["min_frequency"])
-    ends = count_interval(decoded.subtype_counts[..., order[:count]], np.bincount(tubes.sample))
+    specificities[["low", "high"]] = tables.unless_mode(specificities[["low", "high"]], sampler)
+    ends = tables.unless_mode(
+        count_interval(decoded.subtype_counts[..., order[:count]], np.bincount(tubes.sample)), sampler
+    )
     return Contents(
         record=facts | {"convergence": record.convergence_to_dict(convergence), "warnings": warnings},
         fits=[fit],

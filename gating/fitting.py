@@ -171,7 +171,7 @@ def carry_out(
     if memory is not None:
         earlier = memory.starts(settings.chains, settings.seed)
     if settings.by_gradient:
-        family, run = gradient_fitting.run(settings, prior, values, sample, progress)
+        family, run = gradient_fitting.run(settings, prior, values, sample, progress, earlier)
     else:
         family = variants.family_of(settings)
         kernel = with_shifts(kernel_for(family), samples) if settings.shifts else kernel_for(family)

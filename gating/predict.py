@@ -99,11 +99,12 @@ def predict(
         "warnings": warnings,
     }
     names, anomaly = list(earlier.populations["name"]), tables.anomaly_numbers(anomalies, len(explained))
+    ends = tables.unless_mode(tables.interval(frequency), settings.sampler)
     contents = Contents(
         record=facts,
         fits=[fit],
         populations=tables.population_table(tubes, assignment.population, len(names), study.markers, names),
-        counts=tables.annotated(tables.count_table(tubes, assignment.population, tables.interval(frequency)), facts),
+        counts=tables.annotated(tables.count_table(tubes, assignment.population, ends), facts),
         anomalies=tables.anomaly_table(tubes, anomalies, study.markers),
         events=tables.event_tables(tubes, assignment, anomaly=anomaly, **columns),
     )

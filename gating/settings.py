@@ -188,6 +188,8 @@ class Settings:
 
     def sweeps_per_draw(self, event_count: int) -> int:
         """Small samples are quick to sweep, so they get more sweeps between draws."""
+        if self.by_gradient:
+            return self.thin or 1
         return self.thin or min(4, max(1, round(60_000 / event_count)))
 
     def to_dict(self) -> dict[str, Any]:

@@ -136,3 +136,8 @@ def anomaly_numbers(anomalies: Sequence[Anomaly], event_count: int) -> np.ndarra
     for number, anomaly in enumerate(anomalies, 1):
         numbers[anomaly.members] = number
     return numbers
+
+
+def unless_mode(ends: Any, sampler: str) -> np.ndarray:
+    """The ends of intervals, which a fit to the mode does not have."""
+    return np.full(np.shape(ends), np.nan) if sampler == "mode" else np.asarray(ends)

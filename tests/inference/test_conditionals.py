@@ -90,12 +90,17 @@ def cases():
 @pytest.mark.parametrize("family", FAMILIES, ids=str)
 def test_labels_with_the_shift_integrated_out(cases, family):
     case = cases(family)
-    exponent, factor, precision = case.kernel.score(case.tables, case.values, case.labels, case.precision)
+    measures = case.kernel.measure(case.tables, case.values)
+    held = case.kernel.hold(
+        case.tables, case.values, case.labels, measures[0][case.labels, np.arange(N)], case.precision
+    )
+    exponent, factor = case.kernel.score(case.tables, case.values, measures, held)
     ours = (exponent + jnp.log(factor))[:, 0] + case.state.weights.log_weights[0]
     declared = np.zeros(K)
     for label in range(K):
         sites = case.changed() | {"labels": case.sites["labels"].at[0].set(label)}
         if "precision" in sites:
+            precision = skew_t.implied_precision(held[0], case.tables["dof"][:, None], measures[0], D)
             # Each label rescales γ, so the Jacobian is proportional to the γ that it gives.
             assert float(precision[case.labels[0], 0]) == pytest.approx(float(case.precision[0]))
             sites["precision"] = case.precision.at[0].set(precision[label, 0])
@@ -183,8 +188,8 @@ def test_shift(cases, family):
 
 
 def own_and_distance(case):
-    own = skew_normal.own_tables(case.tables, case.labels, "whitening", "dof", "proposed_dof", "normalizer_change")
-    return own, skew_t.joint_distance(own, case.values, case.sites["shift"])
+    own = skew_normal.own_tables(case.tables, case.labels, "dof", "proposed_dof", "normalizer_change")
+    return own, skew_t.joint_distance(case.tables, case.values, case.labels, case.sites["shift"])
 
 
 def test_precision(cases):

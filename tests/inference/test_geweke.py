@@ -32,10 +32,10 @@ HYPERPRIORS = {
 }
 
 
-def scores(family, build, kernel=None, steps=6, **priors):
-    prior = Priors(**VALUES, **HYPERPRIORS, **priors).resolve(np.zeros(2), np.ones(2), 6)
+def scores(family, build, kernel=None, steps=6, components=4, **priors):
+    prior = Priors(**VALUES | HYPERPRIORS | priors).resolve(np.zeros(2), np.ones(2), 6)
     mixture = gibbs.Mixture(kernel or kernel_for(family), DirichletProcess())
-    joint = dirichlet_process_joint(prior, family, components=4, event_count=6)
+    joint = dirichlet_process_joint(prior, family, components=components, event_count=6)
     return geweke(jax.random.key(0), joint, build(mixture), prior, chains=20_000, steps=steps)
 
 
@@ -57,6 +57,12 @@ def test_sweep(family, priors):
     found = scores(family, gibbs.build_kernel, **priors)
     assert not failures(found)
     assert found["clusters"] != 0
+
+
+@pytest.mark.slow
+def test_a_sweep_that_mostly_leaves_light_components_out():
+    """With weights so even, many events are in components outside the first group."""
+    assert not failures(scores(SkewT(), gibbs.build_kernel, components=19, concentration_shape=30))
 
 
 @pytest.mark.parametrize("family", [SkewNormal(diagonal=True), SkewT()], ids=str)
