@@ -1,6 +1,7 @@
 """A run that is cut off, in whatever way, ends with the draws of an unbroken one."""
 
 import errno
+import functools
 import json
 import signal
 import subprocess
@@ -187,7 +188,9 @@ def test_the_command_extends_a_run_and_keeps_the_shorter_one(table, unbroken, tm
 
 def launch(table, out, *flags):
     command = [sys.executable, "-P", "-m", "cytobayes.gating.cli", "gate", table, "--out", out, *FLAGS, *flags]
-    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    # A shell's background job ignores Ctrl-C, and would hand that on.
+    listen = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, preexec_fn=listen)
 
 
 def steps(out):
