@@ -64,7 +64,7 @@ def _padded(count: int, least: int) -> int:
 
 @jax.jit
 def _tabulate(components: Nested) -> Nested:
-    return Nested(*map(jax.vmap(GaussianKernel().tabulate), components))
+    return Nested(*(jax.lax.map(GaussianKernel().tabulate, own) for own in components))
 
 
 def _pairs(fit: NestedFit, dtype: Any) -> _Pairs:

@@ -12,6 +12,7 @@ from . import (
     sequential_studies,
     studies,
 )
+from .sweeps.benchmark import sweep_overhead
 
 STUDIES = (
     studies.STUDIES | drift_studies.STUDIES | multimer_studies.STUDIES | sequential_studies.STUDIES | accuracy.STUDIES
@@ -19,6 +20,7 @@ STUDIES = (
 BENCHMARKS = {
     **benchmarks.BENCHMARKS,
     "multimer": multimer_benchmark.multimer,
+    "sweep-runner": sweep_overhead,
     "summaries": sequential_benchmark.summaries,
     "flowpeaks": flowpeaks_benchmark.flowpeaks,
     **io_benchmarks.BENCHMARKS,

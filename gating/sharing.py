@@ -16,6 +16,7 @@ from ..cytometry import InputError, Study, describe_sample
 from ..cytometry.shares import Share
 from ..inference.hosts import ALONE, Hosts
 from ..inference.placement import Placement
+from ..inference.threads import widen_thread_pool
 from .devices import choose_devices, place
 from .settings import Settings, flag
 
@@ -65,6 +66,8 @@ def placed(device: Any, hosts: Any, settings: Settings) -> Iterator[Placement]:
     if hosts is not None and not isinstance(hosts, Hosts):
         raise InputError(f"hosts is {hosts!r}; give what join_hosts returns")
     hosts = hosts or ALONE
+    if settings.by_gradient:
+        widen_thread_pool()
     try:
         hosts.exchange(np.zeros(0))  # JAX's devices start only once all hosts are here
         own = choose_devices(device)

@@ -49,7 +49,7 @@ def restart(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _tabulate(family: GaussianKernel, components: Components) -> dict[str, Array]:
-    return jax.vmap(family.tabulate)(components)
+    return lax.map(family.tabulate, components)
 
 
 @functools.partial(jax.jit, static_argnums=0)

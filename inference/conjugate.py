@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
-from ..models.distributions import invert_tril, log_diagonal
+from ..models.distributions import log_diagonal
+from ..models.linalg import cholesky, invert_tril
 from ..models.priors import BaseMeasure
 from ..models.special import LOG_TWO_PI
 from . import variates
@@ -56,7 +57,7 @@ def guarded_cholesky(matrix: Array, magnitude: Array, diagonal: bool = False) ->
     """Cholesky of a sum of terms as large as `magnitude`, with their rounding error added to the diagonal."""
     identity = jnp.eye(matrix.shape[-1])
     matrix = matrix + (4 + matrix.shape[-1]) * jnp.finfo(matrix.dtype).eps * magnitude * identity
-    return jnp.sqrt(matrix * identity) if diagonal else jnp.linalg.cholesky(matrix)
+    return jnp.sqrt(matrix * identity) if diagonal else cholesky(matrix)
 
 
 def posterior(base: BaseMeasure, scale: Array, statistics: Regression, diagonal: bool) -> NormalInverseWishart:
@@ -76,7 +77,7 @@ def update(
     origin = jnp.where(statistics.counts[:, None, None] > 0, statistics.origin, mean)
     offset = mean - origin
     pulled = matmul(prior_precision, offset)
-    precision_tril = jnp.linalg.cholesky(prior_precision + statistics.gram[:, :size, :size])
+    precision_tril = cholesky(prior_precision + statistics.gram[:, :size, :size])
     inverse = invert_tril(precision_tril)
     projected = matmul(inverse, pulled + statistics.gram[:, :size, size:])
     total = scale + statistics.gram[:, size:, size:] + matmul(offset.mT, pulled)
@@ -156,7 +157,7 @@ def scale_conditional(
     dimension = scale_tril.shape[-1]
     whitening = jnp.where(occupied[:, None, None], invert_tril(scale_tril), 0)
     prior_scale = base.scale * jnp.eye(dimension) if diagonal else base.scale
-    inverse_root = invert_tril(jnp.linalg.cholesky(prior_scale))
+    inverse_root = invert_tril(cholesky(prior_scale))
     rate = base.scale_dof * matmul(inverse_root.T, inverse_root) + matmul(whitening.mT, whitening).sum(0)
     each = base.covariance_dof - (dimension - 1 if diagonal else 0)
     return base.scale_dof + occupied.sum() * each, rate

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..models.learned import all_parts
+from ..models.linalg import cholesky
 from ..models.priors import BaseMeasure
 from . import conjugate, variates
 from .conjugate import NormalInverseWishart, Regression
@@ -16,9 +17,7 @@ def _priors(base: BaseMeasure, scale: Array, diagonal: bool) -> tuple[Array, Nor
     """The parts' log weights and laws."""
     parts = all_parts(base, scale)
     scale_tril = conjugate.guarded_cholesky(parts.scale, parts.scale, diagonal)
-    return parts.log_weights, NormalInverseWishart(
-        parts.mean, jnp.linalg.cholesky(parts.precision), parts.dof, scale_tril
-    )
+    return parts.log_weights, NormalInverseWishart(parts.mean, cholesky(parts.precision), parts.dof, scale_tril)
 
 
 def posteriors(
@@ -26,7 +25,7 @@ def posteriors(
 ) -> tuple[Float[Array, "parts K"], NormalInverseWishart]:
     """The log probability of each part given each component's events, and the (parts, K) conditional laws."""
     update = functools.partial(conjugate.update, statistics=statistics, diagonal=diagonal)
-    laws = jax.vmap(update)(*all_parts(base, scale)[1:])
+    laws = jax.lax.map(lambda part: update(*part), all_parts(base, scale)[1:])
     log_weights, priors = _priors(base, scale, diagonal)
     gain = conjugate.log_normalizer(laws, diagonal) - conjugate.log_normalizer(priors, diagonal)[:, None]
     return jax.nn.log_softmax(log_weights[:, None] + jnp.where(statistics.counts > 0, gain, 0), 0), laws
@@ -41,7 +40,7 @@ def part_conditional(
     def log_density(law: NormalInverseWishart) -> Array:
         return conjugate.log_density(jax.tree.map(lambda array: array[None], law), coefficients, scale_tril, diagonal)
 
-    return jax.nn.log_softmax(log_weights[:, None] + jax.vmap(log_density)(priors), 0)
+    return jax.nn.log_softmax(log_weights[:, None] + jax.lax.map(log_density, priors), 0)
 
 
 def _choose(key: Array, log_probability: Float[Array, "parts K"]) -> Array:
@@ -62,7 +61,7 @@ def log_density(
 ) -> Float[Array, "K"]:
     """The log density of `draw`."""
     log_probability, laws = posteriors(base, scale, statistics, diagonal)
-    each = jax.vmap(lambda law: conjugate.log_density(law, coefficients, scale_tril, diagonal))(laws)
+    each = jax.lax.map(lambda law: conjugate.log_density(law, coefficients, scale_tril, diagonal), laws)
     return jax.nn.logsumexp(log_probability + each, 0)
 
 

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..models.families import Components
+from ..models.linalg import cholesky, invert_tril
 from ..models.priors import BaseMeasure, ModelPrior
 from . import variates
 from .allocation import allocate, count_labels
@@ -97,9 +98,8 @@ def moments(values: Float[Array, "d n"], membership: Float[Array, "K n"], scale:
         mean = matmul(weights, values.T) / jnp.maximum(total, 1e-6)
         centred = values - mean[..., None]
         covariance = (matmul(centred * weights[:, None], centred.mT) + scale) / (total[..., None] + 1)
-        distance = (centred * matmul(jnp.linalg.inv(covariance + 1e-5 * covariance * jnp.eye(dimension)), centred)).sum(
-            1
-        )
+        whitening = invert_tril(cholesky(covariance + 1e-5 * covariance * jnp.eye(dimension)))
+        distance = (matmul(whitening, centred) ** 2).sum(1)
         weights = membership / jnp.maximum(distance / (2 * dimension + 8), 1) ** 1.5
     return mean, covariance, (centred * (weights * distance)[:, None]).sum(-1) / (total + dimension)  # pyright: ignore[reportPossiblyUnboundVariable]
 

@@ -91,9 +91,10 @@ def _propose(
     )
     two, one = either(split, halves, current), either(split, current, whole)
     rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), two, one)
-    log_launch, log_prior = jax.vmap(
-        lambda emptied: family.log_proposal(base, state.scale, _weakened(summary, emptied), rows)
-    )(jnp.array([[False] * 4, [True] * 4]))
+    log_launch, log_prior = jax.lax.map(
+        lambda emptied: family.log_proposal(base, state.scale, _weakened(summary, emptied), rows),
+        jnp.array([[False] * 4, [True] * 4]),
+    )
     importance = -jnp.logaddexp(math.log(_FROM_PRIOR), math.log1p(-_FROM_PRIOR) + log_launch - log_prior)
     log_ratio = importance[0] + importance[1] - importance[2]
     return (

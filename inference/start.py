@@ -197,7 +197,7 @@ def kmeans(rng: np.random.Generator, values: np.ndarray, clusters: int) -> np.nd
 
 @functools.partial(jax.jit, static_argnums=0)
 def _match(family: GaussianKernel, values: Array, membership: Array, scale: Array) -> Components:
-    moments = jax.vmap(lambda own, inside: pairs.moments(own.T, inside[None], scale))(values, membership)
+    moments = jax.lax.map(lambda own: pairs.moments(own[0].T, own[1][None], scale), (values, membership))
     return family.match_moments(*(moment[:, 0] for moment in moments))
 
 

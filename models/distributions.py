@@ -5,18 +5,13 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
+from .linalg import invert_tril
 from .special import LOG_TWO_PI, log_gamma_excess, student_log_cdf, student_log_normalizer
-
-
-def invert_tril(tril: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
-    """The inverse of lower triangular matrices."""
-    return solve_triangular(tril, jnp.broadcast_to(jnp.eye(tril.shape[-1]), tril.shape), lower=True)
 
 
 def log_diagonal(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch"]:

@@ -10,7 +10,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 from numpyro.primitives import Messenger
 
-from ...models.distributions import invert_tril, log_diagonal
+from ...models.distributions import log_diagonal
+from ...models.linalg import invert_tril
 from ..conjugate import matmul
 
 LEAST_WEIGHT = 1e-30  # what a model is handed in place of less, so that its logarithms have gradients

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.optimize import minimize
 
-from ...models.distributions import invert_tril, log_diagonal
+from ...models.distributions import log_diagonal
 from ...models.families import Components
+from ...models.linalg import invert_tril
 from ..chain import SamplerError
 from ..conjugate import matmul
 from .convention import Declaration, Part

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ...models.anchors import AnchoredBase, AnchoredGaussian
-from ...models.distributions import invert_tril
 from ...models.families import Components, Gaussian
+from ...models.linalg import invert_tril
 from .. import conjugate, variates
 from ..conjugate import Regression, matmul
 from .gaussian import GaussianKernel, Summary

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...models.distributions import invert_tril
 from ...models.families import Components
+from ...models.linalg import invert_tril
 from ...models.priors import BaseMeasure
 from .. import sites, variates
 from ..by_label import own_distances, pick, sum_by_label

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ...models.distributions import invert_tril, log_diagonal
+from ...models.distributions import log_diagonal
 from ...models.families import Components, Gaussian
+from ...models.linalg import invert_tril
 from ...models.priors import BaseMeasure
 from ...models.special import LOG_TWO_PI
 from .. import conjugate, learned

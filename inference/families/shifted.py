@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import xlogy
 
-from ...models.distributions import invert_tril
 from ...models.families import Components
+from ...models.linalg import invert_tril
 from ...models.priors import BaseMeasure
 from .. import conjugate
 from ..by_label import pick, sum_by_label

@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...models.distributions import invert_tril, log_diagonal
+from ...models.distributions import log_diagonal
 from ...models.families import Components, Gaussian, SkewNormal
+from ...models.linalg import invert_tril
 from ...models.special import LOG_TWO_PI
 from .. import variates
 from ..by_label import pick

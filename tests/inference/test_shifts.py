@@ -88,7 +88,7 @@ def test_the_conditional_of_the_components_changes_as_the_joint_does():
     ours = [kernel.log_proposal(PRIOR.base, first["scale"], summary, own).sum() for own in both]
     arguments = (first["events"], SAMPLE, PRIOR), options | {"latent": True}
     declared = [log_density(shifted_mixture, *arguments, own)[0] for own in (first, second)]
-    assert ours[1] - ours[0] == pytest.approx(declared[1] - declared[0], rel=1e-3)
+    assert float(ours[1] - ours[0]) == pytest.approx(float(declared[1] - declared[0]), rel=1e-3)
 
 
 def test_the_mean_place_follows_the_events():
