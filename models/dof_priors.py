@@ -63,7 +63,7 @@ class JeffreysDof(Distribution):
         edges, cdf, _ = _inverse_table()
         margin = 1e-6  # keeps ν finite and above 1 after rounding
         quantile = jax.random.uniform(key, sample_shape, minval=margin, maxval=1 - margin)
-        return 1 / jnp.interp(quantile, cdf, edges)
+        return 1 / jnp.interp(quantile, cdf.astype(quantile.dtype), edges.astype(quantile.dtype))
 
     @validate_sample
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Array:
