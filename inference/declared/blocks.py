@@ -133,7 +133,7 @@ def _fault(declaration: Declaration, family: Any, prior: Any, blocks: Blocks) ->
             found[name] = _gap(
                 (new[name], new_run.log_density.get(name, 0.0)), (values[name], run.log_density.get(name, 0.0))
             )
-        for part in outline.parts:
+        for part in (own._replace(other=()) for own in outline.parts):
             if part.dimension:
                 key = part.prefix + "location"
                 found[key] = jnp.maximum(found[key], _gap(part.components(new)[:4], part.components(ours)[:4]))

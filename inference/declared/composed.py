@@ -84,9 +84,13 @@ class Composed:
 
     def __init__(self, model: Callable[..., Any], arguments: Any, options: Any, warmup: int) -> None:
         self.declaration, self.values, self.sample, self.prior = _bind(model, arguments, options)
-        declaration, self.parts = self.declaration, self.declaration.outline.parts
+        declaration = self.declaration
         family = family_finder(declaration)().family
         self.blocks = find_blocks(declaration, family, self.prior)
+        self.parts = [
+            part._replace(other=tuple(name for name in part.other if name in self.blocks.swept))
+            for part in declaration.outline.parts
+        ]
         self.schedule = nuts.stages(warmup) if self.blocks.added else None
         self.rows = declaration.samples if is_hierarchical(declaration) else 1
         if len(self.parts) > 1:
@@ -187,10 +191,10 @@ class Composed:
             if jnp.shape(value) != shapes.get(name):
                 cause = f"has shape {shapes[name]}, not {jnp.shape(value)}" if name in shapes else "does not exist"
                 raise self.declaration.refuse(f"its site {name!r} {cause}; correct the starting position")
-        for prefix in (part.prefix for part in self.parts if part.prefix + "location" in position):
-            for name in (prefix + own for own in ("covariance", "skew", "dof")):
+        for part in (own for own in self.parts if own.prefix + "location" in position):
+            for name in (*(part.prefix + own for own in ("covariance", "skew", "dof")), *part.other):
                 if name in shapes and name not in position:
-                    raise self.declaration.refuse(f"the starting position has {prefix}location; give it {name} too")
+                    raise self.declaration.refuse(f"the starting position has locations; give it {name!r} too")
         position = {name: jnp.asarray(value, float) for name, value in position.items()}
         coordinates = Coordinates(aim=position)
         self._run(coordinates)
