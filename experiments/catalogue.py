@@ -2,15 +2,20 @@
 
 from . import (
     accuracy,
-    benchmarks,
     drift_studies,
     flowpeaks_benchmark,
     io_benchmarks,
+    large_benchmark,
     multimer_benchmark,
     multimer_studies,
+    nuts_benchmark,
+    run_benchmarks,
     sequential_benchmark,
     sequential_studies,
+    sharding_benchmark,
     studies,
+    sweep_benchmarks,
+    variant_benchmark,
 )
 from .sweeps.benchmark import sweep_overhead
 
@@ -18,7 +23,12 @@ STUDIES = (
     studies.STUDIES | drift_studies.STUDIES | multimer_studies.STUDIES | sequential_studies.STUDIES | accuracy.STUDIES
 )
 BENCHMARKS = {
-    **benchmarks.BENCHMARKS,
+    **sweep_benchmarks.BENCHMARKS,
+    **run_benchmarks.BENCHMARKS,
+    "ten-million": large_benchmark.ten_million,
+    "sharding": sharding_benchmark.sharding,
+    "variants": variant_benchmark.variants,
+    "nuts": nuts_benchmark.against_nuts,
     "multimer": multimer_benchmark.multimer,
     "sweep-runner": sweep_overhead,
     "summaries": sequential_benchmark.summaries,

@@ -1,6 +1,8 @@
 """The `demo`, `experiment` and `benchmark` commands. Like the others, they import JAX only when they run."""
 
+import functools
 import itertools
+import json
 import os
 import sys
 from collections.abc import Mapping
@@ -74,12 +76,18 @@ def benchmark(
             help="By default sweep, whole-run and hierarchical. The word all runs every part, and list names them."
         ),
     ] = None,
+    device: Annotated[str | None, typer.Option(help="The device to measure.", metavar="cpu|gpu|gpu:1")] = None,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print JSON at the end, and the lines to standard error.")
+    ] = False,
 ) -> None:
     """Measure speed and memory, each beside a baseline from the same run. Keep the machine quiet."""
     import jax
 
+    from ..gating.devices import choose_devices, name_of
     from ..inference.cache import use_compilation_cache
     from .catalogue import BENCHMARKS
+    from .figures import as_line, measured
 
     if parts == ["list"]:
         show_table(
@@ -87,10 +95,18 @@ def benchmark(
         )
         return
     names = list(BENCHMARKS) if parts == ["all"] else parts or ["sweep", "whole-run", "hierarchical"]
-    chosen = [_look_up("benchmark", name, BENCHMARKS) for name in names]
+    chosen = {name: _look_up("benchmark", name, BENCHMARKS) for name in names}
+    own, *others = choose_devices(device) if device else [None]
+    if others:
+        raise InputError("--device takes one device here; the part called sharding uses every one of its kind")
     use_compilation_cache()
-    say(f"JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores")
-    for measure in chosen:
-        for work, value, unit, baseline, other, note in measure():
-            against = f"; {baseline}: {other:.3g} {unit}; ratio {value / other:.2f}" if other else ""
-            say(f"{work}: {value:.3g} {unit}{against}{f' ({note})' if note else ''}")
+    tell, figures = functools.partial(print, file=sys.stderr if as_json else sys.stdout, flush=True), []
+    machine = {"jax": jax.__version__, "device": name_of(own or choose_devices(None)[0]), "cores": os.cpu_count()}
+    tell("JAX {jax} on {device}, {cores} cores".format(**machine))
+    with jax.default_device(own):
+        for name, measure in chosen.items():
+            for figure in measured(name, measure):
+                figures.append(figure)
+                tell(as_line(figure))
+    if as_json:
+        print(json.dumps(machine | {"figures": figures}, indent=1, allow_nan=False))

@@ -1,17 +1,20 @@
 """What the benchmarks share: a figure, timers, the floor, and peak memory."""
 
 import concurrent.futures
+import contextlib
+import dataclasses
 import multiprocessing
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..gating.devices import choose_devices, name_of
 from ..inference.chain import Chain
 
 _FLOOR_ROWS = 2000
@@ -28,6 +31,33 @@ class Figure(NamedTuple):
     baseline: str = ""
     baseline_value: float | None = None
     note: str = ""
+    facts: Mapping[str, Any] = {}
+
+
+@dataclasses.dataclass
+class Compiled:
+    """The programs that JAX has compiled or loaded, and the time of that and of lowering, added over threads."""
+
+    names: list[str] = dataclasses.field(default_factory=list)
+    seconds: float = 0.0
+
+
+@contextlib.contextmanager
+def compilations() -> Iterator[Compiled]:
+    """Count what this process compiles meanwhile."""
+    found = Compiled()
+
+    def note(event: str, duration_secs: float, **about: Any) -> None:
+        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
+            found.seconds += duration_secs
+        if event.endswith("backend_compile_duration"):
+            found.names.append(str(about.get("fun_name")))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def time_of(work: Callable[[], Any]) -> float:
@@ -61,4 +91,10 @@ def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
     """The result of a call in a process of its own."""
     # A forked server is small, whereas a spawned child would inherit this process's peak memory.
     with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(work, *arguments).result()
+        device = jax.config.values["jax_default_device"]
+        return pool.submit(_on_device, device and name_of(device), work, *arguments).result()
+
+
+def _on_device(name: str | None, work: Callable[..., Any], *arguments: Any) -> Any:
+    with jax.default_device(choose_devices(name)[0] if name else None):
+        return work(*arguments)

@@ -74,11 +74,12 @@ def chunks_for(count: int, size: int) -> int:
 def lay_out(values: Float[np.ndarray, "n d"], sample: Any, chunks: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The `values` and the `sample` of `Events`."""
     count, dimension = values.shape
-    padded = np.zeros((chunks * size, dimension), jnp.result_type(float))
-    padded[:count] = values
+    laid_out = np.zeros((chunks, dimension, size), jnp.result_type(float))
+    for number, first in enumerate(range(0, count, size)):
+        laid_out[number, :, : min(size, count - first)] = values[first : first + size].T
     owners = np.zeros(chunks * size, np.int32)
     owners[:count] = 0 if sample is None else sample
-    return np.ascontiguousarray(padded.reshape(chunks, size, dimension).swapaxes(1, 2)), owners.reshape(chunks, size)
+    return laid_out, owners.reshape(chunks, size)
 
 
 def pack(values: Float[np.ndarray, "n d"], sample: np.ndarray | None = None) -> Events:

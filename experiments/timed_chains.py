@@ -1,0 +1,49 @@
+"""Chains that are started and compiled, and so ready to be timed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..inference.chain import Chain
+from ..inference.families import kernel_for
+from ..inference.gibbs import Mixture
+from ..inference.hierarchical import HierarchicalProcess
+from ..inference.placement import DEFAULT_DEVICE, Placement
+from ..inference.start import Search, plain_start
+from ..inference.stick_breaking import DirichletProcess
+from ..models import Priors
+from .measuring import SWEEPS
+
+
+def unstarted_chain(mixture: Mixture, values: np.ndarray, sample: Any, placement: Placement = DEFAULT_DEVICE) -> Chain:
+    """On standardised events in random order, under the default priors."""
+    prior = Priors().resolve(np.zeros(values.shape[1]), np.ones(values.shape[1]), len(values))
+    prior = jax.tree.map(lambda value: jnp.asarray(value, float), prior)
+    return Chain(mixture, prior, placement.pack(values, sample), np.random.SeedSequence(0), lambda _: None, placement)
+
+
+def timed_chain(
+    family: Any,
+    samples: Sequence[np.ndarray],
+    size: int,
+    *,
+    weights: DirichletProcess | None = None,
+    placement: Placement = DEFAULT_DEVICE,
+    searched: bool = False,
+) -> Chain:
+    """k-means crowds three quarters of its slots, unless it is `searched` as in a run of `gate`."""
+    values = np.concatenate(samples, dtype=np.float32)
+    order = np.random.default_rng(0).permutation(len(values))
+    values = ((values - values.mean(0)) / values.std(0))[order]
+    sample = np.repeat(np.arange(len(samples), dtype=np.int32), [len(own) for own in samples])[order]
+    weights = weights or (HierarchicalProcess(len(samples)) if len(samples) > 1 else DirichletProcess())
+    chain = unstarted_chain(Mixture(kernel_for(family), weights), values, sample, placement)
+    if searched:
+        Search(size).search(chain, 0, values)
+    else:
+        plain_start(chain, values, size, size * 3 // 4)
+    chain.sample(SWEEPS, 1)
+    return chain
