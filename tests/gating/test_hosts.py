@@ -212,7 +212,7 @@ def listening(process):
 def test_hosts_listen_on_loopback_only_and_a_lost_one_ends_the_run(tmp_path, host, lost, how):
     options = *GATE, "a.fcs", f"--out={tmp_path}", "--warmup=10000000", "--host-timeout=20"
     processes = [host(index, *options) for index in (0, 1)]
-    assert any("warm-up" in line for line in processes[0].stderr)
+    assert any(": start" in line for line in processes[0].stderr)
     if sys.platform == "linux":
         addresses = [own for process in processes for own in listening(process)]
         assert len(addresses) >= 3  # the coordinator, and Gloo on each
