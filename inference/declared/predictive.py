@@ -55,7 +55,7 @@ def _as_site(name: str, shape: tuple[int, ...], arrays: Mapping[str, np.ndarray]
 
 
 def posterior_sites(
-    posterior: Any, model: Callable[..., Any], *arguments: Any, exclude_deterministic: bool = True, **options: Any
+    posterior: Any, model: Callable[..., Any], *arguments: Any, condition_deterministic: bool = False, **options: Any
 ) -> dict[str, Array]:
     """Posterior draws as values of a model's sites, under which `Predictive` simulates events in the user's units.
 
@@ -63,7 +63,7 @@ def posterior_sites(
         posterior: From `Result.to_arviz()`, or one of its posterior groups.
         model: The model that was fitted.
         arguments: What `Predictive` will call the model with, like `options`. `components` must be the fit's.
-        exclude_deterministic: What `Predictive` will be given. It must be False if the model computes its
+        condition_deterministic: What `Predictive` will be given. It must be True if the model computes its
             weights or components from other sites, in any way but by breaking `sticks`.
 
     Returns:
@@ -97,7 +97,7 @@ def posterior_sites(
         is_used = name in shapes or name.replace("covariance", "scale_tril") in shapes
         if name in arrays and not is_used and arrays[name].any():
             raise ConventionError(f"{name_of(model)}: it has no site {name!r}, which the fit has; give the fit's model")
-    if exclude_deterministic and (computed := [name for name in computed if name in _DECISIVE]):
+    if not condition_deterministic and (computed := [name for name in computed if name in _DECISIVE]):
         ends = {name: draws[np.array([0, -1])] for name, draws in sites.items()}
         free = {name: draws for name, draws in ends.items() if name not in computed}
         again = jax.jit(jax.vmap(lambda own: {name: trace(key, own)[name]["value"] for name in computed}))(free)
@@ -105,6 +105,6 @@ def posterior_sites(
             if not np.allclose(again[name], ends[name], rtol=1e-3, atol=1e-5):
                 raise ConventionError(
                     f"{name_of(model)}: it computes {name!r} from sites that are not relabeled or not in the user's "
-                    "units; pass exclude_deterministic=False, here and to Predictive"
+                    "units; pass condition_deterministic=True, here and to Predictive"
                 )
     return sites

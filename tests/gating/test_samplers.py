@@ -111,10 +111,10 @@ def test_the_mode_of_a_foreign_law_whose_sites_are_computed(tmp_path):
     assert (loaded.predict(events).labels["sample"] == result.labels["sample"]).mean() > 0.99
 
     options = {"components": posterior.sizes["component"], "count": 2000}
-    with pytest.raises(ConventionError, match="exclude_deterministic=False"):
+    with pytest.raises(ConventionError, match="condition_deterministic=True"):
         posterior_sites(posterior, not_centred, None, **options)
-    sites = posterior_sites(posterior, not_centred, None, exclude_deterministic=False, **options)
-    simulated = Predictive(not_centred, sites, exclude_deterministic=False)(jax.random.key(0), None, **options)
+    sites = posterior_sites(posterior, not_centred, None, condition_deterministic=True, **options)
+    simulated = Predictive(not_centred, sites, condition_deterministic=True)(jax.random.key(0), None, **options)
     np.testing.assert_allclose(simulated["events"][0].mean(0) / UNITS, events.mean(0) / UNITS, atol=0.3)
 
 

@@ -6,15 +6,17 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import xarray as xr
+from numpyro.infer import Predictive
 from scipy import integrate, stats
 
 import cytobayes as cb
-from cytobayes.inference.declared import ConventionError
+from cytobayes.inference.declared import ConventionError, posterior_sites
 from cytobayes.inference.declared.convention import Declaration
 from cytobayes.inference.declared.coordinates import dirichlet_shares, inverse_factor_covariance
 from cytobayes.inference.declared.density import in_batches, log_posterior
 from cytobayes.inference.declared.family import family_finder
-from cytobayes.models import SkewT
+from cytobayes.models import Gaussian, SkewT, dirichlet_process_mixture, hierarchical_mixture, multimer_mixture
 
 EVENTS = np.random.default_rng(0).normal(size=(50, 2))
 
@@ -161,3 +163,38 @@ def test_a_student_t_is_a_skew_t_and_a_wrong_family_is_not_believed():
     model = variant(law=student)
     model.family = Laplace()
     assert family_finder(Declaration(model, {}, 2))() == (SkewT(diagonal=True), True)
+
+
+def test_a_relabeled_posterior_is_simulated_through_its_sticks():
+    weights, location = np.array([0.1, 0, 0.9, 0]), np.array([[500.0], [0], [-300], [0]])
+    variables = {
+        "weights": (("sample", "component"), weights[None]),
+        "location": (("component", "channel"), location),
+        "covariance": (("component", "channel", "channel_2"), np.full((4, 1, 1), 25.0)),
+        "sticks": (("stick",), np.full(3, 0.5)),  # as the sampler had them, before relabeling
+    }
+    posterior = xr.Dataset(variables).expand_dims(chain=1, draw=2)
+    arguments = None, cb.Priors(fixed_scale=True, concentration=1).resolve(np.zeros(1), np.ones(1), 10)
+    options = {"family": Gaussian(), "components": 4, "event_count": 2000}
+    sites = posterior_sites(posterior, dirichlet_process_mixture, *arguments, **options)
+    events = np.ravel(Predictive(dirichlet_process_mixture, sites)(jax.random.key(0), *arguments, **options)["events"])
+    assert (events > 0).mean() == pytest.approx(0.1, abs=0.02)
+    assert (events[events < 0].mean(), events[events < 0].std()) == pytest.approx((-300, 5), abs=0.4)
+    with pytest.raises(ConventionError, match=r"'skew' has shape .* but the posterior has none"):
+        posterior_sites(posterior, dirichlet_process_mixture, *arguments, **options | {"family": SkewT()})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("markers", [None, 0, 1], ids=["study", "colours alone", "multimers"])
+def test_prior_predictive_draws(markers):
+    center, spread = np.array([1000.0, -50]), np.ones(2)
+    model, options = (
+        hierarchical_mixture,
+        {"sample": np.arange(20) % 2, "prior": cb.Priors().resolve(center, spread, 20)},
+    )
+    if markers is not None:
+        prior = cb.MultimerPriors().resolve(center, spread, markers, 20)
+        model, options = multimer_mixture, {"prior": prior, "phenotype_components": 3, "event_count": 20}
+    events = Predictive(model, num_samples=50)(jax.random.key(0), None, components=4, **options)["events"]
+    assert events.shape == (50, 20, 2)
+    np.testing.assert_allclose(np.median(events, (0, 1)), center, atol=5)
