@@ -20,7 +20,7 @@ from .timed_chains import unstarted_chain
 _CHANNELS, _SLOTS, _PIECE = 10, 32, 100_000
 _UNIT = 5.0  # about the standard deviation of a channel
 _TIGHT = simulators.Cluster(np.full(_CHANNELS, 100.0), 0.05)  # 2,000 of its own deviations out, in every channel
-_TIGHT_SLOT = 5
+_CLUSTERS, _TIGHT_SLOT = 6, 4  # slots start in the order of their sizes
 
 
 class Swept(NamedTuple):
@@ -60,7 +60,7 @@ def sweep_many(count: int, is_double: bool, draws: int = SWEEPS) -> Swept:
     with jax.enable_x64(is_double):
         values, labels = _events(count)
         chain = unstarted_chain(Mixture(SkewTKernel(), DirichletProcess()), values, 0)
-        start_from_labels(chain, values, _SLOTS, labels[:_PIECE], _TIGHT_SLOT + 1)
+        start_from_labels(chain, values, _SLOTS, labels[:_PIECE], _CLUSTERS)
         chain.warm_up(SWEEPS)
         began = time.perf_counter()
         found = chain.sample(draws, 1)
