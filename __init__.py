@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cytobayes.cytometry import CytobayesWarning, InputError, Sample, read
     from cytobayes.experiments.sweeps.runner import sweep
+    from cytobayes.gating.cluster import join_hosts
     from cytobayes.gating.decode import decode
     from cytobayes.gating.estimator import GatingMixture
     from cytobayes.gating.gate import gate
@@ -32,6 +33,7 @@ __all__ = [
     "SamplerError",
     "decode",
     "gate",
+    "join_hosts",
     "load",
     "posterior_mode",
     "read",
@@ -49,6 +51,7 @@ _HOMES = {
     "SamplerError": "inference.chain",
     "decode": "gating.decode",
     "gate": "gating.gate",
+    "join_hosts": "gating.cluster",
     "load": "gating.result",
     "posterior_mode": "inference.posterior_mode",
     "read": "cytometry",

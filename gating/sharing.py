@@ -66,7 +66,7 @@ def placed(device: Any, hosts: Any, settings: Settings) -> Iterator[Placement]:
     if hosts is not None and not isinstance(hosts, Hosts):
         raise InputError(f"hosts is {hosts!r}; give what join_hosts returns")
     hosts = hosts or ALONE
-    if settings.by_gradient:
+    if settings.by_gradient or settings.variants:
         widen_thread_pool()
     try:
         hosts.exchange(np.zeros(0))  # JAX's devices start only once all hosts are here

@@ -1,7 +1,6 @@
 """Run several chains from separate starts, and collect their draws."""
 
 import functools
-import os
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -14,10 +13,12 @@ import numpy as np
 from jaxtyping import Float
 
 from .chain import TRACKED_EVENTS, Chain, SamplerError, join_draws
+from .families.gaussian import GaussianKernel
 from .gibbs import Draw
 from .journal import Checkpoint
 from .placement import DEFAULT_DEVICE, Placement
 from .start import Search
+from .threads import chains_at_once
 
 Outcome = TypeVar("Outcome")
 Progress = Callable[[str, float | None], None]
@@ -128,6 +129,7 @@ def run_chains(
         Chain(mixture, prior, events, chain_seed, report, placement, checkpoint and checkpoint.journal(number))
         for number, chain_seed in enumerate(chain_seeds)
     ]
+    at_once = chains_at_once(len(chains), getattr(mixture, "family", GaussianKernel()).uses_declaration)
     # Precision is a per-thread setting of JAX, which the workers must inherit.
     double = shuffled.dtype == np.float64
 
@@ -151,7 +153,7 @@ def run_chains(
                 return outcome
 
         # All devices must meet the sums of the chains in one order, so sharded chains take turns.
-        with ThreadPoolExecutor(1 if placement.is_sharded else min(len(chains), os.cpu_count() or 1)) as pool:
+        with ThreadPoolExecutor(1 if placement.is_sharded else at_once) as pool:
             futures = [pool.submit(worker, chain) for chain in chains]
             try:
                 for future in wait(futures, return_when=FIRST_EXCEPTION).done:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -18,6 +17,7 @@ from jaxtyping import Array
 from ..chain import SamplerError
 from ..driver import Progress, Schedule
 from ..pair import either
+from ..threads import chains_at_once
 from . import nuts
 from .convention import Declaration
 from .density import Batches
@@ -91,7 +91,7 @@ class Job:
                         self.progress(phase, taken / steps / len(states))
             return said
 
-        with ThreadPoolExecutor(min(len(states), os.cpu_count() or 1)) as pool:
+        with ThreadPoolExecutor(chains_at_once(len(states), uses_declaration=True)) as pool:
             try:
                 said = list(pool.map(work, range(len(states))))
             finally:

@@ -38,6 +38,10 @@ class DeclaredKernel(GaussianKernel):
     family: Any = dataclasses.field(default=None, compare=False)
     identity: Hashable = dataclasses.field(default=None, repr=False)
 
+    @property
+    def uses_declaration(self) -> bool:
+        return True
+
     def coefficients(self, components: Components) -> Float[Array, "K m d"]:
         return jnp.stack([row for row in (components.location, components.skew) if row is not None], 1)
 

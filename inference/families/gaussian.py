@@ -82,6 +82,11 @@ class GaussianKernel:
     model: ClassVar[type[Gaussian]] = Gaussian
     regressors: ClassVar[int] = 1
 
+    @property
+    def uses_declaration(self) -> bool:
+        """Whether NumPyro's distributions are evaluated on the events."""
+        return False
+
     def coefficients(self, components: Components) -> Float[Array, "K m d"]:
         """The regression coefficients of each component."""
         return components.location[:, None]
