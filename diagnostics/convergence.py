@@ -94,10 +94,7 @@ def _without_chains(table: pd.DataFrame, fits: int, noun: str, sampler: str) -> 
     """R-hat and ESS would flatter independent draws from an approximation, so they are left out."""
     blank = table.assign(rhat=np.nan, ess=np.nan)
     if sampler == "mode":
-        verdict = (
-            f"This is one mode of the posterior, the highest that {fits} start{'s' * (fits > 1)} reached. It has no "
-            "draws, so the frequencies have no intervals."
-        )
+        verdict = "This is the highest mode that was found. It has no draws, so the frequencies have no intervals."
         return Convergence(blank.assign(chain_range=np.nan), None, verdict)
     verdict = (
         "The draws are from a variational approximation, not from chains, so convergence cannot be judged. "

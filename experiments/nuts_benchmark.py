@@ -9,9 +9,8 @@ from . import simulators
 from .measuring import Figure
 from .study_tools import quiet_gate
 
-# Each has one spare component, since more only slow NUTS down. A skew-t gradient costs ten Gaussian ones.
-_COMPONENTS = 5
-_NUTS_LENGTHS = {"gaussian": {"warmup": 200, "draws": 250}, "skew-t": {"warmup": 75, "draws": 100}}
+_COMPONENTS = 5  # one to spare, since more would only slow NUTS down
+_NUTS_LENGTHS = {"skew-t": {"warmup": 75, "draws": 100}, "gaussian": {"warmup": 200, "draws": 250}}
 _GIBBS_LENGTHS = {"warmup": 200, "draws": 2000}
 
 

@@ -94,7 +94,7 @@ def is_hierarchical(declaration: Declaration) -> bool:
 
 def _ours(declaration: Declaration, family: Any, prior: Any) -> Declaration:
     """The model of ours whose kernels would sweep this one."""
-    parts = declaration.outline.parts
+    parts = list(declaration.outline.parts)
     model = hierarchical_mixture if is_hierarchical(declaration) else dirichlet_process_mixture
     model = multimer_mixture if len(parts) > 1 else model
     offered = {"prior": prior, "family": family, "components": parts[-1].size, "phenotype_components": parts[0].size}

@@ -17,6 +17,9 @@ from .coordinates import LEAST_WEIGHT, Coordinates
 
 ARGUMENTS = ("events", "sample", "prior", "components", "phenotype_components", "family")
 COMPONENT_SITES = ("location", "covariance", "scale_tril", "skew", "dof")
+# What a saved run calls its own arrays and axes.
+_TAKEN = {"chain", "draw", "sample", "component", "population", "channel", "channel_2", "frequency"}
+_TAKEN |= {"scale", "shifts", "shared_weights", "log_density", "occupied"}
 _PROBE_EVENTS = 263  # a count that no other axis is likely to have
 
 
@@ -42,7 +45,7 @@ class Part(NamedTuple):
             is_diagonal = covariance.ndim == 2
             tril = jax.vmap(jnp.diag)(jnp.sqrt(covariance)) if is_diagonal else jnp.linalg.cholesky(covariance)
         dof = None if dof is None else jnp.broadcast_to(jnp.asarray(dof, float), self.size)
-        other = {name.removeprefix(self.prefix): values[name] for name in self.other}
+        other = {saved_name(name.removeprefix(self.prefix)): values[name] for name in self.other}
         return Components(location, tril, skew, dof, other or None)
 
     def log_weights(self, values: Mapping[str, Any], rows: int) -> Any:
@@ -54,6 +57,11 @@ class Part(NamedTuple):
 def name_of(model: Any) -> str:
     """What to call a model in an error."""
     return getattr(getattr(model, "func", model), "__name__", type(model).__name__)
+
+
+def saved_name(site: str) -> str:
+    """What a further site is saved as. netCDF takes no slash, which NumPyro's scopes put in names."""
+    return "model_" * (site in _TAKEN) + site.replace("/", "_")
 
 
 def is_ours(model: Any) -> bool:
@@ -254,7 +262,7 @@ def _part(
         name
         for name, shape in shapes.items()
         if name.startswith(prefix)
-        and name.removeprefix(prefix) not in (*allowed, "shared_weights", "scale")
+        and name.removeprefix(prefix) not in (*allowed, *_TAKEN)
         and shape[:1] == (size,)
         and plates(name) & own
     ]

@@ -76,7 +76,7 @@ class Coordinates(Messenger):
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] not in ("sample", "deterministic", "param"):
             return
-        name, law = msg["name"], msg.get("fn")
+        name = msg["name"]
         if name in self.sites:
             raise ValueError(f"two sites are called {name!r}")
         self.sites[name] = msg
@@ -88,6 +88,7 @@ class Coordinates(Messenger):
             msg["value"] = jnp.zeros(())  # so that the check of the convention gets to say that it is not observed
         if msg["type"] != "sample" or name == "events":
             return
+        law = msg["fn"]
         if msg["value"] is not None:
             log_density, log_jacobian = law.log_prob(msg["value"]), 0.0
         elif law.is_discrete:
@@ -99,8 +100,7 @@ class Coordinates(Messenger):
 
     def _free(self, name: str, shape: tuple[int, ...], inverse: Any = None) -> Array:
         if name not in self.position:
-            is_aimed = inverse is not None and name in self.aim
-            free = inverse(self.aim[name]) if is_aimed else 0.0
+            free = inverse(self.aim[name]) if inverse is not None and name in self.aim else 0.0
             self.position[name] = jnp.broadcast_to(jnp.where(jnp.isfinite(free), free, 0), shape).astype(float)
         return self.position[name]
 
@@ -111,7 +111,8 @@ class Coordinates(Messenger):
             free = self._free(name, (*shape[:-1], shape[-1] - 1))
             return *dirichlet_shares(free, jnp.broadcast_to(core.concentration, shape)), 0.0
         if type(core) is dist.Beta:
-            pair = jnp.stack([jnp.broadcast_to(own, shape) for own in (core.concentration1, core.concentration0)], -1)
+            shapes: Any = core.concentration1, core.concentration0
+            pair = jnp.stack([jnp.broadcast_to(own, shape) for own in shapes], -1)
             shares, log_density = dirichlet_shares(self._free(name, shape)[..., None], pair.astype(float))
             return jnp.minimum(shares[..., 0], 1 - jnp.finfo(shares.dtype).eps), log_density, 0.0
         if type(core) is dist.InverseWishart:

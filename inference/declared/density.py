@@ -51,7 +51,7 @@ def in_batches(
     """Deal the events, or those that have a weight, at random into batches of about this size."""
     dtype, rng = jnp.result_type(float), np.random.default_rng(0)
     weight, sizes = np.ones(len(values)) if weight is None else weight, np.bincount(sample)
-    count, order = -(-np.count_nonzero(weight) // size), np.argsort(sample, kind="stable")
+    count, order = -(-int(np.count_nonzero(weight)) // size), np.argsort(sample, kind="stable")
     rows, weights = [], []
     for members in np.split(order, sizes.cumsum()[:-1]):
         kept = rng.permutation(members[weight[members] > 0])
@@ -60,7 +60,8 @@ def in_batches(
         weights.append(np.pad(weight[kept], (0, share * count - len(kept))).reshape(share, count).T)
     arrays = values[order], values[np.hstack(rows)], np.hstack(weights)
     shares = tuple(own.shape[1] for own in rows)
-    return Batches(*(jax.device_put(own.astype(dtype)) for own in arrays), tuple(sizes.tolist()), shares)
+    everything, dealt, dealt_weight = (jax.device_put(own.astype(dtype)) for own in arrays)
+    return Batches(everything, dealt, dealt_weight, tuple(sizes.tolist()), shares)
 
 
 def site_values(

@@ -16,13 +16,8 @@ from ..families import kernel_for
 from ..gibbs import Draw
 from ..labelling import draw_labels, event_log_weights, relative_mass
 from ..nested import Nested, label_masses
-from .convention import COMPONENT_SITES, Declaration, Part
+from .convention import COMPONENT_SITES, Declaration, Part, saved_name
 from .family import Match
-
-# What a saved run calls its own arrays and axes. A site of such a name is saved as model_ and that name.
-_TAKEN = frozenset(
-    "chain draw sample component population channel channel_2 frequency scale shifts shared_weights".split()  # noqa: SIM905
-)
 
 
 def _scale(part: Part, values: Mapping[str, Any], fallback: Any) -> tuple[Any, bool]:
@@ -43,7 +38,7 @@ def parameters(
         for name in ("weights", *COMPONENT_SITES, *["scale"] * is_site):
             rest.pop(part.prefix + name, None)
         own = {name.removeprefix(part.prefix): rest[name] for name in rest if name.startswith(part.prefix)}
-        kept = [name for name, value in own.items() if not value.ndim and name not in _TAKEN]
+        kept = [name for name, value in own.items() if not value.ndim and name == saved_name(name)]
         if "sample_concentration" in kept and jnp.shape(own.get("shared_weights", 0)) == (part.size,):
             kept.append("shared_weights")
         for name in (*part.other, *(part.prefix + name for name in kept)):
@@ -52,7 +47,7 @@ def parameters(
         hyperparameters = {name: own[name].astype(float) for name in kept}
         draws.append(Draw(components, part.log_weights(values, rows), None, scale, hyperparameters, None))
         rows = part.size
-    return draws, {"model_" * (name in _TAKEN) + name: value for name, value in rest.items()}
+    return draws, {saved_name(name): value for name, value in rest.items()}
 
 
 @functools.partial(jax.jit, static_argnums=0)

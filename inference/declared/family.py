@@ -1,5 +1,6 @@
 """Which family classifies events as a declaration does. It is found by comparing densities, and never assumed."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -68,9 +69,7 @@ def check_candidates(declaration: Declaration) -> None:
     values = {name: jax.ShapeDtypeStruct(shape, events.dtype) for name, shape in declaration.outline.shapes.items()}
     for match in candidates(declaration)[:-1]:
         try:
-            jax.eval_shape(
-                lambda *own, match=match: _mixture_log_densities(declaration, match, *own, sample), values, events
-            )
+            jax.eval_shape(functools.partial(_mixture_log_densities, declaration, match, sample=sample), values, events)
         except Exception as error:
             raise declaration.refuse(
                 f"distribution(components) of its family fails on its sites, with {type(error).__name__}: "

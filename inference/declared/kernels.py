@@ -64,7 +64,7 @@ class GibbsKernel(MCMCKernel):
         return "z"
 
     @property
-    def default_fields(self) -> tuple[str, ...]:
+    def default_fields(self) -> Any:
         return ("z", "diverging")
 
     def init(self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> Any:
@@ -75,7 +75,8 @@ class GibbsKernel(MCMCKernel):
 
         def one(key: Array, position: Mapping[str, Any] | None) -> KernelState:
             key, own = jax.random.split(key)
-            return KernelState(*self._init(own, position), jnp.zeros((), int), jnp.bool(True), jnp.bool(False), key)
+            z, sweep, added = self._init(own, position)
+            return KernelState(z, sweep, added, jnp.zeros((), int), jnp.bool(True), jnp.bool(False), key)
 
         return (one if is_prng_key(rng_key) else jax.vmap(one))(rng_key, init_params)
 
@@ -85,7 +86,7 @@ class GibbsKernel(MCMCKernel):
 
         def one(state: KernelState) -> KernelState:
             key, own = jax.random.split(state.rng_key)
-            moved, info = self._step(own, GibbsState(*state[:3]))
-            return KernelState(*moved, info.occupied.astype(int), info.finite, info.diverging, key)
+            (z, sweep, added), info = self._step(own, GibbsState(*state[:3]))
+            return KernelState(z, sweep, added, info.occupied.astype(int), info.finite, info.diverging, key)
 
         return (one if is_prng_key(state.rng_key) else jax.vmap(one))(state)

@@ -70,7 +70,8 @@ def step(
     stage = jnp.asarray(schedule)[jnp.minimum(state.steps, len(schedule) - 1)]
     size = jnp.exp(jnp.where(stage == _SAMPLING, state.step_size.log_step_size_avg, state.step_size.log_step_size))
     log_density = jax.jit(log_density)  # traced once, though BlackJAX calls it twice
-    nuts = blackjax.nuts(log_density, size, state.metric.inverse_mass_matrix, max_num_doublings=MOST_DOUBLINGS)
+    algorithm: Any = blackjax.nuts
+    nuts = algorithm(log_density, size, state.metric.inverse_mass_matrix, max_num_doublings=MOST_DOUBLINGS)
     moved, info = nuts.step(key, nuts.init(state.position))
 
     step_size = tune_step_size(state.step_size, jnp.nan_to_num(info.acceptance_rate))

@@ -10,7 +10,7 @@ import numpyro
 from jaxtyping import Array, Float
 from numpyro import handlers
 
-from .convention import COMPONENT_SITES, ConventionError, name_of
+from .convention import COMPONENT_SITES, ConventionError, name_of, saved_name
 from .coordinates import LEAST_WEIGHT
 
 _PREFIXES = ("", "phenotype_", "multimer_")
@@ -38,7 +38,7 @@ def _arrays(posterior: Any) -> dict[str, np.ndarray]:
 def _as_site(name: str, shape: tuple[int, ...], arrays: Mapping[str, np.ndarray]) -> Any:
     """The draws of a site, in its shape if they can take it, or None."""
     prefix = next(own for own in reversed(_PREFIXES) if name.startswith(own))
-    kind, draws = name.removeprefix(prefix), arrays.get(f"model_{name}", arrays.get(name))
+    kind, draws = name.removeprefix(prefix), arrays.get(saved_name(name), arrays.get(name))
     if kind == "scale_tril" and prefix + "covariance" in arrays:
         return jnp.linalg.cholesky(arrays[prefix + "covariance"])
     weights = arrays.get(prefix + "shared_weights", arrays.get(prefix + "weights"))

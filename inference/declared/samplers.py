@@ -132,7 +132,7 @@ def by_nuts(job: Job) -> Found:
             "slowly; try a longer --warmup or fewer --components"
         )
     kept = {name: array[:, thin - 1 :: thin] for name, array in stats.items()}
-    kept["diverging"] = stats["diverging"].reshape(-1, draws, thin).any(-1)
+    kept["diverging"] = stats["diverging"].reshape(-1, draws, thin).sum(-1) > 0
     return Found(kept.pop("position"), job.frames, kept, warnings)
 
 
@@ -169,7 +169,7 @@ def by_svi(job: Job) -> Found:
     if skipped > 0.5:
         raise SamplerError("the model's gradient was not finite in most steps of SVI; check its priors, or try NUTS")
     means, log_spreads = np.stack([np.asarray(state[0]) for state in states], 1)[:, :, None]
-    noise = job.rng.normal(size=(len(states), job.schedule.draws, guide.shape[1]))
+    noise = job.rng.normal(size=(len(states), job.schedule.draws, len(guide[0])))
     warnings = [f"SVI skipped {skipped:.0%} of its steps, whose gradient was not finite"] if skipped > 0.01 else []
     return Found((means + np.exp(log_spreads) * noise).astype(guide.dtype), job.frames, {}, warnings)
 
@@ -186,7 +186,7 @@ def by_mode(job: Job) -> Found:
         position, memory = state
         value, gradient = optax.value_and_grad_from_state(depth)(position, state=memory)
         change, memory = optimizer.update(gradient, memory, position, value=value, grad=gradient, value_fn=depth)
-        return (position + change, memory), (-value, position)
+        return (position + change, memory), (-jnp.asarray(value), position)
 
     def is_level(said: list[Any]) -> bool:
         return len(said) > _STRIDE and not said[-1][0] - said[-1 - _STRIDE][0] > _LEAST_GAIN

@@ -80,7 +80,7 @@ class Logistic:
 
 
 def not_centred(events, components, count=None):
-    spread = numpyro.sample("spread", dist.LogNormal(0, 0.3))
+    spread = numpyro.sample("prior/spread", dist.LogNormal(0, 0.3))
     with numpyro.plate("component", components):
         level = numpyro.sample("level", dist.Normal())
         offset = numpyro.sample("offset", dist.Normal().expand([2]).to_event(1))
@@ -106,6 +106,7 @@ def test_the_mode_of_a_foreign_law_whose_sites_are_computed(tmp_path):
     posterior = result.to_arviz()["posterior"]
     nearest = np.abs((posterior["location"].to_numpy()[0, 0, :, None] - CENTRES) / UNITS).max(-1).min(0)
     assert (nearest < 0.7).all()  # a normal cluster may take two logistic components
+    assert posterior["prior_spread"].shape == (1, 1)
     assert posterior["offset"].dims[2] == "component"
     loaded = cb.load(result.save(tmp_path / "run"), model=not_centred)
     assert (loaded.predict(events).labels["sample"] == result.labels["sample"]).mean() > 0.99
