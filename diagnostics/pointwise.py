@@ -30,7 +30,8 @@ def declared(family: Any) -> DeclaredKernel:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _log_prob(law: DeclaredKernel, components: Components, values: Float[Array, "batch d"]) -> Array:
-    return law.log_density(components, values.T).T
+    """One component at a time: a law may solve a system for each event, and large batches of those can block XLA."""
+    return jax.lax.map(lambda component: law.family.distribution(component).log_prob(values), components).T
 
 
 def _under_each(
@@ -39,7 +40,7 @@ def _under_each(
     dtype, count = jnp.result_type(float), len(values)
     components = jax.device_put(components)
     batches = values[np.arange(count + -count % _BATCH) % count].astype(dtype).reshape(-1, _BATCH, values.shape[1])
-    return np.concatenate([_log_prob(law, components, batch) for batch in batches], dtype=float)[:count]
+    return np.concatenate([np.asarray(_log_prob(law, components, batch), float) for batch in batches])[:count]
 
 
 def _of_mixture(
