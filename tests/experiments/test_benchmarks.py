@@ -1,0 +1,40 @@
+"""What the benchmarks report, and those of their figures that are not times."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+
+from cytobayes.experiments import catalogue, large_benchmark, run_benchmarks
+from cytobayes.experiments.measuring import Figure
+from cytobayes.gating.cli import main
+
+
+def test_figures_come_as_json_with_compilation_apart(monkeypatch, capsys):
+    def part():
+        jax.jit(lambda value: value + 41)(1)
+        yield Figure("first", np.float32(6), "ms", "floor", 2.0, facts={"rhat": np.nan, "ess": np.int64(7)})
+        yield Figure("second", 1.0, "GB")
+
+    monkeypatch.setitem(catalogue.BENCHMARKS, "mine", part)
+    with pytest.raises(SystemExit) as stop:
+        main(["benchmark", "mine", "--json", "--device", "cpu"])
+    shown = capsys.readouterr()
+    assert stop.value.code == 0
+    first, second = json.loads(shown.out)["figures"]
+    assert (first["ratio"], first["facts"], second["ratio"]) == (3, {"rhat": None, "ess": 7}, None)
+    assert first["compilation_seconds"] > 0 == second["compilation_seconds"]
+    assert "first: 6 ms; floor: 2 ms; ratio 3.00 (rhat undefined, ess 7" in shown.err
+
+
+@pytest.mark.slow
+def test_files_of_different_sizes_share_one_compiled_sweep():
+    assert next(run_benchmarks.many_files(3)).value == 1
+
+
+@pytest.mark.slow
+def test_a_tight_distant_component_matches_double_precision():
+    single, double = (large_benchmark.sweep_many(50_000, is_double, 100) for is_double in (False, True))
+    np.testing.assert_allclose(single.mean.mean(0), 20, atol=0.01)
+    assert max(large_benchmark.gaps(single, double)) < 0.6
