@@ -78,7 +78,7 @@ def list_folder(folder: Path, ignored: Collection[Path]) -> tuple[list[Path], li
         files = [path for path in folder.iterdir() if not path.name.startswith((".", "~$")) and not path.is_dir()]
     except OSError as error:
         raise InputError(f"{folder}: cannot be read ({error.strerror}); check its rights") from None
-    files = sorted((path for path in files if path.resolve() not in ignored), key=_natural_order)
+    files = sorted((path for path in files if path.resolve() not in ignored), key=natural_order)
     chosen = [path for path in files if FCS_NAME.fullmatch(path.name)]
     chosen = chosen or [path for path in files if TABLE_NAME.fullmatch(path.name)]
     if not chosen:
@@ -90,6 +90,6 @@ def list_folder(folder: Path, ignored: Collection[Path]) -> tuple[list[Path], li
     return chosen, [f"{folder}: did not read {listing(others, 6)}"] if others else []
 
 
-def _natural_order(path: Path) -> tuple[list[str | int], str]:
+def natural_order(path: Path) -> tuple[list[str | int], str]:
     pieces = re.split(r"(\d+)", path.name.casefold())
     return [int(piece) if at % 2 else piece for at, piece in enumerate(pieces)], path.name

@@ -22,15 +22,21 @@ def _look_up(kind: str, name: str, known: Mapping[str, Any]) -> Any:
     return known[name]
 
 
+def _free_folder(out: Path | None, stem: str) -> Path:
+    """The folder that was asked for, or else the first free one of this name, with a number if need be."""
+    names = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
+    out = out or Path(next(name for name in names if not os.path.lexists(name)))
+    check_free(out)
+    return out
+
+
 def demo(
     out: Annotated[
         Path | None, typer.Option(help="A new or empty folder. By default cytobayes-demo.", metavar="DIR")
     ] = None,
 ) -> None:
     """Simulate a small study as FCS files, and gate it."""
-    names = itertools.chain(["cytobayes-demo"], (f"cytobayes-demo-{number}" for number in itertools.count(2)))
-    out = out or Path(next(name for name in names if not os.path.lexists(name)))
-    check_free(out)
+    out = _free_folder(out, "cytobayes-demo")
     from ..gating.gate import gate
     from .demo import write_study
 
@@ -42,31 +48,30 @@ def demo(
 
 
 def experiment(
-    name: Annotated[str | None, typer.Argument(help="The study. With none, they are listed.")] = None,
-    repeats: Annotated[
-        int | None, typer.Option(help="How many seeds, from 0. Each study has its own default.", min=1)
+    name: Annotated[
+        str | None, typer.Argument(help="The study, or all for every one. With none, they are listed.")
     ] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="A new or empty folder. By default cytobayes-NAME.", metavar="DIR")
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="A small size with short chains, not the paper's.")] = False,
+    repeats: Annotated[int | None, typer.Option(help="How many seeds, from 0.", min=1, max=10_000)] = None,
+    events: Annotated[int | None, typer.Option(help="The events of each sample.", min=500, max=5_000_000)] = None,
 ) -> None:
-    """Rerun a study with the default settings, and print its table."""
-    import pandas as pd
-
-    from .catalogue import STUDIES
+    """Rerun a study, and write its table and figure, with the paper's values beside ours."""
+    from .studies.catalogue import STUDIES
+    from .studies.running import run_all, run_study, size_in_words, trial_of
 
     if name is None:
-        show_table(("experiment", "shows"), [(own, study.about) for own, study in STUDIES.items()])
-        return
-    study, rows = _look_up("experiment", name, STUDIES), []
-    for row in study.rows(range(repeats or study.repeats)):
-        rows.append(row)
-        print(
-            ", ".join(
-                f"{key} {value:.4g}" if isinstance(value, float) else f"{key} {value}" for key, value in row.items()
-            ),
-            file=sys.stderr,
-        )
-    table = study.summarize(pd.DataFrame(rows))
-    show_table(list(table), table.itertuples(index=False))
-    say(study.conclude(pd.DataFrame(rows)))
+        rows = [(own, study.about, size_in_words(study.full)) for own, study in STUDIES.items()]
+        show_table(("experiment", "shows", "full size"), rows)
+    elif name == "all":
+        if events is not None:
+            raise InputError("the studies differ in their events; give --events with the name of one")
+        run_all(STUDIES, quick, repeats, _free_folder(out, "cytobayes-experiments"))
+    else:
+        study = _look_up("experiment", name, STUDIES)
+        run_study(name, study, trial_of(name, study, quick, repeats, events), _free_folder(out, f"cytobayes-{name}"))
 
 
 def benchmark(
@@ -86,8 +91,8 @@ def benchmark(
 
     from ..gating.devices import choose_devices, name_of
     from ..inference.cache import use_compilation_cache
-    from .catalogue import BENCHMARKS
-    from .figures import as_line, measured
+    from .benchmarks.catalogue import BENCHMARKS
+    from .benchmarks.records import as_line, measured
 
     if parts == ["list"]:
         show_table(

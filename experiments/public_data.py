@@ -5,10 +5,27 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
+
 from ..cytometry import InputError
 
 GVHD_CHANNELS = ("CD4", "CD8b", "CD3", "CD8")
 FLOWSOM_CHANNELS = ("CD8", "TCRyd", "TCRb", "NK1/1", "CD4", "CD19", "CD3")
+_SOURCES = {  # a folder's or a file's name, and its repository on GitHub
+    "flowcap_gvhd": "KlugerLab/deepcytof",
+    "flowcap_dlbcl": "sistm/cytometree",
+    "flowcap_hsct": "cran/ks",
+    "flowsom_68983": "SofieVG/FlowSOM",
+    "hipc_tcell": "Paul-Freulon/CytOpt and sistm/CytOpT-R",
+    "flowpeaks_": "bioc/flowPeaks",
+    "optimalflow": "bioc/optimalFlowData",
+    "catalyst": "bioc/CATALYST",
+    "rituximab": "RGLab/flowClust",
+}
+
+
+class MissingData(InputError):
+    """A public data set is not on this machine."""
 
 
 def find(pattern: str) -> list[Path]:
@@ -16,7 +33,16 @@ def find(pattern: str) -> list[Path]:
     for folder in filter(None, (os.environ.get("CYTOBAYES_DATA"), "../shared/data")):
         if found := sorted(Path(folder).glob(pattern)):
             return found
-    raise InputError(f"{pattern}: no such public data; set CYTOBAYES_DATA to the folder that docs/results.md describes")
+    source = next((f" from {own} on GitHub" for name, own in _SOURCES.items() if name in pattern), "")
+    raise MissingData(
+        f"{pattern}: these public data are not part of cytobayes. Get them{source}, save them under that path in a "
+        "folder, and set CYTOBAYES_DATA to the folder; docs/experiments.md gives the columns"
+    )
+
+
+def name_of(path: Path) -> str:
+    """The sample that a file holds."""
+    return path.name.split(".")[0]
 
 
 class LabelledSet(NamedTuple):
@@ -25,6 +51,9 @@ class LabelledSet(NamedTuple):
     folder: str
     channels: tuple[str, ...] | None = None
     held_out: str = "$^"
+
+    def channels_of(self, table: pd.DataFrame) -> list[str]:
+        return list(self.channels or table.columns.drop("label"))
 
     def is_held_out(self, sample: str) -> bool:
         return re.match(self.held_out, sample) is not None

@@ -238,3 +238,52 @@ def drifting_study(seed: int, samples: int = 4, count: int = 3000, drift: float 
         )
         for _ in range(samples)
     ]
+
+
+INTERRUPTION = 9  # the last visit under treatment
+
+
+def vaccine_trial(seed: int, count: int = 1000, visits: int = 18) -> list[Simulated]:
+    """One patient of a trial like DALIA-1: CD4 T cells in CD45RA and CD27, at each visit.
+
+    The labels are naive, central memory, effector memory and effector. The last are 1% to 3%, six deviations from
+    their neighbours, and 1.5 to 2.5 times as common once treatment stops. Places differ a little between visits.
+    """
+    rng = np.random.default_rng(seed)
+    places = np.array([(8, 8), (0, 8), (0, 0), (8, 0)]) + 0.5 * rng.normal(size=(4, 2))
+    shapes = [((-0.8, -0.5), 10), ((1, 0), 8), ((0.8, 0.8), 6), ((-0.5, 0.5), 10)]
+    usual, effector = rng.dirichlet(60 * np.array([0.4, 0.35, 0.25])), rng.uniform(0.01, 0.03)
+    shares = np.where(np.arange(visits) < INTERRUPTION, 1, rng.uniform(1.5, 2.5)) * effector
+    samples = []
+    for rare in np.maximum(np.round(count * shares), 1).astype(int):
+        moved = places + 0.2 * rng.normal(size=(4, 2))
+        clusters = [Cluster(place, 1.0, *shape) for place, shape in zip(moved, shapes, strict=True)]
+        samples.append(with_counts(rng, clusters, [*rng.multinomial(count - rare, usual), rare]))
+    return samples
+
+
+def single_colour_assay(seed: int, count: int = 752_940) -> Simulated:
+    """After Lin et al.: FSC, SSC, CD4, CD8 and two multimers. Labels 1 and 2 are CD8 T cells that are eight
+    deviations bright in one each, in the paper's shares, and at least 15.
+
+    Then come CD8 and CD4 T cells, other lymphocytes, autofluorescent monocytes and debris, all skewed and heavy-tailed.
+    """
+
+    def cluster(phenotype: Any, colours: Any, noise: float = 1.0) -> Cluster:
+        return Cluster(np.append(phenotype, np.broadcast_to(colours, 2)), noise, (0.8, 0.5, 0, 0, 0.6, 0.6), 12)
+
+    cd8 = (0, 0, 0, 8)
+    background = [
+        cluster(cd8, 0),
+        cluster((0, 0, 8, 0), 0),
+        cluster((0, 0, 0, 0), 0),
+        cluster((6, 7, 4, 1), 1.0),
+        cluster((-7, -3, -2, -2), -5.0, 1.3),
+    ]
+    bright = _SPECIFIC_DISTANCE * background[0].draw(np.random.default_rng(0), 200_000)[:, 4:].std(0)
+    rng, rare = (
+        np.random.default_rng(seed),
+        np.maximum(np.round(count / 752_940 * np.array([68, 1282])), 15).astype(int),
+    )
+    rest = rng.multinomial(count - rare.sum(), (0.22, 0.38, 0.22, 0.1, 0.08))
+    return with_counts(rng, [*(cluster(cd8, bright * code) for code in np.eye(2)), *background], [*rare, *rest])

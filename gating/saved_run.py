@@ -25,7 +25,7 @@ _NUMBER_COLUMNS = {
     "uncoded": ("events", "frequency"),
 }
 # A spreadsheet runs a cell that starts with one of these; an apostrophe in front keeps it text.
-_FORMULA = re.compile(r"^(?='*[=+\-@\t\r])")
+FORMULA = re.compile(r"^(?='*[=+\-@\t\r])")
 _GUARD = re.compile(r"^'(?='*[=+\-@\t\r])")
 
 
@@ -52,11 +52,11 @@ def write(contents: Contents, folder: Path) -> None:
     """Write the tables, the draws and the record into an empty folder."""
     for name in _table_names(contents.record):
         table = getattr(contents, name)
-        table = _map_text(table, _text_columns(name, list(table)), _FORMULA, "'")
+        table = _map_text(table, _text_columns(name, list(table)), FORMULA, "'")
         table.to_csv(folder / f"{name}.csv", index=False)
     (folder / "events").mkdir()
     for name, table in contents.events.items():
-        _map_text(table, ["specificity"], _FORMULA, "'").to_csv(folder / "events" / f"{name}.csv", index=False)
+        _map_text(table, ["specificity"], FORMULA, "'").to_csv(folder / "events" / f"{name}.csv", index=False)
     draw_file.write(contents, folder / "fit.nc")
     (folder / RECORD).write_text(
         json.dumps(contents.record, indent=1, ensure_ascii=False, allow_nan=False),

@@ -37,8 +37,8 @@ _RANGES = {
     "seed": (0, 2**32 - 1),
 }
 PEAK_SETTINGS = ("tol", "h", "h0")
-_OF_PEAKS = (*PEAK_SETTINGS, "outliers")
-_OF_SAMPLERS = (
+PEAK_OPTIONS = (*PEAK_SETTINGS, "outliers")
+SAMPLER_OPTIONS = (
     "weights",
     "shifts",
     "sampler",
@@ -145,7 +145,7 @@ class Settings:
                 raise InputError(f"{flag(name)} {value} samples the Dirichlet process only; drop it, or drop --weights")
 
     def _refuse_what_means_nothing(self) -> None:
-        for name in _OF_PEAKS if self.has_draws else _OF_SAMPLERS:
+        for name in PEAK_OPTIONS if self.has_draws else SAMPLER_OPTIONS:
             if getattr(self, name) != getattr(Settings, name):
                 raise InputError(f"{flag(name)} has no effect with --model {self.model_name}; drop it")
         if not self.has_draws and self.samples not in ("pooled", "separate"):

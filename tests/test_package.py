@@ -39,7 +39,7 @@ def test_imports_run_one_way(folder):
 def test_the_wheel_holds_every_module_and_template_under_one_name(tmp_path):
     copy = tmp_path / "source"
     shutil.copytree(
-        ROOT, copy, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__", "cytobayes-demo*")
+        ROOT, copy, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__", "cytobayes-*")
     )
     subprocess.run(
         [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, copy],

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...cytometry import InputError
-from ...cytometry.files import _natural_order, list_folder
+from ...cytometry.files import list_folder, natural_order
 from ...cytometry.names import sample_name
 from ...cytometry.sheet import read_sheet
 from .. import simulators
@@ -91,7 +91,7 @@ def _matches(pattern: Any, folder: Path, ignored: set[Path], out: Path | None) -
         found = (folder / own for own in glob.glob(os.path.expanduser(pattern), root_dir=folder, recursive=True))
         kept = [own for own in found if own.resolve() not in ignored]
         kept = [own for own in kept if not (out and own.resolve().is_relative_to(out.resolve()))]
-        paths = sorted(kept, key=lambda path: (_natural_order(path.parent), _natural_order(path), path))
+        paths = sorted(kept, key=lambda path: (natural_order(path.parent), natural_order(path), path))
     if not paths:
         raise InputError(f"no file matches {pattern!r} in {folder}; check the path")
     return [own for path in paths for own in (list_folder(path, ignored)[0] if path.is_dir() else [path])]

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...cytometry import InputError
-from ...gating.settings import _OF_PEAKS, _OF_SAMPLERS
+from ...gating.settings import PEAK_OPTIONS, SAMPLER_OPTIONS
 from .data import Data, locate, read_data
 from .fingerprints import checksum, code_of, digest, files_of
 from .spec import DEFAULTS, MOST_CELLS, PATH_OPTIONS, PRIORS, Options, Spec
@@ -79,7 +79,7 @@ def _combinations(spec: Spec, data: Data) -> Iterator[Options]:
 
 def foreign_to(model: Any) -> tuple[str, ...]:
     """The options that mean nothing to a model, so that one grid can hold flowPeaks and the Bayesian ones."""
-    return (*_OF_SAMPLERS, *PRIORS) if model == "flowpeaks" else _OF_PEAKS
+    return (*SAMPLER_OPTIONS, *PRIORS) if model == "flowpeaks" else PEAK_OPTIONS
 
 
 def _that_apply(options: Options) -> Options:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ...diagnostics.scores import Scores
-from ...gating.saved_run import _FORMULA
+from ...gating.saved_run import FORMULA
 from .grid import Cell, default_of, foreign_to
 
 _OUTCOME = {
@@ -58,7 +58,7 @@ def as_csv(table: pd.DataFrame) -> str:
     """With no text that a spreadsheet would run."""
 
     def guard(value: Any) -> Any:
-        return _FORMULA.sub("'", value) if isinstance(value, str) else value
+        return FORMULA.sub("'", value) if isinstance(value, str) else value
 
     text = table.select_dtypes(exclude=["number", "bool", "boolean"])
     return table.assign(**{name: text[name].map(guard) for name in text}).to_csv(index=False)

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import pytest
 
-from cytobayes.experiments import catalogue, large_benchmark, run_benchmarks
-from cytobayes.experiments.measuring import Figure
+from cytobayes.experiments.benchmarks import catalogue, large, whole_runs
+from cytobayes.experiments.benchmarks.measuring import Figure
 from cytobayes.gating.cli import main
 
 
@@ -30,11 +30,11 @@ def test_figures_come_as_json_with_compilation_apart(monkeypatch, capsys):
 
 @pytest.mark.slow
 def test_files_of_different_sizes_share_one_compiled_sweep():
-    assert next(run_benchmarks.many_files(3)).value == 1
+    assert next(whole_runs.many_files(3)).value == 1
 
 
 @pytest.mark.slow
 def test_a_tight_distant_component_matches_double_precision():
-    single, double = (large_benchmark.sweep_many(50_000, is_double, 100) for is_double in (False, True))
+    single, double = (large.sweep_many(50_000, is_double, 100) for is_double in (False, True))
     np.testing.assert_allclose(single.mean.mean(0), 20, atol=0.01)
-    assert max(large_benchmark.gaps(single, double)) < 0.6
+    assert max(large.gaps(single, double)) < 0.6

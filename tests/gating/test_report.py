@@ -20,7 +20,7 @@ from scipy.spatial.distance import pdist
 
 from cytobayes.cytometry import InputError
 from cytobayes.diagnostics import chain_plots, event_plots, palette
-from cytobayes.experiments.mock_runs import mock_run
+from cytobayes.experiments.benchmarks.mock_runs import mock_run
 from cytobayes.gating import methods, plots, report
 
 HOSTILE_MARKERS = ["<script>", "=1+1", "$x_$"]

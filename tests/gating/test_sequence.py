@@ -6,7 +6,7 @@ import pytest
 
 import cytobayes as cb
 from cytobayes.experiments import simulators
-from cytobayes.experiments.study_tools import holder_of
+from cytobayes.experiments.studies.scoring import holder_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
 VISITS = simulators.three_visits(0)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cytobayes.experiments.sharding_benchmark import collective_bytes
+from cytobayes.experiments.benchmarks.sharding import collective_bytes
 from cytobayes.inference import gibbs, split_merge
 from cytobayes.inference.chain import Chain, SamplerError, run_block
 from cytobayes.inference.driver import _require_agreement

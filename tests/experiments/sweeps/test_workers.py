@@ -16,7 +16,7 @@ import psutil
 import pytest
 
 import cytobayes as cb
-from cytobayes.experiments.sweeps.benchmark import sweep_overhead
+from cytobayes.experiments.benchmarks.sweep_runner import sweep_overhead
 
 ROOT = Path(__file__).parents[3]
 SPEC = """

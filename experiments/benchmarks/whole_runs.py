@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 from sklearn.mixture import BayesianGaussianMixture
 
-from ..cytometry import InputError
-from ..diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT
-from ..gating.result import Result, load
-from . import public_data, simulators
+from ...cytometry import InputError
+from ...diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT
+from ...gating.result import Result, load
+from .. import public_data, simulators
+from ..quiet import health, quiet_gate
 from .measuring import Figure, compilations, in_new_process, peak_gigabytes, time_of
-from .study_tools import health, quiet_gate
 
 _BASELINE = "BayesianGaussianMixture"
 _PATIENCE = 1.5  # the baseline of a long run is stopped once it has taken this many times ours

@@ -11,10 +11,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..measuring import Figure
-from .grid import cells_of
-from .hyperparameters import hyperparameter_spec
-from .spec import read_spec
+from ..sweeps.grid import cells_of
+from ..sweeps.hyperparameters import hyperparameter_spec
+from ..sweeps.spec import read_spec
+from .measuring import Figure
 
 # Each is a user's script in a new process, so both pay for importing and for loading compiled code.
 _LOOP = """

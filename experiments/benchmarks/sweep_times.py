@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from sklearn.mixture import GaussianMixture
 
-from ..inference.cache import use_compilation_cache
-from ..inference.chain import Chain
-from ..models import Gaussian, SkewT
-from . import simulators
+from ...inference.cache import use_compilation_cache
+from ...inference.chain import Chain
+from ...models import Gaussian, SkewT
+from .. import simulators
 from .measuring import ROUNDS, SWEEPS, Figure, floor_timer, in_new_process, peak_gigabytes, sweep_seconds, time_of
 from .timed_chains import timed_chain
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..inference.chain import Chain
-from ..inference.families import kernel_for
-from ..inference.gibbs import Mixture
-from ..inference.hierarchical import HierarchicalProcess
-from ..inference.placement import DEFAULT_DEVICE, Placement
-from ..inference.start import Search, plain_start
-from ..inference.stick_breaking import DirichletProcess
-from ..models import Priors
+from ...inference.chain import Chain
+from ...inference.families import kernel_for
+from ...inference.gibbs import Mixture
+from ...inference.hierarchical import HierarchicalProcess
+from ...inference.placement import DEFAULT_DEVICE, Placement
+from ...inference.start import Search, plain_start
+from ...inference.stick_breaking import DirichletProcess
+from ...models import Priors
 from .measuring import SWEEPS
 
 

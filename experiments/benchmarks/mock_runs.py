@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..cytometry import read_study
-from ..diagnostics.convergence import diagnose, judge
-from ..diagnostics.posterior import Assignment
-from ..gating import record, tables
-from ..gating.contents import Contents
-from ..gating.settings import Settings
-from ..gating.tubes import Tubes, describe_inputs
+from ...cytometry import read_study
+from ...diagnostics.convergence import diagnose, judge
+from ...diagnostics.posterior import Assignment
+from ...gating import record, tables
+from ...gating.contents import Contents
+from ...gating.settings import Settings
+from ...gating.tubes import Tubes, describe_inputs
 
 _MARKERS = ("CD3", "CD4", "CD8", "CD19", "CD14", "CD56", "CD45RA", "CCR7", "HLA-DR", "CD38", "CD25", "CD127")
 _RAREST = 1 / 300  # Of the commonest population.

@@ -7,19 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..gating.devices import choose_devices, place
-from ..inference import split_merge
-from ..inference.cache import use_compilation_cache
-from ..inference.chain import Chain
-from ..inference.families import SkewTKernel
-from ..inference.gibbs import Mixture
-from ..inference.placement import Placement
-from ..inference.shards import WHOLE, shardable
-from ..inference.start import plain_start
-from ..inference.stick_breaking import DirichletProcess
-from ..models import Priors
-from . import simulators
-from .measuring import ROUNDS, SWEEPS, Figure, in_new_process, sweep_seconds
+from ...gating.devices import choose_devices, place
+from ...inference import split_merge
+from ...inference.cache import use_compilation_cache
+from ...inference.chain import Chain
+from ...inference.shards import WHOLE, shardable
+from ...models import SkewT
+from .. import simulators
+from .measuring import ROUNDS, Figure, in_new_process, sweep_seconds
+from .timed_chains import timed_chain
 
 _FEW, _MANY, _COMPONENTS = 4096, 500_000, 32
 _COLLECTIVE = re.compile(
@@ -33,17 +29,6 @@ def collective_bytes(program: Any, arguments: tuple[Any, ...]) -> list[int]:
     return [math.prod(map(int, shape.split("x")[:-1])) * -(-int(bits) // 8) for shape, bits in found]
 
 
-def _chain(placement: Placement, count: int) -> Chain:
-    values = np.random.default_rng(0).permutation(simulators.five_clusters(0, count).events)
-    values, dimension = ((values - values.mean(0)) / values.std(0)).astype(np.float32), values.shape[1]
-    prior = Priors().resolve(np.zeros(dimension), np.ones(dimension), count)
-    events, mixture = placement.pack(values, np.zeros(count, np.int32)), Mixture(SkewTKernel(), DirichletProcess())
-    chain = Chain(mixture, prior, events, np.random.SeedSequence(0), lambda _: None, placement)
-    plain_start(chain, values, _COMPONENTS, _COMPONENTS * 3 // 4)
-    chain.sample(SWEEPS, 1)
-    return chain
-
-
 def _traffic(chain: Chain, kernel: Any) -> list[int]:
     mapped = shardable(lambda key, state, *_: (state, WHOLE), static=0)(kernel)
     return collective_bytes(*mapped.program(chain.key(), chain.state, chain.prior, chain.events))
@@ -52,7 +37,11 @@ def _traffic(chain: Chain, kernel: Any) -> list[int]:
 def _measure(devices: str) -> list[Figure]:
     use_compilation_cache()
     own = choose_devices(devices)
-    chains = [[_chain(place(some), count) for count in (_FEW, _MANY)] for some in [own[:1], own][: len(own)]]
+    data = [simulators.five_clusters(0, count).events for count in (_FEW, _MANY)]
+    chains = [
+        [timed_chain(SkewT(), [events], _COMPONENTS, placement=place(some)) for events in data]
+        for some in [own[:1], own][: len(own)]
+    ]
     seconds = np.median([[list(map(sweep_seconds, both)) for both in chains] for _ in range(ROUNDS)], 0)
     each = (seconds[:, 1] - seconds[:, 0]) / (_MANY - _FEW)
     fixed, work = seconds[:, 0] - _FEW * each, f"skew-t sweep, 6 channels, K = {_COMPONENTS}"

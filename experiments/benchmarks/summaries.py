@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..diagnostics.memory import learn
-from ..diagnostics.partitions import best_partition
-from ..gating.settings import Settings
-from . import simulators
+from ...diagnostics.memory import learn
+from ...diagnostics.partitions import best_partition
+from ...gating.settings import Settings
+from .. import simulators
+from ..quiet import quiet_gate
 from .measuring import Figure, in_new_process, peak_gigabytes, time_of
-from .study_tools import quiet_gate
 
 
 def _measure() -> tuple[dict[str, Any], float, float, float]:

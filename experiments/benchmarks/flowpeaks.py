@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from sklearn.cluster import KMeans
 
-from ..cytometry import InputError
-from ..diagnostics import score_labels
-from ..inference.flowpeaks import fit_flowpeaks
-from . import public_data
+from ...cytometry import InputError
+from ...diagnostics import score_labels
+from ...inference.flowpeaks import fit_flowpeaks
+from .. import public_data
 from .measuring import Figure, time_of
 
 _BARCODE_CHANNELS = ["Pacific.blue", "APC"]

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from . import simulators
+from .. import simulators
+from ..quiet import quiet_gate
 from .measuring import Figure
-from .study_tools import quiet_gate
 
 _COMPONENTS = 5  # one to spare, since more would only slow NUTS down
 _NUTS_LENGTHS = {"skew-t": {"warmup": 75, "draws": 100}, "gaussian": {"warmup": 200, "draws": 250}}

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..inference.cache import use_compilation_cache
-from ..inference.chain import BLOCK, Chain
-from ..inference.events import pack
-from ..inference.levels import find_levels
-from ..inference.nested import NestedMixture
-from ..inference.nested_start import AnchorStart
-from ..inference.start import plain_start
-from ..models import MultimerPriors
-from . import simulators
+from ...inference.cache import use_compilation_cache
+from ...inference.chain import BLOCK, Chain
+from ...inference.events import pack
+from ...inference.levels import find_levels
+from ...inference.nested import NestedMixture
+from ...inference.nested_start import AnchorStart
+from ...inference.start import plain_start
+from ...models import MultimerPriors
+from .. import simulators
 from .measuring import ROUNDS, Figure, floor_timer, in_new_process, peak_gigabytes, time_of
 
 _EVENTS, _MARKERS, _COLOURS, _PHENOTYPES, _COMPONENTS = 500_000, 6, 4, 100, 160

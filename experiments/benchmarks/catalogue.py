@@ -1,0 +1,29 @@
+"""Every benchmark, by the name that the command takes."""
+
+from . import (
+    files,
+    flowpeaks,
+    large,
+    multimer,
+    nuts,
+    sharding,
+    summaries,
+    sweep_runner,
+    sweep_times,
+    variants,
+    whole_runs,
+)
+
+BENCHMARKS = {
+    **sweep_times.BENCHMARKS,
+    **whole_runs.BENCHMARKS,
+    "ten-million": large.ten_million,
+    "sharding": sharding.sharding,
+    "variants": variants.variants,
+    "nuts": nuts.against_nuts,
+    "multimer": multimer.multimer,
+    "sweep-runner": sweep_runner.sweep_overhead,
+    "summaries": summaries.summaries,
+    "flowpeaks": flowpeaks.flowpeaks,
+    **files.BENCHMARKS,
+}

@@ -1,0 +1,158 @@
+"""Our populations beside manual gates and the peers' scores, and on events that an instrument has coarsened."""
+
+import functools
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import adjusted_rand_score
+
+from .. import public_data, simulators
+from ..quiet import health
+from .charts import Chart
+from .scoring import f_scores, groups, mean
+from .study import PUBLIC, SIMULATED, Findings, Rows, Size, Study, Trial, findings
+
+_PEERS = {
+    "flowpeaks_f": "R flowPeaks F",
+    "flowsom_f": "FlowSOM F",
+    "flowpeaks_macro_f1": "R flowPeaks macro F1",
+    "flowsom_macro_f1": "FlowSOM macro F1",
+}
+
+
+def _peers() -> dict[Any, Any]:
+    """Their scores by folder and sample, if the user has measured them."""
+    try:
+        table = pd.read_csv(public_data.find("peers.csv")[0], dtype={"sample": str})
+    except public_data.MissingData:
+        return {}
+    return table.set_index(["set", "sample"]).rename(columns=_PEERS).to_dict("index")
+
+
+def _labelled(model: str, trial: Trial) -> Rows:
+    """One row for each sample, as a mean over the seeds. Every set is looked for before the first fit."""
+    peers = _peers() if trial.size.events is None else {}
+    sets = trial.each(public_data.LABELLED.items(), 1)
+    paths = {name: trial.each(public_data.find(f"labelled/{own.folder}/*.csv.gz")) for name, own in sets}
+    for name, labelled in sets:
+        for path in paths[name]:
+            table, sample, labels, rows = trial.read(path), public_data.name_of(path), [], []
+            for seed in trial.seeds:
+                result = trial.gate(table, channels=labelled.channels_of(table), model=model, seed=seed)
+                labels.append(result.labels["sample"])
+                rows.append(f_scores(table["label"], labels[-1]) | {"populations": len(result.populations)})
+            agreement = [adjusted_rand_score(*pair) for pair in itertools.combinations(labels, 2)]
+            yield {
+                "set": name,
+                "sample": sample,
+                "held out": labelled.is_held_out(sample),
+                **pd.Series(pd.DataFrame(rows).mean()).to_dict(),
+                **({"ARI of two seeds": float(np.mean(agreement))} if agreement else {}),
+                **peers.get((labelled.folder, sample), {}),
+            }
+
+
+def _by_set(fits: pd.DataFrame) -> pd.DataFrame:
+    """Means for each set; for its held-out samples if it has others too; and over the sets."""
+    scores, rows = fits.drop(columns=["set", "sample", "held out"]), {}
+    for name in fits["set"].unique():
+        own, held = np.asarray(fits["set"] == name), np.asarray(fits["held out"])
+        rows[name + ", held out" * bool(held[own].all())] = scores[own].mean()
+        if held[own].any() and not held[own].all():
+            rows[f"{name}, held-out samples alone"] = scores[own & held].mean()
+    rows["Mean of the sets"] = pd.DataFrame(scores.groupby(fits["set"]).mean()).mean()
+    return pd.DataFrame(rows).T.reset_index(names="set")
+
+
+def _flowsom(trial: Trial) -> Rows:
+    (path,) = public_data.find("fcs/bd_diva_flowsom_68983.fcs")
+    truth = pd.read_csv(public_data.find("labelled/flowsom_68983/*.gz")[0])["label"]
+    for seed in trial.seeds:
+        result = trial.gate(path, channels=public_data.FLOWSOM_CHANNELS, seed=seed)
+        yield {"seed": seed, **f_scores(truth, *result.labels.values()), **health(result)}
+
+
+@findings
+def _of_flowsom(fits: pd.DataFrame) -> Findings:
+    for score in ("F", "macro F1"):
+        yield f"Mean {score}", f"{mean(fits[score])} ({fits[score].min():.3f} to {fits[score].max():.3f})"
+
+
+def _edges(trial: Trial) -> Rows:
+    """The same events as they were, and as an instrument with a short or coarse axis would record them."""
+    for seed in trial.seeds:
+        data = simulators.touching_study(seed, samples=1, count=trial.events)[0]
+        floor, top = np.quantile(data.events[:, 0], 0.4), np.quantile(data.events[:, 1], 0.9)
+        step = np.ptp(np.quantile(data.events, [0.005, 0.995], axis=0), axis=0) / 12
+        recorded = {
+            "exact": (data.events, data.events, data.events),
+            "40% on the floor, 10% saturated": _clipped(
+                data.events, np.array([floor, -np.inf]), np.array([np.inf, top])
+            ),
+            "rounded to 12 steps": tuple(step * (np.round(data.events / step) + shift) for shift in (0, -0.5, 0.5)),
+        }
+        for kind, (events, low, high) in recorded.items():
+            result = trial.gate(events, seed=seed)
+            trial.show(kind, events, result.labels["sample"])
+            found = {"F": result.labels["sample"], "F of the true model": _best_given_cells(data, low, high, seed)}
+            scores = {name: f_scores(data.labels, own)["F"] for name, own in found.items()}
+            yield {"seed": seed, "events": kind, **scores, **health(result)}
+
+
+def _clipped(events: np.ndarray, floor: np.ndarray, top: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The recorded values, and the bounds that they put on the true ones."""
+    held = np.clip(events, floor, top)
+    return held, np.where(events <= floor, -np.inf, held), np.where(events >= top, np.inf, held)
+
+
+def _best_given_cells(data: simulators.Simulated, low: np.ndarray, high: np.ndarray, seed: int) -> np.ndarray:
+    """The labels of the exactly censored model with the true parameters, by Monte Carlo over each event's bounds."""
+    rng, reach = np.random.default_rng(seed), 3 * data.events.std(0)
+    low, high = np.where(np.isinf(low), high - reach, low), np.where(np.isinf(high), low + reach, high)
+    mass = np.zeros((len(data.clusters), len(low)))
+    for _ in range(100):
+        points = rng.uniform(low, high)
+        mass += np.exp([own.log_density(points) for own in data.clusters])
+    return (mass * np.asarray(data.weights)[:, None]).argmax(0) + 1
+
+
+@findings
+def _of_edges(fits: pd.DataFrame) -> Findings:
+    for kind, own in groups(fits, "events"):
+        yield f"{kind}: mean F", f"{mean(own['F'])}, with {mean(own['populations'], 1)} populations"
+        yield f"{kind}: mean F of the true, censored model", mean(own["F of the true model"])
+
+
+STUDIES = {
+    name: Study(
+        f"{who} on every labelled sample. The peers were measured apart, and FlowSOM was told how many populations",
+        PUBLIC,
+        functools.partial(_labelled, model),
+        _by_set,
+        [Chart(score, [score, f"R flowPeaks {score}", f"FlowSOM {score}"], "set") for score in ("F", "macro F1")],
+        Size(3),
+        Size(2, 2000),
+    )
+    for name, who, model in (("accuracy", "The default model", "skew-t"), ("flowpeaks", "Our flowPeaks", "flowpeaks"))
+} | {
+    "flowsom-68983": Study(
+        "An FCS file, read with its own compensation, against its manual gates",
+        PUBLIC,
+        _flowsom,
+        _of_flowsom,
+        [Chart("Scores of each seed", ["F", "macro F1"])],
+        Size(3),
+        Size(1),
+    ),
+    "edges": Study(
+        "Four touching clusters, clipped and rounded",
+        SIMULATED,
+        _edges,
+        _of_edges,
+        [Chart("F", ["F", "F of the true model"], "events")],
+        Size(5, 5000),
+        Size(1, 1000),
+    ),
+}
