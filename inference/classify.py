@@ -13,11 +13,12 @@ from jaxtyping import Array, Float, Int
 
 from ..models.families import Components
 from .conjugate import matmul
-from .events import CHUNK, Chunk, Events, add_rows, pass_over, stored
+from .events import Chunk, Events, add_rows, pass_over, stored
 from .families.gaussian import GaussianKernel
 from .labelling import draw_labels, event_log_weights, relative_mass
 
 MOST_DRAWS = 20
+_BATCH = 512  # a step of the climb to the peaks has few points, and pays for a whole batch
 
 
 def _membership(
@@ -73,7 +74,7 @@ def _average(
             total.log_density.at[draw].set(log_density),
         )
 
-    zeros = Membership(*(jnp.zeros((rows, CHUNK)) for rows in (size + 1, size, len(groups))))
+    zeros = Membership(*(jnp.zeros((rows, _BATCH)) for rows in (size + 1, size, len(groups))))
     return lax.fori_loop(0, draws, add, zeros)
 
 
@@ -93,15 +94,15 @@ def memberships(
     sample: np.ndarray,
     groups: Int[np.ndarray, "draws K"] | None = None,
 ) -> Iterator[Membership]:
-    """Apply up to `MOST_DRAWS` draws to the events, a chunk at a time. `groups` run from 0 to K."""
+    """Apply up to `MOST_DRAWS` draws to the events, a batch at a time. `groups` run from 0 to K."""
     draws, dtype = len(log_weights), jnp.result_type(float)
     groups = np.zeros((draws, log_weights.shape[-1])) if groups is None else groups
     padded = np.arange(MOST_DRAWS) % draws  # one compiled size serves any number of draws
     tables = _tabulate(family, jax.tree.map(lambda array: np.asarray(array, dtype)[padded], components))
     fixed = jax.device_put((log_weights[padded].astype(dtype), groups[padded].astype(np.int32)))
-    for first in range(0, len(values), CHUNK):
-        count = min(CHUNK, len(values) - first)
-        rows = first + np.arange(CHUNK) % count
+    for first in range(0, len(values), _BATCH):
+        count = min(_BATCH, len(values) - first)
+        rows = first + np.arange(_BATCH) % count
         chunk = Chunk(None, np.ascontiguousarray(values[rows].T, dtype), sample[rows].astype(np.int32), None)
         group, component, log_density = jax.device_get(_average(family, tables, *fixed, draws, chunk))
         yield Membership(group[:, :count], component[:, :count], log_density[:draws, :count])

@@ -8,6 +8,7 @@ import numpy as np
 from .chain import Chain
 from .families.shifted import ShiftedKernel, at_mean_place
 from .gibbs import State
+from .pooling import charged_fit
 
 _VACANT = 0.1  # a component has room in a sample if it holds less than this share of what it would take over
 _TRIAL_SWEEPS = 10
@@ -34,26 +35,19 @@ def _dissolved(family: ShiftedKernel, state: State, slot: int) -> State | None:
 
 
 def realign(chain: Chain, restart: Callable[[Chain], np.ndarray]) -> int:
-    """Try each component dissolved; return how many were. Neither sweeps nor merges undo such a crossing.
-
-    `restart` draws the per-event state afresh, and returns each event's log density.
-    """
+    """Try each component dissolved; return how many were. Neither sweeps nor merges undo such a crossing."""
     family, changes = chain.mixture.family, 0
     if not isinstance(family, ShiftedKernel):
         return 0
 
-    def score() -> float:
-        charge = family.prior_charge(chain.prior.base, *jax.device_get((chain.state.components, chain.state.counts)))
-        return float(chain.placement.hosts.summed(restart(chain).sum(dtype=float))) - charge
-
     for slot in np.argsort(np.asarray(chain.state.counts).sum(0), kind="stable"):
         if not np.asarray(chain.state.counts)[:, slot].any() or not (trial := _dissolved(family, chain.state, slot)):
             continue
-        to_beat, before = score(), chain.state
+        to_beat, before = charged_fit(chain, restart), chain.state
         chain.state = trial
         restart(chain)
         chain.sweep(_TRIAL_SWEEPS)
-        if score() > to_beat:
+        if charged_fit(chain, restart) > to_beat:
             changes += 1
         else:
             chain.state = before

@@ -23,6 +23,7 @@ from .chain import Chain
 from .events import CHUNK, Events, first_chunk
 from .families.gaussian import GaussianKernel
 from .pair import PairFit, select
+from .pooling import pool_tiles
 from .realign import realign
 from .scattered import anomalies_among
 from .shards import SPLIT, WHOLE, shardable
@@ -126,9 +127,11 @@ def start(chain: Chain, values: Float[np.ndarray, "n d"], slots: Slots, earlier:
         else:
             chain.step(_start_from, chain, earlier, slots.first)
         chain.step(chain.sweep, _SETTLING_SWEEPS)
-        for _ in range(_MOST_ROUNDS):
+        for attempt in range(1, _MOST_ROUNDS + 1):
             changes = chain.step(seed_anomalies, chain, in_use) + _reconsider_all(chain)
             changes += chain.step(realign, chain, _restart)
+            if earlier is None and not stage and (not changes or attempt == _MOST_ROUNDS):
+                changes += chain.step(pool_tiles, chain, _restart)
             chain.step(chain.sweep, _SETTLING_SWEEPS)
             if not chain.step(_make_room, chain, slots.most) and not changes:
                 break

@@ -232,7 +232,11 @@ class GaussianKernel:
         return components.location
 
     def charge(self, base: BaseMeasure, components: Components, counts: Int[np.ndarray, "samples K"]) -> float:
-        """What the start takes from the log likelihood of a few components, to compare them with fewer."""
+        """What the start takes from the log likelihood of a pair of components, to compare them with one."""
+        return self.prior_charge(base, components, counts)
+
+    def prior_charge(self, base: BaseMeasure, components: Components, counts: Int[np.ndarray, "samples K"]) -> float:
+        """Roughly what the prior charges, in log density, for these components."""
         return self.complexity(base, counts.sum(0)).sum()
 
     def complexity(self, base: BaseMeasure, count: np.ndarray) -> np.ndarray:

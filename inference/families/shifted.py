@@ -137,7 +137,7 @@ class ShiftedKernel(GaussianKernel):
         white = np.linalg.solve(components.scale_tril, np.asarray(components.shifts).mT)
         white = np.where(counts.T[:, None] > 0, white, 0)
         shifts = (white**2).sum() / variance + white.shape[1] * np.log1p(variance * counts).sum()
-        return super().charge(base, components, counts) + shifts / 2
+        return super().prior_charge(base, components, counts) + shifts / 2
 
     def charge(self, base: BaseMeasure, components: Components, counts: Int[np.ndarray, "samples K"]) -> float:
         """A pair is scored under shares that all samples have in common, so what each sample's own would gain is
