@@ -83,6 +83,7 @@ def test_a_study_runs_at_its_quick_size(name, tmp_path, request, monkeypatch):
     assert np.ptp(imread(tmp_path / "figure.png")) > 0.5
 
 
+@pytest.mark.slow
 def test_a_real_sample_is_gated_like_the_manual_gates(data_dir, monkeypatch):
     from cytobayes.experiments.studies.study import Size, Trial
 

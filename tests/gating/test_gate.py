@@ -17,9 +17,14 @@ from sklearn.preprocessing import StandardScaler
 import cytobayes as cb
 from cytobayes.diagnostics import score_labels
 from cytobayes.experiments import simulators
+from cytobayes.experiments.benchmarks.timed_chains import unstarted_chain
 from cytobayes.experiments.simulators import Cluster
 from cytobayes.gating.cli import main
 from cytobayes.inference import start
+from cytobayes.inference.families import SkewTKernel
+from cytobayes.inference.gibbs import Mixture
+from cytobayes.inference.pooling import pool_tiles
+from cytobayes.inference.stick_breaking import DirichletProcess
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
 
@@ -68,7 +73,25 @@ def test_a_population_of_1_in_5000_survives_the_coarse_start(gate):
     assert found._contents.fits[0].draws.labels.shape == (2, 20, 8192)
 
 
+def test_tiles_of_one_cloud_are_pooled_and_other_clusters_are_not():
+    clusters = [Cluster((0, 0), 1, (1, 0.5), 30), Cluster((-8, 5), 1)]
+    data = simulators.with_counts(np.random.default_rng(0), clusters, (2700, 1300))
+    values = ((data.events - data.events.mean(0)) / data.events.std(0)).astype(np.float32)
+    chain = unstarted_chain(Mixture(SkewTKernel(), DirichletProcess()), values, 0)
+    thirds = np.digitize(np.arctan2(*(data.events - (0.8, 0.4)).T), [-1.05, 1.05])
+    start.start_from_labels(chain, values, 32, np.where(data.labels == 1, thirds, 3), 4)
+    chain.sweep(15)
+    assert np.count_nonzero(chain.state.counts > 100) == 4
+    assert pool_tiles(chain, start._restart)
+    assert np.sort(chain.state.counts[0])[-2:] == pytest.approx([1300, 2700], abs=20)
+    pooled, counters = chain.state, chain.counters
+    assert not pool_tiles(chain, start._restart)
+    assert chain.state is pooled
+    assert chain.counters == counters
+
+
 @pytest.mark.parametrize("clusters", [1, 30])
+@pytest.mark.slow
 def test_the_kernels_alone_forget_their_start(gate, paper, monkeypatch, clusters):
     monkeypatch.setattr(
         start.Search, "search", lambda _, chain, __, values: start.plain_start(chain, values, 32, clusters)
@@ -131,6 +154,7 @@ def test_a_state_that_is_not_finite_is_an_error(gate, paper):
         gate(paper.events, priors={"location_mean": 1e30})
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_run_in_another_process(gate, result, source, saved, tmp_path):
     command = [sys.executable, "-m", "cytobayes.gating.cli", "gate", source, "--out", "again"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
@@ -244,6 +268,7 @@ def test_a_warm_start_begins_at_the_earlier_components(gate, result, monkeypatch
         gate(new.events, warm_start=result, model="gaussian")
 
 
+@pytest.mark.slow
 def test_the_baselines(gate, tmp_path):
     data = simulators.touching_study(0, samples=2)
     events = {name: own.events for name, own in zip("ab", data, strict=True)}
@@ -259,6 +284,7 @@ def test_the_baselines(gate, tmp_path):
         separate.predict(events)
 
 
+@pytest.mark.slow
 def test_cuts_of_the_tree_are_nested_and_need_no_new_fit(gate, saved, result, source, monkeypatch):
     asked = gate(source, populations=2, warmup=200, draws=250, thin=None)
     monkeypatch.setattr("cytobayes.gating.fitting.run_chains", None)
@@ -285,6 +311,7 @@ def test_joined_populations_have_the_sum_of_their_draws(result, tmp_path):
     assert cb.load(joined.save(tmp_path)).info["joined"] == [result.populations["name"][[1, 3]].tolist()]
 
 
+@pytest.mark.slow
 def test_a_skewed_population_is_not_cut_up_as_events_grow(gate):
     rng = np.random.default_rng(0)
     events = np.vstack([rng.gamma([2, 4], size=(60_000, 2)), rng.normal([-4, 14], 0.4, (30, 2))])

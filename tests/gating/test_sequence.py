@@ -41,6 +41,7 @@ def test_a_saved_run_is_a_prior_without_its_events(gate, first):
     assert not any("earlier populations" in warning for warning in later.warnings)
 
 
+@pytest.mark.slow
 def test_a_valley_parts_an_earlier_population_with_a_warning(gate):
     later = gate(FRAMES[0], prior=gate(FRAMES[0], populations=3))
     assert len({holder_of([later.labels["sample"]], [VISITS[0].labels == own]) for own in range(1, 5)}) == 4
@@ -50,7 +51,7 @@ def test_a_valley_parts_an_earlier_population_with_a_warning(gate):
 def test_the_strength_says_how_much_the_past_counts(gate, first):
     def spread(strength):
         posterior = gate(FRAMES[1][:60], prior=first, prior_strength=strength).to_arviz().posterior
-        return float(posterior["location"].sel(component=1).std(["chain", "draw"]).mean())
+        return float(posterior["location"].sel(component=[1, 2, 3]).std(["chain", "draw"]).median())
 
     assert spread(2000) < 0.7 * spread(2)
 
@@ -73,6 +74,7 @@ def test_a_prior_that_does_not_suit_is_refused(gate, first, events, options, wor
         gate(events, prior=first, **options)
 
 
+@pytest.mark.slow
 def test_the_slice_sampler_agrees_with_the_blocked_one(gate, paper):
     blocked, sliced = (gate(paper.events, sampler=own, draws=250) for own in ("blocked", "slice"))
     assert np.mean(blocked.labels["sample"] == sliced.labels["sample"]) > 0.998

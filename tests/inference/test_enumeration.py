@@ -114,6 +114,7 @@ def test_the_slice_sampler_gives_the_untruncated_probabilities(untruncated):
     assert fit_to(untruncated, mixture, mixture.sweep, slots=28, chains=2000, steps=50) > 1e-3
 
 
+@pytest.mark.slow
 def test_so_do_its_split_merge_moves(untruncated):
     mixture = SliceMixture(GaussianKernel())
     assert fit_to(untruncated, mixture, split_merge_alone(mixture), chains=2000) > 1e-3
@@ -126,6 +127,7 @@ class ForgottenConcentration(DirichletProcess):
         return proposed, log_ratio - jnp.log(ALPHA) * ((new_counts > 0).sum() - (counts > 0).sum())
 
 
+@pytest.mark.slow
 def test_a_dropped_factor_in_the_split_ratio_is_caught(exact):
     mixture = gibbs.Mixture(GaussianKernel(), ForgottenConcentration())
     assert fit_to(exact, mixture, split_merge_alone(mixture)) < 1e-6

@@ -47,9 +47,9 @@ def failures(found):
     ("family", "priors"),
     [
         (Gaussian(), {}),
-        (SkewNormal(), {}),
+        pytest.param(SkewNormal(), {}, marks=pytest.mark.slow),
         (SkewT(), {}),
-        (SkewT(diagonal=True), {"dof_shape": 2, "dof_rate": 0.3}),
+        pytest.param(SkewT(diagonal=True), {"dof_shape": 2, "dof_rate": 0.3}, marks=pytest.mark.slow),
     ],
     ids=str,
 )
@@ -66,6 +66,7 @@ def test_a_sweep_that_mostly_leaves_light_components_out():
 
 
 @pytest.mark.parametrize("family", [SkewNormal(diagonal=True), SkewT()], ids=str)
+@pytest.mark.slow
 def test_split_merge(family):
     found = scores(family, lambda mixture: split_merge.build_kernel(mixture, launch_sweeps=2))
     assert not failures(found)
@@ -86,6 +87,7 @@ class WrongDegreeOfFreedom(GaussianKernel):
         return super().draw(key, base._replace(covariance_dof=base.covariance_dof + 1), scale, summary)
 
 
+@pytest.mark.slow
 def test_a_dropped_jacobian_is_caught():
     assert "own dof" in failures(scores(SkewT(), gibbs.build_kernel, DroppedJacobian()))
 
@@ -112,11 +114,12 @@ def hierarchical_scores(family, weights, build):
     ("family", "weights", "build"),
     [
         (SkewT(), HierarchicalProcess(3), gibbs.build_kernel),
-        (Gaussian(), ReflectedMetropolis(3), gibbs.build_kernel),
-        (
+        pytest.param(Gaussian(), ReflectedMetropolis(3), gibbs.build_kernel, marks=pytest.mark.slow),
+        pytest.param(
             Gaussian(),
             HierarchicalProcess(3),
             lambda mixture: split_merge.build_kernel(mixture, launch_sweeps=2),
+            marks=pytest.mark.slow,
         ),
     ],
     ids=["tables", "metropolis", "split-merge"],
@@ -136,5 +139,6 @@ class OneTableEach(HierarchicalProcess):
         )
 
 
+@pytest.mark.slow
 def test_wrong_table_counts_are_caught():
     assert "sample_concentration" in failures(hierarchical_scores(Gaussian(), OneTableEach(3), gibbs.build_kernel))

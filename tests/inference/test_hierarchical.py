@@ -106,6 +106,7 @@ def final_states():
     return run(hierarchical.HierarchicalProcess(3)), run(hierarchical.ReflectedMetropolis(3))
 
 
+@pytest.mark.slow
 def test_the_two_kernels_agree(final_states):
     (_, tables), (_, metropolis) = final_states
     for quantity in (

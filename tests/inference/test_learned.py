@@ -90,10 +90,12 @@ def failures(family, build, kernel=None, chains=10_000):
     return {name for name, score in found.items() if not abs(score) < 4}
 
 
+@pytest.mark.slow
 def test_geweke_of_the_sweep():
     assert not failures(SkewT(), gibbs.build_kernel)
 
 
+@pytest.mark.slow
 def test_geweke_of_split_and_merge():
     assert not failures(Gaussian(), lambda mixture: split_merge.build_kernel(mixture, launch_sweeps=2))
 
@@ -104,5 +106,6 @@ class ScaleFromEveryPart(GaussianKernel):
         return conjugate.draw_scale(key, base, components.scale_tril, occupied, self.diagonal)
 
 
+@pytest.mark.slow
 def test_a_scale_drawn_from_learned_components_is_caught():
     assert "scale" in failures(Gaussian(), gibbs.build_kernel, ScaleFromEveryPart(), 2000)

@@ -155,5 +155,6 @@ class IndependentIndicators(NestedMixture):
         return super().allocate(key, state._replace(multimer=state.multimer._replace(weights=weights)), prior, events)
 
 
+@pytest.mark.slow
 def test_independent_indicators_are_caught():
     assert "pairs" in failures(IndependentIndicators(), 2000)

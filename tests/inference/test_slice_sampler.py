@@ -49,6 +49,7 @@ def failures(mixture, chains):
     return {name for name, score in found.items() if not abs(score) < 4}
 
 
+@pytest.mark.slow
 def test_geweke():
     assert not failures(SliceMixture(SkewTKernel()), 8000)
 
@@ -59,6 +60,7 @@ class EventsCountedThrice(UntruncatedProcess):
         return super().update(key, prior, state, 3 * counts)
 
 
+@pytest.mark.slow
 def test_wrong_dirichlet_weights_are_caught():
     assert failures(SliceMixture(GaussianKernel(), EventsCountedThrice()), 2000) & {"clusters", "concentration"}
 
