@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
-from cytobayes.inference import Family, calibrate, check_part
+from cytobayes.inference import Family, calibrate, check_part, log1p
 from cytobayes.models import dof_prior, student_log_normalizer
 
 
@@ -37,11 +37,13 @@ class StudentT(Family):
 
     walk: ClassVar = {"dof": 8.0}
 
+    def log_constant(self, component):
+        diagonal = jnp.diagonal(component.scale_tril)
+        return student_log_normalizer(component.dof, len(diagonal)) - jnp.log(diagonal).sum()
+
     def log_density(self, component, values, distance):
-        """The density of `distribution`, from the squared distances that the pass has anyway."""
-        dof, dimension = component.dof, values.shape[-1]
-        constant = student_log_normalizer(dof, dimension) - jnp.log(jnp.diagonal(component.scale_tril)).sum()
-        return constant - (dof + dimension) / 2 * jnp.log1p(distance / dof)
+        """The rest of the density, from the squared distances that the pass has anyway."""
+        return -(component.dof + values.shape[-1]) / 2 * log1p(distance / component.dof)
 
     def draw_latents(self, own, values, distance):
         """Given γ an event is normal, so a weighted regression then draws ξ and Σ."""

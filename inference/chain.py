@@ -19,7 +19,7 @@ from .shards import AXIS, WHOLE, shardable, summed
 BLOCK = 5  # draws for each call of the compiled loop
 TRACKED_EVENTS = 8192  # labels are kept for this many events at most
 MOST_SLOTS = 256  # labels are stored in one byte
-_SWEEPS_PER_MOVE = 25
+_SWEEPS_PER_MOVE, _SWEEPS_PER_LARGE_MOVE, _LARGE = 25, 100, 50_000
 _NO_WEIGHT = -1e30
 
 
@@ -166,12 +166,23 @@ class Chain:
         for done in range(0, sweeps, 2 * BLOCK):
             self.block(2 if sweeps - done > BLOCK else 1)
 
-    def _block_and_moves(self, thin: int) -> Any:
-        draws = self.block(thin)
-        due, self._since_move = divmod(self._since_move + BLOCK * thin, _SWEEPS_PER_MOVE)
-        for _ in range(due if isinstance(self.mixture, Mixture) and self.mixture.weights.can_regroup else 0):
+    @property
+    def sweeps_per_move(self) -> int:
+        """On many events a split-merge move can cost as much as 25 sweeps, and the start has left it little to find."""
+        return _SWEEPS_PER_MOVE if int(self.events.count) <= _LARGE else _SWEEPS_PER_LARGE_MOVE
+
+    def move(self) -> None:
+        """One split-merge move, if the model has them."""
+        if isinstance(self.mixture, Mixture) and self.mixture.weights.can_regroup:
             self.state, info = split_merge.build_kernel(self.mixture)(self.key(), self.state, self.prior, self.events)
             self.moves += (1, bool(info.accepted))
+            jax.block_until_ready(self.state)
+
+    def _block_and_moves(self, thin: int) -> Any:
+        draws = self.block(thin)
+        due, self._since_move = divmod(self._since_move + BLOCK * thin, self.sweeps_per_move)
+        for _ in range(due):
+            self.move()
         return draws
 
     def _advance(self, length: int, thin: int, keep: Callable[[Any], None]) -> None:

@@ -15,8 +15,9 @@ from jaxtyping import Array
 from ..models.families import Components
 from ..models.priors import BaseMeasure, ModelPrior
 from . import conjugate, sites
+from .events import products
 from .families import parameters
-from .families.custom import CustomKernel, CustomSummary, traits
+from .families.custom import CustomKernel, CustomSummary, own_components, traits
 from .families.gaussian import as_regression
 from .parts import Weights, defines
 from .protocol import in_event_plate
@@ -43,7 +44,7 @@ def family_gaps(kernel: CustomKernel, base: BaseMeasure, key: Array) -> dict[str
     labels = jax.random.randint(keys[3], (_EVENTS,), 0, _COMPONENTS)
     values: Any = family.distribution(_take(components, labels)).sample(keys[4])
     tables, counts = kernel.tabulate(components), jnp.bincount(labels, length=_COMPONENTS).astype(float)
-    own, distance = kernel.placed(tables, values.T, labels)
+    own, distance = own_components(tables, labels), kernel.own_distance(tables, values.T, labels)
     latents, drawn = sites.trace(family.draw_latents, own, values, distance, key=keys[5])
 
     def of_events(own: Components) -> Array:
@@ -58,7 +59,9 @@ def family_gaps(kernel: CustomKernel, base: BaseMeasure, key: Array) -> dict[str
         return sites.log_density(found) + of_events(_take(moved, labels)).sum()
 
     rows, statistics = kernel.terms(own, values.T, latents)
-    squares, sums = jax.tree.map(lambda terms: jax.ops.segment_sum(terms, labels, _COMPONENTS), (rows.T, statistics))
+    squares, sums = jax.tree.map(
+        lambda terms: jax.ops.segment_sum(terms, labels, _COMPONENTS), (products(rows).T, statistics)
+    )
     regression = as_regression(squares, counts, kernel.coefficients(components))
     nothing = CustomSummary(regression._replace(counts=0 * counts, gram=0 * regression.gram), components, sums)
     densities = family.distribution(components).log_prob(values[:, None]).T

@@ -15,7 +15,7 @@ _BITS_OF_ROOT_HALF = 0x3F3504F3
 
 
 def log1p(x: Array) -> Array:
-    """log(1 + x) for x > −1, to a few units of rounding, at a quarter of the cost of XLA's.
+    """log(1 + x) for x > −1, to a few units of rounding, at a quarter of the cost of XLA's on a CPU.
 
     With 1 + x = 2ᵉ(1 + f), where 1 + f lies within a factor √2 of 1, it is e log 2 + 2 artanh(f / (2 + f)).
     """

@@ -58,11 +58,15 @@ class Family:
     def log_density(
         self, component: Components, values: Float[Array, "n d"], distance: Float[Array, "n"]
     ) -> Float[Array, "n"]:
-        """`distribution` for one component, where most of a sweep's time goes.
+        """The log density of `distribution` for one component, less `log_constant`. Most of a sweep's time goes here.
 
         `distance` is (y − ξ)'Σ⁻¹(y − ξ), which the pass gets for all components from one matrix product.
         """
         return self.distribution(component).log_prob(values)  # pyright: ignore[reportReturnType]
+
+    def log_constant(self, component: Components) -> Any:
+        """What `log_density` leaves out because no event changes it, so that it is not computed for each."""
+        return 0.0
 
     def draw_latents(
         self, own: Components, values: Float[Array, "n d"], distance: Float[Array, "n"]

@@ -96,6 +96,7 @@ def _event_steps(look: Inspection, components: Components) -> tuple[Mapping[str,
     values, distance = own.location, jnp.ones(EVENTS)
     one = jax.tree.map(lambda array: array[0], components)
     look.shaped("densities", look.call("log_density", one, values, distance)[0], (EVENTS,))
+    look.shaped("a constant", jnp.asarray(look.call("log_constant", one)[0]), ())
     with look.within("given_latents"):
         law, declared = sites.trace(lambda: in_event_plate(look.part, own))
     if not isinstance(law, dist.Distribution):

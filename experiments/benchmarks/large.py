@@ -64,7 +64,9 @@ def sweep_many(count: int, is_double: bool, draws: int = SWEEPS) -> Swept:
         chain.warm_up(SWEEPS)
         began = time.perf_counter()
         found = chain.sample(draws, 1)
-        return Swept((time.perf_counter() - began) / draws, peak_gigabytes(), *_moments(found.components))
+        seconds = (time.perf_counter() - began) / draws
+        chain.move()  # for its memory
+        return Swept(seconds, peak_gigabytes(), *_moments(found.components))
 
 
 def gaps(single: Swept, double: Swept) -> tuple[float, float]:

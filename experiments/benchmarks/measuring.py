@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...gating.devices import choose_devices, name_of
-from ...inference.chain import Chain
+from ...inference.chain import BLOCK, Chain
 
 _FLOOR_ROWS = 2000
-SWEEPS = 25  # which include one split-merge move
+SWEEPS = 25
 ROUNDS = 5
 
 
@@ -78,8 +78,9 @@ def floor_timer(count: int, dimension: int, size: int) -> Callable[[], float]:
 
 
 def sweep_seconds(chain: Chain) -> float:
-    """The mean time of one chain's sweeps."""
-    return time_of(lambda: chain.sample(SWEEPS, 1)) / SWEEPS
+    """The mean time of one chain's sweeps, with their share of a split-merge move."""
+    sweeps = time_of(lambda: [chain.block(1) for _ in range(0, SWEEPS, BLOCK)])
+    return sweeps / SWEEPS + time_of(chain.move) / chain.sweeps_per_move
 
 
 def peak_gigabytes() -> float:

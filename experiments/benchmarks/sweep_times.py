@@ -12,7 +12,7 @@ from ...inference.cache import use_compilation_cache
 from ...inference.chain import Chain
 from ...models import Gaussian, SkewT
 from .. import simulators
-from .measuring import ROUNDS, SWEEPS, Figure, floor_timer, in_new_process, peak_gigabytes, sweep_seconds, time_of
+from .measuring import ROUNDS, Figure, floor_timer, in_new_process, peak_gigabytes, sweep_seconds, time_of
 from .timed_chains import timed_chain
 
 
@@ -21,7 +21,7 @@ def _side_by_side(chain: Chain) -> float:
     twin = copy.copy(chain)
     twin.rng, twin.blocks, twin.outcomes = np.random.default_rng(1), [], list(chain.outcomes)
     with ThreadPoolExecutor(2) as pool:
-        return time_of(lambda: list(pool.map(sweep_seconds, (chain, twin)))) / (2 * SWEEPS)
+        return max(pool.map(sweep_seconds, (chain, twin))) / 2
 
 
 def _against_floor(

@@ -15,7 +15,7 @@ from ...inference.placement import DEFAULT_DEVICE, Placement
 from ...inference.start import Search, plain_start
 from ...inference.stick_breaking import DirichletProcess
 from ...models import Priors
-from .measuring import SWEEPS
+from .measuring import sweep_seconds
 
 
 def unstarted_chain(mixture: Mixture, values: np.ndarray, sample: Any, placement: Placement = DEFAULT_DEVICE) -> Chain:
@@ -45,5 +45,5 @@ def timed_chain(
         Search(size).search(chain, 0, values)
     else:
         plain_start(chain, values, size, size * 3 // 4)
-    chain.sample(SWEEPS, 1)
+    sweep_seconds(chain)
     return chain

@@ -16,13 +16,22 @@ from ...models.families import Components
 from ...models.linalg import invert_tril
 from ...models.priors import BaseMeasure
 from .. import sites, variates
-from ..by_label import own_distances, pick, sum_by_label
+from ..by_label import own_distances, pick, sum_by_label, sum_products
 from ..conjugate import Regression, matmul
 from ..events import Chunk, Events, add_rows, part_of, pass_over, products
 from ..parts import INHERITED, defines
 from . import parameters
 from .declared import DeclaredKernel, as_tables, from_tables
-from .gaussian import GaussianKernel, Score, Summary, as_regression, quadratic_coefficients, with_one
+from .gaussian import (
+    MOST_CANCELLATION,
+    GaussianKernel,
+    Score,
+    Summary,
+    as_regression,
+    cancellation,
+    quadratic_coefficients,
+    with_one,
+)
 from .skew_normal import SkewNormalKernel
 
 
@@ -47,6 +56,15 @@ def where(chosen: Array, first: Any, second: Any) -> Any:
     return jax.tree.map(
         lambda one, other: jnp.where(chosen.reshape(-1, *[1] * (one.ndim - 1)), one, other), first, second
     )
+
+
+def own_components(tables: dict[str, Array], labels: Array, prefix: str = "") -> Components:
+    """Each event's own component. The tables are picked one by one, so that an unread one costs nothing."""
+    return jax.tree.map(lambda table: jnp.moveaxis(pick([table], labels)[0], -1, 0), from_tables(tables, prefix))
+
+
+def _as_rows(statistics: Any) -> list[Float[Array, "F chunk"]]:
+    return [own.reshape(len(own), -1).T for own in jax.tree.leaves(statistics)]
 
 
 @functools.lru_cache(64)
@@ -75,63 +93,75 @@ class CustomKernel(DeclaredKernel):
     def tabulate(self, components: Components) -> dict[str, Array]:
         whitening = invert_tril(components.scale_tril)
         distance = quadratic_coefficients(whitening, components.location)
-        return as_tables(components) | {"whitening": whitening, "distance": distance}
+        return as_tables(components) | {
+            "whitening": whitening,
+            "distance": distance,
+            "cancellation": cancellation(distance, components),
+            "constant": self._constants(components),
+        }
+
+    def _constants(self, components: Components) -> Float[Array, "K"]:
+        return jax.vmap(self.family.log_constant)(components)
 
     def prepare(self, key: Array, components: Components, sizes: Float[Array, "K"]) -> dict[str, Array]:
         if not self.family.walk:
             return self.tabulate(components)
         base = parameters.standard_base(components.location.shape[1])
         proposed, log_hastings = parameters.step(self.family, key, base, components, sizes, self.family.walk)
-        return self.tabulate(components) | as_tables(proposed, "proposed") | {"log_hastings": log_hastings}
+        tables = self.tabulate(components) | as_tables(proposed, "proposed") | {"log_hastings": log_hastings}
+        return tables | {"constant_change": self._constants(proposed) - tables["constant"]}
 
     def _densities(self, components: Components, values: Array, distance: Array) -> Float[Array, "K chunk"]:
         return jax.vmap(self.family.log_density, (0, None, 0))(components, values.T, distance)
 
     def score(self, tables: dict[str, Array], values: Array, measures: list[Array], held: Any) -> Score:
-        return Score(self._densities(from_tables(tables), values, jnp.maximum(measures[0], 0)))
+        densities = self._densities(from_tables(tables), values, jnp.maximum(measures[0], 0))
+        return Score(tables["constant"][:, None] + densities)
 
     def marginal_score(self, tables: dict[str, Array], values: Array) -> Score:
         return self.score(tables, values, self.measure(tables, values), ())
 
     def log_density(self, components: Components, values: Float[Array, "d chunk"]) -> Float[Array, "K chunk"]:
         white = matmul(invert_tril(components.scale_tril), values - components.location[..., None])
-        return self._densities(components, values, add_rows(white.swapaxes(0, 1) ** 2))
+        densities = self._densities(components, values, add_rows(white.swapaxes(0, 1) ** 2))
+        return self._constants(components)[:, None] + densities
 
-    def placed(self, tables: dict[str, Array], values: Array, labels: Array) -> tuple[Components, Array]:
-        """Each event's own component, and its squared distance from it."""
-        # One pick for each table, so that those which the family does not read are never made.
-        own = jax.tree.map(lambda table: pick([table], labels)[0], from_tables(tables))
-        distance = own_distances(tables["whitening"], labels, values - own.location)
-        return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), own), distance
+    def own_distance(self, tables: dict[str, Array], values: Array, labels: Array) -> Float[Array, "chunk"]:
+        """Each event's squared distance from its own component, with no digits lost."""
+        return own_distances(tables["whitening"], labels, values - pick([tables["/location"]], labels)[0])
 
-    def terms(self, own: Components, values: Array, latents: Any) -> tuple[Float[Array, "pairs chunk"], Any]:
-        """What each event adds to the regression, and to the family's own sums."""
+    def terms(self, own: Components, values: Array, latents: Any) -> tuple[Float[Array, "m+d chunk"], Any]:
+        """Each event's weighted regressors and residual, and its terms of the family's own sums."""
         rows = values - own.location.T
         if own.skew is not None:
             shift = jnp.broadcast_to(latents.get("shift", 0.0), rows.shape[1:])
             rows = jnp.concatenate([shift[None], rows - own.skew.T * shift])
         rows = with_one(rows) * jnp.sqrt(latents.get("precision", 1.0))
-        return products(rows), dict(self.family.statistics(own, values.T, latents))
+        return rows, dict(self.family.statistics(own, values.T, latents))
 
-    def _drawn_terms(self, key: Array, tables: dict[str, Array], values: Array, labels: Array) -> tuple[Array, Any]:
-        own, distance = self.placed(tables, values, labels)
+    def _drawn_terms(
+        self, key: Array, tables: dict[str, Array], values: Array, labels: Array, distance: Array
+    ) -> tuple[Array, Any]:
+        own = own_components(tables, labels)
         return self.terms(own, values, sites.trace(self.family.draw_latents, own, values.T, distance, key=key)[0])
-
-    def _rows(self, key: Array, tables: dict[str, Array], values: Array, labels: Array) -> Float[Array, "F chunk"]:
-        regression, statistics = self._drawn_terms(key, tables, values, labels)
-        return jnp.concatenate([regression, *(own.reshape(len(own), -1).T for own in jax.tree.leaves(statistics))])
 
     def complete(
         self, key: Array, tables: dict[str, Array], values: Array, labels: Array, held: Any
     ) -> tuple[Any, Float[Array, "F chunk"]]:
+        distance = jax.lax.cond(
+            pick([tables["cancellation"]], labels)[0].max() < MOST_CANCELLATION,
+            lambda: jnp.maximum(held.distance, 0),
+            lambda: self.own_distance(tables, values, labels),
+        )
         if not self.family.walk:
-            return (), self._rows(key, tables, values, labels)
+            rows, statistics = self._drawn_terms(key, tables, values, labels, distance)
+            return (), jnp.concatenate([products(rows), *_as_rows(statistics)])
 
         def density(prefix: str) -> Array:
-            own = jax.tree.map(lambda table: jnp.moveaxis(pick([table], labels)[0], -1, 0), from_tables(tables, prefix))
-            return jax.vmap(self.family.log_density)(own, values.T[:, None], jnp.maximum(held.distance, 0)[:, None]).T
+            own = own_components(tables, labels, prefix)
+            return jax.vmap(self.family.log_density)(own, values.T[:, None], distance[:, None]).T
 
-        return (), density("proposed") - density("")
+        return distance, pick([tables["constant_change"]], labels)[0] + (density("proposed") - density(""))
 
     def summarize(
         self,
@@ -155,14 +185,16 @@ class CustomKernel(DeclaredKernel):
             tables = tables | as_tables(components)
 
             def visit(chunk: Chunk) -> tuple[tuple[()], Array]:
-                own = part_of(labels, chunk)
-                rows = self._rows(jax.random.fold_in(latent_key, chunk.number), tables, chunk.values, own)
-                return (), sum_by_label(rows, own, chunk.valid, len(counts))
+                (own, distance), own_key = part_of((labels, drawn), chunk), jax.random.fold_in(latent_key, chunk.number)
+                rows, statistics = self._drawn_terms(own_key, tables, chunk.values, own, distance)
+                further = [sum_by_label(terms, own, chunk.valid, len(counts)) for terms in _as_rows(statistics)]
+                return (), jnp.concatenate([sum_products(rows, own, chunk.valid, len(counts)), *further])
 
             sums = pass_over(visit, events)[1].T
-        rows, statistics = jax.eval_shape(self._drawn_terms, key, tables, jnp.zeros((dimension, 1)), jnp.zeros(1, int))
-        shapes, structure = jax.tree.flatten(statistics)
-        squares, *own = jnp.split(sums, np.cumsum([rows.size, *(shape.size for shape in shapes)])[:-1], 1)
+        one_event = jnp.zeros((dimension, 1)), jnp.zeros(1, int), jnp.ones(1)
+        rows, statistics = jax.eval_shape(self._drawn_terms, key, tables, *one_event)
+        (shapes, structure), pairs = jax.tree.flatten(statistics), rows.size * (rows.size + 1) // 2
+        squares, *own = jnp.split(sums, np.cumsum([pairs, *(shape.size for shape in shapes)])[:-1], 1)
         own = [part.reshape(-1, *shape.shape[1:]) for part, shape in zip(own, shapes, strict=True)]
         regression = as_regression(squares, counts, self.coefficients(components))
         return (), CustomSummary(regression, components, jax.tree.unflatten(structure, own))
