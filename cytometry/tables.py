@@ -24,7 +24,7 @@ _BYTES_PER_CELL = 24  # A double in the parser, in the frame and in the events.
 _EMPTY_ROW = re.compile(rb'\n[ \t,;|"]+(?=\n|\Z)')
 # Older parsers are off in the last digit unless told otherwise; pandas 3.1 deprecates the option.
 _PANDAS_VERSION = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2]))
-_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
+EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
 
 
 def read_table(content: bytes, origin: str, text_column: str | None = None) -> Recording:
@@ -72,12 +72,12 @@ def _parse(body: bytes, layout: TableLayout, origin: str, spelled: list[int]) ->
                 header=None,
                 names=list(range(layout.width)),
                 index_col=False,
-                converters=dict.fromkeys(spelled, str),
+                dtype=dict.fromkeys(spelled, str),
                 usecols=range(layout.width),
                 skipinitialspace=True,
                 keep_default_na=False,
-                na_values=list(MISSING),
-                **_EXACT_FLOATS,
+                na_values={column: list(MISSING) for column in range(layout.width) if column not in spelled},
+                **EXACT_FLOATS,
             )
     except ValueError as error:
         _check_widths(body, layout, origin)

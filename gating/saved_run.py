@@ -1,8 +1,9 @@
 """Write and read the data files of a run's folder. docs/output.md gives the format."""
 
+import functools
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 
 from ..cytometry import InputError
 from ..cytometry.names import safe_file_name
+from ..cytometry.tables import EXACT_FLOATS
 from . import draw_file
 from .contents import Contents
 from .folders import CHECKPOINTS, RECORD
@@ -65,21 +67,27 @@ def write(contents: Contents, folder: Path) -> None:
     )
 
 
+def _read_csv(path: Path, text_columns: Callable[[list[str]], list[str]], **options: Any) -> pd.DataFrame:
+    """Text stays as it was written, even if that is "NA" or nothing. Only a number can be missing."""
+    columns = list(pd.read_csv(path, nrows=0))
+    text = text_columns(columns)
+    missing = {name: [""] for name in columns if name not in text}
+    options |= {"dtype": dict.fromkeys(text, str), "keep_default_na": False, "na_values": missing}
+    return _map_text(pd.read_csv(path, **options), text, _GUARD, "")
+
+
 def _read_table(folder: Path, name: str) -> pd.DataFrame:
-    text = _text_columns(name, list(pd.read_csv(folder / f"{name}.csv", nrows=0)))
-    options: dict[str, Any] = {"converters": dict.fromkeys(text, str), "float_precision": "round_trip"}
-    table = pd.read_csv(folder / f"{name}.csv", **options)
-    return _map_text(table, text, _GUARD, "")
+    return _read_csv(folder / f"{name}.csv", functools.partial(_text_columns, name), **EXACT_FLOATS)
 
 
 def _read_events(folder: Path, sample: str, count: int) -> pd.DataFrame:
     if sample != safe_file_name(sample):
         raise ValueError(f"{sample!r} is not a sample's name")
-    table = pd.read_csv(folder / "events" / f"{sample}.csv", converters={"specificity": str})
+    table = _read_csv(folder / "events" / f"{sample}.csv", lambda _: ["specificity"])
     if len(table) != count:
         raise ValueError(f"events/{sample}.csv has {len(table)} rows, not {count}")
     whole = [name for name in table.columns if not name.endswith(("probability", "specificity"))]
-    return _map_text(table.astype(dict.fromkeys(whole, np.int32)), ["specificity"], _GUARD, "")
+    return table.astype(dict.fromkeys(whole, np.int32))
 
 
 def read(folder: Path, model: Any = None) -> Contents:

@@ -159,3 +159,9 @@ def test_names_survive_netcdf_and_h5ad(fcs_file, stained, tmp_path):
     assert xarray.load_dataset(tmp_path / "names.nc", engine="h5netcdf")["marker"].to_numpy().tolist() == names
     anndata.AnnData(sample.to_frame().rename(index=str)).write_h5ad(tmp_path / "names.h5ad")
     assert list(read(tmp_path / "names.h5ad").markers) == names
+
+
+def test_a_sample_may_be_called_na(tmp_path):
+    path = tmp_path / "study.csv"
+    path.write_text("donor,CD3,CD4\nNA,1,2\nNA,2,NA\n007,3,1\n007,4,5\n")
+    assert [own.name for own in read_study(path, sample_column="donor").samples] == ["NA", "007"]
