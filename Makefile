@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-examples test-slow lint
 
 demo: $(VENV)/.installed
 	$(BIN)/cytobayes demo
@@ -11,8 +11,11 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(PYTEST) -m "not slow"
 
+test-examples: $(VENV)/.installed-test
+	$(PYTEST) --dist load -m notebook
+
 test-slow: $(VENV)/.installed-test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not notebook"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

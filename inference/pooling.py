@@ -44,7 +44,8 @@ def pool_tiles(chain: Chain, restart: Callable[[Chain], np.ndarray]) -> bool:
     for largest, *others in _groups(chain.placement.hosts.summed(swaps)):
         log_weights = np.array(before.weights.log_weights)
         log_weights[:, largest] = np.logaddexp.reduce(log_weights[:, [largest, *others]], 1)
-        log_weights[:, others] = _NO_WEIGHT
+        # Spare components would catch the other tiles' events before the largest could grow over them.
+        log_weights[:, [*others, *np.flatnonzero(swaps.sum(1) < 2)]] = _NO_WEIGHT
         chain.state = before._replace(weights=before.weights._replace(log_weights=log_weights))
         restart(chain)
         chain.sweep(_TRIAL_SWEEPS)

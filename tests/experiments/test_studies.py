@@ -94,7 +94,7 @@ def test_a_real_sample_is_gated_like_the_manual_gates(data_dir, monkeypatch):
 @pytest.mark.usefixtures("concave_data")
 def test_the_table_has_the_papers_values_and_no_earlier_one_is_replaced(tmp_path, capsys):
     assert run("concave", "--repeats", 2) == run("concave", "--quick") == 0
-    table = pd.read_csv(tmp_path / "cytobayes-concave" / "table.csv", index_col="quantity")
+    table = pd.read_csv(tmp_path / "cytobayes-concave" / "table.csv", index_col="quantity", dtype=str)
     assert list(table.loc["Populations"]) == ["4 to 4", "2"]
     facts = json.loads((tmp_path / "cytobayes-concave" / "experiment.json").read_text("utf-8"))
     assert facts["size"] == "2 seeds; the full size is 10 seeds"

@@ -79,6 +79,7 @@ def test_a_saved_run_opens_whole(study, tmp_path):
             refused()
 
 
+@pytest.mark.slow
 def test_the_classical_assay_with_no_phenotype_by_command(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     events = np.random.default_rng(0).normal(np.repeat([[0, 0], [8, 0], [0, 8], [8, 8]], [5000, 30, 4, 15], 0))

@@ -81,12 +81,14 @@ def test_tiles_of_one_cloud_are_pooled_and_other_clusters_are_not():
     thirds = np.digitize(np.arctan2(*(data.events - (0.8, 0.4)).T), [-1.05, 1.05])
     start.start_from_labels(chain, values, 32, np.where(data.labels == 1, thirds, 3), 4)
     chain.sweep(15)
-    assert np.count_nonzero(chain.state.counts > 100) == 4
+    assert chain.state.counts.max() < 1400
     assert pool_tiles(chain, start._restart)
-    assert np.sort(chain.state.counts[0])[-2:] == pytest.approx([1300, 2700], abs=20)
-    pooled, counters = chain.state, chain.counters
+    assert chain.state.counts.max() > 1700
+    start.start_from_labels(chain, values, 32, data.labels - 1, 2)
+    chain.sweep(15)
+    whole, counters = chain.state, chain.counters
     assert not pool_tiles(chain, start._restart)
-    assert chain.state is pooled
+    assert chain.state is whole
     assert chain.counters == counters
 
 

@@ -59,6 +59,7 @@ def test_a_missing_channel_names_its_file_before_sampling(gate, files, write_tab
         gate([files[0], write_table("odd.csv", DATA[0], ("CD3", "CD8"))], channels=["CD3", "CD4"])
 
 
+@pytest.mark.slow
 def test_too_low_a_truncation_is_reported_with_the_population_that_it_hides(gate):
     clusters = [simulators.Cluster([0.0], 1), simulators.Cluster([30.0], 1), simulators.Cluster([37.0], 0.1)]
     data = [

@@ -87,7 +87,9 @@ def cases():
     return lambda family: made.get(family) or made.setdefault(family, Case(family))
 
 
-@pytest.mark.parametrize("family", FAMILIES, ids=str)
+@pytest.mark.parametrize(
+    "family", [pytest.param(own, marks=[pytest.mark.slow] * (own != SkewT())) for own in FAMILIES], ids=str
+)
 def test_labels_with_the_shift_integrated_out(cases, family):
     case = cases(family)
     measures = case.kernel.measure(case.tables, case.values)

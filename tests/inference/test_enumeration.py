@@ -103,7 +103,7 @@ def split_merge_alone(mixture):
     return step
 
 
-@pytest.mark.parametrize("build", [gibbs.build_kernel, split_merge_alone])
+@pytest.mark.parametrize("build", [gibbs.build_kernel, pytest.param(split_merge_alone, marks=pytest.mark.slow)])
 def test_partitions_have_their_exact_probabilities(exact, build):
     mixture = gibbs.Mixture(GaussianKernel(), DirichletProcess())
     assert fit_to(exact, mixture, build(mixture)) > 1e-3

@@ -118,6 +118,7 @@ def test_the_two_kernels_agree(final_states):
         assert stats.ks_2samp(quantity(tables), quantity(metropolis)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_tuning_happens_in_warm_up_and_then_stops(final_states):
     tuned, last = final_states[1]
     assert tuned.log_steps.std(0).min() > 0.05

@@ -78,6 +78,7 @@ def small_chain(concentration):
     return chain
 
 
+@pytest.mark.slow
 def test_a_full_chain_waits_grows_and_then_refuses(monkeypatch):
     chain = small_chain(0.3)
     after, _, _, full = chains.run_block(

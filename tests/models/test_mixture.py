@@ -54,6 +54,7 @@ def test_summing_and_integrating_the_latent_form_gives_the_marginal_form(family,
     assert logsumexp(terms) == pytest.approx(float(marginal), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_default_model_simulates_and_has_gradients_in_every_site():
     prior = Priors().resolve(np.zeros(2), np.ones(2), 50)
     simulate = Predictive(dirichlet_process_mixture, num_samples=2)
