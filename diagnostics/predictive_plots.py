@@ -52,7 +52,8 @@ def plot_predictive(
     least, middle, most = np.percentile(drawn, [0, 50, 100], axis=0)
     figure, panels = grid(len(markers), 3 if len(markers) in (5, 6, 9) else 4, (3, 2.3 + 0.4 * (len(markers) <= 4)))
     for at, axes in enumerate(panels):
-        edges, top = np.linspace(*limits[:, at], _BINS + 1), 1.1 * max(counts[at].max(), most[at].max(), 1)
+        edges = np.linspace(limits[0, at], limits[1, at], _BINS + 1)
+        top = 1.1 * max(counts[at].max(), most[at].max(), 1)
         seen, lower, median, upper = (np.append(own[at], own[at, -1]) for own in (counts, least, middle, most))
         axes.fill_between(edges, seen, step="post", color=_EVENTS, lw=0, label=f"{len(observed):,} events")
         axes.fill_between(edges, lower, upper, step="post", color=_FIT, alpha=0.3, lw=0, label="fit, 95% band")

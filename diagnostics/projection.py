@@ -1,6 +1,7 @@
 """A fit carried over to other events: the same components and populations, and frequencies of their own."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp

@@ -41,7 +41,8 @@ class Checkpoints:
             raise InputError(f"--checkpoint-seconds is {seconds!r}; give a number of seconds from 0")
         if folder is None and (resume or seconds != CHECKPOINT_SECONDS):
             raise InputError("resume and checkpoint_seconds need checkpoint, the folder to keep them in; give it")
-        self.folder, self.resume, self.seconds = folder and Path(folder), bool(resume), float(seconds)
+        self.folder: Path | None = Path(folder) if folder else None
+        self.resume, self.seconds = bool(resume), float(seconds)
         self.is_resumed, self._fits, self._depth, self._held = False, 0, 0, contextlib.ExitStack()
 
     @classmethod
@@ -147,7 +148,7 @@ def _require_unchanged(path: Path, manifest: Mapping[str, Any]) -> None:
         raise InputError(f"{path}: the checkpoint is damaged; restore it, or start again in a new folder") from None
     for name in manifest | earlier:
         old, new = earlier.get(name), manifest.get(name)
-        if old != new and not (name == "--draws" and new > drawn):
+        if old != new and not (name == "--draws" and manifest[name] > drawn):
             old, new = json.dumps(old, ensure_ascii=False), json.dumps(new, ensure_ascii=False)
             is_checksum = name.startswith(("the file of", "the events of", "--prior", "--warm-start"))
             values = f", from {old} to {new}" * (len(old + new) < _LONGEST_VALUES and not is_checksum)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax._src import distributed, xla_bridge  # JAX has no public way to its key-value store, or to Gloo's address
 from jax.errors import JaxRuntimeError
-from jaxlib import _jax
+from jaxlib import _jax  # pyright: ignore[reportAttributeAccessIssue]
 
 from ..cytometry import InputError
 from ..inference.hosts import Hosts

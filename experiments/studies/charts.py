@@ -71,7 +71,7 @@ def _draw_chart(axes: Axes, chart: Chart, table: pd.DataFrame) -> None:
     dots["at"], count = dots["place"] if chart.scale else numbers, len(set(dots["series"]))
     for index, (name, own) in enumerate(dots.groupby("series", sort=False)):
         colour, means = colours(count)[index + 1], own.groupby("at")["value"].mean()
-        label, at = str(name) if count > 1 else None, np.asarray(means.index, float)
+        label, at = str(name) if count > 1 else "", np.asarray(means.index, float)
         if chart.scale:
             axes.plot(at, means, "o-", color=colour, markersize=3, label=label)
             axes.scatter(own["at"], own["value"], 6, color=colour, alpha=0.35, linewidths=0)
