@@ -12,10 +12,10 @@ test: $(VENV)/.installed-test
 	$(PYTEST) -m "not slow"
 
 test-examples: $(VENV)/.installed-test
-	$(PYTEST) --dist load -m notebook
+	$(PYTEST) --dist load -m example
 
 test-slow: $(VENV)/.installed-test
-	$(PYTEST) -m "slow and not notebook"
+	$(PYTEST) -m "slow and not example"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

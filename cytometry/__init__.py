@@ -5,22 +5,14 @@ pandas, FlowIO and FlowUtils are imported where they are used, so that importing
 
 from .errors import CytobayesWarning, InputError
 from .fcs_writer import write_fcs
-from .preprocessing import Preprocessing
-from .reading import read, read_column
-from .recorded import describe_sample, read_recorded
+from .preprocessing import Preprocessing as Preprocessing
+from .reading import read
+from .reading import read_column as read_column
+from .recorded import describe_sample as describe_sample
+from .recorded import read_recorded as read_recorded
 from .sample import Sample
-from .study import Study, read_study
+from .study import Study as Study
+from .study import read_study as read_study
 
-__all__ = [
-    "CytobayesWarning",
-    "InputError",
-    "Preprocessing",
-    "Sample",
-    "Study",
-    "describe_sample",
-    "read",
-    "read_column",
-    "read_recorded",
-    "read_study",
-    "write_fcs",
-]
+# The other names above serve `gating`, and may change.
+__all__ = ["CytobayesWarning", "InputError", "Sample", "read", "write_fcs"]

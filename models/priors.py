@@ -4,9 +4,7 @@ import dataclasses
 import difflib
 import math
 import numbers
-import tomllib
 from collections.abc import Mapping
-from os import PathLike
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -130,12 +128,6 @@ class Priors:
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
         """Priors from their names; a misspelt name is refused."""
         return from_names(cls, values)
-
-    @classmethod
-    def from_toml(cls, path: str | PathLike[str]) -> Self:
-        """Priors from a TOML file that has their names as its keys."""
-        with open(path, encoding="utf-8-sig") as file:
-            return cls.from_dict(tomllib.loads(file.read()))
 
     def to_dict(self) -> dict[str, Any]:
         """The priors that are set, as plain numbers and lists."""

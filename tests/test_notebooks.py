@@ -28,7 +28,7 @@ def test_a_notebook_is_kept_without_outputs_and_uses_only_public_names(path):
 
 
 @pytest.mark.slow
-@pytest.mark.notebook
+@pytest.mark.example
 @each_notebook
 def test_a_notebook_runs_and_shows_plots(path, tmp_path, monkeypatch):
     import nbformat

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from cytobayes.gating.prior_files import as_priors
 from cytobayes.models import Priors
 
 
@@ -22,7 +23,7 @@ def test_toml_sets_every_prior(tmp_path):
         "scale = [[2, 1], [1, 2]]\nscale_dof = 8\ndof_shape = 2\ndof_rate = 0.1\n"
         "concentration_shape = 3\nconcentration_rate = 4\n"
     )
-    priors = Priors.from_toml(path)
+    priors = as_priors(Priors, path)
     base, concentration = resolve(priors)[:2]
     assert base.mean.tolist() == [[1, 2], [0.5, 0.5]]
     assert (base.variance.tolist(), base.scale.tolist()) == ([5, 6], [[2, 1], [1, 2]])

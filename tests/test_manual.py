@@ -1,0 +1,137 @@
+"""The examples of the README and the docs run as they are written, on simulated files of the names that they use."""
+
+import importlib
+import itertools
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer.main
+
+import cytobayes as cb
+from cytobayes.cytometry import write_fcs
+from cytobayes.experiments import write_assay, write_study
+from cytobayes.gating.cli import app, main
+
+ROOT = Path(__file__).parents[1]
+PAGES = {own.name: own for own in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+# These need a GPU, several hosts or hours, or are the studies' own tests. Their options are still checked.
+NOT_RUN = re.compile(r"gpu|--hosts|--scheduler|cytobayes experiment \w")
+# gating/test_samplers.py runs the examples of samplers.md, and checks what they give.
+RUN_HERE = [name for name, own in PAGES.items() if re.search("```(sh|python)", own.read_text("utf-8"))]
+RUN_HERE.remove("samplers.md")
+FILES = {
+    0: ("day0", "tube", "tube1", "week0", "tubes/tube1", "day1/tube1"),
+    1: ("day7", "tube2", "week4", "tubes/tube2", "day8/tube1"),
+    2: ("day28", "later", "new", "week8"),
+}
+
+
+def blocks(page):
+    return re.findall(r"```(\w*)\n(.*?)```", PAGES[page].read_text("utf-8"), re.DOTALL)
+
+
+def commands(code):
+    """Each line that calls cytobayes, with its arguments."""
+    for line in code.replace("\\\n", " ").splitlines():
+        words = shlex.split(line, comments=True)
+        if "cytobayes" in words:
+            yield line, words[words.index("cytobayes") + 1 :]
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_every_link_leads_to_a_file_and_a_heading(page):
+    for target in re.findall(r"\]\((?!http)([^)]+)\)", PAGES[page].read_text("utf-8")):
+        name, _, anchor = target.partition("#")
+        path = PAGES[page].parent / (name or page)
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", path.read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings], target
+
+
+def test_every_command_has_the_options_that_the_manual_gives_it():
+    known = typer.main.get_command(app).commands
+    lines = [own for page in PAGES for kind, code in blocks(page) if kind == "sh" for own in commands(code)]
+    assert len(lines) > 20
+    for line, (name, *arguments) in lines:
+        options = {flag for own in known[name].params for flag in (*own.opts, *own.secondary_opts)}
+        assert {own for own in arguments if own.startswith("--")} <= options, line
+
+
+def test_every_public_name_is_in_the_reference():
+    words = set(re.findall(r"\w+", " ".join(re.findall("`[^`]+`", PAGES["reference.md"].read_text("utf-8")))))
+    for path in ROOT.glob("[a-z]*/**/__init__.py"):
+        if path.relative_to(ROOT).parts[0] in dir(cb):
+            package = importlib.import_module(".".join(["cytobayes", *path.relative_to(ROOT).parent.parts]))
+            assert set(getattr(package, "__all__", ())) <= words, package.__name__
+    assert set(cb.__all__) <= words
+
+
+def write_files(page):
+    """The demo's study under every name that the manual uses, with scatter channels only where a page asks."""
+    for number, (path, labels) in enumerate(write_study("simulated", events=2000).items()):
+        if "FSC-A" in "".join(code for _, code in blocks(page)):
+            sample, noise = cb.read(path, raw=True), np.random.default_rng(number).normal(0, 4e3, (len(labels), 2))
+            scatter = noise + np.where(labels[:, None] == 4, 1.2e5, 5e4)
+            channels, markers = ["FSC-A", "SSC-A", *sample.channels], ["", "", *sample.markers]
+            path = path.with_suffix(".lmd")
+            write_fcs(path, np.hstack([scatter, sample.events]), channels, markers)
+        for name in FILES[number]:
+            Path(name).parent.mkdir(exist_ok=True)
+            shutil.copy(path, f"{name}.fcs")
+    shutil.copytree(ROOT / "examples", "examples")
+
+
+def prepare(page):
+    """Write the files that a page takes for granted, and return the names that it does."""
+    import anndata
+    import arviz
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    names, tables = {"cb": cb, "az": arviz}, [code for kind, code in blocks(page) if kind in ("csv", "toml")]
+    if page == "multimers.md":
+        for number in (1, 2):
+            shutil.copy(*write_assay(f"assay{number}", number), f"tube{number}.fcs")
+        Path("codes.csv").write_text(tables[0], "utf-8")
+        return names
+    write_files(page)
+    if page == "input.md":
+        Path("samples.csv").write_text(tables[1], "utf-8")
+    elif page == "sweeps.md":
+        Path("spec.toml").write_text(tables[0], "utf-8")
+    elif page == "variants.md":
+        names["StudentT"] = runpy.run_path("examples/student_t.py")["StudentT"]
+    elif page in ("output.md", "convergence.md"):
+        names["result"] = cb.gate("tubes", channels=["CD3", "CD4", "CD8", "CD19"])
+        names["result"].save("run")
+    elif page == "reference.md":
+        events = cb.read("day7.fcs").events
+        adata = anndata.AnnData(np.array(events), obs={"donor": ["one", "two"] * (len(events) // 2)})
+        names |= {"adata": adata, "events": events, "make_pipeline": make_pipeline, "StandardScaler": StandardScaler}
+    return names
+
+
+@pytest.mark.slow
+@pytest.mark.example
+@pytest.mark.parametrize("page", RUN_HERE)
+def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    names = prepare(page)
+    for kind, code in blocks(page):
+        if kind == "python" and not NOT_RUN.search(code):
+            exec(compile(code, page, "exec"), names)
+        for line, arguments in commands(code) if kind == "sh" else ():
+            if NOT_RUN.search(line):
+                continue
+            with pytest.raises(SystemExit) as stop:
+                main(arguments)
+            assert stop.value.code == 0, f"{line}\n{capsys.readouterr().err}"
+            for out in (value for flag, value in itertools.pairwise(arguments) if flag == "--out"):
+                assert any(Path(out).rglob("*.csv")), line
