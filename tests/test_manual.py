@@ -21,9 +21,6 @@ ROOT = Path(__file__).parents[1]
 PAGES = {own.name: own for own in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
 # These need a GPU, several hosts or hours, or are the studies' own tests. Their options are still checked.
 NOT_RUN = re.compile(r"gpu|--hosts|--scheduler|cytobayes experiment \w")
-# gating/test_samplers.py runs the examples of samplers.md, and checks what they give.
-RUN_HERE = [name for name, own in PAGES.items() if re.search("```(sh|python)", own.read_text("utf-8"))]
-RUN_HERE.remove("samplers.md")
 FILES = {
     0: ("day0", "tube", "tube1", "week0", "tubes/tube1", "day1/tube1"),
     1: ("day7", "tube2", "week4", "tubes/tube2", "day8/tube1"),
@@ -41,6 +38,15 @@ def commands(code):
         words = shlex.split(line, comments=True)
         if "cytobayes" in words:
             yield line, words[words.index("cytobayes") + 1 :]
+
+
+def examples(page):
+    """What can run here, in the page's order: Python code as it is, and commands as lists of arguments."""
+    for kind, code in blocks(page):
+        if kind == "python" and not NOT_RUN.search(code):
+            yield code
+        elif kind == "sh":
+            yield from (arguments for line, arguments in commands(code) if not NOT_RUN.search(line))
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -76,7 +82,7 @@ def write_files(page):
     """The demo's study under every name that the manual uses, with scatter channels only where a page asks."""
     for number, (path, labels) in enumerate(write_study("simulated", events=2000).items()):
         if "FSC-A" in "".join(code for _, code in blocks(page)):
-            sample, noise = cb.read(path, raw=True), np.random.default_rng(number).normal(0, 4e3, (len(labels), 2))
+            sample, noise = cb.read(path, transform="none"), np.random.default_rng(number).normal(0, 4e3, (2000, 2))
             scatter = noise + np.where(labels[:, None] == 4, 1.2e5, 5e4)
             channels, markers = ["FSC-A", "SSC-A", *sample.channels], ["", "", *sample.markers]
             path = path.with_suffix(".lmd")
@@ -117,21 +123,20 @@ def prepare(page):
     return names
 
 
+# gating/test_samplers.py runs the examples of samplers.md, and checks what they give.
 @pytest.mark.slow
 @pytest.mark.example
-@pytest.mark.parametrize("page", RUN_HERE)
+@pytest.mark.parametrize("page", [own for own in PAGES if any(examples(own)) and own != "samplers.md"])
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     names = prepare(page)
-    for kind, code in blocks(page):
-        if kind == "python" and not NOT_RUN.search(code):
-            exec(compile(code, page, "exec"), names)
-        for line, arguments in commands(code) if kind == "sh" else ():
-            if NOT_RUN.search(line):
-                continue
-            with pytest.raises(SystemExit) as stop:
-                main(arguments)
-            assert stop.value.code == 0, f"{line}\n{capsys.readouterr().err}"
-            for out in (value for flag, value in itertools.pairwise(arguments) if flag == "--out"):
-                assert any(Path(out).rglob("*.csv")), line
+    for example in examples(page):
+        if isinstance(example, str):
+            exec(compile(example, page, "exec"), names)
+            continue
+        with pytest.raises(SystemExit) as stop:
+            main(example)
+        assert stop.value.code == 0, f"{example}\n{capsys.readouterr().err}"
+        for out in (value for flag, value in itertools.pairwise(example) if flag == "--out"):
+            assert any(Path(out).rglob("*.csv")), example

@@ -14,6 +14,7 @@ from .scoring import groups, mean, share_in, tally
 from .study import PUBLIC, SIMULATED, STAND_IN, Findings, Rows, Size, Study, Trial, findings
 
 _PAPER_MASKING = {"best subtype": "133", "ordinary mixture": "completely masked"}
+_PAPER_COMPONENTS = 14  # in the best mode that its EM found
 _PAPER_ASSAYS = dict.fromkeys(("CMV", "EBV", "FLU"), "found; no count is given") | {"PSA": "68", "PSMA": "1,282"}
 
 
@@ -28,17 +29,25 @@ def _masking(trial: Trial) -> Rows:
         events, is_target, best = simulators.masked_subtype(seed)
         table = pd.DataFrame(events, columns=pd.Index([*markers, *colours]))
         result = trial.decode(table, phenotype=markers, codes={"target": colours}, parent="b2>2 b3>2", seed=seed)
+        ordinary, coarse = (posterior_mode(events, components=own, seed=seed) for own in (64, _PAPER_COMPONENTS))
         found = {
             "best subtype": _best_cluster(result.labels["sample"], is_target),
             "named": (result.events["sample"]["specificity"] == "target").to_numpy(),
-            "ordinary mixture": _best_cluster(posterior_mode(events, seed=seed).labels, is_target),
+            "ordinary mixture": _best_cluster(ordinary.labels, is_target),
+            f"ordinary mixture of {_PAPER_COMPONENTS}": _best_cluster(coarse.labels, is_target),
             "true parameters": best,
         }
         for method in _PAPER_MASKING:
             trial.show(f"The {method}", table[["b2", "t1"]], found[method].astype(int), ("b2", "t1"))
         for method, own in found.items():
             scores = {"found": int(own[is_target].sum()), "precision": share_in(own, is_target)}
-            yield {"seed": seed, "method": method, **scores, **health(result)}
+            yield {
+                "seed": seed,
+                "method": method,
+                **scores,
+                "ordinary components": len(ordinary.weights),
+                **health(result),
+            }
 
 
 @findings
@@ -46,6 +55,7 @@ def _of_masking(fits: pd.DataFrame) -> Findings:
     for method, own in groups(fits, "method"):
         shown = f"{mean(own['found'], 1)}, with precision {mean(own['precision'])}"
         yield f"{method}: target events of 140", shown, _PAPER_MASKING.get(method, "")
+    yield "Components in the ordinary mixture's mode", mean(fits["ordinary components"], 1), str(_PAPER_COMPONENTS)
 
 
 def _assay(

@@ -48,7 +48,7 @@ def run_study(name: str, study: Study, trial: Trial, out: Path) -> None:
         rows.append(row)
         print(_in_a_line(row), file=sys.stderr, flush=True)
     fits, verdicts = pd.DataFrame(rows), [own for own in trial.verdicts if own is not None]
-    table, size = study.table(fits), size_in_words(trial.size)
+    table, size = study.table(fits).round(3), size_in_words(trial.size)
     if trial.is_quick:
         size += ", with short chains and few conditions, so the values are rough"
     elif trial.size != study.full:

@@ -36,8 +36,8 @@ def mean(values: Any, digits: int = 3) -> str:
 
 
 def with_interval(values: Any) -> str:
-    """A mean and its 95% bootstrap interval."""
-    return "{} ({:.3f} to {:.3f})".format(mean(values), *bootstrap_interval(values))
+    """A mean and its 95% bootstrap interval, which one value does not have."""
+    return mean(values) + " ({:.3f} to {:.3f})".format(*bootstrap_interval(values)) * (len(values) > 1)
 
 
 def tally(holds: Any) -> str:

@@ -33,6 +33,7 @@ def assert_exact_intervals(counts, tolerance):
         np.testing.assert_allclose(counts[end], beta.ppf(level, events + 0.5, total - events + 0.5), atol=tolerance)
 
 
+@pytest.mark.example
 def test_the_manual_runs(tmp_path):
     names = {}
     for code in re.findall(
