@@ -11,8 +11,9 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(PYTEST) -m "not slow"
 
+# The longest come first, so that neither worker ends alone.
 test-examples: $(VENV)/.installed-test
-	$(PYTEST) --dist load -m example
+	$(PYTEST) --dist load -m example tests/test_notebooks.py tests/test_manual.py tests/gating/test_samplers.py
 
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) -m "slow and not example"
