@@ -96,7 +96,8 @@ def folder(tmp_path, monkeypatch):
 def test_the_example_from_the_command_line_to_a_prediction(folder, capsys):
     Path("student_t.py").write_text(EXAMPLE.read_text("utf-8") + 'open("imported", "w").close()\n', "utf-8")
     variant = ["--model", "student_t.py:StudentT"]
-    assert command("gate", "tube.csv", *variant, "--weights", "pitman-yor:0.25", *SHORT, "--out", "run") == 0
+    # Chains of the default length, since a large ν mixes slowly.
+    assert command("gate", "tube.csv", *variant, "--weights", "pitman-yor:0.25", "--out", "run") == 0
     Path("imported").unlink()
 
     result = cb.load("run")
