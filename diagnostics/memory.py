@@ -12,8 +12,8 @@ from scipy.optimize import linear_sum_assignment
 from ..inference.families import GaussianKernel
 from ..inference.families.shifted import at_mean_place
 from ..inference.learned import part_conditional
+from ..inference.seeding import Earlier
 from ..inference.sniw_mixture import fit_gamma, fit_sniw_mixture
-from ..inference.start import Earlier
 from ..models.families import Components
 from ..models.learned import LearnedParts
 from ..models.priors import BaseMeasure, GammaPrior, ModelPrior

@@ -22,7 +22,8 @@ from ..inference.gibbs import Mixture
 from ..inference.hosts import ALONE, Hosts
 from ..inference.scaling import Scaling, fit_scaling
 from ..inference.scattered import anomalies_among
-from ..inference.start import Earlier, Search, Slots
+from ..inference.seeding import Earlier
+from ..inference.start import Search, Slots
 from ..models import Priors
 from ..models.priors import ModelPrior
 from . import gradient_fitting, variants

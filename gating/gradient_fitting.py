@@ -18,7 +18,8 @@ from ..inference.families import kernel_for
 from ..inference.gibbs import Mixture
 from ..inference.hierarchical import HierarchicalProcess
 from ..inference.nested import NestedMixture
-from ..inference.start import Earlier, Search
+from ..inference.seeding import Earlier
+from ..inference.start import Search
 from ..inference.stick_breaking import DirichletProcess
 from ..models import Gaussian, SkewNormal, SkewT, dirichlet_process_mixture, hierarchical_mixture, multimer_mixture
 from ..models.families import Components

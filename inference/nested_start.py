@@ -13,7 +13,8 @@ from .chain import Chain
 from .levels import Levels
 from .nested import Nested
 from .scattered import some_of_each
-from .start import Search, Slots, init, kmeans, slot_count
+from .seeding import init, kmeans, slot_count
+from .start import Search, Slots
 
 _BULK_COMPONENTS = 6  # for an anchor that holds every event
 _EVENTS_FOR_SEED = 4096

@@ -3,12 +3,13 @@
 No two such tiles have the shape of a component, so merging pairs never removes them.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from .chain import Chain
+from .seeding import relabel
 
 _LEAST_OVERLAP = 0.01  # the share of the smaller component's events that a new draw of the labels gives to the other
 _FEWEST_EVENTS = 20
@@ -29,17 +30,17 @@ def _groups(swaps: np.ndarray) -> Iterator[list[int]]:
             yield sorted(members.tolist(), key=lambda slot: -sizes[slot])
 
 
-def charged_fit(chain: Chain, restart: Callable[[Chain], np.ndarray]) -> float:
-    """The log likelihood less the prior's charge. `restart` draws the labels afresh, and gives the log densities."""
+def charged_fit(chain: Chain) -> float:
+    """The log likelihood less the prior's charge. The labels are drawn afresh."""
     fitted = jax.device_get((chain.state.components, chain.state.counts))
     charge = chain.mixture.family.prior_charge(chain.prior.base, *fitted)
-    return float(chain.placement.hosts.summed(restart(chain).sum(dtype=float))) - charge
+    return float(chain.placement.hosts.summed(relabel(chain).sum(dtype=float))) - charge
 
 
-def pool_tiles(chain: Chain, restart: Callable[[Chain], np.ndarray]) -> bool:
+def pool_tiles(chain: Chain) -> bool:
     """Pool the first group that fits better as one component. If none does, the chain is left just as it was."""
     before, counters = chain.state, chain.counters
-    to_beat, swaps = charged_fit(chain, restart), np.zeros(before.counts.shape[1:] * 2)
+    to_beat, swaps = charged_fit(chain), np.zeros(before.counts.shape[1:] * 2)
     np.add.at(swaps, tuple(chain.placement.unpack(own.labels, chain.events) for own in (before, chain.state)), 1)
     for largest, *others in _groups(chain.placement.hosts.summed(swaps)):
         log_weights = np.array(before.weights.log_weights)
@@ -47,9 +48,9 @@ def pool_tiles(chain: Chain, restart: Callable[[Chain], np.ndarray]) -> bool:
         # Spare components would catch the other tiles' events before the largest could grow over them.
         log_weights[:, [*others, *np.flatnonzero(swaps.sum(1) < 2)]] = _NO_WEIGHT
         chain.state = before._replace(weights=before.weights._replace(log_weights=log_weights))
-        restart(chain)
+        relabel(chain)
         chain.sweep(_TRIAL_SWEEPS)
-        if charged_fit(chain, restart) > to_beat:
+        if charged_fit(chain) > to_beat:
             return True
     chain.state, chain.counters = before, counters
     return False

@@ -18,7 +18,7 @@ from .events import Chunk, Events, pack, pass_over, products
 from .families.gaussian import GaussianKernel, with_one
 from .labelling import relative_mass
 from .normal_mixture import NormalMixture
-from .start import kmeans
+from .seeding import kmeans
 
 _LEAST_EVENTS = 0.5  # a component that expects fewer is empty
 _EVENTS_FOR_START = 8192

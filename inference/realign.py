@@ -1,7 +1,5 @@
 """A step of the start under shifts: dissolve a component that stands for different cells in different samples."""
 
-from collections.abc import Callable
-
 import jax
 import numpy as np
 
@@ -9,6 +7,7 @@ from .chain import Chain
 from .families.shifted import ShiftedKernel, at_mean_place
 from .gibbs import State
 from .pooling import charged_fit
+from .seeding import relabel
 
 _VACANT = 0.1  # a component has room in a sample if it holds less than this share of what it would take over
 _TRIAL_SWEEPS = 10
@@ -34,7 +33,7 @@ def _dissolved(family: ShiftedKernel, state: State, slot: int) -> State | None:
     return state._replace(components=components._replace(shifts=shifts), weights=weights)
 
 
-def realign(chain: Chain, restart: Callable[[Chain], np.ndarray]) -> int:
+def realign(chain: Chain) -> int:
     """Try each component dissolved; return how many were. Neither sweeps nor merges undo such a crossing."""
     family, changes = chain.mixture.family, 0
     if not isinstance(family, ShiftedKernel):
@@ -43,11 +42,11 @@ def realign(chain: Chain, restart: Callable[[Chain], np.ndarray]) -> int:
     for slot in np.argsort(np.asarray(chain.state.counts).sum(0), kind="stable"):
         if not np.asarray(chain.state.counts)[:, slot].any() or not (trial := _dissolved(family, chain.state, slot)):
             continue
-        to_beat, before = charged_fit(chain, restart), chain.state
+        to_beat, before = charged_fit(chain), chain.state
         chain.state = trial
-        restart(chain)
+        relabel(chain)
         chain.sweep(_TRIAL_SWEEPS)
-        if charged_fit(chain, restart) > to_beat:
+        if charged_fit(chain) > to_beat:
             changes += 1
         else:
             chain.state = before

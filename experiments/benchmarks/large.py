@@ -11,7 +11,7 @@ import numpy as np
 from ...inference.cache import use_compilation_cache
 from ...inference.families import SkewTKernel
 from ...inference.gibbs import Mixture
-from ...inference.start import start_from_labels
+from ...inference.seeding import start_from_labels
 from ...inference.stick_breaking import DirichletProcess
 from .. import simulators
 from .measuring import SWEEPS, Figure, in_new_process, peak_gigabytes

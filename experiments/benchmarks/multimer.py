@@ -12,7 +12,7 @@ from ...inference.events import pack
 from ...inference.levels import find_levels
 from ...inference.nested import NestedMixture
 from ...inference.nested_start import AnchorStart
-from ...inference.start import plain_start
+from ...inference.seeding import plain_start
 from ...models import MultimerPriors
 from .. import simulators
 from .measuring import ROUNDS, Figure, floor_timer, in_new_process, peak_gigabytes, time_of

@@ -12,7 +12,8 @@ from ...inference.families import kernel_for
 from ...inference.gibbs import Mixture
 from ...inference.hierarchical import HierarchicalProcess
 from ...inference.placement import DEFAULT_DEVICE, Placement
-from ...inference.start import Search, plain_start
+from ...inference.seeding import plain_start
+from ...inference.start import Search
 from ...inference.stick_breaking import DirichletProcess
 from ...models import Priors
 from .measuring import sweep_seconds

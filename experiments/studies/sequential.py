@@ -15,7 +15,7 @@ from ...inference.chain import Chain
 from ...inference.classify import log_densities
 from ...inference.events import pack
 from ...inference.gibbs import Mixture
-from ...inference.start import start_from_labels
+from ...inference.seeding import start_from_labels
 from ...inference.stick_breaking import DirichletProcess
 from ...models import Priors
 from .. import public_data, simulators

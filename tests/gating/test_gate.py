@@ -20,10 +20,11 @@ from cytobayes.experiments import simulators
 from cytobayes.experiments.benchmarks.timed_chains import unstarted_chain
 from cytobayes.experiments.simulators import Cluster
 from cytobayes.gating.cli import main
-from cytobayes.inference import start
+from cytobayes.inference import seeding, start
 from cytobayes.inference.families import SkewTKernel
 from cytobayes.inference.gibbs import Mixture
 from cytobayes.inference.pooling import pool_tiles
+from cytobayes.inference.reconsider import reconsider_all
 from cytobayes.inference.stick_breaking import DirichletProcess
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
@@ -79,15 +80,16 @@ def test_tiles_of_one_cloud_are_pooled_and_other_clusters_are_not():
     values = ((data.events - data.events.mean(0)) / data.events.std(0)).astype(np.float32)
     chain = unstarted_chain(Mixture(SkewTKernel(), DirichletProcess()), values, 0)
     thirds = np.digitize(np.arctan2(*(data.events - (0.8, 0.4)).T), [-1.05, 1.05])
-    start.start_from_labels(chain, values, 32, np.where(data.labels == 1, thirds, 3), 4)
+    seeding.start_from_labels(chain, values, 32, np.where(data.labels == 1, thirds, 3), 4)
     chain.sweep(15)
     assert chain.state.counts.max() < 1400
-    assert pool_tiles(chain, start._restart)
+    assert pool_tiles(chain)
     assert chain.state.counts.max() > 1700
-    start.start_from_labels(chain, values, 32, data.labels - 1, 2)
     chain.sweep(15)
+    reconsider_all(chain)  # as the start's next round does, for what spare components caught meanwhile
+    assert np.sort(chain.state.counts[0])[-2:] == pytest.approx([1300, 2700], abs=20)
     whole, counters = chain.state, chain.counters
-    assert not pool_tiles(chain, start._restart)
+    assert not pool_tiles(chain)
     assert chain.state is whole
     assert chain.counters == counters
 
@@ -96,7 +98,7 @@ def test_tiles_of_one_cloud_are_pooled_and_other_clusters_are_not():
 @pytest.mark.slow
 def test_the_kernels_alone_forget_their_start(gate, paper, monkeypatch, clusters):
     monkeypatch.setattr(
-        start.Search, "search", lambda _, chain, __, values: start.plain_start(chain, values, 32, clusters)
+        start.Search, "search", lambda _, chain, __, values: seeding.plain_start(chain, values, 32, clusters)
     )
     found = gate(paper.events, warmup=1500, draws=20, populations="components")
     assert found.score(paper.labels)["f"][0] > 0.97

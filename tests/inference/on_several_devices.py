@@ -19,8 +19,8 @@ from cytobayes.inference.driver import _require_agreement
 from cytobayes.inference.events import CHUNK, Events, pass_over
 from cytobayes.inference.families import GaussianKernel
 from cytobayes.inference.placement import placed_on
+from cytobayes.inference.seeding import init
 from cytobayes.inference.shards import SPLIT, WHOLE, shardable
-from cytobayes.inference.start import init
 from cytobayes.inference.stick_breaking import DirichletProcess
 from cytobayes.models.families import Components
 

@@ -8,8 +8,8 @@ from cytobayes.inference.families.shifted import with_shifts
 from cytobayes.inference.gibbs import Mixture
 from cytobayes.inference.hierarchical import HierarchicalProcess, ReflectedMetropolis
 from cytobayes.inference.nested import Nested, NestedMixture
+from cytobayes.inference.seeding import init
 from cytobayes.inference.slice_sampler import SliceMixture
-from cytobayes.inference.start import init
 from cytobayes.inference.stick_breaking import DirichletProcess
 from cytobayes.models import MultimerPriors, Priors
 
