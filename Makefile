@@ -13,7 +13,7 @@ test: $(VENV)/.installed-test
 
 # The longest come first, so that neither worker ends alone.
 test-examples: $(VENV)/.installed-test
-	$(PYTEST) --dist load -m example tests/test_notebooks.py tests/test_manual.py tests/gating/test_samplers.py
+	$(PYTEST) --dist load --maxschedchunk 1 -m example tests/test_notebooks.py tests/test_manual.py tests/experiments/test_studies.py
 
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) -m "slow and not example"

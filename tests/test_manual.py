@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import typer.main
+from scipy.stats import beta
 
 import cytobayes as cb
 from cytobayes.cytometry import write_fcs
@@ -123,10 +124,27 @@ def prepare(page):
     return names
 
 
-# gating/test_samplers.py runs the examples of samplers.md, and checks what they give.
+def check_own_model(names):
+    """What the examples of samplers.md give."""
+    result, events = names["result"], names["events"]
+    assert list(result.counts["events"]) == pytest.approx([350, 150], abs=3)
+    found = result.counts["events"]
+    for end, level in (("low", 0.025), ("high", 0.975)):  # clusters this far apart leave only the multinomial error
+        np.testing.assert_allclose(result.counts[end], beta.ppf(level, found + 0.5, 500.5 - found), atol=0.02)
+    assert not result.convergence.converged
+    assert "approximate" in result.convergence.verdict
+    assert result.convergence.table["ess"].isna().all()
+    simulated = np.reshape(names["simulated"], (-1, 2))
+    np.testing.assert_allclose(np.quantile(simulated, [0.25, 0.9], 0), np.quantile(events, [0.25, 0.9], 0), atol=0.3)
+    assert names["mcmc"].get_samples()["rate"].shape == (1000,)
+    # A Student t is one of our families, so the saved run labels events without the model's code.
+    again = cb.load(result.save("run")).predict(events)
+    assert (again.labels["sample"] == result.labels["sample"]).mean() > 0.99
+
+
 @pytest.mark.slow
 @pytest.mark.example
-@pytest.mark.parametrize("page", [own for own in PAGES if any(examples(own)) and own != "samplers.md"])
+@pytest.mark.parametrize("page", [own for own in PAGES if any(examples(own))])
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
@@ -140,3 +158,5 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, capsys):
         assert stop.value.code == 0, f"{example}\n{capsys.readouterr().err}"
         for out in (value for flag, value in itertools.pairwise(example) if flag == "--out"):
             assert any(Path(out).rglob("*.csv")), example
+    if page == "samplers.md":
+        check_own_model(names)

@@ -71,6 +71,7 @@ def concave_data(no_data, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.example
 @pytest.mark.parametrize("name", STUDIES)
 def test_a_study_runs_at_its_quick_size(name, tmp_path, request, monkeypatch):
     if STUDIES[name].data == PUBLIC:

@@ -1,8 +1,5 @@
 """NUTS, SVI and the mode, from events to a saved run; and predictive draws from a result."""
 
-import re
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,27 +28,6 @@ def assert_exact_intervals(counts, tolerance):
     events, total = counts["events"], counts.groupby("sample")["events"].transform("sum")
     for end, level in (("low", 0.025), ("high", 0.975)):
         np.testing.assert_allclose(counts[end], beta.ppf(level, events + 0.5, total - events + 0.5), atol=tolerance)
-
-
-@pytest.mark.example
-def test_the_manual_runs(tmp_path):
-    names = {}
-    for code in re.findall(
-        r"```python\n(.*?)```", (Path(__file__).parents[2] / "docs/samplers.md").read_text("utf-8"), re.S
-    ):
-        exec(compile(code, "samplers.md", "exec"), names)
-    result, events = names["result"], names["events"]
-    assert list(result.counts["events"]) == pytest.approx([350, 150], abs=3)
-    assert_exact_intervals(result.counts, 0.02)
-    assert not result.convergence.converged
-    assert "approximate" in result.convergence.verdict
-    assert result.convergence.table["ess"].isna().all()
-    simulated = np.reshape(names["simulated"], (-1, 2))
-    np.testing.assert_allclose(np.quantile(simulated, [0.25, 0.9], 0), np.quantile(events, [0.25, 0.9], 0), atol=0.3)
-    assert names["mcmc"].get_samples()["rate"].shape == (1000,)
-    # A Student t is one of our families, so the saved run labels events without the model's code.
-    again = cb.load(result.save(tmp_path / "run")).predict(events)
-    assert (again.labels["sample"] == result.labels["sample"]).mean() > 0.99
 
 
 def test_nuts_fits_a_study():
