@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
-from ..inference.classify import EVENT_BATCH, MOST_DRAWS, Membership, log_densities, memberships
+from ..inference.classify import MOST_DRAWS, Membership, log_densities, memberships
 from ..inference.driver import Run
 from ..inference.events import CHUNK
 from ..inference.families import GaussianKernel, kernel_for
@@ -129,9 +129,10 @@ def _memberships(
 def probability_of(fit: Fit, labels: np.ndarray, values: np.ndarray, sample: np.ndarray) -> Float[np.ndarray, "n"]:
     """The probability of the population that each event has been given."""
     numbers = np.unique(np.append(0, fit.reference_population))
-    parts = _memberships(fit.kernel, fit.draws, fit.population, numbers, values, sample)
-    rows = np.split(np.searchsorted(numbers, labels), range(EVENT_BATCH, len(labels), EVENT_BATCH))
-    found = [np.take_along_axis(part.group, own[None], 0)[0] for part, own in zip(parts, rows, strict=True)]
+    rows, found = np.searchsorted(numbers, labels), []
+    for part in _memberships(fit.kernel, fit.draws, fit.population, numbers, values, sample):
+        own, rows = np.split(rows, [part.group.shape[1]])
+        found.append(np.take_along_axis(part.group, own[None], 0)[0])
     return np.minimum(np.concatenate(found), 1)
 
 

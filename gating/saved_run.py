@@ -1,9 +1,8 @@
 """Write and read the data files of a run's folder. docs/output.md gives the format."""
 
-import functools
 import json
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -67,23 +66,22 @@ def write(contents: Contents, folder: Path) -> None:
     )
 
 
-def _read_csv(path: Path, text_columns: Callable[[list[str]], list[str]], **options: Any) -> pd.DataFrame:
-    """Text stays as it was written, even if that is "NA" or nothing. Only a number can be missing."""
-    columns = list(pd.read_csv(path, nrows=0))
-    text = text_columns(columns)
-    missing = {name: [""] for name in columns if name not in text}
-    options |= {"dtype": dict.fromkeys(text, str), "keep_default_na": False, "na_values": missing}
-    return _map_text(pd.read_csv(path, **options), text, _GUARD, "")
-
-
 def _read_table(folder: Path, name: str) -> pd.DataFrame:
-    return _read_csv(folder / f"{name}.csv", functools.partial(_text_columns, name), **EXACT_FLOATS)
+    """Text stays as it was written, even if that is "NA" or nothing. Only a number can be missing."""
+    path = folder / f"{name}.csv"
+    columns = list(pd.read_csv(path, nrows=0))
+    text = _text_columns(name, columns)
+    missing = {own: [""] for own in columns if own not in text}
+    table = pd.read_csv(path, dtype=dict.fromkeys(text, str), keep_default_na=False, na_values=missing, **EXACT_FLOATS)
+    return _map_text(table, text, _GUARD, "")
 
 
 def _read_events(folder: Path, sample: str, count: int) -> pd.DataFrame:
     if sample != safe_file_name(sample):
         raise ValueError(f"{sample!r} is not a sample's name")
-    table = _read_csv(folder / "events" / f"{sample}.csv", lambda _: ["specificity"])
+    path = folder / "events" / f"{sample}.csv"
+    table = pd.read_csv(path, dtype={"specificity": str}, keep_default_na=False, na_values=[""])
+    table = _map_text(table.fillna({"specificity": ""}), ["specificity"], _GUARD, "")
     if len(table) != count:
         raise ValueError(f"events/{sample}.csv has {len(table)} rows, not {count}")
     whole = [name for name in table.columns if not name.endswith(("probability", "specificity"))]

@@ -18,7 +18,7 @@ from .families.gaussian import GaussianKernel
 from .labelling import draw_labels, event_log_weights, relative_mass
 
 MOST_DRAWS = 20
-EVENT_BATCH = 512  # a step of the climb to the peaks has few points, and pays for a whole batch
+_EVENT_BATCH = 512  # a step of the climb to the peaks has few points, and pays for a whole batch
 
 
 def _membership(
@@ -74,7 +74,7 @@ def _average(
             total.log_density.at[draw].set(log_density),
         )
 
-    zeros = Membership(*(jnp.zeros((rows, EVENT_BATCH)) for rows in (size + 1, size, len(groups))))
+    zeros = Membership(*(jnp.zeros((rows, _EVENT_BATCH)) for rows in (size + 1, size, len(groups))))
     return lax.fori_loop(0, draws, add, zeros)
 
 
@@ -100,9 +100,9 @@ def memberships(
     padded = np.arange(MOST_DRAWS) % draws  # one compiled size serves any number of draws
     tables = _tabulate(family, jax.tree.map(lambda array: np.asarray(array, dtype)[padded], components))
     fixed = jax.device_put((log_weights[padded].astype(dtype), groups[padded].astype(np.int32)))
-    for first in range(0, len(values), EVENT_BATCH):
-        count = min(EVENT_BATCH, len(values) - first)
-        rows = first + np.arange(EVENT_BATCH) % count
+    for first in range(0, len(values), _EVENT_BATCH):
+        count = min(_EVENT_BATCH, len(values) - first)
+        rows = first + np.arange(_EVENT_BATCH) % count
         chunk = Chunk(None, np.ascontiguousarray(values[rows].T, dtype), sample[rows].astype(np.int32), None)
         group, component, log_density = jax.device_get(_average(family, tables, *fixed, draws, chunk))
         yield Membership(group[:, :count], component[:, :count], log_density[:draws, :count])

@@ -29,7 +29,8 @@ def _masking(trial: Trial) -> Rows:
         events, is_target, best = simulators.masked_subtype(seed)
         table = pd.DataFrame(events, columns=pd.Index([*markers, *colours]))
         result = trial.decode(table, phenotype=markers, codes={"target": colours}, parent="b2>2 b3>2", seed=seed)
-        ordinary, coarse = (posterior_mode(events, components=own, seed=seed) for own in (64, _PAPER_COMPONENTS))
+        ordinary = posterior_mode(events, seed=seed)
+        coarse = posterior_mode(events, components=_PAPER_COMPONENTS, seed=seed)
         found = {
             "best subtype": _best_cluster(result.labels["sample"], is_target),
             "named": (result.events["sample"]["specificity"] == "target").to_numpy(),

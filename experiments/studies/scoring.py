@@ -37,7 +37,10 @@ def mean(values: Any, digits: int = 3) -> str:
 
 def with_interval(values: Any) -> str:
     """A mean and its 95% bootstrap interval, which one value does not have."""
-    return mean(values) + " ({:.3f} to {:.3f})".format(*bootstrap_interval(values)) * (len(values) > 1)
+    if len(values) == 1:
+        return mean(values)
+    low, high = bootstrap_interval(values)
+    return f"{mean(values)} ({low:.3f} to {high:.3f})"
 
 
 def tally(holds: Any) -> str:
