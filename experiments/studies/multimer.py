@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from sklearn.mixture import GaussianMixture
 
 from ...inference.posterior_mode import posterior_mode
 from .. import public_data, simulators
@@ -15,12 +16,19 @@ from .study import PUBLIC, SIMULATED, STAND_IN, Findings, Rows, Size, Study, Tri
 
 _PAPER_MASKING = {"best subtype": "133", "ordinary mixture": "completely masked"}
 _PAPER_COMPONENTS = 14  # in the best mode that its EM found
+_STARTS = {"EM from random labels": "random", "EM from k-means++": "k-means++"}
 _PAPER_ASSAYS = dict.fromkeys(("CMV", "EBV", "FLU"), "found; no count is given") | {"PSA": "68", "PSMA": "1,282"}
 
 
 def _best_cluster(labels: np.ndarray, is_target: np.ndarray) -> np.ndarray:
     """The events of the cluster that matches the target best, by F."""
     return labels == np.argmax(np.bincount(labels, is_target) / (np.bincount(labels) + is_target.sum()))
+
+
+def _plain_em(events: np.ndarray, start: str, seed: int) -> np.ndarray:
+    """Labels from as many normals as the paper's mode has, to show what the start alone does."""
+    mixture = GaussianMixture(_PAPER_COMPONENTS, init_params=start, n_init=3, tol=1e-4, max_iter=300, random_state=seed)
+    return mixture.fit_predict(events)
 
 
 def _masking(trial: Trial) -> Rows:
@@ -30,12 +38,11 @@ def _masking(trial: Trial) -> Rows:
         table = pd.DataFrame(events, columns=pd.Index([*markers, *colours]))
         result = trial.decode(table, phenotype=markers, codes={"target": colours}, parent="b2>2 b3>2", seed=seed)
         ordinary = posterior_mode(events, seed=seed)
-        coarse = posterior_mode(events, components=_PAPER_COMPONENTS, seed=seed)
         found = {
             "best subtype": _best_cluster(result.labels["sample"], is_target),
             "named": (result.events["sample"]["specificity"] == "target").to_numpy(),
             "ordinary mixture": _best_cluster(ordinary.labels, is_target),
-            f"ordinary mixture of {_PAPER_COMPONENTS}": _best_cluster(coarse.labels, is_target),
+            **{name: _best_cluster(_plain_em(events, start, seed), is_target) for name, start in _STARTS.items()},
             "true parameters": best,
         }
         for method in _PAPER_MASKING:
