@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .blas import one_blas_thread
 from .chain import TRACKED_EVENTS, Chain, SamplerError, join_draws
 from .families.gaussian import GaussianKernel
 from .gibbs import Draw
@@ -89,6 +90,7 @@ def _require_agreement(chain: Chain) -> None:
         )
 
 
+@one_blas_thread()
 def run_chains(
     mixture: Any,
     prior: Any,

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from ..models.families import Gaussian
 from ..models.priors import ModelPrior, Priors
 from . import split_merge
+from .blas import one_blas_thread
 from .cache import use_compilation_cache
 from .checks import geweke, part_statistics
 from .conditionals import family_gaps, weights_gaps
@@ -74,6 +75,7 @@ def _require_counts(**counts: tuple[Any, int]) -> None:
             raise ValueError(f"{name} is {value!r}; give a whole number of at least {least}")
 
 
+@one_blas_thread()
 def check_part(
     part: Any,
     *,
@@ -127,6 +129,7 @@ def check_part(
     return Report(name_of(part), tuple(findings), tuple(notes))
 
 
+@one_blas_thread()
 def calibrate(
     part: Any,
     *,

@@ -11,6 +11,7 @@ def pytest_configure():
     if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it does not know, and this one may go
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for what runs outside a fit; see inference/blas.py
     os.environ.setdefault("PJRT_NPROC", "16")  # the checks batch NumPyro's linear algebra; see models/linalg.py
 
 

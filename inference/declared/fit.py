@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...models.families import Components
+from ..blas import one_blas_thread
 from ..chain import MOST_SLOTS, SamplerError
 from ..driver import Progress, Run, Schedule
 from ..gibbs import Draw
@@ -69,6 +70,7 @@ def _suited(declaration: Declaration, part: Part, components: Components) -> Com
     return components if has_skew or components.skew is None else _without_skew(components)
 
 
+@one_blas_thread()
 def fit(
     declaration: Declaration,
     find_family: Callable[..., Match],

@@ -1,15 +1,13 @@
 """A flowPeaks fit: making it, changing its smoothing, and labelling events with it."""
 
 import dataclasses
-import functools
 import math
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from threadpoolctl import ThreadpoolController
 
+from ..blas import one_blas_thread
 from .axes import Axis, cluster_count, standardise, tie_variance
 from .clusters import summarise
 from .kmeans import kmeans, nearest
@@ -85,7 +83,7 @@ class FlowPeaks:
         given = {name: value for name, value in (("tol", tol), ("h", h), ("h0", h0)) if value is not None}
         fit = dataclasses.replace(self, **given)
         _check_settings(fit.tol, fit.h, fit.h0)
-        with _one_thread():
+        with one_blas_thread():
             mixture = fit._mixture()
             peaks, peak = mixture.find_peaks()
             group = mixture.merge(peaks, peak, self.level.astype(bool), fit.tol)
@@ -106,7 +104,7 @@ class FlowPeaks:
         if values.shape[1] != len(self.span):
             raise ValueError(f"the fit has {len(self.span)} channels, but these events have {values.shape[1]}")
         events, wild = standardise(values, self.middle, self.span)
-        with _one_thread():
+        with one_blas_thread():
             mixture = self._mixture()
             cluster = nearest(events, mixture.means)
             population = self.population[cluster]
@@ -122,19 +120,9 @@ class FlowPeaks:
         The fraction is v/(1 + v), for a valley of depth v in the log density between the clusters'
         peaks. So a single, average or complete linkage tree has the fit's populations as one of its cuts.
         """
-        with _one_thread():
+        with one_blas_thread():
             depth = self._mixture().valley_depths(self._standard(self.peaks))[np.ix_(self.peak, self.peak)]
         return depth / (1 + depth) + (self.population[:, None] != self.population)
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def _one_thread() -> AbstractContextManager[Any]:
-    """BLAS rounds by how it shares out a product, and one changed digit can send k-means elsewhere."""
-    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def _check_settings(tol: float, h: float, h0: float) -> None:
@@ -186,7 +174,7 @@ def fit_flowpeaks(
     # In a tiny sample of many channels, every event can be wild in one of them.
     tame = ~wild if wild.any() and not wild.all() else slice(None)
     fitted = np.ascontiguousarray(events[:, tame])
-    with _one_thread():
+    with one_blas_thread():
         size = clusters or cluster_count([axis.bins() for axis in axes], len(values))
         found = kmeans(fitted, size, np.random.default_rng(seed))
         # Events are labelled from the centres as they are stored, so that `label` agrees to the last digit.
