@@ -1,6 +1,7 @@
 """Real processes, which get killed: local workers, the sweep itself, and a Dask cluster on loopback."""
 
 import contextlib
+import functools
 import json
 import os
 import re
@@ -33,10 +34,13 @@ RESULTS = ["cell", "fit_seed", "status", "populations_found", "f", "ari"]
 def start(tubes):
     """Start a module in a process that ends with the test."""
     Path("spec.toml").write_text(SPEC)
+    listen = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a shell's background jobs ignore it
     with contextlib.ExitStack() as stack:
 
         def run(module, *arguments):
-            process = stack.enter_context(subprocess.Popen([sys.executable, "-m", module, *arguments]))
+            process = stack.enter_context(
+                subprocess.Popen([sys.executable, "-m", module, *arguments], preexec_fn=listen)
+            )
             stack.callback(process.kill)
             return process
 
