@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.mixture import GaussianMixture
 
+from ...inference.blas import one_blas_thread
 from ...inference.posterior_mode import posterior_mode
 from .. import public_data, simulators
 from ..quiet import health
@@ -25,6 +26,7 @@ def _best_cluster(labels: np.ndarray, is_target: np.ndarray) -> np.ndarray:
     return labels == np.argmax(np.bincount(labels, is_target) / (np.bincount(labels) + is_target.sum()))
 
 
+@one_blas_thread()
 def _plain_em(events: np.ndarray, start: str, seed: int) -> np.ndarray:
     """Labels from as many normals as the paper's mode has, to show what the start alone does."""
     mixture = GaussianMixture(_PAPER_COMPONENTS, init_params=start, n_init=3, tol=1e-4, max_iter=300, random_state=seed)
