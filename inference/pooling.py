@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from .chain import Chain
-from .seeding import relabel
+from .seeding import redraw_labels
 
 _LEAST_OVERLAP = 0.01  # the share of the smaller component's events that a new draw of the labels gives to the other
 _FEWEST_EVENTS = 20
@@ -34,7 +34,7 @@ def charged_fit(chain: Chain) -> float:
     """The log likelihood less the prior's charge. The labels are drawn afresh."""
     fitted = jax.device_get((chain.state.components, chain.state.counts))
     charge = chain.mixture.family.prior_charge(chain.prior.base, *fitted)
-    return float(chain.placement.hosts.summed(relabel(chain).sum(dtype=float))) - charge
+    return float(chain.placement.hosts.summed(redraw_labels(chain).sum(dtype=float))) - charge
 
 
 def pool_tiles(chain: Chain) -> bool:
@@ -48,7 +48,7 @@ def pool_tiles(chain: Chain) -> bool:
         # Spare components would catch the other tiles' events before the largest could grow over them.
         log_weights[:, [*others, *np.flatnonzero(swaps.sum(1) < 2)]] = _NO_WEIGHT
         chain.state = before._replace(weights=before.weights._replace(log_weights=log_weights))
-        relabel(chain)
+        redraw_labels(chain)
         chain.sweep(_TRIAL_SWEEPS)
         if charged_fit(chain) > to_beat:
             return True

@@ -7,7 +7,7 @@ from .chain import Chain
 from .families.shifted import ShiftedKernel, at_mean_place
 from .gibbs import State
 from .pooling import charged_fit
-from .seeding import relabel
+from .seeding import redraw_labels, slot_sizes
 
 _VACANT = 0.1  # a component has room in a sample if it holds less than this share of what it would take over
 _TRIAL_SWEEPS = 10
@@ -39,12 +39,12 @@ def realign(chain: Chain) -> int:
     if not isinstance(family, ShiftedKernel):
         return 0
 
-    for slot in np.argsort(np.asarray(chain.state.counts).sum(0), kind="stable"):
-        if not np.asarray(chain.state.counts)[:, slot].any() or not (trial := _dissolved(family, chain.state, slot)):
+    for slot in np.argsort(slot_sizes(chain), kind="stable"):
+        if not slot_sizes(chain)[slot] or not (trial := _dissolved(family, chain.state, slot)):
             continue
         to_beat, before = charged_fit(chain), chain.state
         chain.state = trial
-        relabel(chain)
+        redraw_labels(chain)
         chain.sweep(_TRIAL_SWEEPS)
         if charged_fit(chain) > to_beat:
             changes += 1

@@ -69,7 +69,7 @@ def start_from(chain: Chain, earlier: Earlier, size: int) -> None:
     weights = np.pad(earlier.weights[heaviest], spare) + 1e-12
     log_weights = np.log(weights / weights.sum()).astype(dtype)
     chain.state = init(chain.mixture, chain.prior, chain.events, components, log_weights)
-    relabel(chain)
+    redraw_labels(chain)
 
 
 def grow(chain: Chain, size: int) -> None:
@@ -112,7 +112,7 @@ def _from_groups(chain: Chain, values: np.ndarray, groups: list[np.ndarray], sca
     )
 
 
-def relabel(chain: Chain) -> np.ndarray:
+def redraw_labels(chain: Chain) -> np.ndarray:
     """Draw the per-event state afresh; return each event's log density."""
     state = chain.state
     labels, latent, log_density = restart(
@@ -125,7 +125,7 @@ def relabel(chain: Chain) -> np.ndarray:
 def seed_anomalies(chain: Chain, values: np.ndarray) -> int:
     """Put components on groups of events that the fit explains badly; return how many took hold."""
     before = chain.state
-    log_density = relabel(chain)
+    log_density = redraw_labels(chain)
     chain.state = before
     empty = np.flatnonzero(~np.asarray(before.counts).any(0))
     scale = np.asarray(before.scale, float)
@@ -146,6 +146,6 @@ def seed_anomalies(chain: Chain, values: np.ndarray) -> int:
 
     components = jax.tree.map(replaced, before.components, _from_groups(chain, values, groups, scale))
     chain.state = before._replace(components=components, weights=before.weights._replace(log_weights=log_weights))
-    relabel(chain)
+    redraw_labels(chain)
     chain.sweep(SETTLING_SWEEPS)
     return int(np.asarray(chain.state.counts)[:, slots].any(0).sum())

@@ -22,7 +22,7 @@ from .seeding import (
     Earlier,
     grow,
     plain_start,
-    relabel,
+    redraw_labels,
     seed_anomalies,
     slot_count,
     slot_sizes,
@@ -119,7 +119,7 @@ def start(chain: Chain, values: Float[np.ndarray, "n d"], slots: Slots, earlier:
 
 
 def _carry_over(chain: Chain) -> None:
-    relabel(chain)
+    redraw_labels(chain)
 
 
 def _make_room(chain: Chain, most: int) -> bool:

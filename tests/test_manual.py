@@ -11,12 +11,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import typer.main
-from scipy.stats import beta
 
 import cytobayes as cb
 from cytobayes.cytometry import write_fcs
 from cytobayes.experiments import write_assay, write_study
 from cytobayes.gating.cli import app, main
+
+from .intervals import assert_exact_intervals
 
 ROOT = Path(__file__).parents[1]
 PAGES = {own.name: own for own in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
@@ -128,9 +129,7 @@ def check_own_model(names):
     """What the examples of samplers.md give."""
     result, events = names["result"], names["events"]
     assert list(result.counts["events"]) == pytest.approx([350, 150], abs=3)
-    found = result.counts["events"]
-    for end, level in (("low", 0.025), ("high", 0.975)):  # clusters this far apart leave only the multinomial error
-        np.testing.assert_allclose(result.counts[end], beta.ppf(level, found + 0.5, 500.5 - found), atol=0.02)
+    assert_exact_intervals(result.counts, 0.02)
     assert not result.convergence.converged
     assert "approximate" in result.convergence.verdict
     assert result.convergence.table["ess"].isna().all()

@@ -8,11 +8,12 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpyro.infer import Predictive
-from scipy.stats import beta
 
 import cytobayes as cb
 from cytobayes.inference.declared import ConventionError, posterior_sites
 from cytobayes.models import Gaussian, hierarchical_mixture, multimer_mixture
+
+from ..intervals import assert_exact_intervals
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")]
 CENTRES, UNITS = np.array([[100, 0], [160, 2], [120, 14]]), np.array([10, 2])
@@ -21,13 +22,6 @@ CENTRES, UNITS = np.array([[100, 0], [160, 2], [120, 14]]), np.array([10, 2])
 def clusters(seed, counts):
     truth = np.repeat(np.arange(3), counts)
     return CENTRES[truth] + 0.7 * UNITS * np.random.default_rng(seed).normal(size=(len(truth), 2)), truth + 1
-
-
-def assert_exact_intervals(counts, tolerance):
-    """Clusters this far apart leave only the multinomial error."""
-    events, total = counts["events"], counts.groupby("sample")["events"].transform("sum")
-    for end, level in (("low", 0.025), ("high", 0.975)):
-        np.testing.assert_allclose(counts[end], beta.ppf(level, events + 0.5, total - events + 0.5), atol=tolerance)
 
 
 def test_nuts_fits_a_study():
