@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cytobayes.cytometry import CytobayesWarning, InputError, Sample, read
     from cytobayes.experiments.sweeps.runner import sweep
-    from cytobayes.gating.cluster import join_hosts
     from cytobayes.gating.decode import decode
+    from cytobayes.gating.distributed.cluster import join_hosts
     from cytobayes.gating.estimator import GatingMixture
     from cytobayes.gating.gate import gate
     from cytobayes.gating.result import Result, load
-    from cytobayes.inference.chain import SamplerError
-    from cytobayes.inference.posterior_mode import posterior_mode
+    from cytobayes.inference.em import posterior_mode
+    from cytobayes.inference.mcmc.chain import SamplerError
     from cytobayes.models import MultimerPriors, Priors
 
 __all__ = [
@@ -48,12 +48,12 @@ _HOMES = {
     "Priors": "models",
     "Result": "gating.result",
     "Sample": "cytometry",
-    "SamplerError": "inference.chain",
+    "SamplerError": "inference.mcmc.chain",
     "decode": "gating.decode",
     "gate": "gating.gate",
-    "join_hosts": "gating.cluster",
+    "join_hosts": "gating.distributed.cluster",
     "load": "gating.result",
-    "posterior_mode": "inference.posterior_mode",
+    "posterior_mode": "inference.em",
     "read": "cytometry",
     "sweep": "experiments.sweeps.runner",
 }

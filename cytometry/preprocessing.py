@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .compensation import Matrix
 from .errors import InputError
 from .names import describe_miss, find, listing
-from .spillover import Matrix
 from .transforms import Arcsinh, Linear, Logicle, Transform
 
 _KINDS = {"linear": Linear, "arcsinh": Arcsinh, "logicle": Logicle}

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .recording import Recording
+from .raw_events import Recording
 
 _LEAST_COMMON = 500
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Int
 from optax.assignment import hungarian_algorithm
 
-from ..inference.chain import TRACKED_EVENTS
-from ..inference.gibbs import Draw
+from ..inference.kernels.blocked_gibbs import Draw
+from ..inference.mcmc.chain import TRACKED_EVENTS
 
 _BATCH = 50
 

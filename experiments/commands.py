@@ -12,8 +12,8 @@ from typing import Annotated, Any
 import typer
 
 from ..cytometry.errors import InputError
-from ..gating.console import say, show_result, show_table
-from ..gating.folders import check_free
+from ..gating.cli.console import say, show_result, show_table
+from ..gating.storage.folders import check_free
 
 
 def _look_up(kind: str, name: str, known: Mapping[str, Any]) -> Any:
@@ -89,7 +89,7 @@ def benchmark(
     """Measure speed and memory, each beside a baseline from the same run. Keep the machine quiet."""
     import jax
 
-    from ..gating.devices import choose_devices, name_of
+    from ..gating.distributed.devices import choose_devices, name_of
     from ..inference.cache import use_compilation_cache
     from .benchmarks.catalogue import BENCHMARKS
     from .benchmarks.records import as_line, measured

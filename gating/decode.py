@@ -8,29 +8,33 @@ from typing import Any, cast
 import numpy as np
 
 from ..cytometry import InputError, read_study
-from ..cytometry.codes import read_codes
-from ..cytometry.study import as_names
-from ..diagnostics.decoding import decode_events
-from ..diagnostics.subtypes import interpret_nested
+from ..cytometry.metadata.codes import read_codes
+from ..cytometry.study.study import as_names
 from ..inference.cache import use_compilation_cache
-from ..inference.driver import Schedule, run_chains
-from ..inference.hosts import Hosts
-from ..inference.levels import find_levels
-from ..inference.nested import NestedMixture
-from ..inference.nested_start import AnchorStart
-from ..inference.scaling import fit_scaling
+from ..inference.events.hosts import Hosts
+from ..inference.events.standardize import fit_scaling
+from ..inference.initialization.multimer import AnchorStart
+from ..inference.initialization.thresholds import find_levels
+from ..inference.kernels.multimer import NestedMixture
+from ..inference.mcmc.driver import Schedule, run_chains
 from ..models.multimer_priors import MultimerPriors
-from . import decode_plan, decode_tables, gradient_fitting, record, sharing
-from . import parent as parents
-from .annotated import KEY, annotate, check_key
-from .checkpoints import Checkpoints
-from .fitting import check_events, standardize
-from .gathering import gather_decoded, result_of
-from .prior_files import as_priors
+from ..populations.decoding import decode_events
+from ..populations.multimer import interpret_nested
+from .anndata_output import KEY, annotate, check_key
+from .distributed import agreement as sharing
+from .fitting import gradient as gradient_fitting
+from .fitting import multimer as decode_plan
+from .fitting import multimer_tables as decode_tables
+from .fitting import parent_gate as parents
+from .fitting.gathering import gather_decoded, result_of
+from .fitting.mixture import check_events, standardize
+from .options.prior_files import as_priors
+from .options.settings import CHECKPOINT_SECONDS, MIN_EVENTS, MIN_FREQUENCY, Settings
 from .progress import progress_bar, warn
 from .result import Result
-from .settings import CHECKPOINT_SECONDS, MIN_EVENTS, MIN_FREQUENCY, Settings
-from .tubes import gateable
+from .run import provenance as record
+from .run.study_events import gateable
+from .storage.checkpoints import Checkpoints
 
 _RECORDED = ("sampler", "variants", "components", "chains", "warmup", "draws", "thin", "seed")
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from ..cytometry import InputError, Preprocessing, Study
 from ..cytometry.names import find, listing
-from ..cytometry.overrides import Choice, parse_overrides
+from ..cytometry.study.overrides import Choice, parse_overrides
 from ..cytometry.transforms import Arcsinh, Linear
-from ..diagnostics.posterior import Fit
-from .contents import Contents
-from .part_files import source_of
+from ..populations.mixture import Fit
+from .options.loading import source_of
+from .options.settings import Settings
 from .result import Result, open_run
-from .settings import Settings
-from .tubes import Tubes
+from .run.run_data import Contents
+from .run.study_events import Tubes
 
 _FARTHEST_MEDIAN = 10  # in the earlier run's standard deviations
 _MOST_STRETCH = 10

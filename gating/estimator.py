@@ -14,12 +14,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..cytometry import InputError, Sample, read
 from ..cytometry.names import name_channels
-from ..diagnostics.posterior import spread_over_chains
-from ..inference.classify import Membership, memberships
-from ..inference.scaling import Scaling
+from ..inference.events.standardize import Scaling
+from ..inference.predictive.responsibilities import Membership, memberships
 from ..models.families import FAMILIES, Components
+from ..populations.mixture import spread_over_chains
 from .gate import gate
-from .settings import Settings
+from .options.settings import Settings
 
 _NO_WEIGHT = -1e30
 

@@ -6,23 +6,28 @@ from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 from ..cytometry import InputError, read_study
-from ..cytometry.study import as_names
+from ..cytometry.study.study import as_names
 from ..inference.cache import use_compilation_cache
-from ..inference.hosts import Hosts
+from ..inference.events.hosts import Hosts
 from ..models import Priors
-from . import earlier_runs, gradient_fitting, peak_fitting, record, regroup, sharing, variants
-from .annotated import KEY, annotate, check_key
-from .assembly import assemble, parts_of
-from .checkpoints import Checkpoints
-from .fitting import Outcome, Plan, carry_out, check_events, on_scale_of, plan
-from .gathering import gather, result_of
-from .nesting import Parent
-from .prior_files import as_priors
+from . import earlier_runs, regroup
+from .anndata_output import KEY, annotate, check_key
+from .distributed import agreement as sharing
+from .fitting import flowpeaks as peak_fitting
+from .fitting import gradient as gradient_fitting
+from .fitting.assembly import assemble, parts_of
+from .fitting.gathering import gather, result_of
+from .fitting.mixture import Outcome, Plan, carry_out, check_events, on_scale_of, plan
+from .options import variants
+from .options.compatibility import check_shifts
+from .options.prior_files import as_priors
+from .options.settings import CHECKPOINT_SECONDS, Settings
 from .progress import progress_bar, warn
 from .result import Result, open_run
-from .settings import CHECKPOINT_SECONDS, Settings
-from .shifts import check_shifts
-from .tubes import Tubes, gateable
+from .run import provenance as record
+from .run.parent_run import Parent
+from .run.study_events import Tubes, gateable
+from .storage.checkpoints import Checkpoints
 
 
 def gate(

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 
 from ..cytometry import read_study
-from ..diagnostics.posterior import Assignment, Fit, assign
-from ..diagnostics.projection import project
 from ..inference.cache import use_compilation_cache
 from ..models import Priors
-from . import peak_fitting, record, tables
-from .contents import Contents
-from .fitting import Outcome, scan, standard_prior, standardize
-from .nesting import Parent
-from .settings import Settings
-from .tubes import Tubes, gateable, origin_of
+from ..populations.mixture import Assignment, Fit, assign
+from ..populations.new_samples import project
+from .fitting import flowpeaks as peak_fitting
+from .fitting.mixture import Outcome, scan, standard_prior, standardize
+from .options.settings import Settings
+from .run import provenance as record
+from .run import tables
+from .run.parent_run import Parent
+from .run.run_data import Contents
+from .run.study_events import Tubes, gateable, origin_of
 
 _NOTABLE_SHARE = 1e-3  # ten times the share of the fitted events that count as unexplained
 _NOTABLE_EVENTS = 5

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from ..cytometry import CytobayesWarning
-from ..inference import driver
+from ..inference.mcmc import driver
 
 
 @contextlib.contextmanager

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..cytometry import InputError
-from ..diagnostics.posterior import Assignment, Fit, probability_of
-from ..diagnostics.tree import Tree
 from ..inference.cache import use_compilation_cache
-from . import peak_fitting
-from .assembly import assemble, parts_of
-from .contents import Contents
-from .fitting import Outcome, sample_frequency, standardize
-from .settings import Settings
-from .tubes import Tubes
+from ..populations.merge_tree import Tree
+from ..populations.mixture import Assignment, Fit, probability_of
+from .fitting import flowpeaks as peak_fitting
+from .fitting.assembly import assemble, parts_of
+from .fitting.mixture import Outcome, sample_frequency, standardize
+from .options.settings import Settings
+from .run.run_data import Contents
+from .run.study_events import Tubes
 
 
 def tree_of(fit: Any) -> Tree:

@@ -13,14 +13,17 @@ import pandas as pd
 from ..cytometry import InputError, read_recorded
 from ..diagnostics.arviz_adapter import inference_data
 from ..diagnostics.convergence import Convergence
-from . import arviz_groups, display, fcs_copies, folders, saved_run, scoring
-from .annotated import KEY, annotate, check_key
-from .contents import Contents
-from .nesting import Parent
+from . import score as scoring
+from .anndata_output import KEY, annotate, check_key
 from .predict import predict
 from .progress import warn
 from .regroup import regroup
-from .tubes import Tubes
+from .report import html as display
+from .run.parent_run import Parent
+from .run.run_data import Contents
+from .run.study_events import Tubes
+from .storage import arviz_export as arviz_groups
+from .storage import fcs_copies, folders, saved_run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -111,7 +114,7 @@ class Result:
             channels: A pair for "scatter", "samples" and "peaks"; one for "relabeling"; any for "predictive".
             sample: Show only this sample in "traces", "gelman-rubin", "relabeling" or "predictive".
         """
-        from . import plots  # Matplotlib is slow to import
+        from .report import plots  # Matplotlib is slow to import
 
         return plots.draw(self._contents, self._events, kind, channels, sample)
 
@@ -185,7 +188,7 @@ class Result:
 
         `write_fcs` adds a copy of each input file with each event's population and probability.
         """
-        from . import report
+        from .report import page as report
 
         record = self._contents.record
         with folders.staged(Path(folder), last=saved_run.RECORD) as stage:

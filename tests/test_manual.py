@@ -15,7 +15,7 @@ import typer.main
 import cytobayes as cb
 from cytobayes.cytometry import write_fcs
 from cytobayes.experiments import write_assay, write_study
-from cytobayes.gating.cli import app, main
+from cytobayes.gating.cli.app import app, main
 
 from .intervals import assert_exact_intervals
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...cytometry import read, write_fcs
-from ...gating import report
+from ...gating.report import page as report
 from .measuring import ROUNDS, Figure, in_new_process, peak_gigabytes, time_of
 from .mock_runs import mock_run
 

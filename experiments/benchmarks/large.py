@@ -10,9 +10,9 @@ import numpy as np
 
 from ...inference.cache import use_compilation_cache
 from ...inference.families import SkewTKernel
-from ...inference.gibbs import Mixture
-from ...inference.seeding import start_from_labels
-from ...inference.stick_breaking import DirichletProcess
+from ...inference.initialization.seeding import start_from_labels
+from ...inference.kernels.blocked_gibbs import Mixture
+from ...inference.weights.dirichlet_process import DirichletProcess
 from .. import simulators
 from .measuring import SWEEPS, Figure, in_new_process, peak_gigabytes
 from .timed_chains import unstarted_chain

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...gating.devices import choose_devices, name_of
-from ...inference.chain import BLOCK, Chain
+from ...gating.distributed.devices import choose_devices, name_of
+from ...inference.mcmc.chain import BLOCK, Chain
 
 _FLOOR_ROWS = 2000
 SWEEPS = 25

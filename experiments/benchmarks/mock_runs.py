@@ -9,11 +9,12 @@ import pandas as pd
 
 from ...cytometry import read_study
 from ...diagnostics.convergence import diagnose, judge
-from ...diagnostics.posterior import Assignment
-from ...gating import record, tables
-from ...gating.contents import Contents
-from ...gating.settings import Settings
-from ...gating.tubes import Tubes, describe_inputs
+from ...gating.options.settings import Settings
+from ...gating.run import provenance as record
+from ...gating.run import tables
+from ...gating.run.run_data import Contents
+from ...gating.run.study_events import Tubes, describe_inputs
+from ...populations.mixture import Assignment
 
 _MARKERS = ("CD3", "CD4", "CD8", "CD19", "CD14", "CD56", "CD45RA", "CCR7", "HLA-DR", "CD38", "CD25", "CD127")
 _RAREST = 1 / 300  # Of the commonest population.

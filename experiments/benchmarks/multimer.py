@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...inference.cache import use_compilation_cache
-from ...inference.chain import BLOCK, Chain
-from ...inference.events import pack
-from ...inference.levels import find_levels
-from ...inference.nested import NestedMixture
-from ...inference.nested_start import AnchorStart
-from ...inference.seeding import plain_start
+from ...inference.events.chunks import pack
+from ...inference.initialization.multimer import AnchorStart
+from ...inference.initialization.seeding import plain_start
+from ...inference.initialization.thresholds import find_levels
+from ...inference.kernels.multimer import NestedMixture
+from ...inference.mcmc.chain import BLOCK, Chain
 from ...models import MultimerPriors
 from .. import simulators
 from .measuring import ROUNDS, Figure, floor_timer, in_new_process, peak_gigabytes, time_of

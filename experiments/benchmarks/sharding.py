@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ...gating.devices import choose_devices, place
-from ...inference import split_merge
+from ...gating.distributed.devices import choose_devices, place
 from ...inference.cache import use_compilation_cache
-from ...inference.chain import Chain
-from ...inference.shards import WHOLE, shardable
+from ...inference.events.sharding import WHOLE, shardable
+from ...inference.kernels import split_merge
+from ...inference.mcmc.chain import Chain
 from ...models import SkewT
 from .. import simulators
 from .measuring import ROUNDS, Figure, in_new_process, sweep_seconds

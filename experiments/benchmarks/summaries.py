@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ...diagnostics.memory import learn
 from ...diagnostics.partitions import best_partition
-from ...gating.settings import Settings
+from ...gating.options.settings import Settings
+from ...populations.sequential import learn
 from .. import simulators
 from ..quiet import quiet_gate
 from .measuring import Figure, in_new_process, peak_gigabytes, time_of

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.mixture import GaussianMixture
 
 from ...inference.cache import use_compilation_cache
-from ...inference.chain import Chain
+from ...inference.mcmc.chain import Chain
 from ...models import Gaussian, SkewT
 from .. import simulators
 from .measuring import ROUNDS, Figure, floor_timer, in_new_process, peak_gigabytes, sweep_seconds, time_of

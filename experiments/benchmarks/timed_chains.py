@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...inference.chain import Chain
+from ...inference.events.placement import DEFAULT_DEVICE, Placement
 from ...inference.families import kernel_for
-from ...inference.gibbs import Mixture
-from ...inference.hierarchical import HierarchicalProcess
-from ...inference.placement import DEFAULT_DEVICE, Placement
-from ...inference.seeding import plain_start
-from ...inference.start import Search
-from ...inference.stick_breaking import DirichletProcess
+from ...inference.initialization.search import Search
+from ...inference.initialization.seeding import plain_start
+from ...inference.kernels.blocked_gibbs import Mixture
+from ...inference.mcmc.chain import Chain
+from ...inference.weights.dirichlet_process import DirichletProcess
+from ...inference.weights.hierarchical import HierarchicalProcess
 from ...models import Priors
 from .measuring import sweep_seconds
 

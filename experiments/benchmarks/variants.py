@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...cytometry import CytobayesWarning
-from ...gating.part_files import load_part
+from ...gating.options.loading import load_part
 from ...inference import PitmanYor
-from ...inference.custom_weights import weights_kernel
-from ...inference.stick_breaking import DirichletProcess
+from ...inference.weights.custom import weights_kernel
+from ...inference.weights.dirichlet_process import DirichletProcess
 from ...models import SkewT
 from .. import simulators
 from .measuring import ROUNDS, Figure, sweep_seconds

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
-from ...diagnostics.figures import PngFigure, colours, grid
+from ...plotting.style import PngFigure, colours, grid
 
 _MOST_POINTS = 4000  # of each population, so that the rare ones stay whole
 _DASHES = ("--", ":", "-.")

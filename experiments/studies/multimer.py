@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from sklearn.mixture import GaussianMixture
 
-from ...inference.blas import one_blas_thread
-from ...inference.posterior_mode import posterior_mode
+from ...inference.em import posterior_mode
+from ...inference.runtime import one_blas_thread
 from .. import public_data, simulators
 from ..quiet import health
 from .charts import Chart

@@ -10,8 +10,9 @@ from typing import Any
 import pandas as pd
 
 from ...cytometry import InputError
-from ...gating import folders, record
-from ...gating.console import say, show_table
+from ...gating.cli.console import say, show_table
+from ...gating.run import provenance as record
+from ...gating.storage import folders
 from ..public_data import MissingData
 from .charts import draw
 from .scoring import tally

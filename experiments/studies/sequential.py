@@ -8,16 +8,16 @@ from scipy.special import entr
 
 from ...diagnostics import limited_f, score_labels
 from ...diagnostics.convergence import gelman_rubin_path
-from ...diagnostics.memory import learn
-from ...gating.fitting import standard_prior
-from ...gating.settings import Settings
-from ...inference.chain import Chain
-from ...inference.classify import log_densities
-from ...inference.events import pack
-from ...inference.gibbs import Mixture
-from ...inference.seeding import start_from_labels
-from ...inference.stick_breaking import DirichletProcess
+from ...gating.fitting.mixture import standard_prior
+from ...gating.options.settings import Settings
+from ...inference.events.chunks import pack
+from ...inference.initialization.seeding import start_from_labels
+from ...inference.kernels.blocked_gibbs import Mixture
+from ...inference.mcmc.chain import Chain
+from ...inference.predictive.responsibilities import log_densities
+from ...inference.weights.dirichlet_process import DirichletProcess
 from ...models import Priors
+from ...populations.sequential import learn
 from .. import public_data, simulators
 from ..quiet import health
 from .charts import Chart

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ...cytometry import InputError, read_study
-from ...cytometry.sources import load
-from ...gating.part_files import load_part
-from ...gating.prior_files import as_priors
-from ...gating.settings import CHOICES, Settings
+from ...cytometry.readers.dispatch import load
+from ...gating.options.loading import load_part
+from ...gating.options.prior_files import as_priors
+from ...gating.options.settings import CHOICES, Settings
 from ...models import Priors
 from .fingerprints import forget_old_code
 from .fitting import inputs_of

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ...gating.console import say, show_table
+from ...gating.cli.console import say, show_table
 
 
 def sweep(

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...cytometry import InputError
-from ...cytometry.files import list_folder, natural_order
+from ...cytometry.metadata.sample_sheet import read_sheet
 from ...cytometry.names import sample_name
-from ...cytometry.sheet import read_sheet
+from ...cytometry.readers.files import list_folder, natural_order
 from .. import simulators
 from .spec import Options, Spec, as_list, options_of, require_known
 

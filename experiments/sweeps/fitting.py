@@ -18,13 +18,13 @@ import pandas as pd
 
 from ...cytometry import CytobayesWarning, InputError
 from ...cytometry.names import find
-from ...cytometry.parts import column_values
-from ...cytometry.sources import load
-from ...cytometry.study import as_names
+from ...cytometry.readers.dispatch import load
+from ...cytometry.study.parts import column_values
+from ...cytometry.study.study import as_names
 from ...gating.gate import gate
-from ...gating.part_files import load_part
+from ...gating.options.loading import load_part
 from ...gating.result import Result
-from ...inference.chain import SamplerError
+from ...inference.mcmc.chain import SamplerError
 from .data import simulate
 from .fingerprints import checksum, forget_old_code
 from .grid import VARIANT_OPTIONS

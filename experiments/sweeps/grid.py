@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...cytometry import InputError
-from ...gating.settings import PEAK_OPTIONS, SAMPLER_OPTIONS
+from ...gating.options.settings import PEAK_OPTIONS, SAMPLER_OPTIONS
 from .data import Data, locate, read_data
 from .fingerprints import checksum, code_of, digest, files_of
 from .spec import DEFAULTS, MOST_CELLS, PATH_OPTIONS, PRIORS, Options, Spec

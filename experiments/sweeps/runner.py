@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from ...cytometry import InputError
-from ...gating.console import printable
+from ...gating.cli.console import printable
 from . import checks, cluster, local
 from .folder import Folder
 from .grid import Cell, cells_of

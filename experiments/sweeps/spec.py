@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...cytometry import InputError
-from ...cytometry.text_encoding import to_utf8
+from ...cytometry.readers.text_encoding import to_utf8
 from ...gating.gate import gate
-from ...gating.prior_files import as_priors
-from ...gating.settings import Settings
+from ...gating.options.prior_files import as_priors
+from ...gating.options.settings import Settings
 from ...models import Priors
 
 MOST_CELLS = 10_000

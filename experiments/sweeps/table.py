@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ...diagnostics.scores import Scores
-from ...gating.saved_run import FORMULA
+from ...gating.storage.saved_run import FORMULA
 from .grid import Cell, default_of, foreign_to
 
 _OUTCOME = {

@@ -12,7 +12,7 @@ from numpyro.primitives import Messenger
 
 from ...models.distributions import log_diagonal
 from ...models.linalg import invert_tril
-from ..conjugate import matmul
+from ..numerics.niw import matmul
 
 LEAST_WEIGHT = 1e-30  # what a model is handed in place of less, so that its logarithms have gradients
 _STRETCH_FROM = 8.0

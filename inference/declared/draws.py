@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..allocation import count_labels
-from ..driver import Progress
-from ..events import Chunk, Events, pack, pass_over, stored
+from ..events.categorical import draw_labels, event_log_weights, relative_mass
+from ..events.chunks import Chunk, Events, pack, pass_over, stored
 from ..families import kernel_for
-from ..gibbs import Draw
-from ..labelling import draw_labels, event_log_weights, relative_mass
-from ..nested import Nested, label_masses
+from ..kernels.allocation import count_labels
+from ..kernels.blocked_gibbs import Draw
+from ..kernels.multimer import Nested, label_masses
+from ..mcmc.driver import Progress
 from .convention import COMPONENT_SITES, Declaration, Part, saved_name
-from .family import Match
+from .family_matching import Match
 
 
 def _scale(part: Part, values: Mapping[str, Any], fallback: Any) -> tuple[Any, bool]:

@@ -11,17 +11,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...models.families import Components
-from ..blas import one_blas_thread
-from ..chain import MOST_SLOTS, SamplerError
-from ..driver import Progress, Run, Schedule
-from ..gibbs import Draw
-from ..nested import Nested
+from ..kernels.blocked_gibbs import Draw
+from ..kernels.multimer import Nested
+from ..mcmc.chain import MOST_SLOTS, SamplerError
+from ..mcmc.driver import Progress, Run, Schedule
+from ..runtime import one_blas_thread
 from . import draws as engine_draws
 from .convention import Declaration, Part
 from .density import BATCH, Batches, in_batches, site_values
-from .family import Match
+from .family_matching import Match
+from .preconditioning import Aim, Frame, frames
 from .samplers import SAMPLERS, Job
-from .starting import Aim, Frame, frames
 
 _LEAST_EVENTS = 3  # in a component of the search that is started from
 _SPARE = 4

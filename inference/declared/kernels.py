@@ -9,7 +9,7 @@ from jaxtyping import Array
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from .composed import Composed, GibbsState
+from .nuts_within_gibbs import Composed, GibbsState
 
 
 def gibbs_algorithm(model: Callable[..., Any], *arguments: Any, warmup: int = 200, **options: Any) -> Any:

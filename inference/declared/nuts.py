@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..pair import either
+from ..kernels.split_merge_proposal import either
 
 MOST_DOUBLINGS = 8
 _TARGET_ACCEPTANCE = 0.9

@@ -14,14 +14,14 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from ..chain import SamplerError
-from ..driver import Progress, Schedule
-from ..pair import either
+from ..kernels.split_merge_proposal import either
+from ..mcmc.chain import SamplerError
+from ..mcmc.driver import Progress, Schedule
 from ..threads import chains_at_once
 from . import nuts
 from .convention import Declaration
 from .density import Batches
-from .starting import Frame, framed_log_posterior
+from .preconditioning import Frame, framed_log_posterior
 
 STEPS_PER_SWEEP = 10  # of an optimiser, for each sweep of warm-up that is asked for
 _LEARNING_RATE = 0.1

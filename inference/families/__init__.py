@@ -3,10 +3,10 @@
 import copy
 from typing import Any
 
-from ..identity import fingerprint
-from ..parts import Family
+from ..interfaces import Family
+from ..numerics.fingerprint import fingerprint
 from .custom import CustomKernel
-from .declared import DeclaredKernel
+from .density_only import DeclaredKernel
 from .gaussian import GaussianKernel
 from .skew_normal import SkewNormalKernel
 from .skew_t import SkewTKernel

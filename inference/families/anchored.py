@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, Int
 from ...models.anchors import AnchoredBase, AnchoredGaussian
 from ...models.families import Components, Gaussian
 from ...models.linalg import invert_tril
-from .. import conjugate, variates
-from ..conjugate import Regression, matmul
+from ..numerics import niw as conjugate
+from ..numerics import random as variates
+from ..numerics.niw import Regression, matmul
 from .gaussian import GaussianKernel, Summary
 
 

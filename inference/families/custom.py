@@ -15,13 +15,14 @@ from jaxtyping import Array, Float
 from ...models.families import Components
 from ...models.linalg import invert_tril
 from ...models.priors import BaseMeasure
-from .. import sites, variates
-from ..by_label import own_distances, pick, sum_by_label, sum_products
-from ..conjugate import Regression, matmul
-from ..events import Chunk, Events, add_rows, part_of, pass_over, products
-from ..parts import INHERITED, defines
-from . import parameters
-from .declared import DeclaredKernel, as_tables, from_tables
+from ..events.by_label import own_distances, pick, sum_by_label, sum_products
+from ..events.chunks import Chunk, Events, add_rows, part_of, pass_over, products
+from ..interfaces import INHERITED, defines
+from ..numerics import random as variates
+from ..numerics import sites
+from ..numerics.niw import Regression, matmul
+from . import custom_sites as parameters
+from .density_only import DeclaredKernel, as_tables, from_tables
 from .gaussian import (
     MOST_CANCELLATION,
     GaussianKernel,

@@ -13,10 +13,11 @@ from ...models.families import Components, Gaussian
 from ...models.linalg import invert_tril
 from ...models.priors import BaseMeasure
 from ...models.special import LOG_TWO_PI
-from .. import conjugate, learned
-from ..by_label import pick, sum_products
-from ..conjugate import Regression, matmul
-from ..events import Chunk, Events, add_rows, products
+from ..events.by_label import pick, sum_products
+from ..events.chunks import Chunk, Events, add_rows, products
+from ..numerics import niw as conjugate
+from ..numerics.niw import Regression, matmul
+from . import learned_prior as learned
 
 MOST_CANCELLATION = 1e5  # float32 then leaves an error of about 0.005 in a squared distance
 

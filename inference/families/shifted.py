@@ -16,10 +16,10 @@ from scipy.special import xlogy
 from ...models.families import Components
 from ...models.linalg import invert_tril
 from ...models.priors import BaseMeasure
-from .. import conjugate
-from ..by_label import pick, sum_by_label
-from ..conjugate import NormalInverseWishart, Regression, matmul
-from ..events import Chunk, add_rows
+from ..events.by_label import pick, sum_by_label
+from ..events.chunks import Chunk, add_rows
+from ..numerics import niw as conjugate
+from ..numerics.niw import NormalInverseWishart, Regression, matmul
 from .gaussian import GaussianKernel, with_one
 from .skew_normal import SkewNormalKernel
 from .skew_t import SkewTKernel

@@ -11,11 +11,11 @@ from ...models.distributions import log_diagonal
 from ...models.families import Components, Gaussian, SkewNormal
 from ...models.linalg import invert_tril
 from ...models.special import LOG_TWO_PI
-from .. import variates
-from ..by_label import pick
-from ..conjugate import guarded_cholesky, matmul
-from ..events import add_rows, stored
-from ..normal_cdf import split_normal_cdf
+from ..events.by_label import pick
+from ..events.chunks import add_rows, stored
+from ..numerics import random as variates
+from ..numerics.niw import guarded_cholesky, matmul
+from ..numerics.normal_cdf import split_normal_cdf
 from .gaussian import GaussianKernel, Score, quadratic_coefficients, with_one
 
 _HALF_NORMAL_MEAN = math.sqrt(2 / math.pi)

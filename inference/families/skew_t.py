@@ -10,17 +10,11 @@ from jaxtyping import Array, Float
 
 from ...models.families import Components, Gaussian, SkewT, dof_prior
 from ...models.priors import BaseMeasure
-from ...models.special import (
-    LOG_TWO_PI,
-    log_gamma_excess,
-    stirling_remainder,
-    student_deviate,
-    student_log_cdf,
-)
-from .. import variates
-from ..by_label import own_distances, pick
-from ..events import Chunk, Events, part_of, pass_over, stored
-from ..normal_cdf import log1p, split_normal_cdf, student_to_normal
+from ...models.special import LOG_TWO_PI, log_gamma_excess, stirling_remainder, student_deviate, student_log_cdf
+from ..events.by_label import own_distances, pick
+from ..events.chunks import Chunk, Events, part_of, pass_over, stored
+from ..numerics import random as variates
+from ..numerics.normal_cdf import log1p, split_normal_cdf, student_to_normal
 from .gaussian import MOST_CANCELLATION, Held, Score, Summary, cancellation
 from .skew_normal import SkewNormalKernel, draw_shift, own_tables, regression_rows, shift_conditional
 

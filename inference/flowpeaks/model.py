@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..blas import one_blas_thread
+from ..runtime import one_blas_thread
 from .axes import Axis, cluster_count, standardise, tie_variance
 from .clusters import summarise
 from .kmeans import kmeans, nearest

@@ -5,7 +5,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
-from ..normal_mixture import NormalMixture
+from ..numerics.normal_mixture import NormalMixture
 from .clusters import neighbours
 from .kmeans import nearest
 

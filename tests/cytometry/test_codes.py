@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from cytobayes.cytometry import InputError, limits
-from cytobayes.cytometry.codes import read_codes
+from cytobayes.cytometry.metadata.codes import read_codes
 
 CLEAN = "name,PE,APC,BV421\nCMV µ,1,1,0\nEBV,1,0,1\n"
 FRAME = pd.DataFrame({"name": ["CMV µ", "EBV"], "PE": [1, 1], "APC": [1, 0], "BV421": [0, 1]})

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cytobayes.cytometry import InputError, read, read_column, read_study
-from cytobayes.cytometry.fcs_text import parse_keywords
+from cytobayes.cytometry.fcs.text import parse_keywords
 
 ROWS = np.array([[1.0, 20], [3, 40], [5, 60]])
 SHORTS = {"$DATATYPE": "I", "$P1B": 16, "$P2B": 16, "$P1R": 1024, "$P2R": 1024}

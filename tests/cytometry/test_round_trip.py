@@ -12,11 +12,11 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
 from cytobayes.cytometry import InputError, read, read_study, write_fcs
-from cytobayes.cytometry.codes import read_codes
-from cytobayes.cytometry.fcs import choose_data_set
-from cytobayes.cytometry.fcs_copy import Parameter, from_data_set, write_copy
-from cytobayes.cytometry.sheet import read_sheet
-from cytobayes.cytometry.spillover_table import as_matrix
+from cytobayes.cytometry.fcs.annotated_copy import Parameter, from_data_set, write_copy
+from cytobayes.cytometry.fcs.reader import choose_data_set
+from cytobayes.cytometry.metadata.codes import read_codes
+from cytobayes.cytometry.metadata.sample_sheet import read_sheet
+from cytobayes.cytometry.metadata.spillover_table import as_matrix
 
 seeded = settings(max_examples=40, derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck)
 shapes = st.tuples(st.integers(1, 6), st.integers(2, 4))

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cytobayes.cytometry import InputError, describe_sample, fcs, read_study
+from cytobayes.cytometry import InputError, describe_sample, read_study
+from cytobayes.cytometry.fcs import reader as fcs
 from cytobayes.cytometry.shares import Share
 
 

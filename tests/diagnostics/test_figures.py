@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from cytobayes.diagnostics.figures import grid, mark_channel
+from cytobayes.plotting.style import grid, mark_channel
 
 
 @pytest.mark.parametrize("top", [1024, 140_000, 262_144, 16_777_216])

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from cytobayes.diagnostics import partitions
-from cytobayes.diagnostics.partition_plots import plot_co_clustering
 from cytobayes.diagnostics.partitions import best_partition, co_clustering, partition_losses
+from cytobayes.plotting.partition_plots import plot_co_clustering
 
 CRITERIA = ["binder", "f-measure", "pear"]
 

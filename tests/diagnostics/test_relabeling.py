@@ -1,7 +1,7 @@
 import numpy as np
 
 from cytobayes.diagnostics.relabeling import best_permutations, permute
-from cytobayes.inference.gibbs import Draw
+from cytobayes.inference.kernels.blocked_gibbs import Draw
 from cytobayes.models.families import Components
 
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from cytobayes.diagnostics.tree import grow_tree
+from cytobayes.populations.merge_tree import grow_tree
 
 # Three groups: one of two large components and a stray, then a near one, and a far one. The last slot is empty.
 POSITIONS = np.array([0, 2, -5, 9, 30.0])

@@ -2,10 +2,10 @@ import jax
 import numpy as np
 import pytest
 
-from cytobayes.diagnostics.naming import name_populations
-from cytobayes.diagnostics.valleys import join_over_saddles, revise_known, survey
 from cytobayes.inference.families import GaussianKernel
 from cytobayes.models.families import Components
+from cytobayes.populations.mode_merging import join_over_saddles, revise_known, survey
+from cytobayes.populations.naming import name_populations
 
 
 def groups(positions, sizes, spreads=(1, 1, 1)):

@@ -8,7 +8,7 @@ import pytest
 
 from cytobayes.experiments.benchmarks import catalogue, large, whole_runs
 from cytobayes.experiments.benchmarks.measuring import Figure
-from cytobayes.gating.cli import main
+from cytobayes.gating.cli.app import main
 
 
 def test_figures_come_as_json_with_compilation_apart(monkeypatch, capsys):

@@ -11,7 +11,7 @@ from cytobayes.experiments import simulators
 from cytobayes.experiments.studies import catalogue
 from cytobayes.experiments.studies.catalogue import STUDIES
 from cytobayes.experiments.studies.study import PUBLIC
-from cytobayes.gating.cli import main
+from cytobayes.gating.cli.app import main
 
 # For each study, some rows of fits.csv, and what must hold in all of them even after short chains.
 EXPECTED = {

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cytobayes as cb
-from cytobayes.gating.cli import main
+from cytobayes.gating.cli.app import main
 
 
 @pytest.fixture(autouse=True)

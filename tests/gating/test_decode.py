@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import cytobayes as cb
-from cytobayes.gating.cli import main
+from cytobayes.gating.cli.app import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
 COLOURS = ["PE", "APC", "QD"]

@@ -10,12 +10,15 @@ import pytest
 
 import cytobayes as cb
 from cytobayes.cytometry import read_study
-from cytobayes.gating import gathering, launch, sharing, tables
-from cytobayes.gating.cli import main
-from cytobayes.gating.devices import choose_devices
-from cytobayes.gating.tubes import gateable
-from cytobayes.inference.hosts import Hosts
-from cytobayes.inference.placement import Placement
+from cytobayes.gating.cli.app import main
+from cytobayes.gating.distributed import agreement as sharing
+from cytobayes.gating.distributed import launch
+from cytobayes.gating.distributed.devices import choose_devices
+from cytobayes.gating.fitting import gathering
+from cytobayes.gating.run import tables
+from cytobayes.gating.run.study_events import gateable
+from cytobayes.inference.events.hosts import Hosts
+from cytobayes.inference.events.placement import Placement
 
 SLURM = {"SLURM_JOB_ID": "812", "SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "2"}
 

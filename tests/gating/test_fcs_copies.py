@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cytobayes.cytometry import InputError, describe_sample, fcs_copy, read, read_study, write_fcs
-from cytobayes.cytometry.sources import load
-from cytobayes.gating import fcs_copies
+from cytobayes.cytometry import InputError, describe_sample, read, read_study, write_fcs
+from cytobayes.cytometry.fcs import annotated_copy as fcs_copy
+from cytobayes.cytometry.readers.dispatch import load
+from cytobayes.gating.storage import fcs_copies
 
 ROWS = np.array([[10, 200], [np.nan, 400], [50, -600], [70, 800]], np.float32)
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import cytobayes as cb
-from cytobayes.gating.record import FORMAT_VERSION
+from cytobayes.gating.run.provenance import FORMAT_VERSION
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning"),

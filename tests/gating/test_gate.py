@@ -19,13 +19,14 @@ from cytobayes.diagnostics import score_labels
 from cytobayes.experiments import simulators
 from cytobayes.experiments.benchmarks.timed_chains import unstarted_chain
 from cytobayes.experiments.simulators import Cluster
-from cytobayes.gating.cli import main
-from cytobayes.inference import seeding, start
+from cytobayes.gating.cli.app import main
 from cytobayes.inference.families import SkewTKernel
-from cytobayes.inference.gibbs import Mixture
-from cytobayes.inference.pooling import pool_tiles
-from cytobayes.inference.reconsider import reconsider_all
-from cytobayes.inference.stick_breaking import DirichletProcess
+from cytobayes.inference.initialization import search as start
+from cytobayes.inference.initialization import seeding
+from cytobayes.inference.initialization.removal_trials import pool_tiles
+from cytobayes.inference.initialization.split_merge_trials import reconsider_all
+from cytobayes.inference.kernels.blocked_gibbs import Mixture
+from cytobayes.inference.weights.dirichlet_process import DirichletProcess
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
 
@@ -196,7 +197,7 @@ def test_saving_never_replaces_and_a_failure_leaves_nothing(result, saved, tmp_p
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("cytobayes.gating.report.write", full_disk)
+    monkeypatch.setattr("cytobayes.gating.report.page.write", full_disk)
     for target in (tmp_path, tmp_path / "new"):
         with pytest.raises(OSError, match="No space"):
             result.save(target)
@@ -291,7 +292,7 @@ def test_the_baselines(gate, tmp_path):
 @pytest.mark.slow
 def test_cuts_of_the_tree_are_nested_and_need_no_new_fit(gate, saved, result, source, monkeypatch):
     asked = gate(source, populations=2, warmup=200, draws=250, thin=None)
-    monkeypatch.setattr("cytobayes.gating.fitting.run_chains", None)
+    monkeypatch.setattr("cytobayes.gating.fitting.mixture.run_chains", None)
     cuts = [cb.load(saved).regroup(count) for count in (4, 3, 2, 1)]
     for finer, coarser in itertools.pairwise([result, *cuts]):
         overlap = pd.crosstab(finer.labels["001"], coarser.labels["001"])

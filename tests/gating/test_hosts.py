@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 
 import cytobayes as cb
-from cytobayes.cytometry.fcs_writer import write_fcs
+from cytobayes.cytometry.fcs.writer import write_fcs
 
 pytestmark = pytest.mark.slow
 SHORT = {"components": 8, "warmup": 25, "draws": 200, "thin": 1}

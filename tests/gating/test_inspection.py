@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from cytobayes.cytometry import InputError, write_fcs
-from cytobayes.gating.inspection import inspect
+from cytobayes.gating.cli.inspect_file import inspect
 
 
 @pytest.fixture

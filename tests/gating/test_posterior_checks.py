@@ -18,16 +18,18 @@ from scipy.special import logsumexp
 
 import cytobayes as cb
 from cytobayes.cytometry import read_study
-from cytobayes.diagnostics import chain_plots, palette
 from cytobayes.diagnostics.arviz_adapter import inference_data
 from cytobayes.diagnostics.convergence import diagnose, judge
+from cytobayes.diagnostics.posterior_predictive import replicates
 from cytobayes.diagnostics.relabeling import permute
-from cytobayes.diagnostics.replicates import replicates
 from cytobayes.experiments.simulators import Cluster
-from cytobayes.gating import plots, record
-from cytobayes.gating.tubes import Tubes
-from cytobayes.gating.variants import Absent
+from cytobayes.gating.options.variants import Absent
+from cytobayes.gating.report import plots
+from cytobayes.gating.run import provenance as record
+from cytobayes.gating.run.study_events import Tubes
 from cytobayes.models.families import Gaussian, SkewT
+from cytobayes.plotting import chains as chain_plots
+from cytobayes.plotting import palette
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
 SHIFTS = np.array([(0, 0), (0.3, 0), (0, -0.4), (0.2, 0.2)], np.float32)

@@ -7,7 +7,7 @@ import pytest
 
 import cytobayes as cb
 from cytobayes.cytometry import write_fcs
-from cytobayes.gating.cli import main
+from cytobayes.gating.cli.app import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
 CENTRES = np.array([[0, 0, 0], [9, 0, 0], [9, 9, 0], [9, 9, 9]])
@@ -37,7 +37,7 @@ def files(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr("cytobayes.gating.report.write", lambda *_: None)
+    monkeypatch.setattr("cytobayes.gating.report.page.write", lambda *_: None)
 
 
 @pytest.fixture(scope="module")

@@ -19,9 +19,12 @@ from PIL import Image
 from scipy.spatial.distance import pdist
 
 from cytobayes.cytometry import InputError
-from cytobayes.diagnostics import chain_plots, event_plots, palette
 from cytobayes.experiments.benchmarks.mock_runs import mock_run
-from cytobayes.gating import methods, plots, report
+from cytobayes.gating.report import methods, plots
+from cytobayes.gating.report import page as report
+from cytobayes.plotting import chains as chain_plots
+from cytobayes.plotting import events as event_plots
+from cytobayes.plotting import palette
 
 HOSTILE_MARKERS = ["<script>", "=1+1", "$x_$"]
 HOSTILE_SAMPLES = ["$y^$", "=1+1 &lt;", "../<script>" + "W" * 150]  # The reader makes the last one a safe file name.

@@ -15,9 +15,9 @@ import xarray as xr
 
 import cytobayes as cb
 from cytobayes.experiments import simulators
-from cytobayes.gating import locks
-from cytobayes.gating.cli import main
-from cytobayes.inference import journal
+from cytobayes.gating.cli.app import main
+from cytobayes.gating.storage import locks
+from cytobayes.inference.mcmc import checkpoint as journal
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
 

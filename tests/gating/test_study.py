@@ -7,7 +7,7 @@ import pytest
 import cytobayes as cb
 from cytobayes.diagnostics import score_labels
 from cytobayes.experiments import simulators
-from cytobayes.gating.cli import main
+from cytobayes.gating.cli.app import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
 DATA = simulators.four_samples(0)

@@ -11,9 +11,9 @@ import pytest
 
 import cytobayes as cb
 from cytobayes.diagnostics import score_labels
-from cytobayes.gating.cli import main
-from cytobayes.gating.part_files import describe_part
-from cytobayes.gating.settings import Settings
+from cytobayes.gating.cli.app import main
+from cytobayes.gating.options.loading import describe_part
+from cytobayes.gating.options.settings import Settings
 from cytobayes.inference import PitmanYor
 from cytobayes.models import Gaussian, SkewT
 

@@ -13,15 +13,16 @@ import pytest
 from scipy import stats
 
 from cytobayes.experiments.benchmarks.sharding import collective_bytes
-from cytobayes.inference import gibbs, split_merge
-from cytobayes.inference.chain import Chain, SamplerError, run_block
-from cytobayes.inference.driver import _require_agreement
-from cytobayes.inference.events import CHUNK, Events, pass_over
+from cytobayes.inference.events.chunks import CHUNK, Events, pass_over
+from cytobayes.inference.events.placement import placed_on
+from cytobayes.inference.events.sharding import SPLIT, WHOLE, shardable
 from cytobayes.inference.families import GaussianKernel
-from cytobayes.inference.placement import placed_on
-from cytobayes.inference.seeding import init
-from cytobayes.inference.shards import SPLIT, WHOLE, shardable
-from cytobayes.inference.stick_breaking import DirichletProcess
+from cytobayes.inference.initialization.seeding import init
+from cytobayes.inference.kernels import blocked_gibbs as gibbs
+from cytobayes.inference.kernels import split_merge
+from cytobayes.inference.mcmc.chain import Chain, SamplerError, run_block
+from cytobayes.inference.mcmc.driver import _require_agreement
+from cytobayes.inference.weights.dirichlet_process import DirichletProcess
 from cytobayes.models.families import Components
 
 sweeps, five = (

@@ -5,12 +5,12 @@ import numpy as np
 
 from cytobayes.inference.families import GaussianKernel, SkewNormalKernel, SkewTKernel
 from cytobayes.inference.families.shifted import with_shifts
-from cytobayes.inference.gibbs import Mixture
-from cytobayes.inference.hierarchical import HierarchicalProcess, ReflectedMetropolis
-from cytobayes.inference.nested import Nested, NestedMixture
-from cytobayes.inference.seeding import init
-from cytobayes.inference.slice_sampler import SliceMixture
-from cytobayes.inference.stick_breaking import DirichletProcess
+from cytobayes.inference.initialization.seeding import init
+from cytobayes.inference.kernels.blocked_gibbs import Mixture
+from cytobayes.inference.kernels.multimer import Nested, NestedMixture
+from cytobayes.inference.kernels.slice_sampler import SliceMixture
+from cytobayes.inference.weights.dirichlet_process import DirichletProcess
+from cytobayes.inference.weights.hierarchical import HierarchicalProcess, ReflectedMetropolis
 from cytobayes.models import MultimerPriors, Priors
 
 SLOTS, CHANNELS = 4, 3

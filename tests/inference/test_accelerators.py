@@ -10,8 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cytobayes.inference import classify, events, pair, split_merge
-from cytobayes.inference.chain import run_block
+from cytobayes.inference.events import chunks as events
+from cytobayes.inference.kernels import split_merge
+from cytobayes.inference.kernels import split_merge_proposal as pair
+from cytobayes.inference.mcmc.chain import run_block
+from cytobayes.inference.predictive import responsibilities as classify
 
 sweeps = types.SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("sweeps.py"))))
 GPU = types.SimpleNamespace(platform="gpu")

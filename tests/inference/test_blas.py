@@ -6,7 +6,7 @@ import scipy.linalg  # noqa: F401  its library must be loaded to be counted
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import cytobayes as cb
-from cytobayes.inference.chain import Chain
+from cytobayes.inference.mcmc.chain import Chain
 
 
 def threads():

@@ -7,11 +7,12 @@ import pytest
 from numpyro.infer.util import log_density
 from scipy import integrate, stats
 
-from cytobayes.inference import conjugate, stick_breaking
-from cytobayes.inference.events import products
+from cytobayes.inference.events.chunks import products
 from cytobayes.inference.families import kernel_for, skew_normal, skew_t
 from cytobayes.inference.families.gaussian import Summary, as_regression, with_one
-from cytobayes.inference.joints import simulate_sites, state_from_sites
+from cytobayes.inference.numerics import niw as conjugate
+from cytobayes.inference.validation.joints import simulate_sites, state_from_sites
+from cytobayes.inference.weights import dirichlet_process as stick_breaking
 from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT, dirichlet_process_mixture
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

@@ -15,7 +15,7 @@ from cytobayes.inference.declared import ConventionError, posterior_sites
 from cytobayes.inference.declared.convention import Declaration
 from cytobayes.inference.declared.coordinates import dirichlet_shares, inverse_factor_covariance
 from cytobayes.inference.declared.density import in_batches, log_posterior
-from cytobayes.inference.declared.family import family_finder
+from cytobayes.inference.declared.family_matching import family_finder
 from cytobayes.models import Gaussian, SkewT, dirichlet_process_mixture, hierarchical_mixture, multimer_mixture
 
 EVENTS = np.random.default_rng(0).normal(size=(50, 2))

@@ -11,11 +11,12 @@ import pytest
 from scipy import stats
 from scipy.special import betaln, gammaln
 
-from cytobayes.inference import gibbs, split_merge
-from cytobayes.inference.events import Events
+from cytobayes.inference.events.chunks import Events
 from cytobayes.inference.families import GaussianKernel
-from cytobayes.inference.slice_sampler import SliceMixture
-from cytobayes.inference.stick_breaking import DirichletProcess
+from cytobayes.inference.kernels import blocked_gibbs as gibbs
+from cytobayes.inference.kernels import split_merge
+from cytobayes.inference.kernels.slice_sampler import SliceMixture
+from cytobayes.inference.weights.dirichlet_process import DirichletProcess
 from cytobayes.models import Priors
 from cytobayes.models.families import Components
 

@@ -19,11 +19,11 @@ from scipy.stats import iqr, multivariate_normal
 from sklearn.metrics import adjusted_rand_score
 
 from cytobayes.diagnostics import score_labels
-from cytobayes.diagnostics.peak_plots import plot_peaks, voronoi_edges
 from cytobayes.inference.flowpeaks import FlowPeaks, fit_flowpeaks
 from cytobayes.inference.flowpeaks.axes import Axis, cluster_count
 from cytobayes.inference.flowpeaks.kmeans import Partition, seeds
 from cytobayes.inference.flowpeaks.peaks import SmoothedMixture
+from cytobayes.plotting.flowpeaks import plot_peaks, voronoi_edges
 
 
 def blobs(count=3000, dimension=2, seed=0):

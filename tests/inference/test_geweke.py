@@ -6,12 +6,13 @@ import jax
 import numpy as np
 import pytest
 
-from cytobayes.inference import gibbs, split_merge
-from cytobayes.inference.checks import geweke
 from cytobayes.inference.families import GaussianKernel, SkewTKernel, kernel_for
-from cytobayes.inference.hierarchical import HierarchicalProcess, ReflectedMetropolis
-from cytobayes.inference.joints import dirichlet_process_joint, hierarchical_joint
-from cytobayes.inference.stick_breaking import DirichletProcess
+from cytobayes.inference.kernels import blocked_gibbs as gibbs
+from cytobayes.inference.kernels import split_merge
+from cytobayes.inference.validation.geweke import geweke
+from cytobayes.inference.validation.joints import dirichlet_process_joint, hierarchical_joint
+from cytobayes.inference.weights.dirichlet_process import DirichletProcess
+from cytobayes.inference.weights.hierarchical import HierarchicalProcess, ReflectedMetropolis
 from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

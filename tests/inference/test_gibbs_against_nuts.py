@@ -12,11 +12,11 @@ from numpyro.infer import MCMC, NUTS
 from cytobayes.diagnostics.arviz_adapter import rhat_and_ess
 from cytobayes.inference.declared import ConventionError, GibbsKernel, gibbs_algorithm
 from cytobayes.inference.declared.convention import Declaration
-from cytobayes.inference.declared.family import family_finder
+from cytobayes.inference.declared.family_matching import family_finder
 from cytobayes.inference.declared.fit import fit
-from cytobayes.inference.driver import Run, Schedule
-from cytobayes.inference.gibbs import Draw
-from cytobayes.inference.nested import Nested
+from cytobayes.inference.kernels.blocked_gibbs import Draw
+from cytobayes.inference.kernels.multimer import Nested
+from cytobayes.inference.mcmc.driver import Run, Schedule
 from cytobayes.models import (
     Gaussian,
     MultimerPriors,

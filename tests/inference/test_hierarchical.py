@@ -7,8 +7,8 @@ import pytest
 from numpyro.infer.util import log_density
 from scipy import stats
 
-from cytobayes.inference import hierarchical
-from cytobayes.inference.joints import simulate_sites
+from cytobayes.inference.validation.joints import simulate_sites
+from cytobayes.inference.weights import hierarchical
 from cytobayes.models import Gaussian, Priors, hierarchical_mixture
 
 K, SAMPLE = 4, np.array([0, 1, 0, 0, 2, 1, 0])

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cytobayes.inference import by_label, labelling
-from cytobayes.inference.normal_cdf import log1p
+from cytobayes.inference.events import by_label
+from cytobayes.inference.events import categorical as labelling
+from cytobayes.inference.numerics.normal_cdf import log1p
 
 SIZE, EVENTS, CHUNKS = 19, 512, 400
 

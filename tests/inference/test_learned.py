@@ -9,13 +9,16 @@ from numpyro.infer.util import log_density
 from scipy import stats
 from scipy.special import log_softmax, logsumexp
 
-from cytobayes.inference import conjugate, gibbs, learned, split_merge
-from cytobayes.inference.checks import geweke
-from cytobayes.inference.conjugate import Regression
 from cytobayes.inference.families import GaussianKernel, kernel_for
+from cytobayes.inference.families import learned_prior as learned
 from cytobayes.inference.families.gaussian import Summary
-from cytobayes.inference.joints import dirichlet_process_joint, simulate_sites
-from cytobayes.inference.stick_breaking import DirichletProcess
+from cytobayes.inference.kernels import blocked_gibbs as gibbs
+from cytobayes.inference.kernels import split_merge
+from cytobayes.inference.numerics import niw as conjugate
+from cytobayes.inference.numerics.niw import Regression
+from cytobayes.inference.validation.geweke import geweke
+from cytobayes.inference.validation.joints import dirichlet_process_joint, simulate_sites
+from cytobayes.inference.weights.dirichlet_process import DirichletProcess
 from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT, dirichlet_process_mixture
 from cytobayes.models.learned import LearnedParts
 

@@ -11,11 +11,11 @@ from numpyro.infer.util import log_density
 from scipy import stats
 from scipy.special import log_softmax, logsumexp
 
-from cytobayes.inference.checks import geweke, nested_statistics
-from cytobayes.inference.conjugate import Regression
 from cytobayes.inference.families import GaussianKernel, anchored
-from cytobayes.inference.joints import nested_joint, simulate_sites
-from cytobayes.inference.nested import Nested, NestedMixture, label_masses
+from cytobayes.inference.kernels.multimer import Nested, NestedMixture, label_masses
+from cytobayes.inference.numerics.niw import Regression
+from cytobayes.inference.validation.geweke import geweke, nested_statistics
+from cytobayes.inference.validation.joints import nested_joint, simulate_sites
 from cytobayes.models import MultimerPriors, multimer_mixture
 from cytobayes.models.families import Components
 

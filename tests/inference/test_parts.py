@@ -18,10 +18,10 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 from cytobayes.inference import Family, PitmanYor, Weights, calibrate, check_part
-from cytobayes.inference.classify import log_densities
-from cytobayes.inference.custom_weights import _log_race, _race, weights_kernel
 from cytobayes.inference.families import kernel_for
-from cytobayes.inference.protocol import validate
+from cytobayes.inference.predictive.responsibilities import log_densities
+from cytobayes.inference.validation.interface import validate
+from cytobayes.inference.weights.custom import _log_race, _race, weights_kernel
 from cytobayes.models import Components, MultivariateSkewNormal, Priors, SkewT, dirichlet_process_mixture
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

@@ -4,7 +4,7 @@ from scipy import stats
 
 import cytobayes as cb
 from cytobayes.diagnostics import score_labels
-from cytobayes.inference.normal_mixture import NormalMixture
+from cytobayes.inference.numerics.normal_mixture import NormalMixture
 
 MEANS = np.array([[0, 1000], [6, 1000], [3, 1060.0]])
 COVARIANCES = np.array([np.diag([1, 100.0]), [[1, 5], [5, 100]], np.diag([0.5, 50])])

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from cytobayes.inference.scaling import fit_scaling
+from cytobayes.inference.events.standardize import fit_scaling
 
 NORMAL = np.random.default_rng(0).normal(size=(20_000, 1))
 

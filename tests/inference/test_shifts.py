@@ -8,15 +8,17 @@ import numpy as np
 import pytest
 from numpyro.infer.util import log_density
 
-from cytobayes.inference import gibbs, joints, split_merge
-from cytobayes.inference.allocation import allocate
-from cytobayes.inference.by_label import sum_by_label
-from cytobayes.inference.checks import geweke
-from cytobayes.inference.events import Events, chunk_at
+from cytobayes.inference.events.by_label import sum_by_label
+from cytobayes.inference.events.chunks import Events, chunk_at
 from cytobayes.inference.families import kernel_for
 from cytobayes.inference.families.gaussian import Summary
 from cytobayes.inference.families.shifted import ShiftedKernel, at_mean_place, with_shifts
-from cytobayes.inference.hierarchical import HierarchicalProcess
+from cytobayes.inference.kernels import blocked_gibbs as gibbs
+from cytobayes.inference.kernels import split_merge
+from cytobayes.inference.kernels.allocation import allocate
+from cytobayes.inference.validation import joints
+from cytobayes.inference.validation.geweke import geweke
+from cytobayes.inference.weights.hierarchical import HierarchicalProcess
 from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT, shifted_mixture
 from cytobayes.models.families import Components
 from cytobayes.models.shifts import Shifted

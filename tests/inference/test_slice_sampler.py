@@ -9,13 +9,13 @@ import pytest
 from scipy import integrate, stats
 from scipy.special import gammaln
 
-from cytobayes.inference import chain as chains
-from cytobayes.inference import gibbs
-from cytobayes.inference.checks import geweke
-from cytobayes.inference.events import Events
+from cytobayes.inference.events.chunks import Events
 from cytobayes.inference.families import GaussianKernel, SkewTKernel
-from cytobayes.inference.joints import untruncated_joint
-from cytobayes.inference.slice_sampler import SliceMixture, UntruncatedProcess, escobar_west
+from cytobayes.inference.kernels import blocked_gibbs as gibbs
+from cytobayes.inference.kernels.slice_sampler import SliceMixture, UntruncatedProcess, escobar_west
+from cytobayes.inference.mcmc import chain as chains
+from cytobayes.inference.validation.geweke import geweke
+from cytobayes.inference.validation.joints import untruncated_joint
 from cytobayes.models import Priors
 from cytobayes.models.families import Components
 from cytobayes.models.priors import GammaPrior

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
-from cytobayes.inference.sniw_mixture import fit_gamma, fit_sniw_mixture
+from cytobayes.inference.numerics.sniw_mixture import fit_gamma, fit_sniw_mixture
 
 every_form = pytest.mark.parametrize(("size", "diagonal"), [(1, False), (2, False), (1, True), (2, True)])
 either_estimate = pytest.mark.parametrize("estimate", ["ml", "map"])

@@ -5,8 +5,8 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
-from cytobayes.inference import variates
-from cytobayes.inference.normal_cdf import split_normal_cdf, student_to_normal
+from cytobayes.inference.numerics import random as variates
+from cytobayes.inference.numerics.normal_cdf import split_normal_cdf, student_to_normal
 from cytobayes.models.special import student_deviate
 
 SIZE = 100_000

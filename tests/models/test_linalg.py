@@ -4,9 +4,11 @@ import re
 import jax
 import numpy as np
 
-from cytobayes.inference import events, gibbs, split_merge
+from cytobayes.inference.events import chunks as events
 from cytobayes.inference.families import SkewTKernel
-from cytobayes.inference.stick_breaking import DirichletProcess
+from cytobayes.inference.kernels import blocked_gibbs as gibbs
+from cytobayes.inference.kernels import split_merge
+from cytobayes.inference.weights.dirichlet_process import DirichletProcess
 from cytobayes.models import Priors, linalg
 
 

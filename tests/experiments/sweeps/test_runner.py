@@ -10,7 +10,7 @@ import pytest
 import cytobayes as cb
 from cytobayes.experiments import simulators
 from cytobayes.experiments.sweeps import fitting, local
-from cytobayes.gating.cli import main
+from cytobayes.gating.cli.app import main
 
 PEAKS = {"model": "flowpeaks"}
 EACH = {"files": "tubes", "each": True, "truth": "expert", "exclude": ["coin"]}

@@ -1,0 +1,151 @@
+"""Spillover matrices, in the keywords of an FCS file or given by the user, and compensation by them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .channel_types import is_signal
+from .errors import InputError
+from .names import describe_miss, find, fold, listing
+
+KEYWORDS = ("$SPILLOVER", "SPILL", "$SPILL", "SPILLOVER")
+_MAX_CONDITION = 1e10
+_CHUNK_VALUES = 2**15  # A chunk and its product stay in the processor's cache.
+_REMEDY = "give a correct one with --spillover, or pass --no-compensate (compensate=False)"
+
+
+@dataclass(frozen=True)
+class Spillover:
+    """`matrix[i, j]` is the share of the dye of `columns[i]` that `columns[j]` sees."""
+
+    columns: list[int]
+    matrix: np.ndarray
+    source: str
+
+    def compensate(self, events: np.ndarray) -> None:
+        """Compensate in place, a chunk at a time to keep memory flat."""
+        # One product over the whole span of columns is quicker than picking some out.
+        first, last = min(self.columns), max(self.columns)
+        own = np.subtract(self.columns, first)
+        inverse = np.eye(last + 1 - first)
+        inverse[np.ix_(own, own)] = np.linalg.inv(self.matrix)
+        step = max(_CHUNK_VALUES // len(inverse), 64)
+        with np.errstate(all="ignore"):
+            for start in range(0, len(events), step):
+                chunk = events[start : start + step, first : last + 1]
+                observed = chunk.astype(np.float64)
+                if np.isfinite(observed).all():
+                    chunk[:] = observed @ inverse
+                    continue
+                # A bad value spoils only the channels that depend on it.
+                unknown = ~np.isfinite(observed)
+                compensated = np.where(unknown, 0, observed) @ inverse
+                compensated[unknown @ (inverse != 0)] = np.nan
+                chunk[:, own] = compensated[:, own]
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """A user's spillover matrix: `rows[i][j]` is the share of the dye of `names[i]` that `names[j]` sees."""
+
+    names: tuple[str, ...]
+    rows: tuple[tuple[float, ...], ...]
+
+    def locate(self, channels: Sequence[str], markers: Sequence[str], origin: str) -> Spillover:
+        """The matrix for the columns of one source."""
+        columns = []
+        for name in self.names:
+            detector = name.partition("::")[0].strip()
+            found = (find(own, channels, markers) for own in (detector, detector.removeprefix("Comp-")))
+            column = next((at for at in found if at is not None), None)
+            is_compensated = column is not None and fold(channels[column]).startswith("comp-")
+            if is_compensated or (column is None and find(f"Comp-{detector}", channels, markers) is not None):
+                raise InputError(f"{origin}: its Comp- channels are compensated already; drop --spillover")
+            if column is None:
+                miss = describe_miss(detector, [*channels, *markers])
+                raise InputError(f"{origin}: the spillover matrix does not fit, as there is {miss}")
+            if column in columns:
+                raise InputError(f"{origin}: the spillover matrix names {channels[column]} twice; name it once")
+            columns.append(column)
+        return Spillover(columns, np.array(self.rows), "the given matrix")
+
+
+def is_singular(matrix: np.ndarray) -> bool:
+    largest = np.abs(matrix).max()
+    if not 1e-30 < largest < 1e30:
+        return True
+    singular_values = np.linalg.svd(matrix, compute_uv=False)
+    return bool(singular_values[-1] * _MAX_CONDITION <= singular_values[0])
+
+
+def read_spillover(
+    keywords: Mapping[str, str], detectors: Sequence[str], origin: str
+) -> tuple[Spillover | None, list[str]]:
+    """The file's matrix, unless there is nothing to compensate, and notices."""
+    keyword = next((name for name in (*KEYWORDS, "$COMP") if keywords.get(name, "0") not in ("", "0")), None)
+    if keyword is None:
+        return None, []
+    count, *cells = (cell.strip() for cell in keywords[keyword].rstrip(", ").split(","))
+    size = int(count) if count.isdecimal() and len(count) < 6 else 0
+    if keyword == "$COMP" and (not size or len(cells) != size + size**2):
+        return _read_unnamed(_square(cells, size), detectors, origin)
+
+    names, values = cells[:size], cells[size:]
+    if size and len(names) == size and not values:  # As Miltenyi writes it.
+        return None, [f"{origin}: not compensated, because {keyword} names channels but holds no matrix"]
+    if (matrix := _square(values, size)) is None:
+        raise InputError(f"{origin}: {keyword} is not a count, names and a square matrix of numbers; {_REMEDY}")
+
+    unused: list[str | None] = [fold(detector) for detector in detectors]
+    if all(fold(name) not in unused and fold(f"Comp-{name}") in unused for name in names):
+        return None, [f"{origin}: the Comp- channels are compensated already, so {keyword} was not applied"]
+    numbers = {str(number): number - 1 for number in range(1, len(unused) + 1)}  # Some instruments give these.
+    columns = []
+    for name in names:
+        column = unused.index(fold(name)) if fold(name) in unused else numbers.get(name.lstrip("0"))
+        if column is None or unused[column] is None:
+            raise InputError(f"{origin}: {keyword} names {name!r}, which is not a channel of the file; {_REMEDY}")
+        unused[column] = None
+        columns.append(column)
+    return _checked(Spillover(columns, matrix, keyword), origin), []
+
+
+def _square(cells: Sequence[str], size: int) -> np.ndarray | None:
+    try:
+        matrix = np.array(cells, dtype=np.float64).reshape(size, size)
+    except ValueError:
+        return None
+    if not matrix.size or not np.isfinite(matrix).all():
+        return None
+    return matrix / 100 if (matrix.diagonal() == 100).all() else matrix
+
+
+def _checked(spillover: Spillover, origin: str) -> Spillover | None:
+    if is_singular(spillover.matrix):
+        raise InputError(f"{origin}: the {spillover.source} matrix is singular; {_REMEDY}")
+    return None if np.array_equal(spillover.matrix, np.eye(len(spillover.columns))) else spillover
+
+
+def _read_unnamed(
+    matrix: np.ndarray | None, detectors: Sequence[str], origin: str
+) -> tuple[Spillover | None, list[str]]:
+    """$COMP without names, which some instruments use for spillover and others for what they have subtracted."""
+
+    def skipped(cause: str) -> tuple[None, list[str]]:
+        return None, [f"{origin}: $COMP was not applied, because it {cause}; pass --spillover to compensate"]
+
+    if matrix is None:
+        return skipped("is not a square matrix")
+    between = matrix[~np.eye(len(matrix), dtype=bool)]
+    if not between.any():
+        return None, []
+    if (matrix.diagonal() != 1).any() or np.sign(between).sum() <= 0:
+        return skipped("records subtractions, not spillover")
+    stains = [at for at, detector in enumerate(detectors) if is_signal(detector)]
+    columns = list(range(len(detectors))) if len(matrix) == len(detectors) else stains
+    if len(columns) != len(matrix):
+        return skipped("does not say which channels it is for")
+    names = listing([detectors[at] for at in columns], 6)
+    notice = f"{origin}: took $COMP as the spillover of {names}; pass --no-compensate if it is applied already"
+    return _checked(Spillover(columns, matrix, "$COMP"), origin), [notice]

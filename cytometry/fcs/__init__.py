@@ -1,0 +1,1 @@
+"""The FCS format: its segments, a reader and a writer."""

@@ -1,0 +1,155 @@
+"""A copy of an FCS data set, or of a table, with further parameters after its own.
+
+FlowIO writes only 32-bit floats, which would change log-amplified and 32-bit integers, so the bytes are made here.
+"""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compensation import read_spillover
+from ..errors import InputError
+from ..names import fold, make_unique
+from ..raw_events import Recording
+from .data import Layout, has_range, read_events, read_layout
+from .reader import detector_names, linearise
+from .text import HEADER_BYTES, DataSet
+from .writer import new_file
+
+_DELIMITERS = "/|\\\f!~^\x1e"
+_LAST_HEADER_OFFSET = 99_999_999
+_STEPS = 10_000  # Of a fraction, in a file of integers.
+_CHUNK = 65_536
+
+
+class Parameter(NamedTuple):
+    """A value for each event: whole numbers from 0 to `top`, or fractions of 1 if there is no `top`."""
+
+    name: str
+    values: np.ndarray
+    top: int | None = None
+
+
+class Original(NamedTuple):
+    """Stored values, the keywords that give them their meaning, and a type that holds them exactly."""
+
+    events: np.ndarray
+    keywords: dict[str, str]
+    dtype: np.dtype
+
+
+def from_data_set(data_set: DataSet, offsets: str | None) -> Original:
+    """One type serves all channels, since few programs read odd or mixed widths."""
+    layout = read_layout(data_set)
+    events, _ = read_events(data_set, layout, offsets)
+    keywords = {key: value for key, value in data_set.keywords.items() if not re.fullmatch(r"(?:\$P\d+DATATYPE)?", key)}
+    detectors, dtype = detector_names(data_set, layout), _common_type(layout, events)
+    for number, field in enumerate(layout.fields, 1):
+        keywords[f"$P{number}N"] = detectors[number - 1] or f"V{number}"
+        amplifier = keywords.get(f"$P{number}E") or "0,0"
+        if dtype.kind == "f" and field.is_integer and not re.match(r"[0.]+(?:,|$)", amplifier):
+            # Floats cannot be log-amplified, so this channel of a file of mixed types is stored linear.
+            keywords[f"$P{number}R"] = str(math.ceil(linearise(events[:, number - 1], data_set, number, True)))
+            keywords.pop(f"$P{number}G", None)
+        elif field.is_integer and not has_range(data_set, number):
+            keywords[f"$P{number}R"] = str(2**field.bits)
+        elif not keywords.get(f"$P{number}R"):
+            keywords[f"$P{number}R"] = str(_range(events[:, number - 1]))
+        keywords[f"$P{number}E"] = "0,0" if dtype.kind == "f" else amplifier
+    return Original(events, keywords | _named_spillover(data_set, detectors), dtype)
+
+
+def from_table(recording: Recording) -> Original:
+    """The columns of numbers, as 32-bit floats unless that would change a value."""
+    events, keywords = recording.events, {}
+    for number, (channel, marker) in enumerate(zip(recording.channels, recording.markers, strict=True), 1):
+        own = {"N": channel, "S": marker, "E": "0,0", "R": str(_range(events[:, number - 1]))}
+        keywords |= {f"$P{number}{letter}": value for letter, value in own.items()}
+    return Original(events, keywords, _float_type(events))
+
+
+def _common_type(layout: Layout, events: np.ndarray) -> np.dtype:
+    if not all(field.is_integer for field in layout.fields):
+        return _float_type(events)
+    bits = max(max(field.bits, 8 * min(field.size, 4)) for field in layout.fields)
+    return np.dtype("<u2" if bits <= 16 else "<u4" if bits <= 32 else "<f8")
+
+
+def _float_type(events: np.ndarray) -> np.dtype:
+    with np.errstate(over="ignore"):
+        is_exact = events.dtype == np.float32 or np.array_equal(events.astype(np.float32), events, equal_nan=True)
+    return np.dtype("<f4" if is_exact else "<f8")
+
+
+def _range(values: np.ndarray) -> int:
+    return 2 ** math.ceil(math.log2(values.max(initial=1, where=np.isfinite(values))))
+
+
+def _named_spillover(data_set: DataSet, detectors: Sequence[str]) -> dict[str, str]:
+    """A $COMP without names is matched to the channels by their count, which the copy changes."""
+    try:
+        spillover, _ = read_spillover(data_set.keywords, detectors, data_set.origin)
+    except InputError:
+        return {}
+    if spillover is None or spillover.source != "$COMP":
+        return {}
+    names = [str(at + 1) if "," in detectors[at] or not detectors[at] else detectors[at] for at in spillover.columns]
+    return {"$SPILLOVER": ",".join([str(len(names)), *names, *map(repr, spillover.matrix.ravel().tolist())])}
+
+
+def write_copy(path: Path, original: Original, parameters: Sequence[Parameter]) -> None:
+    """Write an FCS 3.1 file, which appears whole or not at all, and replaces none."""
+    events, keywords, dtype = original.events, dict(original.keywords), original.dtype
+    count, width = events.shape
+    # Some files keep the keywords of parameters that were removed.
+    stale = re.compile(rf"\$?P(?:{'|'.join(str(width + at + 1) for at in range(len(parameters)))})[A-Z]+")
+    keywords = {key: value for key, value in keywords.items() if not stale.fullmatch(key)}
+    taken = {fold(keywords.get(f"$P{number}{letter}", "")) for number in range(1, width + 1) for letter in "NS"}
+    names = make_unique([*taken, *(own.name for own in parameters)])[len(taken) :]
+    added = []
+    for number, (name, parameter) in enumerate(zip(names, parameters, strict=True), width + 1):
+        values, own = _encode(parameter, dtype)
+        added.append(values)
+        keywords |= {f"$P{number}{letter}": value for letter, value in (own | {"N": name, "S": name}).items()}
+        keywords[f"P{number}DISPLAY"] = "LIN"
+    width += len(parameters)
+    keywords |= {f"$P{number}B": str(8 * dtype.itemsize) for number in range(1, width + 1)}
+    keywords |= dict.fromkeys(("$BEGINANALYSIS", "$ENDANALYSIS", "$BEGINSTEXT", "$ENDSTEXT", "$NEXTDATA"), "0")
+    keywords |= {"$BYTEORD": "1,2,3,4", "$MODE": "L", "$PAR": str(width), "$TOT": str(count)}
+    keywords["$DATATYPE"] = "I" if dtype.kind == "u" else "F" if dtype.itemsize == 4 else "D"
+
+    with new_file(path) as handle:
+        handle.write(_head(keywords, count * width * dtype.itemsize))
+        for start in range(0, count, _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            handle.write(np.column_stack([own[rows].astype(dtype) for own in (events, *added)]).tobytes())
+        handle.write(b"00000000")  # No checksum, as the standard spells it.
+
+
+def _encode(parameter: Parameter, dtype: np.dtype) -> tuple[np.ndarray, dict[str, str]]:
+    """The stored values and their keywords. FlowJo draws an axis up to $PnR, so that is kept just above the values."""
+    values, top, gain = parameter.values, parameter.top, 1
+    if top is None and dtype.kind == "u":
+        values, top, gain = np.rint(values * _STEPS), _STEPS, _STEPS
+    end = 1 if top is None else top + 1
+    return values, {"E": "0,0", "G": str(gain), "R": str(end), "D": f"Linear,0,{end / gain:g}"}
+
+
+def _head(keywords: Mapping[str, str], data_bytes: int) -> bytes:
+    """HEADER and TEXT. Readers differ on escaped delimiters and empty values, so there are none if it can be helped."""
+    used = set("".join([*keywords, *keywords.values()]))
+    delimiter = next((own for own in _DELIMITERS if own not in used), _DELIMITERS[-1])
+
+    def text(first: int, last: int) -> bytes:
+        pairs = {**keywords, "$BEGINDATA": f"{first:020}", "$ENDDATA": f"{last:020}"}
+        cells = (cell.replace(delimiter, 2 * delimiter) or " " for pair in pairs.items() for cell in pair)
+        return (delimiter + delimiter.join(cells) + delimiter).encode(errors="replace")
+
+    first = HEADER_BYTES + len(text(0, 0))
+    last = first + data_bytes - 1
+    offsets = (HEADER_BYTES, first - 1, *((first, last) if last <= _LAST_HEADER_OFFSET else (0, 0)), 0, 0)
+    return b"FCS3.1    " + "".join(f"{offset:>8}" for offset in offsets).encode() + text(first, last)

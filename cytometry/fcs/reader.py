@@ -1,0 +1,100 @@
+"""From the bytes of an FCS file to linear, compensated events."""
+
+import re
+
+import numpy as np
+
+from ..channel_types import is_mass_panel, is_time
+from ..compensation import read_spillover
+from ..errors import InputError
+from ..names import name_channels
+from ..raw_events import Recording
+from ..shares import Share
+from .data import Layout, decode, has_range, locate_events, read_layout
+from .text import DataSet, find_data_sets
+
+_MASS_CYTOMETER = re.compile(r"cytof(?![a-z])|helios|dvs ?sciences|fluidigm", re.IGNORECASE)
+_MAX_DECADES = 20
+
+
+def read_fcs(
+    content: bytes,
+    origin: str,
+    *,
+    dataset: int,
+    raw: bool,
+    compensate: bool,
+    offsets: str | None,
+    share: Share | None = None,
+) -> Recording:
+    data_set, notices = choose_data_set(content, origin, dataset)
+    layout = read_layout(data_set)
+    (start, total), offset_notices = locate_events(data_set, layout, offsets)
+    events = decode(data_set, layout, start, total, share.rows(total) if share else None)
+
+    keywords, numbers = data_set.keywords, range(1, len(layout.fields) + 1)
+    detectors = detector_names(data_set, layout)
+    channels, markers = name_channels(detectors, [keywords.get(f"$P{number}S", "") for number in numbers])
+    recording = Recording(origin, events, channels, markers, notices + offset_notices, dataset=dataset)
+    recording.is_fcs, recording.is_raw, recording.total = True, raw, total if share else None
+    recording.format = f"FCS {bytes(data_set.content[3:6]).decode()}"
+    recording.instrument, recording.keywords, recording.detectors = keywords.get("$CYT", ""), keywords, detectors
+    recording.is_mass = bool(_MASS_CYTOMETER.search(recording.instrument)) or is_mass_panel(channels)
+    if raw:
+        return recording
+
+    for number, channel, field in zip(numbers, channels, layout.fields, strict=True):
+        # BD repeats $TIMESTEP as the gain of time, which has no amplifier.
+        if not is_time(channel):
+            recording.tops[channel] = linearise(events[:, number - 1], data_set, number, field.is_integer)
+    if compensate:
+        spillover, spillover_notices = read_spillover(keywords, detectors, origin)
+        recording.notices += spillover_notices
+        if spillover:
+            recording.compensate(spillover)
+    return recording
+
+
+def choose_data_set(content: bytes, origin: str, dataset: int) -> tuple[DataSet, list[str]]:
+    data_sets, notices = find_data_sets(content, origin)
+    last = len(data_sets) - 1
+    if dataset > last:
+        choice = f"0 to {last}" if last else "0"
+        raise InputError(f"{origin}: there is no data set {dataset}; pass --dataset {choice}")
+    if last and dataset == 0:
+        notices.append(f"{origin}: read the first of {last + 1} data sets; --dataset (0 to {last}) picks another")
+    return data_sets[dataset], notices
+
+
+def detector_names(data_set: DataSet, layout: Layout) -> list[str]:
+    return [data_set.keywords.get(f"$P{number}N", "") for number in range(1, len(layout.fields) + 1)]
+
+
+@np.errstate(all="ignore")
+def linearise(values: np.ndarray, data_set: DataSet, number: int, is_integer: bool) -> float:
+    """Undo the amplifier in place. Returns the top of the linear range, or 0 if the file does not say."""
+    # Floats are linear whatever $PnE says: programs that convert to floats often leave it behind.
+    decades, bottom = _amplification(data_set, number) if is_integer else (0, 0)
+    if decades:
+        if not has_range(data_set, number):
+            raise InputError(f"{data_set.origin}: $P{number}R gives a log channel no range; export the file again")
+        steps = data_set.number(f"$P{number}R")
+        values[:] = bottom * 10 ** (decades * values.astype(np.float64) / steps)
+        return bottom * 10**decades
+    gain = data_set.number(f"$P{number}G", 1) or 1
+    if gain != 1:
+        values /= gain
+    return data_set.number(f"$P{number}R", 0) / gain
+
+
+def _amplification(data_set: DataSet, number: int) -> tuple[float, float]:
+    text = data_set.keywords.get(f"$P{number}E") or "0,0"
+    try:
+        decades, bottom = map(float, (text if "," in text else f"{text},0").split(","))
+    except ValueError:
+        decades = bottom = -1
+    if not (0 <= decades <= _MAX_DECADES and 0 <= bottom < np.inf):
+        raise InputError(
+            f"{data_set.origin}: $P{number}E is {text!r}, not decades and an offset; export the file again"
+        )
+    return decades, bottom or 1  # The standard reads an offset of 0 as 1.

@@ -1,0 +1,1 @@
+"""Small typed tables: sample sheets, codes and spillover matrices."""

@@ -1,0 +1,151 @@
+"""A sample sheet: a row for each sample, with its file or its name, and whatever else is known of it."""
+
+import functools
+import os
+import re
+import sys
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..names import fold, listing, make_unique, safe_file_name, sample_name, tidy
+from ..raw_events import Recording
+from ..readers.dialect import Row
+from ..readers.files import FCS_NAME, TABLE_NAME
+from .cells import read_cells
+
+_FILE = re.compile(r"(?:fcs[ ._-]?)?(?:file|path)(?:[ ._-]?(?:name|path))?|fcs")
+_SAMPLE = re.compile(r"sample(?:[ ._-]?(?:id|name))?")
+# The sheet's columns are set beside these in the table of counts.
+_TAKEN = ("sample", "population", "name", "events", "frequency", "low", "high")
+
+
+@dataclass(frozen=True)
+class Entry:
+    line: int
+    file: Path | None
+    sample: str
+    """Empty if the sheet leaves the name to the file."""
+    facts: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    origin: str
+    entries: list[Entry]
+    notices: list[str]
+
+    def files(self) -> list[Path]:
+        for entry in self.entries:
+            if entry.file is None:
+                raise InputError(
+                    f"{self.origin}: line {entry.line} names no file; fill in a column called file, or name the files"
+                )
+        # The samples of one table share their file.
+        return list(dict.fromkeys(entry.file for entry in self.entries if entry.file))
+
+    def entry_for(self, name: str, path: Path | None) -> Entry:
+        """A sample's row: the one with its file, else with its name, else with a file of its file's name."""
+        stems = dict.fromkeys([_key(name), _key(sample_name(path)) if path else ""])
+        for found in (
+            self._index.get(("path", os.path.realpath(path) if path else "")),
+            self._index.get(("sample", _key(name))),
+            [entry for stem in stems for entry in self._index.get(("stem", stem), [])],
+        ):
+            if found and len(found) > 1:
+                lines = listing([str(entry.line) for entry in found])
+                raise InputError(f"{self.origin}: lines {lines} are all for {name}; keep one row for each sample")
+            if found:
+                return found[0]
+        raise InputError(f"{self.origin}: no row is for {name}; add one, or leave the sample out")
+
+    @functools.cached_property
+    def _index(self) -> dict[tuple[str, str], list[Entry]]:
+        index = defaultdict(list)
+        for entry in self.entries:
+            if entry.file:
+                index["path", os.path.realpath(entry.file)].append(entry)
+                index["stem", _key(sample_name(entry.file))].append(entry)
+            if entry.sample:
+                index["sample", _key(entry.sample)].append(entry)
+        return index
+
+
+def _key(name: str) -> str:
+    return fold(safe_file_name(name))
+
+
+def read_sheet(source: Any) -> Sheet:
+    """From a CSV or TSV file, whose paths start at its folder, or from a DataFrame. Cells stay as they are spelled."""
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(source, pandas.DataFrame):
+        frame = source.reset_index() if source.index.name and source.index.name not in source else source
+        body = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
+        rows = [(line, [str(cell).strip() for cell in cells]) for line, cells in enumerate([frame.columns, *body], 1)]
+        origin, folder, readings, notices = "sheet", Path(), [[row for row in rows if any(row[1])]], []
+    elif isinstance(source, str | os.PathLike):
+        origin, folder = os.fsdecode(source), Path(os.path.expanduser(source)).parent
+        readings, notices = read_cells(source)
+    else:
+        raise InputError(f"sheet is a {type(source).__name__}; give a CSV file or a DataFrame")
+    tables = [rows[at:] for rows in readings if (at := _find_header(rows)) is not None]
+    if not tables:
+        raise InputError(f"{origin}: no column is called file or sample; add a header row that has one")
+    (_, header), *body = max(tables, key=lambda rows: len(rows[0][1]))
+    if not body:
+        raise InputError(f"{origin}: the sheet lists no samples; add a row for each")
+    return Sheet(origin, _entries(header, body, folder, origin), notices)
+
+
+def _column(header: Sequence[str], pattern: re.Pattern[str]) -> int | None:
+    return next((at for at, name in enumerate(header) if pattern.fullmatch(fold(name).lstrip("# "))), None)
+
+
+def _find_header(rows: list[Row]) -> int | None:
+    """The widest row with a known column name, so that a title such as `Sample` is passed over."""
+    known = [
+        at for at, (_, cells) in enumerate(rows[:50]) if {_column(cells, _FILE), _column(cells, _SAMPLE)} != {None}
+    ]
+    return max(known, key=lambda at: len(rows[at][1]), default=None)
+
+
+def _entries(header: list[str], body: list[Row], folder: Path, origin: str) -> list[Entry]:
+    file, sample = _column(header, _FILE), _column(header, _SAMPLE)
+    others = [at for at, name in enumerate(header) if name and at not in (file, sample)]
+    names = make_unique([*_TAKEN, *(tidy(header[at]) for at in others)])[len(_TAKEN) :]
+    entries: dict[str, Entry] = {}
+    for line, cells in body:
+        if len(cells) > len(header):
+            raise InputError(
+                f"{origin}: line {line} has {len(cells)} cells but the header has {len(header)}; name every column"
+            )
+        by_column = dict(enumerate(cells))
+        written, name = ("" if at is None else by_column.get(at, "") for at in (file, sample))
+        if not (written or name) or "\0" in written:
+            raise InputError(f"{origin}: line {line} names no file or sample; fill it in, or remove the row")
+        # Sheets are often typed on Windows.
+        path = folder / os.path.expanduser(written.replace("\\", "/")) if written else None
+        entry = Entry(
+            line, path, tidy(name), {own: by_column.get(at, "") for own, at in zip(names, others, strict=True)}
+        )
+        key = _key(name) if name else f"/{path}"
+        if key in entries:
+            raise InputError(
+                f"{origin}: lines {entries[key].line} and {line} are both for {name or written}; "
+                "give each sample one row and a name of its own"
+            )
+        entries[key] = entry
+    return list(entries.values())
+
+
+def refuse_as_events(recording: Recording) -> None:
+    """A sheet with a column of numbers, such as the visit, would pass for a few events."""
+    for name, cells in recording.text.items():
+        is_list = _FILE.fullmatch(fold(name)) and all(
+            FCS_NAME.fullmatch(c) or TABLE_NAME.fullmatch(c) for c in cells[:9]
+        )
+        if is_list and len(set(cells)) == len(cells) > 1:
+            raise InputError(f"{recording.origin}: this lists files and holds no events; pass it with --sheet")

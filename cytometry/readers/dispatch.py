@@ -1,0 +1,118 @@
+"""Telling what kind of thing a source is, and handing it to its reader."""
+
+import hashlib
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..compensation import Matrix
+from ..errors import InputError
+from ..fcs.reader import read_fcs
+from ..fcs.text import is_fcs
+from ..raw_events import Recording
+from ..shares import Share
+from .arrays import read_array
+from .files import map_fcs, read_bytes
+
+_UNSUPPORTED = {
+    b"PK\x03\x04": "this is a zip archive or an Excel workbook; unpack it, or save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "this is an Excel workbook; save the sheet as CSV",
+    b"\x93NUMPY": "NumPy files are not supported; load the array and pass it, or save it as CSV",
+    b"<?xml": "this is XML, such as a workspace, and holds no table; pass FCS or CSV files",
+}
+
+
+def load(
+    source: Any,
+    label: str,
+    *,
+    dataset: int = 0,
+    raw: bool = False,
+    compensate: bool = True,
+    offsets: str | None = None,
+    spillover: Matrix | None = None,
+    compensates_tables: bool = True,
+    text_column: str | None = None,
+    share: Share | None = None,
+) -> Recording:
+    """Read a file or an object. `label` stands for a source without a path in messages.
+
+    `spillover` takes the place of a file's own matrix. `text_column` is kept as it is spelled in a text table.
+    With `share`, only its rows of an FCS file are read.
+    """
+    if not isinstance(dataset, int | np.integer) or dataset < 0:
+        raise InputError(f"the data set is {dataset!r}; give a whole number, 0 for the first")
+    if offsets not in (None, "header", "text"):
+        raise InputError(f"unknown offsets {offsets!r}; choose header or text")
+    if isinstance(source, str | os.PathLike):
+        origin, path = os.fsdecode(source), Path(os.path.expanduser(source))
+        content, checksum = (map_fcs if share else read_bytes)(path, origin)
+        if is_fcs(content):
+            own_matrix = compensate and spillover is None
+            recording = read_fcs(
+                content, origin, dataset=int(dataset), raw=raw, compensate=own_matrix, offsets=offsets, share=share
+            )
+        elif dataset:
+            raise InputError(f"{origin}: only an FCS file can have a data set {dataset}; drop --dataset")
+        else:
+            recording = _read_table(content, path, origin, text_column)
+        recording.path, recording.checksum = path.absolute(), checksum.result()
+    else:
+        recording = _read_object(source, label)
+        digest = hashlib.sha256(f"{recording.events.shape}{recording.events.dtype}".encode())
+        digest.update(recording.events.reshape(-1).data)
+        recording.checksum = digest.hexdigest()
+    if spillover and (recording.is_fcs or compensates_tables):
+        recording.compensate(spillover.locate(recording.channels, recording.markers, recording.origin))
+    return recording
+
+
+def refuse_other_formats(content: bytes, origin: str) -> None:
+    if not content:
+        raise InputError(f"{origin}: the file is empty; copy or export it again")
+    for magic, message in _UNSUPPORTED.items():
+        if content.startswith(magic):
+            raise InputError(f"{origin}: {message}")
+
+
+def _read_table(content: bytes, path: Path, origin: str, text_column: str | None) -> Recording:
+    refuse_other_formats(content, origin)
+    if path.suffix.lower() in (".fcs", ".lmd"):
+        raise InputError(f"{origin}: this is not an FCS file; export it again, or rename it if it is a table")
+    from . import delimited as tables
+    from . import parquet_h5ad as containers
+
+    # A CSV file may well start with a column called PAR1.
+    if content.startswith(b"PAR1") and b"\0" in content[:1000]:
+        return containers.read_parquet(content, origin)
+    if content.startswith(b"\x89HDF"):
+        return containers.read_h5ad(content, origin)
+    return tables.read_table(content, origin, text_column)
+
+
+def is_anndata(source: Any) -> bool:
+    anndata = sys.modules.get("anndata")  # If it is not loaded, the source is none of its objects.
+    return anndata is not None and isinstance(source, anndata.AnnData)
+
+
+def _read_object(source: Any, origin: str) -> Recording:
+    if is_anndata(source):
+        from .parquet_h5ad import read_annotated
+
+        return read_annotated(source.X, source.var, source.obs, origin)
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(source, pandas.Series):
+        source = source.to_frame()
+    is_structured = isinstance(source, np.ndarray) and source.dtype.names is not None
+    if is_structured or (pandas and isinstance(source, pandas.DataFrame)):
+        import pandas as pd
+
+        from .in_memory import read_frame
+
+        frame = pd.DataFrame(source)
+        is_numbered = list(frame.columns) == list(range(frame.shape[1]))
+        return read_frame(frame, origin, names=None if is_numbered else list(frame.columns))
+    return read_array(source, origin)

@@ -1,0 +1,1 @@
+"""Several samples on one panel and one scale."""

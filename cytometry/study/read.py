@@ -1,0 +1,114 @@
+"""Reading one source."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..metadata.spillover_table import as_matrix
+from ..names import sample_name
+from ..preprocessing import Preprocessing
+from ..raw_events import Recording
+from ..readers.dispatch import load
+from ..sample import Sample
+from ..transforms import Linear, check_options
+from .overrides import by_column, parse_overrides
+from .parts import column_values
+from .transform_choice import apply_transforms, choose_transforms, note_if_untransformed, require_numbers
+
+
+def read(
+    source: Any,
+    *,
+    raw: bool = False,
+    dataset: int = 0,
+    name: str | None = None,
+    transform: str | None = None,
+    cofactor: float | None = None,
+    transforms: Mapping[str, str | float] | Sequence[str] | None = None,
+    compensate: bool = True,
+    spillover: Any = None,
+    offsets: str | None = None,
+) -> Sample:
+    """Read the events of an FCS, CSV, TSV, Parquet or h5ad file, a DataFrame, an AnnData or an array.
+
+    FCS events are linearised, compensated and transformed. Other sources are taken as given unless
+    `transform` is passed. A `Sample` is returned as it is.
+
+    Args:
+        source: A path, or events with a column for each channel. It is never changed.
+        raw: Give the stored values.
+        dataset: Which data set of an FCS file to read, from 0.
+        name: The sample's name; by default the file's, less its extensions.
+        transform: "logicle", "arcsinh" or "none". Scatter, time and bookkeeping channels stay linear.
+        cofactor: For arcsinh; by default 150, or 5 for mass cytometry.
+        transforms: Those of single channels, such as `{"CD4": "arcsinh:500", "SSC-A": "logicle", "CD8": "none"}`.
+            The number after a colon is the cofactor, or the logicle's width.
+        compensate: Apply the spillover matrix of an FCS file.
+        spillover: A matrix to apply instead, to any source: a CSV file or a DataFrame with channel names.
+        offsets: "header" or "text", for an FCS file whose two sets of DATA offsets disagree.
+
+    Raises:
+        InputError: If the source cannot be read with certainty.
+    """
+    transform = check_options(transform, cofactor)
+    overrides, matrix = parse_overrides(transforms), as_matrix(spillover, compensate)
+    if raw and (transform not in (None, "none") or overrides or matrix):
+        raise InputError("raw=True gives the stored values, which no transform or matrix may change; drop one of them")
+    if isinstance(source, Sample):
+        return source if name is None else replace(source, name=name)
+
+    recording = load(
+        source, name or "sample", dataset=dataset, raw=raw, compensate=compensate, offsets=offsets, spillover=matrix
+    )
+    for fault in recording.faults.values():
+        raise InputError(fault)
+    require_numbers(recording)
+    scales = [Linear()] * len(recording.channels)
+    if not raw and (recording.is_fcs or transform or overrides):
+        usual = transform or (None if recording.is_fcs else "none")
+        scales = choose_transforms([recording], usual, cofactor, by_column(overrides, recording))
+        apply_transforms(recording, scales)
+    elif not raw:
+        note_if_untransformed(recording)
+    preprocessing = Preprocessing(
+        recording.channels,
+        recording.markers,
+        tuple(scales),
+        compensated=recording.is_compensated,
+        compensate=bool(compensate) and not recording.is_raw,
+        raw=recording.is_raw,
+        transforms_tables=transform is not None or (bool(overrides) and not recording.is_fcs),
+        spillover=matrix,
+        compensates_tables=matrix is not None and not recording.is_fcs,
+    )
+    return to_sample(recording, name or (sample_name(recording.path) if recording.path else "sample"), preprocessing)
+
+
+def to_sample(recording: Recording, name: str, preprocessing: Preprocessing) -> Sample:
+    return Sample(
+        name=name,
+        events=recording.events,
+        channels=preprocessing.channels,
+        markers=preprocessing.markers,
+        path=recording.path,
+        checksum=recording.checksum,
+        notices=tuple(dict.fromkeys(recording.notices)),
+        preprocessing=preprocessing,
+        dataset=recording.dataset,
+        part=recording.part,
+        rows=recording.rows,
+        total=recording.total,
+    )
+
+
+def read_column(path: str | os.PathLike[str], column: str, *, dataset: int = 0) -> np.ndarray:
+    """One column as it is stored, with a value for each event that `read` gives.
+
+    Numbers come as floats, with NaN for an empty cell; text comes as strings, with "" for an empty cell.
+    """
+    _, values = column_values(load(path, "table", dataset=dataset, raw=True), column)
+    return values.astype(str) if values.dtype == object else values.copy()

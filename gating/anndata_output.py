@@ -1,0 +1,83 @@
+"""A result written into an AnnData, in Scanpy's manner."""
+
+import json
+import sys
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..cytometry import InputError
+
+if TYPE_CHECKING:
+    from .result import Result
+
+
+KEY = "cytobayes"
+
+
+def check_key(key_added: Any) -> None:
+    """Refuse a key under which an h5ad file could not be saved, before time is spent on the fit."""
+    is_sound = isinstance(key_added, str) and key_added not in ("", ".", "_index") and not set(key_added) & set("/\0")
+    if key_added is not None and not is_sound:
+        raise InputError(f"key_added is {key_added!r}; give a name without a slash, such as 'cytobayes'")
+
+
+def annotate(adata: Any, result: "Result", key_added: str | None) -> "Result":
+    """If the input is an AnnData, add the labels to `obs` and the settings to `uns`, in place of any of that key.
+
+    `obs[key_added]` is a categorical of population numbers as text, with "0" for unassigned events. Beside it go
+    `<key_added>_probability`, and after `decode` `<key_added>_specificity`. `X` is not touched.
+    """
+    if key_added is None or not isinstance(adata, getattr(sys.modules.get("anndata"), "AnnData", ())):
+        return result
+    from matplotlib.colors import to_hex
+
+    from ..plotting.style import colours
+
+    events, populations, record = _events_in_order(result, adata.n_obs), result.populations, result.info
+    labels = events["population"].fillna(0).to_numpy(int)
+    numbers = [0] * bool((labels == 0).any()) + populations["population"].tolist()
+    categories = pd.Index([str(number) for number in numbers], dtype=object)
+    adata.obs[key_added] = pd.Categorical.from_codes(np.searchsorted(numbers, labels), categories)  # pyright: ignore[reportArgumentType]
+    adata.obs[f"{key_added}_probability"] = events["probability"].fillna(0).to_numpy(np.float32)
+    if "specificity" in events:
+        names = events["specificity"].astype(object).to_numpy()
+        known = pd.Index(sorted({name for name in names if isinstance(name, str) and name}), dtype=object)
+        adata.obs[f"{key_added}_specificity"] = pd.Categorical.from_codes(known.get_indexer(names), known)  # pyright: ignore[reportArgumentType]
+    palette = colours(max(numbers))
+    adata.uns[f"{key_added}_colors"] = [to_hex(palette[number]) for number in numbers]
+    # Markers are values and never keys, since HDF5 reads the slash of LIVE/DEAD as a path.
+    adata.uns[key_added] = {
+        "params": _storable(record["settings"]),
+        "channels": _texts(entry["marker"] for entry in record["preprocessing"]["channels"]),
+        "names": _texts(populations["name"]),
+        "warnings": _texts(result.warnings),
+        "run": json.dumps(record),
+    }
+    return result
+
+
+def _events_in_order(result: "Result", count: int) -> pd.DataFrame:
+    """One row for each row of the AnnData, which a sample column may have dealt out to several samples."""
+    tables = result.events
+    samples = result._tubes.samples if result._tubes else []
+    if samples and all(own.rows is not None and own.checksum == samples[0].checksum for own in samples):
+        joined = pd.concat([tables[own.name].set_axis(np.asarray(own.rows)) for own in samples])
+        if joined.index.is_unique and joined.index.to_numpy().max() < count:
+            return joined.reindex(range(count))  # A sample without a finite event was skipped.
+    elif len(tables) == 1 and len(only := next(iter(tables.values()))) == count:
+        return only
+    raise InputError(f"the result is not for the {count:,} events of this AnnData; gate the AnnData itself")
+
+
+def _texts(values: Any) -> np.ndarray:
+    return np.array([str(value) for value in values], dtype=object)
+
+
+def _storable(value: Any) -> Any:
+    """Without None and mixed lists, which not every version of anndata can write."""
+    if isinstance(value, Mapping):
+        return {str(key): _storable(own) for key, own in value.items() if own is not None}
+    return json.dumps(value) if isinstance(value, list | tuple) else value

@@ -1,0 +1,3 @@
+"""The `cytobayes` command."""
+
+from .app import main as main

@@ -1,0 +1,5 @@
+"""`python -m cytobayes.gating.cli`."""
+
+from .app import main
+
+main()

@@ -1,0 +1,81 @@
+"""Tables on standard output."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from ..result import Result
+
+_WIDTH_IN_FILES = 200
+
+
+def printable(text: Any) -> str:
+    """Text without the control characters that would steer a terminal."""
+    return "".join(character if character.isprintable() else " " for character in str(text))
+
+
+def say(text: str) -> None:
+    """Print one line as it is."""
+    print(printable(text), flush=True)
+
+
+def show_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a table. Floats get four significant digits, and text is never read as markup."""
+    table, rows = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False), list(rows)
+    for column, header in enumerate(headers):
+        is_text = any(isinstance(row[column], str) for row in rows)
+        table.add_column(Text(printable(header)), justify="left" if is_text else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(f"{cell:.4g}" if isinstance(cell, float) else printable(cell)) for cell in row))
+    Console(width=None if Console().is_terminal else _WIDTH_IN_FILES).print(table)
+
+
+def show_result(result: "Result", folder: Path) -> None:
+    """Print the populations, the verdict, and where the files are."""
+    from ...cytometry import Preprocessing
+
+    say(f"Preprocessing: {Preprocessing.from_dict(result.info['preprocessing']).describe()}")
+    if "decoding" in result.info:
+        _show_decoding(result)
+    else:
+        _show_populations(result)
+    say(
+        result.convergence.verdict
+        if result.convergence.converged is not False
+        else "Convergence was not shown; see the warnings."
+    )
+    say(f"Tables: {folder}   Plots: {folder / 'plots'}   Report: {folder / 'report.html'}")
+
+
+def _show_decoding(result: "Result") -> None:
+    about = result.info["decoding"]
+    cuts = zip(about["multimers"], about["levels"]["cut"], strict=True)
+    say(f"Bright: {', '.join(f'{colour} > {cut:.3g}' for colour, cut in cuts)}")
+    parent = [f"{marker} {'>' if is_above else '<'} {cut:.3g}" for marker, is_above, cut in about["parent_cuts"]]
+    say(f"Parent: {', '.join(parent) or 'all events'}")
+    show_table(
+        ("sample", "name", "events", "% of parent", "low", "high", "call"),
+        [
+            (*row[:3], *(100 * share for share in row[3:6]), "positive" if row[6] else "")
+            for row in result.specificities.to_numpy().tolist()
+        ],
+    )
+    if len(apart := result.uncoded.groupby("kind")["events"].sum()):
+        say(f"Bright, with no name: {', '.join(f'{count:,} {kind}' for kind, count in apart.items())}")
+
+
+def _show_populations(result: "Result") -> None:
+    rows = result.populations.iloc[:, :4].to_numpy().tolist()
+    show_table(("population", "name", "events", "%"), [(*row[:3], 100 * row[3]) for row in rows])
+    for own in result.info["inputs"]:
+        if "unexplained_events" in own:
+            say(
+                f"{own['sample']}: {own['unexplained_events']:,} of {own['events']:,} events "
+                "are explained by no population"
+            )

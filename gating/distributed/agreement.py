@@ -1,0 +1,91 @@
+"""The opening of a run on its devices and hosts, which must all have been asked for the same."""
+
+import contextlib
+import hashlib
+import importlib.metadata
+import json
+import platform
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...cytometry import InputError, Study, describe_sample
+from ...cytometry.shares import Share
+from ...inference.events.hosts import ALONE, Hosts
+from ...inference.events.placement import Placement
+from ...inference.threads import widen_thread_pool
+from ..options.settings import Settings, flag
+from .devices import choose_devices, place
+
+
+def require_same(hosts: Hosts, facts: Mapping[str, Any]) -> None:
+    """Refuse hosts that differ in any of these."""
+    if hosts.count == 1:
+        return
+    own = np.frombuffer(json.dumps(facts, default=lambda value: np.asarray(value).tolist()).encode(), np.uint8)
+    first, *others = (json.loads(text.tobytes()) for text in hosts.exchange(own))
+    for index, other in enumerate(others, 1):
+        for name in first | other:
+            if (one := json.dumps(first.get(name))) != (another := json.dumps(other.get(name))):
+                values = f": {one} on host 0, {another} on host {index}" * (len(one + another) < 200)
+                raise InputError(
+                    f"hosts 0 and {index} differ in {name}{values}; give every host the same files and options"
+                )
+
+
+def digest(tree: Any) -> str:
+    """A checksum of some arrays."""
+    return hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree))).hexdigest()
+
+
+def require_same_study(hosts: Hosts, study: Study) -> None:
+    """The files may lie in other places on each host, but must be the same."""
+    if hosts.count > 1:
+        inputs = {f"the events of {own.name}": describe_sample(own) | {"path": None} for own in study.samples}
+        reading = {"the channels or their transforms": study.preprocessing.to_dict(), "--sheet": study.annotations}
+        require_same(hosts, {"the samples": [own.name for own in study.samples], **inputs, **reading})
+
+
+def share_of(hosts: Hosts) -> Share | None:
+    """The rows that this host reads."""
+    return Share(hosts.index, hosts.count) if hosts.count > 1 else None
+
+
+def _refuse_sharding(settings: Settings) -> None:
+    if not settings.has_draws or settings.by_gradient:
+        option = f"--sampler {settings.sampler}" if settings.has_draws else "--model flowpeaks"
+        raise InputError(f"{option} runs on one device of one host; name one with --device, and drop --hosts")
+
+
+@contextlib.contextmanager
+def placed(device: Any, hosts: Any, settings: Settings) -> Iterator[Placement]:
+    """The placement of a run. If the run fails on this host, the others are told."""
+    if hosts is not None and not isinstance(hosts, Hosts):
+        raise InputError(f"hosts is {hosts!r}; give what join_hosts returns")
+    hosts = hosts or ALONE
+    if settings.by_gradient or settings.variants:
+        widen_thread_pool()
+    try:
+        hosts.exchange(np.zeros(0))  # JAX's devices start only once all hosts are here
+        own = choose_devices(device)
+        if len(own) * hosts.count > 1:
+            _refuse_sharding(settings)
+        if hosts.count > 1:
+            machine = {
+                "their devices": [f"{device.device_kind} on {platform.machine()}" for device in own],
+                "their precision": np.dtype(jnp.result_type(float)).name,
+                **{
+                    f"the version of {name}": importlib.metadata.version(name) for name in ("cytobayes", "jax", "numpy")
+                },
+            }
+            require_same(hosts, machine | {flag(name): value for name, value in settings.to_dict().items()})
+        placement = place(own, hosts)
+        placement.connect()
+        with placement.as_default():
+            yield placement
+    except BaseException as error:
+        hosts.give_up(error)
+        raise

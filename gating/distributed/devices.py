@@ -1,0 +1,82 @@
+"""`--device`: from names such as `gpu:1` to the place where a run's events are held."""
+
+import contextlib
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...cytometry import InputError
+from ...inference.events.hosts import ALONE, Hosts
+from ...inference.events.placement import Placement, placed_on
+
+_NAME = re.compile(r"(cpu|gpu|tpu)(?::(\d{1,3}|all))?", re.ASCII)
+_MOST_CPU_DEVICES = 256
+_REMEDIES = {
+    "cpu": "set JAX_NUM_CPU_DEVICES before JAX starts",
+    "gpu": "look at CUDA_VISIBLE_DEVICES, and install JAX for the GPU, as with `pip install 'jax[cuda12]'`",
+    "tpu": "install JAX for the TPU, with `pip install 'jax[tpu]'`",
+}
+
+
+def _parse(device: Any) -> tuple[str, list[int] | None]:
+    """The kind, and the numbers of the devices, or None for all of them."""
+    given = device.split(",") if isinstance(device, str) else device if isinstance(device, list | tuple) else [device]
+    names = [name_of(own) if isinstance(own, jax.Device) else str(own).strip().lower() for own in given]  # pyright: ignore[reportArgumentType]
+    matches = [match for name in names if (match := _NAME.fullmatch(name))]
+    if not matches or len(matches) < len(names):
+        raise InputError(f"--device is {device!r}; give cpu, gpu, one such as gpu:1, some as gpu:0,gpu:1, or gpu:all")
+    if len({match[1] for match in matches}) > 1:
+        raise InputError(f"--device is {device!r}, but the devices of a run must be of one kind; keep one kind")
+    numbers = [match[2] or "0" for match in matches]
+    if numbers == ["all"]:
+        return matches[0][1], None
+    if "all" in numbers or len(set(map(int, numbers))) < len(numbers):
+        raise InputError(f"--device is {device!r}, which names a device twice; name each once")
+    return matches[0][1], sorted(map(int, numbers))
+
+
+def choose_devices(device: Any) -> list[Any]:
+    """This host's devices of these names. None is JAX's default one."""
+    if device is None:
+        default = jax.config.values["jax_default_device"]
+        return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)[:1]  # pyright: ignore[reportArgumentType]
+    kind, numbers = _parse(device)
+    if (
+        kind == "cpu"
+        and numbers
+        and max(jax.config.values["jax_num_cpu_devices"], 1) <= numbers[-1] < _MOST_CPU_DEVICES
+    ):
+        with contextlib.suppress(RuntimeError):  # too late, once JAX has started
+            jax.config.update("jax_num_cpu_devices", numbers[-1] + 1)
+    try:
+        found = jax.local_devices(backend=kind)
+    except RuntimeError:
+        raise InputError(f"--device is {device!r}, but JAX finds no {kind.upper()}; {_REMEDIES[kind]}") from None
+    if numbers and numbers[-1] >= len(found):
+        known = ", ".join(map(name_of, found))
+        raise InputError(f"there is no device {kind}:{numbers[-1]}; choose among {known}, or {_REMEDIES[kind]}")
+    return list(found) if numbers is None else [found[number] for number in numbers]
+
+
+def place(own: Sequence[Any], hosts: Hosts = ALONE) -> Placement:
+    """On these devices, and on those that the other hosts have chosen."""
+    by_number = {device.id: device for device in jax.devices(own[0].platform)}
+    return placed_on([by_number[number] for number in hosts.joined(np.array([device.id for device in own]))], hosts)
+
+
+def name_of(device: Any) -> str:
+    """What `--device` calls a device on its own host."""
+    return f"{device.platform}:{jax.local_devices(device.process_index, device.platform).index(device)}"
+
+
+def describe_placement(placement: Placement) -> dict[str, Any]:
+    """For `run.json`."""
+    devices = placement.devices or choose_devices(None)
+    return {
+        "device": devices[0].platform,
+        "devices": [{"host": own.process_index, "name": name_of(own), "kind": own.device_kind} for own in devices],
+        "hosts": placement.hosts.count,
+    }

@@ -1,0 +1,1 @@
+"""One fitter for each model."""

@@ -1,0 +1,66 @@
+"""The parent population of `decode`, written as a phenotype such as `CD8+ Dump-`."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...cytometry import InputError
+from ...inference.initialization.thresholds import positive_from
+
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+# A hyphen is also part of names such as FSC-A, so it ends a term only before a gap.
+_TERM = re.compile(rf"[\s,]*([^<>+]+?)\s*(?:(\+|[-−](?=[\s,]|$))|([<>])\s*({_NUMBER}))[\s,]*", re.IGNORECASE)
+
+
+class Term(NamedTuple):
+    """A marker, whether the parent lies above its cut, and the cut if the user gave one."""
+
+    marker: str
+    is_positive: bool
+    cut: float | None
+
+
+def parse(text: str | None) -> list[Term]:
+    """The terms of `CD8+ Dump-`, or of `CD8>0.5 Dump<0.3`."""
+    terms, position, text = [], 0, "" if text is None else text
+    while isinstance(text, str) and (match := _TERM.match(text, position)):
+        marker, sign, side, cut = match.groups()
+        terms.append(Term(marker, (sign or side) in "+>", float(cut) if cut else None))
+        position = match.end()
+    if not isinstance(text, str) or text[position:].strip():
+        raise InputError(
+            f'--parent is {text!r}; write each marker with a sign or a cut, as in "CD8+ Dump-" or "CD8>0.5"'
+        )
+    return terms
+
+
+def select(
+    terms: Sequence[Term], values: np.ndarray, smooth: np.ndarray, is_debris: np.ndarray, origin: str
+) -> tuple[np.ndarray, list[Term]]:
+    """Which events are in the parent, and the terms with their cuts. Each term has a column of `values`.
+
+    The cuts are found on `smooth`, the same values with ties broken, and without the debris, which
+    would be taken for a marker's negative cells.
+    """
+    inside, found = np.ones(len(values), bool), []
+    for column, term in enumerate(terms):
+        cut = positive_from(smooth[~is_debris, column]) if term.cut is None else term.cut
+        if cut is None:
+            low, high = np.percentile(values[:, column], [1, 99])
+            raise InputError(
+                f"{origin}: {term.marker} has a single peak, from {low:.3g} to {high:.3g}, so positive and negative "
+                f"cannot be told apart; drop it from --parent, or give a cut, as in {term.marker}"
+                + (f">{low:.3g}" if term.is_positive else f"<{high:.3g}")
+            )
+        inside &= (values[:, column] > cut) == term.is_positive
+        found.append(term._replace(cut=cut))
+    if not inside.any():
+        raise InputError(f"{origin}: no event is {describe(found)}; change --parent")
+    return inside, found
+
+
+def describe(terms: Sequence[Term]) -> str:
+    """The terms with their cuts, in the form that `parse` reads."""
+    return " ".join(f"{term.marker}{'>' if term.is_positive else '<'}{term.cut:.4g}" for term in terms)

@@ -1,0 +1,179 @@
+"""A variant as a user names it: find it in its file or module, and describe it for `run.json`."""
+
+import contextlib
+import functools
+import hashlib
+import importlib
+import inspect
+import json
+import sys
+import types
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from ...cytometry import InputError
+from ...inference.interfaces import Family, Weights, name_of
+from ...inference.numerics.fingerprint import attributes, own_functions
+from ...inference.validation.inspection import describe_error
+from ...inference.weights.pitman_yor import PitmanYor
+from ...models.families import Gaussian
+from .settings import CHOICES, flag
+
+_LONGEST = 200  # characters of a parameter in the record
+
+
+@contextlib.contextmanager
+def _beside(folder: Path) -> Iterator[None]:
+    """Let a file import its neighbours, as a script can."""
+    sys.path.insert(0, str(folder))
+    try:
+        yield
+    finally:
+        with contextlib.suppress(ValueError):
+            sys.path.remove(str(folder))
+
+
+def _run_file(path: Path, origin: str) -> types.ModuleType:
+    """The file is read afresh each time, so an edit is never hidden by a cached module."""
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{origin}: {path} cannot be read ({error.strerror}); check the path") from None
+    digest = hashlib.sha256(source + bytes(path.resolve())).hexdigest()
+    module = types.ModuleType(f"_variant_{digest[:16]}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # dataclasses look for it there
+    try:
+        with _beside(path.resolve().parent):
+            exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
+    except SyntaxError as error:
+        place = f"{error.filename or path}, line {error.lineno or 1}"
+        raise InputError(f"{origin}: {place}: SyntaxError: {error.msg}; correct it") from error
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{origin}: {describe_error(error, {str(path)})}; correct it") from error
+    return module
+
+
+def _import(name: str, origin: str) -> types.ModuleType:
+    if not all(part.isidentifier() for part in name.split(".")):
+        raise InputError(f"{origin}: {name!r} is neither a .py file nor a module's name; give FILE.py:NAME")
+    try:
+        return importlib.import_module(name)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, ModuleNotFoundError) and f"{name}.".startswith(f"{error.name}."):
+            raise InputError(f"{origin}: no module {name!r} is installed; for a file, give FILE.py:NAME") from None
+        raise InputError(f"{origin}: {describe_error(error, None)}; correct it") from error
+
+
+def _find(option: str, text: str) -> Any:
+    origin, (place, _, name) = f"{flag(option)} {text}", text.rpartition(":")
+    if option == "weights" and PitmanYor.name in (text, place):
+        try:
+            return PitmanYor(float(name) if place else None)
+        except ValueError:
+            raise InputError(f"{origin}: the discount is {name!r}; give a number from 0 to below 1") from None
+    if not place or not name.isidentifier():
+        raise InputError(
+            f"{flag(option)} is {text!r}; choose one of {', '.join(CHOICES[option])}, or your own as FILE.py:NAME"
+        )
+    module = _run_file(Path(place).expanduser(), origin) if place.endswith(".py") else _import(place, origin)
+    if not hasattr(module, name):
+        own = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
+        raise InputError(
+            f"{origin}: {place} defines no {name}; name one of its own ({', '.join(own) or 'it has none'})"
+        )
+    return getattr(module, name)
+
+
+def is_family(part: Any) -> bool:
+    """Whether this is a component family, and not a whole model."""
+    return isinstance(part, Family | Gaussian)
+
+
+def load_part(option: str, given: Any) -> Any:
+    """The family, NumPyro model or `Weights` that `model` or `weights` stands for. A class is called."""
+    part = _find(option, given) if isinstance(given, str) else given
+    kind = part if isinstance(part, type) else type(part)
+    origin = f"{flag(option)} {given if isinstance(given, str) else getattr(part, '__name__', kind.__name__)}"
+    if option == "weights" and not issubclass(kind, Weights):
+        remedy = "give it as --model" if issubclass(kind, Family) else "derive a class from cytobayes.inference.Weights"
+        raise InputError(f"{origin} is no prior on the weights; {remedy}, or choose {' or '.join(CHOICES[option])}")
+    if option == "model" and not issubclass(kind, Family | Gaussian) and (kind is part or not callable(part)):
+        remedy = (
+            "give it as --weights" if issubclass(kind, Weights) else "derive a class from cytobayes.inference.Family"
+        )
+        raise InputError(
+            f"{origin} is neither a family nor a NumPyro model; {remedy}, or choose one of {', '.join(CHOICES[option])}"
+        )
+    try:
+        return part() if kind is part else part
+    except Exception as error:
+        raise InputError(
+            f"{origin} cannot be made without arguments ({describe_error(error, {_file_of(kind) or ''})}); "
+            "give it defaults, or name an instance"
+        ) from error
+
+
+def _file_of(definition: Any) -> str | None:
+    try:
+        return inspect.getsourcefile(definition)
+    except (OSError, TypeError):
+        return None
+
+
+def _source(part: Any, definition: Any) -> tuple[str | None, str]:
+    """The name of the part's file and that file's checksum; or in a notebook, the checksum of the part's own code."""
+    functions = [definition] if inspect.isfunction(definition) else own_functions(part)
+    if (file := _file_of(definition)) and "ipykernel" not in file and Path(file).is_file():
+        return Path(file).name, hashlib.sha256(Path(file).read_bytes()).hexdigest()
+    digest = hashlib.sha256()
+    for function in functions:
+        try:
+            digest.update(inspect.getsource(function).encode())
+        except OSError:
+            constants = [own for own in function.__code__.co_consts if not inspect.iscode(own)]
+            digest.update(function.__code__.co_code + repr((function.__code__.co_names, constants)).encode())
+    return None, digest.hexdigest()
+
+
+def _plain(value: Any) -> Any:
+    """A parameter as JSON, or else in words that are the same from run to run."""
+    if isinstance(value, dist.Distribution):
+        arguments = [f"{name}={_plain(getattr(value, name, None))}" for name in value.arg_constraints]
+        return f"{type(value).__name__}({', '.join(arguments)})"[:_LONGEST]
+    own = np.asarray(value).tolist() if hasattr(value, "shape") and hasattr(value, "dtype") else value
+    try:
+        text = json.dumps(own, allow_nan=False)
+    except (TypeError, ValueError):
+        return str(own) if isinstance(own, float) else name_of(value)
+    return json.loads(text) if len(text) <= _LONGEST else text[:_LONGEST]
+
+
+def describe_part(option: str, part: Any) -> dict[str, Any]:
+    """Its `kind` (family, model or weights), `name` and `parameters`; and its `definition`, `file` and `sha256`."""
+    inner, bound = (part.func, part.keywords) if isinstance(part, functools.partial) else (part, {})
+    inner = inspect.unwrap(inner)
+    definition = inner if inspect.isfunction(inner) else type(inner)
+    given = bound if inspect.isfunction(inner) else attributes(inner) | bound
+    name, (file, checksum) = name_of(inner), _source(inner, definition)
+    if type(part) is PitmanYor:
+        given = {"discount": "Beta(1, 3)" if part.discount is None else part.discount}
+    elif name in (*CHOICES[option], "multimer"):
+        name = f"custom {name}"
+    return {
+        "kind": "weights" if option == "weights" else "family" if is_family(part) else "model",
+        "name": name,
+        "parameters": {key: _plain(own) for key, own in given.items() if key != "diagonal" and key[:1] != "_"},
+        "definition": definition.__name__,
+        "file": file,
+        "sha256": checksum,
+    }
+
+
+def source_of(described: Mapping[str, Any]) -> str:
+    """How the command line would name a part that `describe_part` described."""
+    return f"{described['file'] or 'FILE.py'}:{described['definition']}"

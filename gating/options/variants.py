@@ -1,0 +1,144 @@
+"""The parts of the model that a run's settings ask for, and those of a saved run."""
+
+import copy
+import dataclasses
+import inspect
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import jax
+
+from ...cytometry import InputError
+from ...inference.families import custom_sites as parameters
+from ...inference.families import kernel_for
+from ...inference.families.custom import traits
+from ...inference.interfaces import defines
+from ...inference.numerics.sites import trace
+from ...inference.validation.inspection import ProtocolError
+from ...inference.validation.interface import validate
+from ...inference.weights.custom import weights_kernel
+from ...inference.weights.dirichlet_process import DirichletProcess
+from ...inference.weights.hierarchical import HierarchicalProcess, ReflectedMetropolis
+from ...models.families import FAMILIES, Components
+from ...models.priors import ModelPrior, Priors
+from ..progress import warn
+from .loading import describe_part, is_family, load_part, source_of
+from .settings import Settings
+
+
+def _with_covariance(family: Any, diagonal: bool) -> Any:
+    family = copy.copy(family)
+    object.__setattr__(family, "diagonal", diagonal)
+    return family
+
+
+def family_of(settings: Settings) -> Any:
+    """The component family."""
+    diagonal = settings.covariance == "diagonal"
+    return (
+        _with_covariance(settings.model, diagonal) if is_family(settings.model) else FAMILIES[settings.model](diagonal)
+    )
+
+
+def declared_weights(settings: Settings) -> Any:
+    """The `weights` argument of a built-in NumPyro model."""
+    return None if isinstance(settings.weights, str) else settings.weights
+
+
+def weights_of(settings: Settings, samples: int) -> DirichletProcess:
+    """The prior on the weights of this many samples, with its sampler."""
+    if (part := declared_weights(settings)) is not None:
+        return weights_kernel(part, samples)
+    if samples == 1:
+        return DirichletProcess()
+    return (HierarchicalProcess if settings.weights_kernel == "tables" else ReflectedMetropolis)(samples)
+
+
+def check(
+    settings: Settings, priors: Priors, prior: ModelPrior, samples: int, earlier: Any, is_prior: bool
+) -> list[str]:
+    """Refuse a part that breaks the protocol, or that does not suit the `earlier` fit; and return any notices.
+
+    `samples` counts the rows of weights. Nothing is compiled.
+    """
+    family, weights = family_of(settings) if is_family(settings.model) else None, declared_weights(settings)
+    for option, part in (("--model", family), ("--weights", weights)):
+        try:
+            if part is not None:
+                validate(part, prior, gibbs=not settings.by_gradient)
+        except ProtocolError as error:
+            raise InputError(f"{option}: {error}") from error.__cause__
+    learning = "--prior" if is_prior else "--samples sequential" if settings.samples == "sequential" else None
+    if family is not None and not settings.by_gradient:
+        _check_family(settings.model_name, family, prior, earlier, learning)
+    if weights is None:
+        return []
+    name = settings.variants["weights"]["name"]
+    if priors.expected_clusters is not None:
+        raise InputError(f"expected_clusters holds for the Dirichlet process, not {name}; set concentration_rate")
+    if learning and "concentration" not in jax.eval_shape(lambda: trace(weights.sample_hyperparameters, prior)[0]):
+        raise InputError(f"{learning} learns a concentration, and {name} has none; gate the samples jointly")
+    if settings.by_gradient or (kernel := weights_kernel(weights, samples)).can_regroup:
+        return []
+    return [f"{name} has no method {kernel.regroups_by}, so split-merge moves are skipped; the chains may mix slowly"]
+
+
+def _check_family(name: str, family: Any, prior: ModelPrior, earlier: Any, learning: str | None) -> None:
+    kernel: Any = kernel_for(family)
+    own: Components = jax.eval_shape(lambda: parameters.declare(family, prior.base, prior.base.scale, 1)[0])
+    is_conjugate = traits(kernel, len(prior.base.scale)).is_conjugate and not defines(family, "draw_parameters")
+    if learning and (own.other or not is_conjugate):
+        raise InputError(
+            f"{learning} learns a conjugate prior, which does not cover the parameters of {name}; "
+            "gate the samples jointly, or use --warm-start"
+        )
+    if earlier is not None and jax.tree.structure(own) != jax.tree.structure(earlier.draws.components):
+        raise InputError(f"the earlier run's {name} had other parameters than this one; gate without that run")
+
+
+@dataclasses.dataclass(frozen=True)
+class Absent:
+    """Stands for a saved run's family while its code has not been given. `hint` is how to name that code."""
+
+    name: str
+    hint: str
+    diagonal: bool
+
+    def distribution(self, components: Components) -> NoReturn:
+        raise InputError(
+            f"this needs the density of the variant {self.name}, and a saved run holds no code; "
+            f"pass --model {self.hint}, or in Python cb.load(folder, model=...)"
+        )
+
+
+def _named_family(function: Any) -> Any:
+    """The family that a NumPyro model names: as its attribute, or as the default of its argument."""
+    default = getattr(inspect.signature(function).parameters.get("family"), "default", None)
+    return next((own for own in (getattr(function, "family", None), default) if hasattr(own, "distribution")), None)
+
+
+def saved_family(settings: Mapping[str, Any], built_in: Any, model: Any) -> Any:
+    """The family of a run with these saved settings. Only `model`, which the user gives, is ever imported.
+
+    `built_in` is the one of ours that the run's events were classified by, if any.
+    """
+    saved, diagonal = settings.get("variants", {}).get("model"), settings.get("covariance") == "diagonal"
+    if saved is None and model is not None:
+        raise InputError(f"the run is a {settings['model']} fit, which needs no code of yours; drop --model")
+    if saved is None:
+        return FAMILIES[settings["model"]](diagonal)
+    hint = source_of(saved)
+    if model is None:
+        return built_in or Absent(saved["name"], hint, diagonal)
+    part = load_part("model", model)
+    given = describe_part("model", part)
+    if (given["kind"], given["name"]) != (saved["kind"], saved["name"]):
+        raise InputError(f"the run is a fit of {saved['name']}, not of {given['name']}; pass --model {hint}")
+    changed = [words for key, words in (("sha256", "code"), ("parameters", "parameters")) if given[key] != saved[key]]
+    if changed:
+        warn([f"{saved['name']} had other {' and '.join(changed)} in the run; check that its density is the same"])
+    if is_family(part):
+        return _with_covariance(part, diagonal)
+    if (family := built_in or _named_family(part)) is None:
+        raise InputError(f"{saved['name']} names no family, as it did in the run; set its attribute family")
+    return family

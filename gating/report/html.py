@@ -1,0 +1,95 @@
+"""How a result and its convergence show in a notebook."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT, Convergence
+from ..run.provenance import convergence_from_dict
+from ..run.run_data import Contents
+
+WITHOUT_CHAINS = {"svi": "a variational approximation", "mode": "a posterior mode"}
+_MOST_ROWS = 30
+_STUCK = 1e6  # R-hat divides by the spread within the chains
+
+
+class ShownConvergence(Convergence):
+    """A `Convergence` whose table has a `note` where R-hat is not a number, and which shows that note instead."""
+
+    def _rows(self) -> list[dict[str, Any]]:
+        """The worst first."""
+        ordered = self.table.sort_values(["rhat", "ess"], ascending=[False, True], kind="stable")
+        return [
+            {
+                "quantity": row["quantity"].replace("_", " ") if row["quantity"].isidentifier() else row["quantity"],
+                "sample": row["sample"],
+                "population": row["population"] or "",
+                "R-hat": row["note"] or f"{row['rhat']:.3f}",
+                "ESS": f"{row['ess']:,.0f}" if np.isfinite(row["ess"]) else "–",
+                "is_poor": row["rhat"] >= RHAT_LIMIT or row["ess"] < ESS_LIMIT,
+            }
+            for row in ordered.head(_MOST_ROWS).to_dict("records")
+        ]
+
+    def __repr__(self) -> str:
+        if self.table.empty:
+            return self.verdict
+        rest = len(self.table) - _MOST_ROWS
+        table = pd.DataFrame(self._rows()).drop(columns="is_poor").to_string(index=False)
+        return f"{self.verdict}\n\n{table}" + f"\nand {rest:,} more rows in .table" * (rest > 0)
+
+    def _repr_html_(self) -> str:
+        return str(_macros().convergence(self, self._rows(), len(self.table)))
+
+
+def convergence_of(contents: Contents) -> ShownConvergence:
+    """The run's convergence, with a plain reason for each R-hat that is missing."""
+    found, sampler = convergence_from_dict(contents.record["convergence"]), contents.record["settings"].get("sampler")
+    table, note = found.table, ""
+    if len(table):
+        chains, draws = contents.fits[-1].traces["log_density"].shape
+        is_missing = table["rhat"].isna()
+        reasons = {
+            WITHOUT_CHAINS.get(sampler, ""): sampler in WITHOUT_CHAINS,
+            "one chain": chains == 1,
+            "too few draws": draws < 4,
+            "the same in every draw": is_missing & table["ess"].isna(),
+            "each chain stays at its own value": is_missing | (table["rhat"] > _STUCK),
+        }
+        note = np.select([np.broadcast_to(own, len(table)) for own in reasons.values()], list(reasons), "")
+    return ShownConvergence(table.assign(note=note), found.converged, found.verdict)
+
+
+def _macros() -> Any:
+    from .templates import template  # Matplotlib, which names the colours, is slow to import
+
+    return template("display.html").module
+
+
+def result_html(contents: Contents) -> str:
+    """The populations in their colours, the calls of `decode`, the verdict and the warnings."""
+    from .templates import mark
+
+    record, counts, calls = contents.record, contents.counts, contents.specificities
+    has_interval = len(contents.events) == 1 and bool(counts["low"].notna().to_numpy().any())
+    ends = {row["population"]: row for row in counts.to_dict("records")} if has_interval else {}
+    populations = [
+        {"number": number, "name": name, "events": events, "frequency": frequency}
+        | {"mark": mark(number), "interval": ends.get(number)}
+        for number, name, events, frequency in contents.populations.iloc[:_MOST_ROWS, :4].itertuples(index=False)
+    ]
+    if calls is not None:
+        calls = calls.sort_values("positive", ascending=False, kind="stable").head(_MOST_ROWS).to_dict("records")
+    facts = {
+        "samples": list(contents.events),
+        "events": sum(own["finite_events"] for own in record["inputs"]),
+        "markers": contents.preprocessing.markers,
+        "populations": populations,
+        "population_count": len(contents.populations),
+        "has_interval": has_interval,
+        "calls": calls,
+        "call_count": 0 if contents.specificities is None else len(contents.specificities),
+        "warnings": [own for own in record["warnings"] if not own.endswith(record["convergence"]["verdict"])],
+    }
+    return str(_macros().result(record, facts))

@@ -1,0 +1,177 @@
+"""The plots of a run, by name."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+from scipy.stats import mode
+
+from ...cytometry import InputError
+from ...plotting import chains as chain_plots
+from ...plotting import events as event_plots
+from ...plotting import flowpeaks as peak_plots
+from ...plotting import multimer as multimer_plots
+from ...plotting import partition_plots
+from ...plotting import populations as summary_plots
+from ...plotting.style import PngFigure
+from ...populations.multimer import pair_log_weights
+from ..options.settings import PARTITIONS
+from ..run.run_data import Contents
+from ..run.study_events import Tubes
+from . import check_plots
+
+CAPTIONS = {
+    "colours": "Each pair of colours, with the decoded cells on top. A colour is bright beyond its dashed line.",
+    "phenotypes": "The phenotype of each specificity's cells. Bars are medians, and dashed lines bound the parent.",
+    "scatter": "The populations, in the pairs of channels that separate them best. Rare ones are drawn on top.",
+    "peaks": "The k-means centres and the peaks of the density; for one or two channels, also the boundaries.",
+    "markers": "Each population's median in each channel, from dim (dark) to bright (light).",
+    "samples": "The same two channels in each sample.",
+    "heatmap": "Each population as a percentage of each sample.",
+    "frequencies": "Frequencies with 95% intervals.",
+    "co-clustering": "How often two events share a component, on a subset that shows every population.",
+    "traces": "The chains, one shade each. They have converged where they overlap.",
+    "gelman-rubin": "R-hat as the chains grow. It should fall below the red line and stay there.",
+    "relabeling": "The largest components, under the sampler's numbers and after relabeling.",
+    "predictive": "Each channel's events (grey) against events simulated from the fit (red). Where the fit is good, "
+    "the dark outline stays in the red band in all but a few bins.",
+    "weights": "Sorted component weights. Under a truncation that is high enough, they drop below the dashed line.",
+}
+_RANGE_EVENTS = 50_000
+_OF_PAIRS = ("scatter", "samples", "peaks")
+_OF_DRAWS = (*check_plots.KINDS, "weights", "co-clustering")
+_OF_DECODING = ("colours", "phenotypes")
+
+
+def default_kinds(contents: Contents) -> list[str]:
+    """The plots of this run that are saved: those that say something about it to a biologist, and compile nothing."""
+    skipped = ["gelman-rubin", "relabeling"] + ["samples", "heatmap"] * (len(contents.events) == 1)
+    if not check_plots.is_quick_to_replicate(contents):
+        skipped += ["predictive"]
+    if not check_plots.has_chains(contents):
+        skipped += ["traces"]
+    if contents.record["command"] == "predict":
+        skipped += ["traces", "weights"]
+    if contents.model == "flowpeaks":
+        skipped += _OF_DRAWS
+    if contents.model != "flowpeaks" or len(contents.fits) > 1:
+        skipped += ["peaks"]
+    if contents.model == "multimer":
+        skipped += ["samples", "heatmap", "frequencies"] + ["phenotypes"] * (not contents.fits[0].markers)
+    else:
+        skipped += _OF_DECODING
+    if len(contents.fits) > 1:
+        skipped += [] if contents.is_sequence else ["traces", "frequencies"]
+    if contents.record["settings"].get("populations") not in PARTITIONS or "traces" in skipped:
+        skipped += ["co-clustering"]
+    return [kind for kind in CAPTIONS if kind not in skipped]
+
+
+def draw(
+    contents: Contents,
+    events: Callable[[], Tubes],
+    kind: str,
+    channels: Sequence[str] | None = None,
+    sample: str | None = None,
+) -> PngFigure:
+    """One plot. `events` is called only by those that need them."""
+    if kind not in CAPTIONS:
+        raise InputError(f"there is no plot called {kind!r}; choose one of {', '.join(CAPTIONS)}")
+    if kind in _OF_DRAWS if contents.model == "flowpeaks" else kind == "peaks":
+        raise InputError(f"a {contents.model} fit has no plot called {kind}; try {', '.join(default_kinds(contents))}")
+    _check_options(kind, channels, sample)
+    if kind in check_plots.KINDS:
+        return check_plots.draw(contents, events, kind, channels, sample)
+    names = list(contents.populations["name"])
+    if kind == "co-clustering":
+        return _draw_co_clustering(contents, names)
+    if kind == "weights":
+        return chain_plots.plot_weights(_weights(contents))
+    if kind == "markers":
+        return _draw_markers(contents, events, names)
+    if kind in _OF_DECODING:
+        return _draw_decoded(contents, events, kind)
+    if kind not in _OF_PAIRS:
+        return (summary_plots.plot_heatmap if kind == "heatmap" else summary_plots.plot_frequencies)(
+            contents.counts, names
+        )
+    tubes, preprocessing = events(), contents.preprocessing
+    labelled = event_plots.LabelledEvents(
+        values=tubes.values,
+        population=contents.column(tubes, "population"),
+        sample=tubes.sample,
+        markers=preprocessing.markers,
+        populations=names,
+        samples=tubes.names,
+        ticks=lambda channel: preprocessing.axis_ticks(preprocessing.markers[channel]),
+    )
+    pair = None if channels is None else (tubes.samples[0].index(channels[0]), tubes.samples[0].index(channels[1]))
+    if kind == "peaks":
+        contents.require_one_fit("the plot of the peaks")
+        arguments = labelled.values, labelled.population, labelled.markers, pair or (0, 1), labelled.ticks
+        return peak_plots.plot_peaks(contents.fits[0], *arguments)
+    return (event_plots.plot_scatter if kind == "scatter" else event_plots.plot_samples)(labelled, pair)
+
+
+def _check_options(kind: str, channels: Sequence[str] | None, sample: str | None) -> None:
+    if sample is not None and kind not in check_plots.KINDS:
+        raise InputError(f"sample applies only to the plots called {', '.join(check_plots.KINDS)}; drop it")
+    if channels is None:
+        return
+    count = len(channels) if pd.api.types.is_list_like(channels) else 0
+    if not (
+        count == 2 if kind in _OF_PAIRS else count == 1 if kind == "relabeling" else kind == "predictive" and count
+    ):
+        raise InputError(
+            "channels takes two names, for the plots called scatter, samples and peaks; "
+            "a list of one for relabeling; and a list of any for predictive"
+        )
+
+
+def _draw_markers(contents: Contents, events: Callable[[], Tubes], names: Sequence[str]) -> PngFigure:
+    """Without the events, each channel is scaled by its medians alone."""
+    markers = contents.preprocessing.markers
+    try:
+        values = events().values
+        ranges = np.percentile(values[:: max(len(values) // _RANGE_EVENTS, 1)], [1, 99], axis=0)
+    except InputError:
+        ranges = None
+    return summary_plots.plot_markers(contents.populations.iloc[:, 4:].to_numpy(float), markers, names, ranges)
+
+
+def _weights(contents: Contents) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The log weights and counts of each mixture."""
+    if contents.model != "multimer":
+        return [(fit.draws.log_weights, fit.draws.counts) for fit in contents.fits]
+    first, markers = contents.fits[0].draws.phenotype, contents.fits[0].markers
+    second = np.asarray(logsumexp(pair_log_weights(contents.fits[0].draws), 2, keepdims=True))
+    return [(second, first.counts)] + [(first.log_weights, first.counts)] * bool(markers)
+
+
+def _draw_co_clustering(contents: Contents, names: Sequence[str]) -> PngFigure:
+    contents.require_one_fit("the co-clustering plot")
+    fit = contents.fits[-1]
+    if not len(fit.tracked):
+        raise InputError("a run of predict has no label draws; plot the co-clustering of the run that it used")
+    last = np.take_along_axis(fit.population[0], fit.draws.labels[0].astype(int), 1)
+    return partition_plots.plot_co_clustering(np.concatenate(fit.draws.labels), mode(last).mode, names)
+
+
+def _draw_decoded(contents: Contents, events: Callable[[], Tubes], kind: str) -> PngFigure:
+    about, preprocessing = contents.record.get("decoding"), contents.preprocessing
+    if about is None or (kind == "phenotypes" and not about["phenotype"]):
+        raise InputError(f"the plot called {kind} needs a run of decode{' with --phenotype' * (kind == 'phenotypes')}")
+    tubes, names, cuts = events(), list(about["codes"]), {marker: cut for marker, _, cut in about["parent_cuts"]}
+    decoded = multimer_plots.DecodedEvents(
+        values=tubes.values,
+        code=pd.Index(names).get_indexer(pd.Index(contents.column(tubes, "specificity"))) + 1,
+        is_uncoded=contents.column(tubes, "uncoded") > 0,
+        in_parent=contents.column(tubes, "parent") > 0,
+        channels=preprocessing.markers,
+        markers=len(about["phenotype"]),
+        names=names,
+        cuts=np.array([*(cuts.get(marker, np.nan) for marker in about["phenotype"]), *about["levels"]["cut"]]),
+        ticks=lambda channel: preprocessing.axis_ticks(preprocessing.markers[channel]),
+    )
+    return (multimer_plots.plot_colours if kind == "colours" else multimer_plots.plot_phenotypes)(decoded)

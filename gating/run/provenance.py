@@ -1,0 +1,78 @@
+"""What a run says about itself in `run.json`, and the warnings that belong there."""
+
+import datetime
+import importlib.metadata
+import platform
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...cytometry import Study
+from ...cytometry.names import find
+from ...diagnostics.convergence import COLUMNS, Convergence
+from ...inference.events.placement import DEFAULT_DEVICE, Placement
+from ...inference.events.standardize import Scaling
+from ...inference.predictive.anomalies import Anomaly
+from ..distributed.devices import describe_placement
+from .study_events import Tubes, describe_inputs
+
+FORMAT_VERSION = 1
+_PACKAGES = ("cytobayes", "jax", "numpyro", "arviz", "numpy")
+
+
+def provenance(command: str, placement: Placement = DEFAULT_DEVICE) -> dict[str, Any]:
+    """What made a run, when and where."""
+    versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
+    return {
+        "format_version": FORMAT_VERSION,
+        "command": command,
+        "created": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "versions": versions | {"python": platform.python_version()},
+        **describe_placement(placement),
+    }
+
+
+def of_inputs(study: Study, tubes: Tubes, channels: Sequence[str] | None, offsets: str | None) -> dict[str, Any]:
+    """The inputs, all that reading them again needs, and what a sample sheet says of them."""
+    kept = channels and [name for name in channels if find(name, study.channels, study.markers) is not None]
+    return {
+        "inputs": describe_inputs(tubes),
+        "reading": {"channels": kept, "offsets": offsets},
+        "preprocessing": study.preprocessing.to_dict(),
+        "annotations": study.annotations,
+    }
+
+
+def convergence_to_dict(convergence: Convergence) -> dict[str, Any]:
+    """As strict JSON: what is undefined is null, and what is infinite is very large."""
+    table = convergence.table.replace(np.inf, np.finfo(float).max)
+    rows = table.astype(object).where(table.notna(), None).to_dict("records")
+    return {"converged": convergence.converged, "verdict": convergence.verdict, "table": rows}
+
+
+def convergence_from_dict(record: dict[str, Any]) -> Convergence:
+    """The inverse of `convergence_to_dict`."""
+    table = pd.DataFrame(record["table"], columns=pd.Index(COLUMNS)).astype(dict.fromkeys(COLUMNS[3:], float))
+    return Convergence(table, record["converged"], record["verdict"])
+
+
+def edge_notice(origin: str, scaling: Scaling, markers: Sequence[str]) -> list[str]:
+    """Which channels have events piled on an axis limit."""
+    piles = [
+        f"{markers[channel]} {scaling.pile[side, channel]:.1%} at {scaling.limit[side, channel]:g}"
+        for channel, side in np.argwhere(scaling.pile.T)
+    ]
+    return [f"{origin}: events on an axis limit were spread beyond it for the fit: {', '.join(piles)}"] if piles else []
+
+
+def anomaly_warning(anomalies: Sequence[Anomaly]) -> list[str]:
+    """A warning if the scan found anything."""
+    if not anomalies:
+        return []
+    events, groups = sum(len(own.members) for own in anomalies), len(anomalies)
+    return [
+        f"{events:,} events in {groups} group{'s' * (groups > 1)} are far more common than the fit predicts, "
+        "and may be a population that it missed; see anomalies.csv"
+    ]

@@ -1,0 +1,146 @@
+"""A study's events as one array: which rows can be gated, and where each belongs."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from ...cytometry import InputError, Sample, Study, describe_sample
+from ...inference.events.hosts import Hosts
+from ...inference.events.placement import DEFAULT_DEVICE, Placement
+
+_MOST_POOLED = 1_000_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tubes:
+    """The finite events of some samples, one after another.
+
+    Attributes:
+        samples: The samples, each with at least one finite event.
+        usable: For each, which of its rows are finite, and in the parent.
+        values: (n, d), those rows, in the user's units.
+        sample: (n,), the position in `samples` of each row's own.
+        parent: For each sample, which rows are in the parent population, if only those are gated.
+        placement: Where they are fitted. With several hosts, all of the above is this host's share.
+        shown: Once the first host has gathered the labels of all: the rows of which it has the `values`.
+    """
+
+    samples: list[Sample]
+    usable: list[np.ndarray]
+    values: np.ndarray
+    sample: np.ndarray
+    parent: list[np.ndarray] | None = None
+    placement: Placement = DEFAULT_DEVICE
+    shown: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls,
+        samples: Sequence[Sample],
+        parent: Sequence[np.ndarray] | None = None,
+        placement: Placement = DEFAULT_DEVICE,
+    ) -> Self:
+        usable = [np.asarray(np.isfinite(own.events).all(1)) for own in samples]
+        if parent is not None:
+            usable = [rows & inside for rows, inside in zip(usable, parent, strict=True)]
+        parts = [own.events if rows.all() else own.events[rows] for own, rows in zip(samples, usable, strict=True)]
+        sample = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part) for part in parts])
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return cls(list(samples), usable, values, sample, None if parent is None else list(parent), placement)
+
+    def each(self) -> list[Self]:
+        """Every sample alone."""
+        if self.shown is None:
+            parents = [self.parent and [self.parent[at]] for at in range(len(self.samples))]
+            return [self.of([own], parent, self.placement) for own, parent in zip(self.samples, parents, strict=True)]
+        return [self._gathered_sample(at, self.shown) for at in range(len(self.samples))]
+
+    def _gathered_sample(self, at: int, shown: np.ndarray) -> Self:
+        first, end = np.searchsorted(self.sample, [at, at + 1])
+        own, parent = slice(*np.searchsorted(shown, [first, end])), self.parent and [self.parent[at]]
+        parts = [self.samples[at]], [self.usable[at]], self.values[own], np.zeros(end - first, np.int32), parent
+        return type(self)(*parts, shown=shown[own] - first)
+
+    def values_at(self, rows: np.ndarray) -> np.ndarray:
+        """The values of some rows, which must be shown."""
+        return self.values[rows if self.shown is None else np.searchsorted(self.shown, rows)]
+
+    @property
+    def hosts(self) -> Hosts:
+        return self.placement.hosts
+
+    def total(self) -> int:
+        """How many events all hosts have."""
+        return int(self.hosts.summed(len(self.sample)))
+
+    def pooled(self, per_event: np.ndarray) -> np.ndarray:
+        """All rows of one host; or evenly spaced rows of each of several, up to a million, the same on each."""
+        step = 1 if self.hosts.count == 1 else -(-self.total() // _MOST_POOLED)
+        return self.hosts.joined(per_event[::step])
+
+    @property
+    def names(self) -> list[str]:
+        return [own.name for own in self.samples]
+
+    @property
+    def title(self) -> str:
+        """What to call these events beside a progress bar."""
+        return self.names[0] if len(self.samples) == 1 else f"{len(self.samples)} samples"
+
+    @property
+    def origin(self) -> str:
+        """What to call these events in an error."""
+        return origin_of(self.samples[0]) if len(self.samples) == 1 else f"the {len(self.samples)} samples together"
+
+
+def origin_of(sample: Sample) -> str:
+    """The file of a sample, or else its name."""
+    return str(sample.path or sample.name)
+
+
+def as_whole(sample: Sample) -> Sample:
+    """A stand-in for the sample that this is a share of: it has as many rows, but no values."""
+    shape = (sample.total or len(sample.events), len(sample.channels))
+    return dataclasses.replace(sample, events=np.broadcast_to(np.float32(np.nan), shape), total=None)
+
+
+def gateable(
+    study: Study, in_parent: Callable[[Sample], np.ndarray] | None = None, placement: Placement = DEFAULT_DEVICE
+) -> tuple[Tubes, list[str]]:
+    """The study without its empty tubes, and warnings about what cannot be gated."""
+    kept, masks, warnings, hosts = [], [], [], placement.hosts
+    lack = "is finite in every channel" if in_parent is None else "is finite and in the parent population"
+    for sample in study.samples:
+        inside = np.ones(len(sample.events), bool)
+        if in_parent is not None:
+            inside = in_parent(as_whole(sample))[hosts.index :: hosts.count]
+        finite = np.count_nonzero(inside & np.isfinite(sample.events).all(1))
+        usable, lost, empty_hosts = hosts.summed([finite, np.count_nonzero(inside) - finite, not finite])
+        if usable and empty_hosts:
+            raise InputError(
+                f"{origin_of(sample)}: {usable:,} usable events are too few to share between {hosts.count} hosts; "
+                "leave the sample out, or use fewer hosts"
+            )
+        if not usable:
+            warnings.append(f"{origin_of(sample)}: no event {lack}, so the sample is skipped")
+            continue
+        if lost:
+            warnings.append(
+                f"{origin_of(sample)}: {lost:,} events have a missing or infinite value, and are left unassigned"
+            )
+        kept.append(sample)
+        masks.append(inside)
+    if not kept:
+        remedy = "leave out the broken channel" if in_parent is None else "choose other --parent-populations"
+        raise InputError(f"{origin_of(study.samples[0])}: no event {lack}; {remedy}")
+    return Tubes.of(kept, None if in_parent is None else masks, placement), warnings
+
+
+def describe_inputs(tubes: Tubes) -> list[dict[str, Any]]:
+    """What a saved run records of each input."""
+    return [
+        describe_sample(own) | {"finite_events": int(count)}
+        for own, count in zip(tubes.samples, tubes.hosts.summed([rows.sum() for rows in tubes.usable]), strict=True)
+    ]

@@ -1,0 +1,158 @@
+"""The folder of a run's checkpoints: its lock, and the record of what may not change before it is resumed."""
+
+import contextlib
+import importlib.metadata
+import json
+import math
+import numbers
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+
+from ...cytometry import InputError
+from ...inference.mcmc.checkpoint import Checkpoint, CheckpointError
+from ..distributed.agreement import digest
+from ..options.settings import CHECKPOINT_SECONDS, Settings, flag, keeps_checkpoints
+from ..run.study_events import Tubes
+from . import locks
+
+_MANIFEST, _LOCK, _HOST = "manifest.json", "lock", "host-"
+_LONGEST_VALUES = 200
+
+
+class Checkpoints:
+    """Use it in a `with` block, which holds the folder's lock from `open` on.
+
+    Attributes:
+        folder: Where they are kept. None keeps none.
+        resume: Whether the folder may hold checkpoints already.
+        seconds: How far apart they are written.
+        is_resumed: Whether `open` found some.
+    """
+
+    def __init__(self, folder: Any, resume: bool, seconds: Any) -> None:
+        if folder is not None and not isinstance(folder, str | os.PathLike):
+            raise InputError(f"checkpoint is {folder!r}; give a folder")
+        if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real) or not 0 <= float(seconds) < math.inf:
+            raise InputError(f"--checkpoint-seconds is {seconds!r}; give a number of seconds from 0")
+        if folder is None and (resume or seconds != CHECKPOINT_SECONDS):
+            raise InputError("resume and checkpoint_seconds need checkpoint, the folder to keep them in; give it")
+        self.folder: Path | None = Path(folder) if folder else None
+        self.resume, self.seconds = bool(resume), float(seconds)
+        self.is_resumed, self._fits, self._depth, self._held = False, 0, 0, contextlib.ExitStack()
+
+    @classmethod
+    def of(cls, checkpoint: Any, resume: bool, seconds: Any, settings: Settings) -> "Checkpoints":
+        """From the options of `gate`. The command passes its own, since it needs the lock until it has saved."""
+        own = checkpoint if isinstance(checkpoint, cls) else cls(checkpoint, resume, seconds)
+        if own.folder and not keeps_checkpoints(settings.model, settings.sampler):
+            option = f"--sampler {settings.sampler}" if settings.has_draws else "--model flowpeaks"
+            raise InputError(f"{option} keeps no checkpoints, so it cannot be resumed or extended; drop those options")
+        return own
+
+    def __enter__(self) -> "Checkpoints":
+        self._depth += 1
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, _: Any) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self._held.__exit__(kind, error, None)
+
+    def open(self, settings: Settings, tubes: Tubes, facts: Mapping[str, Any]) -> None:
+        """Take the folder for a run. `facts` are whatever else must stay the same, by what an error calls them."""
+        if self.folder is None:
+            return
+        if index := tubes.hosts.index:
+            self.folder /= f"{_HOST}{index}"
+        manifest = json.loads(json.dumps(_identity(settings, tubes, facts), default=lambda array: array.tolist()))
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{self.folder}: {error.strerror}; choose another folder") from None
+        self._require_ours(self.folder)
+        self._held.enter_context(locks.held(self.folder / _LOCK))
+        self._require_ours(self.folder)
+        if (path := self.folder / _MANIFEST).exists():
+            _require_unchanged(path, manifest)
+            self.is_resumed = True
+        self._held.enter_context(self._explained(self.folder))
+        with open(partial := path.with_suffix(".partial"), "w", encoding="utf-8") as file:
+            json.dump(manifest, file, indent=1)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+
+    def _require_ours(self, folder: Path) -> None:
+        names = {entry.name for entry in folder.iterdir() if not entry.name.startswith(_HOST)}
+        if _MANIFEST in names and not self.resume:
+            raise InputError(f"{folder}: it holds the checkpoints of a run; go on with --resume, or choose another")
+        if _MANIFEST not in names and names - {_LOCK, "manifest.partial"}:
+            raise InputError(f"{folder}: it holds something other than checkpoints; choose a new or empty folder")
+
+    @contextlib.contextmanager
+    def _explained(self, folder: Path) -> Iterator[None]:
+        """A run that fails says how to go on, or else leaves nothing behind."""
+        try:
+            yield
+        except CheckpointError as error:
+            raise InputError(f"{error}; restore it, or start again in a new folder") from None
+        except BaseException as error:
+            if not self.is_resumed and not any(folder.rglob("*.state*.npz")):
+                shutil.rmtree(folder, ignore_errors=True)
+            if isinstance(error, OSError):
+                remedy = "mend that, and run the same again with --resume"
+                raise OSError(f"{folder}: the run stopped ({error.strerror or error}); {remedy}") from None
+            raise
+
+    def next_fit(self, prior: Any) -> Checkpoint | None:
+        """The checkpoint of the run's next fit. In a sequence, more draws change the priors of all later fits."""
+        if self.folder is None:
+            return None
+        self._fits += 1
+        own = self.folder / f"fit{self._fits}-{digest(prior)[:12]}"
+        for other in set(self.folder.glob(f"fit{self._fits}-*")) - {own}:
+            shutil.rmtree(other)
+        own.mkdir(exist_ok=True)
+        return Checkpoint(own, self.seconds)
+
+
+def _identity(settings: Settings, tubes: Tubes, facts: Mapping[str, Any]) -> dict[str, Any]:
+    """In the order in which a change is best named: a cause before its effects."""
+    options = settings.to_dict()
+    variants = options.pop("variants")
+    return {
+        **{flag(name): value for name, value in options.items()},
+        **{f"the code or the parameters of {flag(name)}": own for name, own in variants.items()},
+        "the samples": tubes.names,
+        **{f"the file of {own.name}": own.checksum for own in tubes.samples},
+        "the channels": list(tubes.samples[0].markers),
+        **facts,
+        "the devices": [device.device_kind for device in tubes.placement.devices],
+        "--hosts": tubes.hosts.count,
+        "the precision": jnp.result_type(float).name,
+        **{f"the version of {name}": importlib.metadata.version(name) for name in ("cytobayes", "jax", "numpy")},
+        **{f"the events of {own.name}": digest(own.events) for own in tubes.samples},
+    }
+
+
+def _require_unchanged(path: Path, manifest: Mapping[str, Any]) -> None:
+    try:
+        earlier = json.loads(path.read_text("utf-8"))
+        drawn = int(earlier["--draws"])
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path}: the checkpoint is damaged; restore it, or start again in a new folder") from None
+    for name in manifest | earlier:
+        old, new = earlier.get(name), manifest.get(name)
+        if old != new and not (name == "--draws" and manifest[name] > drawn):
+            old, new = json.dumps(old, ensure_ascii=False), json.dumps(new, ensure_ascii=False)
+            is_checksum = name.startswith(("the file of", "the events of", "--prior", "--warm-start"))
+            values = f", from {old} to {new}" * (len(old + new) < _LONGEST_VALUES and not is_checksum)
+            raise InputError(
+                f"{path.parent}: since these checkpoints were written there is a change in {name}{values}; "
+                "undo it, or start again in a new folder. Only --draws may rise"
+            )

@@ -1,0 +1,83 @@
+"""`--write-fcs`: a copy of each input with its events' populations, for FlowJo and its like."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...cytometry import InputError
+from ...cytometry.fcs.annotated_copy import Original, Parameter, from_data_set, from_table, write_copy
+from ...cytometry.fcs.reader import choose_data_set
+from ...cytometry.fcs.text import is_fcs
+from ...cytometry.names import safe_file_name
+from ...cytometry.readers.dispatch import load
+from ...cytometry.readers.files import read_bytes
+from ...cytometry.study.parts import group_rows
+from ...cytometry.study.reread import require_unchanged
+
+FOLDER = "fcs"
+Record = Mapping[str, Any]
+
+
+def check(inputs: Sequence[Record]) -> None:
+    """Refuse inputs that could not be copied, before time is spent on them. `inputs` is that of `run.json`."""
+    for record in inputs:
+        if record["path"] is None:
+            raise InputError(
+                f"sample {record['sample']} came from memory, so there is no file to copy; "
+                "gate its file, or drop --write-fcs"
+            )
+        if not os.path.isfile(record["path"]):
+            raise InputError(
+                f"{record['path']}: --write-fcs reads the input again, but this is no longer a file or is a pipe; "
+                "put the file there, or drop the option"
+            )
+
+
+def write(
+    folder: Path, inputs: Sequence[Record], events: Mapping[str, pd.DataFrame], *, offsets: str | None = None
+) -> list[Path]:
+    """Write `fcs/<sample>.fcs` under `folder` for each input. `offsets` is the option that the run was read with."""
+    check(inputs)
+    (folder / FOLDER).mkdir(exist_ok=True)
+    # One range for all files, so that a gate drawn in one fits the others.
+    top = max(int(events[record["sample"]]["population"].to_numpy().max(initial=1)) for record in inputs)
+    paths, opened = [], {}
+    for record in inputs:
+        column, value = record.get("part") or (None, None)
+        key = record["path"], record["dataset"], column
+        if key not in opened:
+            opened = {key: _open(record, column, offsets)}
+        original, groups = opened[key]
+        if value is not None:
+            original = original._replace(events=original.events[groups.get(value, [])])
+        table = events[record["sample"]]
+        if len(table) != len(original.events):
+            raise InputError(
+                f"{record['path']}: sample {record['sample']} has {len(original.events):,} events but "
+                f"{len(table):,} labels; gate it again"
+            )
+        parameters = [
+            Parameter("population", table["population"].to_numpy(), top),
+            Parameter("probability", np.nan_to_num(table["probability"].to_numpy(float))),
+        ]
+        paths.append(folder / FOLDER / f"{safe_file_name(record['sample'])}.fcs")
+        write_copy(paths[-1], original, parameters)
+    return paths
+
+
+def _open(record: Record, column: str | None, offsets: str | None) -> tuple[Original, dict[str, np.ndarray]]:
+    """The whole file, and the rows of each sample if it holds several."""
+    path, dataset = record["path"], record["dataset"]
+    content, checksum = read_bytes(Path(path), path)
+    require_unchanged(record, checksum.result())
+    original = from_data_set(choose_data_set(content, path, dataset)[0], offsets) if is_fcs(content) else None
+    del content
+    if original and column is None:
+        return original, {}
+    # The sample column has to be read as it was for the run, which divided it by its gain.
+    recording = load(path, path, dataset=dataset, compensate=False, offsets=offsets, text_column=column)
+    return original or from_table(recording), {} if column is None else group_rows(recording, column)[1]

@@ -1,0 +1,58 @@
+"""Output folders: never replaced, and never seen half written."""
+
+import contextlib
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from ...cytometry import InputError
+
+CHECKPOINTS, RECORD = "checkpoint", "run.json"
+
+
+def check_free(folder: Path) -> None:
+    """Refuse a folder that holds anything, or that cannot be made."""
+    try:
+        if os.path.lexists(folder) and (not folder.is_dir() or any(folder.iterdir())):
+            raise InputError(f"{folder}: it already exists and is not an empty folder; choose another, or move it away")
+        nearest = next(place for place in (folder, *folder.absolute().parents) if place.exists())
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}; choose another folder") from None
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise InputError(f"{folder}: {nearest} is not a folder that can be written; choose another")
+
+
+def check_out(out: Path, resume: bool) -> None:
+    """Refuse a folder that is neither free nor to be resumed."""
+    if not (out / CHECKPOINTS).is_dir():
+        if resume and (out / RECORD).exists():
+            raise InputError(f"{out}: its run has no checkpoints, so it cannot be extended; gate into a new folder")
+        check_free(out)
+    elif not resume:
+        what = "extend it with --resume and more --draws" if (out / RECORD).exists() else "go on with --resume"
+        raise InputError(f"{out}: it already exists and holds a run; choose another folder, or {what}")
+
+
+@contextlib.contextmanager
+def staged(folder: Path, last: str) -> Iterator[Path]:
+    """A place to write that becomes `folder` on success, and vanishes on failure.
+
+    An empty folder that exists may be the working directory or a mount, so it is filled, not
+    replaced. The file called `last` then marks it as whole.
+    """
+    check_free(folder)
+    exists = folder.exists()
+    stage = (folder if exists else folder.absolute().parent) / f".partial-{uuid.uuid4().hex[:12]}"
+    stage.mkdir(parents=True)
+    try:
+        yield stage
+        if exists and list(folder.iterdir()) == [stage]:
+            for entry in sorted(stage.iterdir(), key=lambda entry: entry.name == last):
+                entry.rename(folder / entry.name)
+        else:
+            check_free(folder)
+            stage.rename(folder)
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)

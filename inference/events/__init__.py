@@ -1,0 +1,1 @@
+"""Event arrays on devices, and the loop that passes over them."""

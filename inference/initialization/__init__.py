@@ -1,0 +1,1 @@
+"""Starting states. These are searches, not samplers: no draw of theirs is kept."""

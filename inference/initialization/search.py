@@ -1,0 +1,130 @@
+"""The coarse-to-fine start. It is a search, not a sampler: none of its states is kept as a draw.
+
+On many events, Gibbs sweeps neither remove a redundant component nor find a rare one. So the fit
+begins on a few thousand events and grows fourfold at a time. At each size, badly explained
+events may seed components, and each component is tried split, and merged with its neighbours.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..events.chunks import CHUNK
+from ..kernels.slice_sampler import SliceMixture, from_blocked
+from ..mcmc.chain import Chain
+from .realign import realign
+from .removal_trials import pool_tiles
+from .seeding import (
+    SETTLING_SWEEPS,
+    Earlier,
+    grow,
+    plain_start,
+    redraw_labels,
+    seed_anomalies,
+    slot_count,
+    slot_sizes,
+    start_from,
+)
+from .split_merge_trials import reconsider_all
+
+_COARSEST = 4096
+_GROWTH = 4
+_COARSE_SWEEPS = 90
+_MOST_ROUNDS = 3
+_FULL = 0.75  # the share of occupied slots at which their number doubles
+
+
+class Slots(NamedTuple):
+    """The truncation that the start begins with, and the most that it may grow to."""
+
+    first: int = 32
+    most: int = 128
+
+    @classmethod
+    def fitting(cls, earlier: Sequence[Earlier]) -> "Slots":
+        """The default, with room for the components of an earlier fit."""
+        return cls().holding(max((len(own.weights) for own in earlier), default=0))
+
+    def holding(self, components: int) -> "Slots":
+        """Doubled until this many components leave slots to spare."""
+        if components <= _FULL * self.first or self.first >= self.most:
+            return self
+        return self._replace(first=2 * self.first).holding(components)
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """How a run's chains are started: `search` runs on each, in parallel, and then `settle` gives them one shape.
+
+    Attributes:
+        components: The truncation; None lets the search choose.
+        earlier: Starts that the chains take in turn, so that a warm start hides no disagreement between them.
+        slices: Hand the chains over to the slice sampler, for which `components` is only the first capacity.
+    """
+
+    components: int | None = None
+    earlier: Sequence[Earlier] = ()
+    slices: bool = False
+
+    def search(self, chain: Chain, number: int, values: Float[np.ndarray, "n d"]) -> None:
+        slots = Slots(self.components, self.components) if self.components else Slots.fitting(self.earlier)
+        start(chain, values, slots, self.earlier[number % len(self.earlier)] if self.earlier else None)
+
+    def settle(self, chains: Sequence[Chain], values: Float[np.ndarray, "n d"]) -> None:
+        size = max(chain.step(slot_count, chain) for chain in chains)
+        for chain in chains:
+            chain.step(grow, chain, size)
+        for chain in chains if self.slices else ():
+            chain.mixture = SliceMixture(chain.mixture.family)
+            chain.step(_take_slices, chain)
+
+
+def _take_slices(chain: Chain) -> None:
+    chain.state = from_blocked(chain.mixture, chain.key(), chain.state, chain.prior)
+
+
+def stage_sizes(event_count: int) -> list[int]:
+    """How many events each stage uses."""
+    sizes = [event_count]
+    while sizes[0] > 2 * _COARSEST:
+        sizes.insert(0, max(_COARSEST, sizes[0] // _GROWTH // CHUNK * CHUNK))
+    return sizes
+
+
+def start(chain: Chain, values: Float[np.ndarray, "n d"], slots: Slots, earlier: Earlier | None = None) -> None:
+    """Give the chain a state. `values` are its events on this host, in their stored order."""
+    everything, sizes = chain.events, stage_sizes(int(chain.events.count))
+    for stage, count in enumerate(sizes if earlier is None else sizes[-1:]):
+        chain.events = everything.first(count)
+        in_use = values[: chain.placement.held(chain.events)]
+        if stage:
+            chain.step(_carry_over, chain)
+        elif earlier is None:
+            chain.step(plain_start, chain, chain.placement.hosts.joined(in_use), slots.first)
+            chain.step(chain.sweep, _COARSE_SWEEPS)
+        else:
+            chain.step(start_from, chain, earlier, slots.first)
+        chain.step(chain.sweep, SETTLING_SWEEPS)
+        for attempt in range(1, _MOST_ROUNDS + 1):
+            changes = chain.step(seed_anomalies, chain, in_use) + reconsider_all(chain)
+            changes += chain.step(realign, chain)
+            if earlier is None and not stage and (not changes or attempt == _MOST_ROUNDS):
+                changes += chain.step(pool_tiles, chain)
+            chain.step(chain.sweep, SETTLING_SWEEPS)
+            if not chain.step(_make_room, chain, slots.most) and not changes:
+                break
+
+
+def _carry_over(chain: Chain) -> None:
+    redraw_labels(chain)
+
+
+def _make_room(chain: Chain, most: int) -> bool:
+    """Double the slots if they are nearly full. True if that was done."""
+    size = slot_count(chain)
+    if is_due := bool(np.count_nonzero(slot_sizes(chain)) > _FULL * size and size < most):
+        grow(chain, 2 * size)
+    return is_due

@@ -1,0 +1,152 @@
+"""Put components where a chain's start wants them: on k-means clusters, an earlier fit, or badly explained events."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.cluster.vq import vq
+
+from ...models.families import Components
+from ..events.sharding import SPLIT, WHOLE, shardable
+from ..families.gaussian import GaussianKernel
+from ..kernels import blocked_gibbs as gibbs
+from ..kernels import split_merge_proposal as pairs
+from ..mcmc.chain import Chain
+from ..predictive import responsibilities as classify
+from ..predictive.scattered import anomalies_among
+
+SETTLING_SWEEPS = 15
+_STARTING_CLUSTERS = 20
+_KMEANS_EVENTS = 8192
+_GROUP_EVENTS = 256  # events that give a new component its moments
+
+_STATE = gibbs.State._make(SPLIT if name in ("labels", "latent") else WHOLE for name in gibbs.State._fields)
+init = shardable(lambda *_: _STATE)(gibbs.init)
+restart = shardable(lambda *_: SPLIT)(classify.restart)
+
+
+class Earlier(NamedTuple):
+    """Components and their weights to start from."""
+
+    components: Components
+    weights: np.ndarray
+
+
+def slot_count(chain: Chain) -> int:
+    """The chain's truncation."""
+    return chain.state.counts.shape[1]
+
+
+def slot_sizes(chain: Chain) -> np.ndarray:
+    """The events in each slot, over all samples."""
+    return np.asarray(chain.state.counts).sum(0)
+
+
+def plain_start(chain: Chain, values: Float[np.ndarray, "n d"], size: int, clusters: int | None = None) -> None:
+    """Components from k-means, with no search."""
+    count, dimension = values.shape
+    clusters = clusters or max(1, min(_STARTING_CLUSTERS, size * 3 // 4, count // (5 * dimension + 5)))
+    # Far outliers would each take a centre.
+    labels = kmeans(chain.rng, np.clip(values[:_KMEANS_EVENTS], -8, 8).astype(float), clusters)
+    start_from_labels(chain, values, size, labels, clusters)
+
+
+def start_from_labels(
+    chain: Chain, values: Float[np.ndarray, "n d"], size: int, labels: np.ndarray, clusters: int
+) -> None:
+    """A component for each of the labels, from 0 to `clusters` − 1, of the first events."""
+    groups = [np.flatnonzero(labels == slot) for slot in range(size)]
+    components = _from_groups(chain, values, groups, np.asarray(chain.prior.base.scale) / clusters)
+    start_from(chain, Earlier(components, np.bincount(labels, minlength=size) / len(labels)), size)
+
+
+def start_from(chain: Chain, earlier: Earlier, size: int) -> None:
+    """A state with the heaviest of these components, and empty slots to make up the size."""
+    dtype, heaviest = chain.events.values.dtype, np.argsort(-earlier.weights, kind="stable")[:size]
+    spare = (0, size - len(heaviest))
+    components = jax.tree.map(lambda array: np.asarray(array, dtype)[np.pad(heaviest, spare)], earlier.components)
+    weights = np.pad(earlier.weights[heaviest], spare) + 1e-12
+    log_weights = np.log(weights / weights.sum()).astype(dtype)
+    chain.state = init(chain.mixture, chain.prior, chain.events, components, log_weights)
+    redraw_labels(chain)
+
+
+def grow(chain: Chain, size: int) -> None:
+    """Add empty slots, up to this many."""
+    if size > len(sizes := slot_sizes(chain)):
+        start_from(chain, Earlier(chain.state.components, sizes / sizes.sum()), size)
+        chain.sweep(SETTLING_SWEEPS)
+
+
+def kmeans(rng: np.random.Generator, values: np.ndarray, clusters: int) -> np.ndarray:
+    """A few Lloyd steps from k-means++. scikit-learn's sums in an order that depends on its threads."""
+    centers = values[rng.integers(len(values), size=1)]
+    nearest = np.full(len(values), np.inf)
+    for _ in range(clusters - 1):
+        nearest = np.minimum(nearest, ((values - centers[-1]) ** 2).sum(1) + 1e-12)
+        centers = np.vstack([centers, values[rng.choice(len(values), p=nearest / nearest.sum())]])
+    for _ in range(5):
+        labels = vq(values, centers)[0]
+        centers = np.array([values[labels == label].mean(0) for label in np.unique(labels)])
+    return vq(values, centers)[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _match(family: GaussianKernel, values: Array, membership: Array, scale: Array) -> Components:
+    moments = jax.lax.map(lambda own: pairs.moments(own[0].T, own[1][None], scale), (values, membership))
+    return family.match_moments(*(moment[:, 0] for moment in moments))
+
+
+def _from_groups(chain: Chain, values: np.ndarray, groups: list[np.ndarray], scale: np.ndarray) -> Components:
+    """One component for each group of event positions."""
+    members, membership = np.zeros((2, len(groups), _GROUP_EVENTS), int)
+    for slot, group in enumerate(groups):
+        kept = group[:_GROUP_EVENTS]
+        members[slot, : len(kept)], membership[slot, : len(kept)] = kept, 1
+    return _match(
+        chain.mixture.family,
+        values[members],
+        membership.astype(values.dtype),
+        np.asarray(scale, values.dtype),
+    )
+
+
+def redraw_labels(chain: Chain) -> np.ndarray:
+    """Draw the per-event state afresh; return each event's log density."""
+    state = chain.state
+    labels, latent, log_density = restart(
+        chain.mixture.family, chain.key(), state.components, state.weights.log_weights, chain.events
+    )
+    chain.state = state._replace(labels=labels, latent=latent)
+    return chain.placement.unpack(log_density, chain.events)
+
+
+def seed_anomalies(chain: Chain, values: np.ndarray) -> int:
+    """Put components on groups of events that the fit explains badly; return how many took hold."""
+    before = chain.state
+    log_density = redraw_labels(chain)
+    chain.state = before
+    empty = np.flatnonzero(~np.asarray(before.counts).any(0))
+    scale = np.asarray(before.scale, float)
+    anomalies, shown = anomalies_among(chain.placement.hosts, values, log_density, chain.prior.base, scale, len(empty))
+    if not anomalies:
+        return 0
+    slots, values = empty[: len(anomalies)], chain.placement.hosts.joined(values[shown])
+    groups = [np.zeros(0, int)] * before.counts.shape[1]
+    log_weights = np.array(before.weights.log_weights)
+    for slot, anomaly in zip(slots, anomalies, strict=False):
+        groups[slot] = anomaly.members
+        log_weights[:, slot] = np.log(len(anomaly.members) / int(chain.events.count))
+
+    def replaced(old: Array, new: Array) -> np.ndarray:
+        merged = np.array(old)
+        merged[slots] = np.asarray(new)[slots]
+        return merged
+
+    components = jax.tree.map(replaced, before.components, _from_groups(chain, values, groups, scale))
+    chain.state = before._replace(components=components, weights=before.weights._replace(log_weights=log_weights))
+    redraw_labels(chain)
+    chain.sweep(SETTLING_SWEEPS)
+    return int(np.asarray(chain.state.counts)[:, slots].any(0).sum())

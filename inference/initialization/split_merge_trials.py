@@ -1,0 +1,98 @@
+"""A step of the start: try each component merged with its neighbour and split in two, and keep what fits best."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ...models.families import Components
+from ..events.chunks import Events, first_chunk
+from ..events.sharding import shardable
+from ..families.gaussian import GaussianKernel
+from ..kernels import split_merge_proposal as pairs
+from ..kernels.split_merge_proposal import PairFit, select
+from ..mcmc.chain import Chain
+from .seeding import slot_sizes
+
+_LAUNCH_SWEEPS = 12
+
+
+def reconsider_all(chain: Chain) -> int:
+    """Try each component merged with its nearest neighbour, then split; return how many changes were made."""
+    changes, tried = 0, []
+    for slot in chain.step(lambda: np.argsort(slot_sizes(chain), kind="stable").tolist()):
+        merges, pairs_tried = chain.step(_try_merging, chain, slot, tried)
+        changes, tried = changes + merges, tried + pairs_tried
+    least = 4 * (chain.events.values.shape[1] + 1)
+    for slot in chain.step(lambda: np.flatnonzero(slot_sizes(chain) >= least).tolist()):
+        changes += chain.step(_try_splitting, chain, slot)
+    return changes
+
+
+def _try_merging(chain: Chain, slot: int, tried: list[list[int]]) -> tuple[int, list[list[int]]]:
+    """Merge for as long as that gains; return how often it did, and the pairs that were new."""
+    merges, new = 0, []
+    while slot_sizes(chain)[slot] and np.count_nonzero(slot_sizes(chain)) > 1:
+        partner = _nearest(chain, slot)
+        if (pair := sorted((slot, partner))) in tried + new:
+            break
+        new.append(pair)
+        if not _reconsider(chain, *sorted((slot, partner), key=lambda own: -slot_sizes(chain)[own])):
+            break
+        merges += 1
+    return merges, new
+
+
+def _try_splitting(chain: Chain, slot: int) -> bool:
+    return not slot_sizes(chain).all() and _reconsider(chain, slot, int(np.argmin(slot_sizes(chain))))
+
+
+def _nearest(chain: Chain, slot: int) -> int:
+    """The other component that would take most of this one's events."""
+    state = chain.state
+    members = pairs.gather(chain.events, state.labels, np.array([slot, slot], np.int32))
+    return int(_heir(chain.mixture.family, state.components, state.counts, members.events, np.int32(slot)))
+
+
+@shardable()
+@functools.partial(jax.jit, static_argnums=0)
+def _heir(family: GaussianKernel, components: Components, counts: Array, members: Events, slot: Array) -> Array:
+    chunk = first_chunk(members)
+    tables = family.for_samples(family.tabulate(components), chunk.sample)
+    exponent, factor = family.marginal_score(tables, chunk.values)
+    score = exponent + jnp.log(factor) + jnp.log(counts.sum(0).at[slot].set(0))[:, None]
+    return jnp.argmax((jax.nn.softmax(score, 0) * chunk.valid).sum(1))
+
+
+def _reconsider(chain: Chain, larger: int, smaller: int) -> bool:
+    """Keep the best of the pair as it is, refitted as two, and refitted as one. True if the number changed."""
+    family, state, base = chain.mixture.family, chain.state, chain.prior.base
+    pair = np.array([larger, smaller], np.int32)
+    sizes = slot_sizes(chain)[pair]
+    members = pairs.gather(chain.events, state.labels, pair)
+    with np.errstate(divide="ignore"):
+        log_shares = np.log(sizes / sizes.sum()).astype(state.scale.dtype)
+    current = PairFit(select(jax.device_get(state.components), pair), log_shares)
+    starts = jax.tree.map(np.array, pairs.rough_fits(family, chain.key(), state.scale, members.events))
+    if sizes[1] < sizes[0] / 8:
+        # The larger one is a better start for the whole than moments are.
+        for stacked, own in zip(jax.tree.leaves(starts.components), jax.tree.leaves(current.components), strict=True):
+            stacked[1] = own
+    launched = jax.device_get(
+        pairs.launch(family, chain.key(), base, state.scale, members.events, starts, _LAUNCH_SWEEPS)[0]
+    )
+    fits = [current, select(launched, 0), select(launched, 1)]
+    evaluations = [pairs.evaluate(family, len(state.counts), chain.key(), members.events, fit) for fit in fits]
+    counts = np.array([np.asarray(evaluation.counts).sum(0) for evaluation in evaluations])
+    scores = [
+        chain.placement.total(own.log_likelihood) - family.charge(base, fit.components, np.asarray(own.counts))
+        for fit, own in zip(fits, evaluations, strict=True)
+    ]
+    best = int(np.argmax(np.nan_to_num(scores, nan=-np.inf)))
+    if best:
+        change = pairs.Change(pair, fits[best].components, evaluations[best], state.weights)
+        chain.state = pairs.install(chain.mixture, chain.key(), chain.prior, state, np.True_, change, members)
+    chain.report(0)
+    return bool(best and np.count_nonzero(counts[best]) != np.count_nonzero(sizes))

@@ -1,0 +1,1 @@
+"""Markov transitions, for any family and any prior on the weights."""

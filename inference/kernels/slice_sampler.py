@@ -1,0 +1,141 @@
+"""The slice sampler of the untruncated Dirichlet process (Walker 2007; Kalli et al. 2011; Hejblum et al.).
+
+Each event may join only the components whose weight is above its own uniform slice, so finitely
+many sticks are enough. They are held in a fixed number of slots. A sweep that needs more is not
+taken: the chain waits with the same slices until `grow` has broken further sticks.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ...models.priors import GammaPrior, ModelPrior
+from ..events.chunks import Events
+from ..events.sharding import WHOLE, shardable
+from ..families.gaussian import Summary
+from ..numerics import random as variates
+from ..numerics.niw import Regression
+from ..weights.dirichlet_process import DirichletProcess, log_factorial_change, starting_concentration
+from .allocation import allocate
+from .blocked_gibbs import Info, Mixture, State, update_parameters
+from .split_merge_proposal import either
+
+_LEAST_CONCENTRATION = 1e-20
+
+
+class Slices(NamedTuple):
+    """The state of untruncated weights.
+
+    Attributes:
+        log_weights: (1, K), of the components that have slots.
+        log_rest: The weight of all the others.
+        concentration: α.
+        slice_key: The data of the key from which every event's slice is drawn.
+    """
+
+    log_weights: Any
+    log_rest: Any
+    concentration: Any
+    slice_key: Any
+
+
+def escobar_west(key: Array, prior: Any, concentration: Array, clusters: Array, event_count: Array) -> Array:
+    """α given the number of clusters, through an auxiliary Beta(α + 1, n) variable. A fixed one stays."""
+    if not isinstance(prior, GammaPrior):
+        return concentration
+    beta_key, coin_key, gamma_key = jax.random.split(key, 3)
+    log_gammas = variates.log_gamma(beta_key, jnp.stack([concentration + 1, event_count]))
+    rate, shape = prior.rate + jax.nn.softplus(log_gammas[1] - log_gammas[0]), prior.shape + clusters - 1
+    shape += variates.uniform(coin_key, ()) * (shape + event_count * rate) < shape
+    return jnp.maximum(jnp.exp(variates.log_gamma(gamma_key, shape)) / rate, _LEAST_CONCENTRATION)
+
+
+def break_sticks(key: Array, log_rest: Array, concentration: Array, wanted: Array) -> tuple[Float[Array, "K"], Array]:
+    """A Beta(1, α) share of what is left for each wanted slot in turn, and what is left after them."""
+    left = jnp.where(wanted, jnp.log(variates.uniform(key, wanted.shape)) / concentration, 0)
+    before = jnp.pad(jnp.cumsum(left), (1, 0))
+    return log_rest + before[:-1] + jnp.log(-jnp.expm1(left)), log_rest + before[-1]
+
+
+@dataclasses.dataclass(frozen=True)
+class UntruncatedProcess(DirichletProcess):
+    """Given the partition, the clusters' weights and the rest are Dirichlet(n₁, …, n_k, α)."""
+
+    def init(self, prior: ModelPrior, log_weights: Float[Array, "K"]) -> Slices:
+        rest, key = jnp.array(-jnp.inf, log_weights.dtype), jnp.zeros(2, jnp.uint32)
+        return Slices(log_weights[None], rest, starting_concentration(prior.concentration), key)
+
+    def update(self, key: Array, prior: ModelPrior, state: Slices, counts: Int[Array, "1 K"]) -> Slices:
+        concentration_key, weight_key, stick_key, slice_key = jax.random.split(key, 4)
+        sizes = counts[0].astype(float)
+        occupied = sizes > 0
+        concentration = escobar_west(
+            concentration_key, prior.concentration, state.concentration, occupied.sum(), sizes.sum()
+        )
+        log_gammas = variates.log_gamma(weight_key, jnp.append(jnp.maximum(sizes, 1), concentration))
+        shares = jax.nn.log_softmax(jnp.where(jnp.append(occupied, True), log_gammas, -jnp.inf))
+        broken, log_rest = break_sticks(stick_key, shares[-1], concentration, ~occupied)
+        log_weights = jnp.where(occupied, shares[:-1], broken)[None]
+        return Slices(log_weights, log_rest, concentration, jax.random.key_data(slice_key))
+
+    def regroup(self, key: Array, state: Slices, counts: Array, new_counts: Array, pair: Array) -> tuple[Slices, Array]:
+        """A partition has probability ∝ α^k Π (nₖ − 1)!, shared evenly between its placings in the slots."""
+        old, new = counts[0].astype(float), new_counts[0].astype(float)
+        spare = jnp.maximum((old == 0).sum(), (new == 0).sum())
+        per_cluster = jnp.log(state.concentration / jnp.maximum(spare, 1))
+        sizes = log_factorial_change(jnp.maximum(old[pair] - 1, 0), jnp.maximum(new[pair] - 1, 0))
+        return state, sizes + ((new > 0).sum() - (old > 0).sum()) * per_cluster
+
+
+@dataclasses.dataclass(frozen=True)
+class SliceMixture(Mixture):
+    """A mixture of one sample whose labels are drawn under slices."""
+
+    weights: DirichletProcess = dataclasses.field(default_factory=UntruncatedProcess)
+
+    def sweep(self, key: Array, state: State, prior: ModelPrior, events: Events) -> tuple[State, Info]:
+        event_key, parameter_key = jax.random.split(key)
+        weights = state.weights
+        slice_key = jax.random.wrap_key_data(weights.slice_key, impl="threefry2x32")
+        per_event = state.labels, state.latent
+        drawn = allocate(
+            self.family, event_key, prior.base, state.components, weights.log_weights, events, *per_event, slice_key
+        )
+        moved, info = update_parameters(self, parameter_key, state, prior, drawn)
+        is_full = weights.log_rest > drawn.log_least_slice
+        return either(is_full, state, moved), info._replace(full=is_full)
+
+    def grow(self, key: Array, state: State, prior: ModelPrior, size: int) -> State:
+        """The same state with more of its sticks in slots."""
+        return _grow(self, size - state.counts.shape[1], key, state, prior)
+
+
+@shardable(lambda key, state, prior: state, static=2)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _grow(mixture: SliceMixture, extra: int, key: Array, state: State, prior: ModelPrior) -> State:
+    stick_key, component_key = jax.random.split(key)
+    weights, (size, dimension) = state.weights, mixture.family.coefficients(state.components).shape[1:]
+    broken, log_rest = break_sticks(stick_key, weights.log_rest, weights.concentration, jnp.ones(extra, bool))
+    nothing = Regression(
+        *map(jnp.zeros, (extra, (extra, size + dimension, size + dimension), (extra, size, dimension)))
+    )
+    new = mixture.family.propose(component_key, prior.base, state.scale, Summary(nothing, jnp.full(extra, 2.0)))
+    return state._replace(
+        components=jax.tree.map(lambda *parts: jnp.concatenate(parts), state.components, new),
+        weights=weights._replace(log_weights=jnp.append(weights.log_weights, broken[None], 1), log_rest=log_rest),
+        counts=jnp.pad(state.counts, ((0, 0), (0, extra))),
+    )
+
+
+@shardable(lambda key, state, prior: state._replace(weights=WHOLE))
+@functools.partial(jax.jit, static_argnums=0)
+def from_blocked(mixture: SliceMixture, key: Array, state: State, prior: ModelPrior) -> State:
+    """A state with the partition and components of one of the blocked sampler's."""
+    weights = mixture.weights.init(prior, state.weights.log_weights[0])._replace(
+        concentration=state.weights.concentration
+    )
+    return state._replace(weights=mixture.weights.update(key, prior, weights, state.counts))

@@ -1,0 +1,171 @@
+"""A split-merge move after Jain and Neal (2007), with the weights and all latent variables integrated out.
+
+Restricted Gibbs sweeps on the pair's events "launch" a split and a merged fit. They depend on which
+events are in the pair and on nothing else in it, so the move and its reverse see the same launch.
+The launch's conditionals propose the parameters, and the parameters propose the labels.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...models.families import Components
+from ...models.priors import BaseMeasure, ModelPrior
+from ..events.chunks import Events
+from ..events.sharding import SPLIT, WHOLE, shardable, summed
+from ..families.gaussian import GaussianKernel, Summary
+from ..numerics import random as variates
+from ..numerics.niw import Regression
+from . import split_merge_proposal as pairs
+from .blocked_gibbs import Mixture, State
+from .split_merge_proposal import Evaluation, PairFit, either, select
+
+# A launch is narrower than the posterior, so alone it would give the reverse move of a good split
+# almost no density. Drawing from the prior at times bounds that loss, and lets tiny components be born.
+_FROM_PRIOR = 0.1
+_MOST_WEIGHT = 100_000  # in events; the density of a sharper proposal is not accurate in float32
+
+
+class Info(NamedTuple):
+    """What a move tried, and whether it was accepted."""
+
+    split: Any
+    accepted: Any
+
+
+def _partner_log_probability(family: GaussianKernel, components: Components, occupied: Array, slot: Array) -> Array:
+    """The choice of a component to merge into `slot`, which favours near ones."""
+    centers = family.centers(components)
+    closeness = -2 * jnp.log(0.1 + ((centers - centers[slot]) ** 2).sum(1))
+    return jax.nn.log_softmax(jnp.where(occupied.at[slot].set(False), closeness, -jnp.inf))
+
+
+@shardable()
+@functools.partial(jax.jit, static_argnums=0)
+def _choose(family: GaussianKernel, key: Array, state: State) -> tuple[Array, Array, Array, Array]:
+    """An occupied slot, and an empty one to split it into or an occupied one to merge into it."""
+    key, *keys = jax.random.split(key, 7)
+    occupied = state.counts.any(0)
+    first, second, coin = variates.uniform(key, (3, len(occupied)))
+    slot, split = jnp.argmax(first * occupied), coin[0] < 0.5
+    to_merge = _partner_log_probability(family, state.components, occupied, slot) - jnp.log(-jnp.log(second))
+    partner = jnp.where(split, jnp.argmax(second * ~occupied), jnp.argmax(to_merge))
+    possible = jnp.where(split, ~occupied.all(), occupied.sum() > 1)
+    return jnp.stack([slot, partner]).astype(jnp.int32), split, possible, keys  # pyright: ignore[reportReturnType]
+
+
+def _weakened(summary: Summary, emptied: Array) -> Summary:
+    counts, gram, origin = summary.regression
+    kept = ~emptied * _MOST_WEIGHT / jnp.maximum(counts, _MOST_WEIGHT)
+    return summary._replace(regression=Regression(counts * kept, gram * kept[:, None, None], origin))
+
+
+@shardable()
+@functools.partial(jax.jit, static_argnums=0)
+def _propose(
+    family: GaussianKernel,
+    key: Array,
+    base: BaseMeasure,
+    state: State,
+    pair: Array,
+    split: Array,
+    launched: tuple[PairFit, Summary],
+) -> tuple[PairFit, PairFit, Components, Array]:
+    """The split fit and the merged fit, one current and one proposed; the proposed one again; and
+    log (prior / proposal) of the split's parameters less that of the merged one's."""
+    coin_key, draw_key = jax.random.split(key)
+    fits, summaries = launched
+    # Four rows: the two halves, the merged component, and the slot it leaves, which has no events.
+    summary = jax.tree.map(lambda array: array.reshape(4, *array.shape[2:]), summaries)
+    from_prior = variates.uniform(coin_key, (4,)) < _FROM_PRIOR
+    drawn = family.propose(draw_key, base, state.scale, _weakened(summary, from_prior))
+    halves, whole, current = (
+        select(drawn, slice(2)),
+        select(drawn, slice(2, 4)),
+        select(state.components, pair),
+    )
+    two, one = either(split, halves, current), either(split, current, whole)
+    rows = jax.tree.map(lambda *parts: jnp.concatenate(parts), two, one)
+    log_launch, log_prior = jax.lax.map(
+        lambda emptied: family.log_proposal(base, state.scale, _weakened(summary, emptied), rows),
+        jnp.array([[False] * 4, [True] * 4]),
+    )
+    importance = -jnp.logaddexp(math.log(_FROM_PRIOR), math.log1p(-_FROM_PRIOR) + log_launch - log_prior)
+    log_ratio = importance[0] + importance[1] - importance[2]
+    return (
+        PairFit(two, fits.log_shares[0]),
+        PairFit(one, fits.log_shares[1]),
+        either(split, two, one),
+        log_ratio,
+    )
+
+
+@shardable(lambda *_: (WHOLE, WHOLE, Evaluation(SPLIT, SPLIT, WHOLE)))
+@functools.partial(jax.jit, static_argnums=0)
+def _decide(
+    mixture: Mixture,
+    key: Array,
+    state: State,
+    pair: Array,
+    split: Array,
+    possible: Array,
+    split_fit: PairFit,
+    evaluations: tuple[Evaluation, Evaluation],
+    log_parameter_ratio: Float[Array, ""],
+) -> tuple[Array, Any, Evaluation]:
+    """Whether to accept, and the weights' state and the labels that go with accepting."""
+    order_key, accept_key = jax.random.split(key)
+    two, one = evaluations
+    proposed = either(split, two, one)
+    new_counts = state.counts.at[:, pair].set(proposed.counts)
+    split_counts = jnp.where(split, new_counts, state.counts).sum(0)
+    occupied = split_counts > 0
+    components = jax.tree.map(lambda whole, part: whole.at[pair].set(part), state.components, split_fit.components)
+    clusters = occupied.sum()
+    log_choose_merge = _partner_log_probability(mixture.family, components, occupied, pair[0])[pair[1]] - jnp.log(
+        clusters
+    )
+    log_choose_split = -jnp.log((clusters - 1) * (len(occupied) - clusters + 1))
+    # The density of the events given their labels, over the probability of proposing those labels.
+    log_gain = summed((two.log_likelihood - one.log_likelihood).sum())
+    log_events = log_gain - (split_counts[pair] * split_fit.log_shares).sum()
+    towards_split = log_events + log_parameter_ratio + log_choose_merge - log_choose_split
+    weights, log_weights_ratio = mixture.weights.regroup(order_key, state.weights, state.counts, new_counts, pair)
+    log_ratio = jnp.where(split, towards_split, -towards_split) + log_weights_ratio
+    accepted = possible & occupied[pair].all() & (jnp.log(variates.uniform(accept_key, ())) < log_ratio)
+    return accepted, weights, proposed
+
+
+def build_kernel(
+    mixture: Mixture, launch_sweeps: int = 6
+) -> Callable[[Array, State, ModelPrior, Events], tuple[State, Info]]:
+    """One move, as a pure function of (key, state, prior, events), for a state that has had a sweep.
+
+    Its parts are jitted one by one, so that the start shares their compiled code.
+    """
+    family = mixture.family
+
+    def move(key: Array, state: State, prior: ModelPrior, events: Events) -> tuple[State, Info]:
+        pair, split, possible, keys = _choose(family, key, state)
+        rough_key, launch_key, propose_key, label_key, decide_key, install_key = keys
+        members = pairs.gather(events, state.labels, pair)
+        starts = pairs.rough_fits(family, rough_key, state.scale, members.events)
+        launched = pairs.launch(family, launch_key, prior.base, state.scale, members.events, starts, launch_sweeps)
+        split_fit, merged_fit, components, log_ratio = _propose(
+            family, propose_key, prior.base, state, pair, split, launched
+        )
+        two, one = (
+            pairs.evaluate(family, len(state.counts), label_key, members.events, fit) for fit in (split_fit, merged_fit)
+        )
+        accepted, weights, evaluation = _decide(
+            mixture, decide_key, state, pair, split, possible, split_fit, (two, one), log_ratio
+        )
+        change = pairs.Change(pair, components, evaluation, weights)
+        return pairs.install(mixture, install_key, prior, state, accepted, change, members), Info(split, accepted)
+
+    return move

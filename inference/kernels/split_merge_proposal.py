@@ -1,0 +1,224 @@
+"""Work on the events of two components: gather them, fit them as one and as two, and put a new fit back."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ...models.families import Components
+from ...models.linalg import cholesky, invert_tril
+from ...models.priors import BaseMeasure, ModelPrior
+from ..events.chunks import Chunk, Events, counted, first_chunk, own_count, part_of, pass_over
+from ..events.sharding import SPLIT, WHOLE, shardable
+from ..families.gaussian import GaussianKernel, Summary
+from ..numerics import random as variates
+from ..numerics.niw import matmul
+from .allocation import allocate, count_labels
+from .blocked_gibbs import Mixture, State
+
+_LEAST_MEMBER_CHUNK = 512
+_LLOYD_STEPS = 4
+
+
+class Members(NamedTuple):
+    """The events of a pair of slots, in their stored order, and the position of each among all events."""
+
+    events: Events
+    positions: Any
+
+
+class PairFit(NamedTuple):
+    """Two components and their log shares of the members. A single component has shares (1, 0)."""
+
+    components: Components
+    log_shares: Any
+
+
+class Evaluation(NamedTuple):
+    """The members' log likelihood under a `PairFit`, labels (0 or 1) drawn from it, and their (samples, 2) counts.
+
+    The log likelihood is kept by chunk: subtract before adding up, or float32 loses whole units at a million events.
+    """
+
+    log_likelihood: Any
+    labels: Any
+    counts: Any
+
+
+class Change(NamedTuple):
+    """New components and labels for a pair of slots, and the state of the weights that goes with them."""
+
+    pair: Any
+    components: Components
+    evaluation: Evaluation
+    weights: Any
+
+
+def select(tree: Any, index: Any) -> Any:
+    """Index the first axis of every array."""
+    return jax.tree.map(lambda array: array[index], tree)
+
+
+def either(condition: Any, first: Any, second: Any) -> Any:
+    """One of two trees of arrays."""
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
+
+
+@shardable(lambda events, *_: Members(events, SPLIT), static=0)
+@jax.jit
+def gather(events: Events, labels: Array, pair: Int[Array, "2"]) -> Members:
+    """The events labelled with either slot."""
+    capacity, size = labels.size, labels.shape[1]
+    shape = (-1, min(size, max(_LEAST_MEMBER_CHUNK, size // 4)))
+    everyone = jnp.arange(capacity, dtype=jnp.int32)
+    inside = ((labels == pair[0]) | (labels == pair[1])).ravel() & (everyone < own_count(events))
+    rank = jnp.where(inside, jnp.cumsum(inside, dtype=jnp.int32) - 1, capacity)
+    positions = jnp.full_like(everyone, capacity).at[rank].set(everyone, mode="drop").reshape(shape)
+    counts = counted(inside.sum(dtype=jnp.int32))
+
+    def visit(chunk: Chunk) -> tuple[tuple[Array, Array], tuple[()]]:
+        number, column = jnp.divmod(jnp.where(chunk.valid, chunk.sample, 0), size)
+        return (
+            jnp.where(chunk.valid, events.values[number, :, column].T, 0),
+            events.sample[number, column] * chunk.valid,
+        ), ()
+
+    (values, sample), _ = pass_over(visit, Events(positions, positions, *counts))
+    return Members(Events(values, sample, *counts), positions)
+
+
+def moments(values: Float[Array, "d n"], membership: Float[Array, "K n"], scale: Array) -> tuple[Array, Array, Array]:
+    """Each group's mean, covariance and third moment, with outliers held down and `scale` as a prior."""
+    dimension, weights = len(values), membership
+    for _ in range(2):
+        total = weights.sum(1)[:, None]
+        mean = matmul(weights, values.T) / jnp.maximum(total, 1e-6)
+        centred = values - mean[..., None]
+        covariance = (matmul(centred * weights[:, None], centred.mT) + scale) / (total[..., None] + 1)
+        whitening = invert_tril(cholesky(covariance + 1e-5 * covariance * jnp.eye(dimension)))
+        distance = (matmul(whitening, centred) ** 2).sum(1)
+        weights = membership / jnp.maximum(distance / (2 * dimension + 8), 1) ** 1.5
+    return mean, covariance, (centred * (weights * distance)[:, None]).sum(-1) / (total + dimension)  # pyright: ignore[reportPossiblyUnboundVariable]
+
+
+@shardable()
+@functools.partial(jax.jit, static_argnums=0)
+def rough_fits(family: GaussianKernel, key: Array, scale: Array, members: Events) -> PairFit:
+    """A split in two and a single component, stacked, by 2-means and moments on the first chunk."""
+    _, values, _, valid, _ = first_chunk(members)
+    # The two centres start as in k-means++.
+    uniforms = jax.random.uniform(key, (2, len(valid)))
+    first = values[:, jnp.argmax(uniforms[0] * valid)]
+    distance = jnp.where(valid, ((values - first[:, None]) ** 2).sum(0), 0)
+    centers = jnp.stack([first, values[:, jnp.argmax(distance / -jnp.log(uniforms[1]))]])
+
+    def halves(centers: Array) -> Array:
+        second = matmul(centers[1] - centers[0], values - centers.mean(0)[:, None]) > 0
+        return (jnp.stack([~second, second]) & valid).astype(values.dtype)
+
+    def lloyd(_: int, centers: Array) -> Array:
+        sides = halves(centers)
+        return matmul(sides, values.T) / jnp.maximum(sides.sum(1, keepdims=True), 1)
+
+    sides = halves(lax.fori_loop(0, _LLOYD_STEPS, lloyd, centers))
+    components = family.match_moments(*moments(values, jnp.concatenate([sides, valid[None]]), scale))
+    log_shares = jnp.log((sides.sum(1) + 1) / (sides.sum() + 2))
+    return PairFit(select(components, jnp.array([[0, 1], [2, 2]])), jnp.stack([log_shares, jnp.array([0, -jnp.inf])]))
+
+
+@shardable()
+@functools.partial(jax.jit, static_argnums=0)
+def launch(
+    family: GaussianKernel,
+    key: Array,
+    base: BaseMeasure,
+    scale: Array,
+    members: Events,
+    starts: PairFit,
+    sweeps: Any,
+) -> tuple[PairFit, Summary]:
+    """Gibbs sweeps restricted to the members, from each of several stacked starts."""
+
+    @jax.jit
+    def sweep(key: Array, fit: PairFit, per_event: tuple[Array, Any]) -> tuple[PairFit, tuple[Array, Any], Summary]:
+        event_key, component_key = jax.random.split(key)
+        labels, latent, counts, summary, _ = allocate(
+            family, event_key, base, fit.components, fit.log_shares[None], members, *per_event
+        )
+        log_shares = jnp.log((counts[0] + 1) / (members.count + 2)).astype(fit.log_shares.dtype)
+        log_shares = jnp.where(jnp.isfinite(fit.log_shares[1]), log_shares, fit.log_shares)
+        return PairFit(family.draw(component_key, base, scale, summary), log_shares), (labels, latent), summary
+
+    def run(start: tuple[Array, PairFit]) -> tuple[PairFit, Summary]:
+        key, fit = start
+
+        def fresh(chunk: Chunk) -> tuple[tuple[Array, Any], tuple[()]]:
+            return (0 * chunk.sample, family.starting_latent(tables, chunk.values)), ()
+
+        tables = family.tabulate(fit.components)
+        per_event = pass_over(fresh, members)[0]
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), sweep.eval_shape(key, fit, per_event)[2])
+        fit, _, summary = lax.fori_loop(
+            0, sweeps, lambda number, carry: sweep(jax.random.fold_in(key, number), *carry[:2]), (fit, per_event, blank)
+        )
+        return fit, summary
+
+    return lax.map(run, (jax.random.split(key, len(starts.log_shares)), starts))
+
+
+@shardable(lambda *_: Evaluation(SPLIT, SPLIT, WHOLE), static=2)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def evaluate(family: GaussianKernel, samples: int, key: Array, members: Events, fit: PairFit) -> Evaluation:
+    """Score a fit with every latent variable integrated out, and label the members by it."""
+
+    def visit(chunk: Chunk) -> tuple[tuple[Array, Array], Array]:
+        first, second = family.chunk_log_density(fit.components, chunk) + fit.log_shares[:, None]
+        total = jnp.logaddexp(first, second)
+        uniforms = variates.uniform(jax.random.fold_in(key, chunk.number), total.shape)
+        labels = (uniforms < jnp.exp(second - total)).astype(jnp.int32)
+        return (labels, jnp.where(chunk.valid, total, 0).sum()), count_labels(chunk, labels, (samples, 2))
+
+    (labels, log_likelihood), counts = pass_over(visit, members)
+    return Evaluation(log_likelihood, labels, counts)
+
+
+@shardable(lambda key, prior, state, *_: state)
+@functools.partial(jax.jit, static_argnums=0)
+def install(
+    mixture: Mixture,
+    key: Array,
+    prior: ModelPrior,
+    state: State,
+    accepted: Any,
+    change: Change,
+    members: Members,
+) -> State:
+    """Make a change if it was accepted, and draw again what the move integrated out."""
+    latent_key, weight_key = jax.random.split(key)
+    pair, components, evaluation, weights = change
+
+    def scatter(whole: Array, part: Array) -> Array:
+        return whole.ravel().at[members.positions].set(part, mode="drop").reshape(whole.shape)
+
+    def changed() -> State:
+        tables = mixture.family.tabulate(components)
+
+        def visit(chunk: Chunk) -> tuple[Any, tuple[()]]:
+            own_key, labels = jax.random.fold_in(latent_key, chunk.number), part_of(evaluation.labels, chunk)
+            local = mixture.family.for_samples(tables, chunk.sample)
+            return mixture.family.redraw_latent(own_key, local, chunk.values, labels), ()
+
+        return state._replace(
+            components=jax.tree.map(lambda whole, part: whole.at[pair].set(part), state.components, components),
+            weights=weights,
+            counts=state.counts.at[:, pair].set(evaluation.counts),
+            labels=scatter(state.labels, pair[evaluation.labels].astype(jnp.int32)),
+            latent=jax.tree.map(scatter, state.latent, pass_over(visit, members.events)[0]),
+        )
+
+    kept = lax.cond(accepted, changed, lambda: state)
+    # This update has Metropolis steps of its own, so it would not be valid if it ran only on acceptance.
+    return kept._replace(weights=mixture.weights.update(weight_key, prior, kept.weights, kept.counts))

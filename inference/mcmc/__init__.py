@@ -1,0 +1,1 @@
+"""The engine's third axis: chains, their checkpoints, and the driver that runs them."""

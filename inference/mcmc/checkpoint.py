@@ -1,0 +1,115 @@
+"""A chain's checkpoints.
+
+All that a chain does is a series of steps, and which step comes next depends only on the outcomes of the earlier
+ones. So a checkpoint is the state, the random generator and those outcomes. To resume, the same code runs again from
+its first line, and each step that was done gives its outcome at once.
+"""
+
+import time
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..events.hosts import Hosts
+from ..events.sharding import is_split
+from .chain import Chain, join_draws
+from .tree_files import read_tree, write_tree
+
+
+class CheckpointError(ValueError):
+    """A checkpoint cannot be read."""
+
+
+def _read(path: Path) -> tuple[Any, Any]:
+    try:
+        return read_tree(path)
+    except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
+        raise CheckpointError(f"{path}: the checkpoint is damaged ({' '.join(str(error).split())[:200]})") from None
+
+
+class _Mark(NamedTuple):
+    """A chain between two steps. States are never changed in place, so this copies nothing."""
+
+    steps: int
+    blocks: int
+    state: Any
+    counters: dict[str, Any]
+
+
+class Journal:
+    """The files of one chain, whose names start with `name`. Each of several hosts has its own."""
+
+    def __init__(self, folder: Path, name: str, seconds: float) -> None:
+        self.folder, self.name, self.seconds = folder, name, seconds
+        self._mark: _Mark | None = None
+        self._steps, self._blocks, self._files, self._written_at = 0, 0, [], time.monotonic()
+
+    def named(self, name: str) -> "Journal":
+        """The journal of a chain that runs inside a step of this one's."""
+        return Journal(self.folder, f"{self.name}-{name}", self.seconds)
+
+    def _path(self, steps: int) -> Path:
+        return self.folder / f"{self.name}.state{steps}.npz"
+
+    def _saved(self) -> list[int]:
+        return [int(path.stem.rpartition(".state")[2]) for path in self.folder.glob(f"{self.name}.state*.npz")]
+
+    def restore(self, chain: Chain) -> None:
+        """Bring a new chain to the last checkpoint that every host has."""
+        placement = chain.placement
+        self._steps = int(placement.hosts.joined(np.array([max(self._saved(), default=0)])).min())
+        if not self._steps:
+            return
+        state, facts = _read(self._path(self._steps))
+        like = [chain.events.sample if split else 0 for split in facts["split"]]
+        leaves, structure = jax.tree.flatten(state)
+        chain.state = structure.unflatten(placement.put(leaves, like))
+        chain.outcomes, chain.counters, self._files = facts["outcomes"], facts["counters"], facts["draws"]
+        chain.blocks = [_read(self.folder / Path(name).name)[0] for name in self._files]
+        self._blocks = len(chain.blocks)
+
+    def mark(self, chain: Chain) -> None:
+        """Note the end of a step, and write it if that is due. Hosts go by the first whose clock says so."""
+        self._mark = _Mark(len(chain.outcomes), len(chain.blocks), chain.state, chain.counters)
+        if chain.placement.hosts.summed(int(time.monotonic() - self._written_at >= self.seconds)):
+            self.write(chain)
+
+    def write(self, chain: Chain) -> None:
+        """Write the chain as it was after its last whole step. Draws are written once, and before what names them."""
+        if self._mark is None or self._mark.steps == self._steps:
+            return
+        steps, blocks, state, counters = self._mark
+        files = list(self._files)
+        if blocks > self._blocks:
+            files.append(f"{self.name}.draws{len(files)}.npz")
+            write_tree(self.folder / files[-1], join_draws(chain.blocks[self._blocks : blocks], np.concatenate))
+        facts = {"outcomes": chain.outcomes[:steps], "counters": counters, "draws": files}
+        facts["split"] = [is_split(leaf) for leaf in jax.tree.leaves(state)]
+        write_tree(self._path(steps), chain.placement.fetch(state), facts)
+        self._steps, self._blocks, self._files, self._written_at = steps, blocks, files, time.monotonic()
+        chain.placement.hosts.summed(0)  # the older one may go only when every host has the new one
+        for older in set(self._saved()) - {steps}:
+            self._path(older).unlink()
+
+
+class Checkpoint(NamedTuple):
+    """Where the chains of one fit keep their checkpoints, and how many seconds apart."""
+
+    folder: Path
+    seconds: float
+
+    def journal(self, chain: int) -> Journal:
+        return Journal(self.folder, f"chain{chain}", self.seconds)
+
+    def once(self, name: str, hosts: Hosts, work: Callable[[], Any]) -> Any:
+        """What depends on all chains at one moment, which a resumed run may never see again."""
+        path = self.folder / f"{name}.npz"
+        if hosts.summed(int(path.exists())) == hosts.count:
+            return _read(path)[0]
+        write_tree(path, found := work())
+        hosts.summed(0)
+        return found

@@ -1,0 +1,120 @@
+"""Random variates for the event pass. JAX's own are exact too, but cost more than the rest of a sweep."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import ndtri
+from jaxtyping import Array, ArrayLike
+
+from ...models.special import deviate_log_density, deviate_log_tail
+from .normal_cdf import log1p, mills_factor
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_UNROLL_FROM = 1024
+
+
+def threefry(key: Array, counter: Array) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds, JAX's default generator, unrolled so that a CPU vectorises it."""
+    first, second = jax.random.key_data(key)[:2]
+    schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
+    left, right = jnp.broadcast_to(first, counter.shape), counter + second
+    for block in range(5):
+        for rotation in _ROTATIONS[block % 2]:
+            left = lax.add(left, right)
+            right = lax.bitwise_xor(left, (right << rotation) | (right >> (32 - rotation)))
+        left = left + schedule[(block + 1) % 3]
+        right = right + (schedule[(block + 2) % 3] + np.uint32(block + 1))
+    return left, right
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """Uniforms strictly between 0 and 1, so that their logarithms and normal quantiles are finite."""
+    size = math.prod(shape)
+    if jnp.result_type(float) == jnp.float64:
+        return jax.random.uniform(key, shape, minval=2.0**-53)
+    if size < _UNROLL_FROM:
+        bits = jax.random.bits(key, shape, jnp.uint32)
+    else:
+        bits = jnp.bitwise_xor(*threefry(key, jnp.arange(size, dtype=jnp.uint32))).reshape(shape)
+    return _from_bits(bits)
+
+
+def uniform_pair(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Two arrays of uniforms for the price of one, if they are used in one loop: Threefry gives two words."""
+    if jnp.result_type(float) == jnp.float64 or math.prod(shape) < _UNROLL_FROM:
+        first, second = uniform(key, (2, *shape))
+        return first, second
+    first, second = threefry(key, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
+    return _from_bits(first), _from_bits(second)
+
+
+def _from_bits(bits: Array) -> Array:
+    return ((bits >> 9).astype(jnp.int32) + 0.5) * 2.0**-23
+
+
+def normal_from(uniforms: Array) -> Array:
+    """Standard normals from uniforms."""
+    return math.sqrt(2) * lax.erf_inv(2 * uniforms - 1)
+
+
+@jax.jit
+def gamma(key: Array, shape: Array) -> Array:
+    """Ga(shape, 1) for shapes of 1 or more, by Marsaglia and Tsang's rejection method."""
+    offset = shape - 1 / 3
+    slope = lax.rsqrt(9 * offset)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        round_, value = carry
+        first, second = uniform_pair(jax.random.fold_in(key, round_), shape.shape)
+        normal = normal_from(first)
+        step = slope * normal
+        # In terms of the step, the bound does not cancel for a large shape.
+        log_bound = normal**2 / 2 + offset * (3 * (log1p(step) - step) - step**2 * (3 + step))
+        accepted = (value == 0) & (step > -1) & (jnp.log(second) < log_bound)
+        return round_ + 1, jnp.where(accepted, offset * (1 + step) ** 3, value)
+
+    # A shape that is not finite would be rejected for ever.
+    pending = jnp.where(jnp.isfinite(slope) & (slope > 0), 0.0, jnp.nan).astype(offset.dtype)
+    return lax.while_loop(lambda carry: (carry[1] == 0).any(), attempt, (jnp.int32(0), pending))[1]
+
+
+@jax.jit
+def log_gamma(key: Array, shape: ArrayLike) -> Array:
+    """The logarithm of Ga(shape, 1), for any positive shape, however small."""
+    shape = jnp.asarray(shape, float)
+    gamma_key, boost_key = jax.random.split(key)
+    return jnp.log(gamma(gamma_key, shape + 1)) + jnp.log(uniform(boost_key, shape.shape)) / shape
+
+
+def positive_normal(uniforms: Array, mean: Array) -> Array:
+    """N(mean, 1) cut to positive values, by inversion."""
+    far_from = 8.0 if mean.dtype == jnp.float32 else 30.0
+    near = jnp.maximum(mean, -far_from)
+    tail = jnp.exp(-near * near / 2) * mills_factor(jnp.abs(near))
+    by_quantile = near - ndtri(uniforms * jnp.where(near < 0, tail, 1 - tail))
+    # Far out the mass underflows. Solve hazard · x + x²/2 = −log u, with the normal's own hazard.
+    limit = jnp.maximum(-mean, far_from)
+    inverse_square = 1 / limit**2
+    hazard = limit * (1 + inverse_square * (1 - 2 * inverse_square))
+    energy = -2 * jnp.log(uniforms)
+    by_hazard = energy / (hazard + jnp.sqrt(hazard**2 + (1 - inverse_square) * energy))
+    return jnp.maximum(jnp.where(mean < -far_from, by_hazard, by_quantile), 0)
+
+
+@jax.jit
+def truncated_deviate(uniforms: Array, lower: Array, dof: Array) -> Array:
+    """The size of a `student_deviate` drawn above `lower`, by Newton's method on its log tail."""
+    log_tail = deviate_log_tail(jnp.abs(lower), dof)
+    log_above = jnp.log(uniforms) + jnp.where(lower > 0, log_tail, jnp.log1p(-jnp.exp(log_tail)))
+    target = jnp.minimum(log_above, jnp.log(-jnp.expm1(log_above)))
+
+    def improve(_: int, size: Array) -> Array:
+        log_tail = deviate_log_tail(size, dof)
+        return jnp.maximum(size + (log_tail - target) * jnp.exp(log_tail - deviate_log_density(size, dof)), 0)
+
+    return lax.fori_loop(0, 4, improve, jnp.sqrt(jnp.maximum(-2 * (target + math.log(2)), 0)))

@@ -1,0 +1,1 @@
+"""Posterior draws applied to events."""

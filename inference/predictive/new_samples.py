@@ -1,0 +1,75 @@
+"""The weights and shifts of new samples under the components of an earlier fit, which stay as they were drawn."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...models.families import Components
+from ...models.priors import BaseMeasure
+from ..events.categorical import draw_labels, event_log_weights, relative_mass
+from ..events.chunks import Chunk, Events, pass_over, stored
+from ..events.sharding import shardable
+from ..families.gaussian import GaussianKernel
+from ..families.shifted import ShiftedKernel
+from ..kernels.allocation import allocate, count_labels
+from ..weights.hierarchical import draw_log_weights
+from .responsibilities import restart
+
+
+@shardable()
+@functools.partial(jax.jit, static_argnums=0)
+def reweigh(
+    family: GaussianKernel,
+    key: Array,
+    components: Components,
+    shape: Float[Array, "K"],
+    log_weights: Float[Array, "samples K"],
+    events: Events,
+    sweeps: Any,
+) -> tuple[Array, Array]:
+    """Gibbs sweeps over labels and weights under a Dirichlet(shape) prior: the last log weights and counts."""
+    tables = family.tabulate(components)
+
+    def sweep(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        label_key, weight_key = jax.random.split(jax.random.fold_in(key, number))
+
+        def visit(chunk: Chunk) -> tuple[tuple[()], Array]:
+            exponent, factor = family.marginal_score(tables, chunk.values)
+            mass, _ = relative_mass(exponent + event_log_weights(carry[0], chunk.sample), factor)
+            labels = stored(functools.partial(draw_labels, jax.random.fold_in(label_key, chunk.number)), mass)
+            return (), count_labels(chunk, labels, log_weights.shape)
+
+        counts = pass_over(visit, events)[1]
+        return draw_log_weights(weight_key, shape, counts), counts
+
+    return jax.lax.fori_loop(0, sweeps, sweep, (log_weights, jnp.zeros(log_weights.shape, jnp.int32)))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def reweigh_and_shift(
+    family: ShiftedKernel,
+    key: Array,
+    base: BaseMeasure,
+    components: Components,
+    shape: Float[Array, "K"],
+    log_weights: Float[Array, "samples K"],
+    events: Events,
+    sweeps: Any,
+) -> tuple[Array, Array, Float[Array, "K samples d"]]:
+    """As `reweigh`, with each sample's shifts drawn too, and returned last."""
+    start_key, sweep_key = jax.random.split(key)
+
+    def sweep(number: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        event_key, weight_key, shift_key = jax.random.split(jax.random.fold_in(sweep_key, number), 3)
+        log_weights, _, own, *per_event = carry
+        labels, latent, counts, summary, _ = allocate(family, event_key, base, own, log_weights, events, *per_event)
+        own = family.draw_shifts(shift_key, base, own, summary.regression)
+        return draw_log_weights(weight_key, shape, counts), counts, own, labels, latent
+
+    per_event = restart(family, start_key, components, log_weights, events)[:2]
+    first = log_weights, jnp.zeros(log_weights.shape, jnp.int32), components, *per_event
+    log_weights, counts, components, *_ = jax.lax.fori_loop(0, sweeps, sweep, first)
+    return log_weights, counts, components.shifts

@@ -1,0 +1,123 @@
+"""Fitted mixtures applied to events, with the latent variables integrated out."""
+
+import functools
+import operator
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ...models.families import Components
+from ..events.categorical import draw_labels, event_log_weights, relative_mass
+from ..events.chunks import Chunk, Events, add_rows, pass_over, stored
+from ..families.gaussian import GaussianKernel
+from ..numerics.niw import matmul
+
+MOST_DRAWS = 20
+_EVENT_BATCH = 512  # a step of the climb to the peaks has few points, and pays for a whole batch
+
+
+def _membership(
+    family: GaussianKernel, tables: dict[str, Array], log_weights: Array, chunk: Chunk
+) -> tuple[Array, Array]:
+    """Each component's probability for each event, and the events' log densities."""
+    exponent, factor = family.marginal_score(family.for_samples(tables, chunk.sample), chunk.values)
+    mass, peak = relative_mass(exponent + event_log_weights(log_weights, chunk.sample), factor)
+    total = stored(add_rows, mass)
+    return mass / total, peak + jnp.log(total)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def restart(
+    family: GaussianKernel, key: Array, components: Components, log_weights: Array, events: Events
+) -> tuple[Array, Any, Array]:
+    """Labels and latent state that suit new components or new events, and each event's log density."""
+    tables = family.tabulate(components)
+
+    def visit(chunk: Chunk) -> tuple[tuple[Array, Any, Array], tuple[()]]:
+        label_key, latent_key = jax.random.split(jax.random.fold_in(key, chunk.number))
+        probability, log_density = _membership(family, tables, log_weights, chunk)
+        labels = stored(functools.partial(draw_labels, label_key), probability)
+        latent = family.redraw_latent(latent_key, family.for_samples(tables, chunk.sample), chunk.values, labels)
+        return (labels, latent, log_density), ()
+
+    return pass_over(visit, events)[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _tabulate(family: GaussianKernel, components: Components) -> dict[str, Array]:
+    return lax.map(family.tabulate, components)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _average(
+    family: GaussianKernel,
+    tables: dict[str, Array],
+    log_weights: Array,
+    groups: Array,
+    draws: Any,
+    chunk: Chunk,
+) -> "Membership":
+    size = groups.shape[1]
+
+    def add(draw: Array, total: Membership) -> Membership:
+        own = {name: table[draw] for name, table in tables.items()}
+        probability, log_density = _membership(family, own, log_weights[draw], chunk)
+        in_group = (groups[draw] == jnp.arange(size + 1)[:, None]).astype(probability.dtype)
+        return Membership(
+            total.group + matmul(in_group, probability) / draws,
+            total.component + probability / draws,
+            total.log_density.at[draw].set(log_density),
+        )
+
+    zeros = Membership(*(jnp.zeros((rows, _EVENT_BATCH)) for rows in (size + 1, size, len(groups))))
+    return lax.fori_loop(0, draws, add, zeros)
+
+
+class Membership(NamedTuple):
+    """For some events, as columns: each group's and each component's mean probability, and each draw's log density."""
+
+    group: Any
+    component: Any
+    log_density: Any
+
+
+def memberships(
+    family: GaussianKernel,
+    components: Components,
+    log_weights: Float[np.ndarray, "draws samples K"],
+    values: Float[np.ndarray, "n d"],
+    sample: np.ndarray,
+    groups: Int[np.ndarray, "draws K"] | None = None,
+) -> Iterator[Membership]:
+    """Apply up to `MOST_DRAWS` draws to the events, a batch at a time. `groups` run from 0 to K."""
+    draws, dtype = len(log_weights), jnp.result_type(float)
+    groups = np.zeros((draws, log_weights.shape[-1])) if groups is None else groups
+    padded = np.arange(MOST_DRAWS) % draws  # one compiled size serves any number of draws
+    tables = _tabulate(family, jax.tree.map(lambda array: np.asarray(array, dtype)[padded], components))
+    fixed = jax.device_put((log_weights[padded].astype(dtype), groups[padded].astype(np.int32)))
+    for first in range(0, len(values), _EVENT_BATCH):
+        count = min(_EVENT_BATCH, len(values) - first)
+        rows = first + np.arange(_EVENT_BATCH) % count
+        chunk = Chunk(None, np.ascontiguousarray(values[rows].T, dtype), sample[rows].astype(np.int32), None)
+        group, component, log_density = jax.device_get(_average(family, tables, *fixed, draws, chunk))
+        yield Membership(group[:, :count], component[:, :count], log_density[:draws, :count])
+
+
+def log_densities(
+    family: GaussianKernel,
+    components: Components,
+    log_weights: np.ndarray,
+    values: np.ndarray,
+    sample: np.ndarray,
+) -> Float[np.ndarray, "draws n"]:
+    """The log density of each event under each of any number of draws."""
+    batches = []
+    for first in range(0, len(log_weights), MOST_DRAWS):
+        some, weights = jax.tree.map(operator.itemgetter(slice(first, first + MOST_DRAWS)), (components, log_weights))
+        batches.append(np.hstack([part.log_density for part in memberships(family, some, weights, values, sample)]))
+    return np.vstack(batches)

@@ -1,0 +1,1 @@
+"""Proofs of a kernel, or of a user's part."""

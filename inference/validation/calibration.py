@@ -1,0 +1,192 @@
+"""The public proofs of a user's part: its conditionals, Geweke's test, and simulation-based calibration."""
+
+import copy
+import functools
+from collections.abc import Sequence
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ...models.families import Gaussian
+from ...models.priors import ModelPrior, Priors
+from ..cache import use_compilation_cache
+from ..families import kernel_for
+from ..interfaces import Family, Weights, name_of
+from ..kernels import split_merge
+from ..kernels.blocked_gibbs import Mixture, State
+from ..runtime import one_blas_thread
+from ..weights.custom import CustomWeights, weights_kernel
+from ..weights.dirichlet_process import DirichletProcess
+from .conditionals import family_gaps, weights_gaps
+from .findings import Finding, Report
+from .geweke import geweke, part_statistics
+from .interface import validate
+from .joints import Joint, part_joint
+
+TESTS = ("conditionals", "sweep", "split-merge")
+_MOST_GAP = 1e-5
+_MOST_SCORE = 4.0  # a right part passes a hundred such scores in more than 99 runs of 100
+_POINTS, _COMPONENTS, _STEPS, _RANKED_DRAWS = 8, 4, 6, 19
+_ONE_SAMPLE, _STUDY = (0,) * 6, (0, 1, 0, 0, 2, 1, 0, 0)
+
+
+def _prepared(part: Any, channels: int, diagonal: bool, priors: Priors | None) -> tuple[Any, ModelPrior]:
+    """A valid part, and priors that are proper, narrow, and nowhere symmetric, so that no fault cancels."""
+    part = part() if isinstance(part, type) else copy.copy(part)
+    if not isinstance(part, Family | Weights):
+        raise TypeError(f"{type(part).__name__} is derived from neither Family nor Weights; give a part that is")
+    if diagonal and isinstance(part, Family):
+        object.__setattr__(part, "diagonal", True)
+    priors = priors or Priors(
+        location_mean=np.linspace(0.3, -0.2, channels),
+        skew_mean=np.linspace(0.5, 0, channels),
+        location_variance=2,
+        skew_variance=1.5,
+        covariance_dof=channels + 3,
+        scale=np.diag(np.linspace(1.5, 0.5, channels)) + 0.5,
+        scale_dof=channels + 4,
+        concentration_shape=4,
+        concentration_rate=3,
+        sample_concentration_shape=4,
+    )
+    prior = priors.resolve(np.zeros(channels), np.ones(channels), 100)
+    validate(part, prior)
+    use_compilation_cache()
+    return part, jax.tree.map(lambda value: jnp.asarray(value, float), prior)
+
+
+def _model(part: Any, prior: ModelPrior, sample: Sequence[int]) -> tuple[Mixture, Joint]:
+    """The part beside a built-in other half, and exact draws from their declaration."""
+    if isinstance(part, Family):
+        return Mixture(kernel_for(part), DirichletProcess()), part_joint(
+            prior, part, None, _COMPONENTS, np.array(sample)
+        )
+    mixture = Mixture(kernel_for(Gaussian()), weights_kernel(part, max(sample) + 1))
+    return mixture, part_joint(prior, Gaussian(), part, _COMPONENTS, np.array(sample))
+
+
+def _require_counts(**counts: tuple[Any, int]) -> None:
+    for name, (value, least) in counts.items():
+        if not isinstance(value, int | np.integer) or value < least:
+            raise ValueError(f"{name} is {value!r}; give a whole number of at least {least}")
+
+
+@one_blas_thread()
+def check_part(
+    part: Any,
+    *,
+    tests: Sequence[str] | str = TESTS,
+    channels: int = 2,
+    diagonal: bool = False,
+    priors: Priors | None = None,
+    chains: int = 10_000,
+    seed: int = 0,
+) -> Report:
+    """Test the Gibbs steps of a `Family` or a `Weights` against its own declaration, in float64.
+
+    Args:
+        part: The part, or its class.
+        tests: "conditionals" compares each step's density with the declared joint, and names the method at fault.
+            "sweep" and "split-merge" are Geweke's test of those kernels: short chains that start from exact draws
+            of the joint must not drift. Weights are tested for one sample and for a joint fit.
+        channels: How many channels the simulated events have.
+        diagonal: Test a family with diagonal covariances.
+        priors: Other priors than the tests' own. Vague ones make the tests blunt.
+        chains: How many chains Geweke's test runs. More find smaller faults.
+        seed: Another seed gives an independent test.
+
+    Raises:
+        ValueError: If the part breaks the protocol.
+    """
+    tests = [tests] if isinstance(tests, str) else list(tests)
+    if not tests or set(tests) - set(TESTS):
+        raise ValueError(f"tests is {tests!r}; choose some of {', '.join(TESTS)}")
+    _require_counts(channels=(channels, 1), chains=(chains, 100))
+    findings, notes = [], []
+    with jax.enable_x64(True):
+        (part, prior), key = _prepared(part, channels, diagonal, priors), jax.random.key(seed, impl="threefry2x32")
+        if "conditionals" in tests:
+            kernel: Any = kernel_for(part) if isinstance(part, Family) else None
+            gaps = functools.partial(*(family_gaps, kernel, prior.base) if kernel else (weights_gaps, part, prior))
+            found = jax.device_get(jax.jit(lambda keys: lax.map(gaps, keys))(jax.random.split(key, _POINTS)))
+            findings += [Finding("conditionals", name, float(np.max(own)), _MOST_GAP) for name, own in found.items()]
+        for sample in (_ONE_SAMPLE, _STUDY) if isinstance(part, Weights) else (_ONE_SAMPLE,):
+            mixture, joint = _model(part, prior, sample)
+            kernels = {"sweep": mixture.sweep, "split-merge": split_merge.build_kernel(mixture, launch_sweeps=2)}
+            for test in (own for own in kernels if own in tests):
+                title = f"Geweke's test of the {test}{' move' * (test != 'sweep')}{' of a joint fit' * any(sample)}"
+                if test == "split-merge" and not mixture.weights.can_regroup:
+                    needed = cast(CustomWeights, mixture.weights).regroups_by
+                    notes.append(f"{title}: skipped, as there is no such move without {needed}")
+                    continue
+                options = {"chains": chains, "steps": _STEPS, "statistics": part_statistics}
+                scores = geweke(key, joint, kernels[test], prior, **options)
+                findings += [Finding(title, name, score, _MOST_SCORE) for name, score in scores.items()]
+    return Report(name_of(part), tuple(findings), tuple(notes))
+
+
+@one_blas_thread()
+def calibrate(
+    part: Any,
+    *,
+    replicates: int = 500,
+    events: int = 12,
+    thin: int = 10,
+    channels: int = 2,
+    diagonal: bool = False,
+    priors: Priors | None = None,
+    seed: int = 0,
+) -> Report:
+    """Simulation-based calibration (Talts et al. 2018) of the sweep of a `Family` or a `Weights`.
+
+    Each replicate draws parameters and events from the declaration, and runs a chain from another draw of the
+    prior. The rank of the true value among 19 draws must then be uniform, for each quantity that does not depend
+    on how components are numbered. The mean and the spread of the ranks are tested. Unlike Geweke's test, this
+    also fails for a valid sampler that does not mix; a larger `thin` tells the two apart.
+
+    Args:
+        part: The part, or its class.
+        replicates: How many data sets are simulated and fitted.
+        events: The size of each.
+        thin: Sweeps for each draw. Ten times as many are discarded first.
+        channels: As in `check_part`, like all that follow.
+    """
+    _require_counts(channels=(channels, 1), replicates=(replicates, 50), events=(events, 2), thin=(thin, 1))
+    with jax.enable_x64(True):
+        part, prior = _prepared(part, channels, diagonal, priors)
+        mixture, joint = _model(part, prior, [0] * events)
+
+        def replicate(key: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+            start_key, chain_key = jax.random.split(key)
+            states, simulated = jax.vmap(joint)(jax.random.split(start_key))
+            truth, seen = jax.tree.map(lambda array: array[0], (states, simulated))
+
+            def draw(state: State, key: Array) -> tuple[State, dict[str, Array]]:
+                def sweep(number: Array, state: State) -> State:
+                    return mixture.sweep(jax.random.fold_in(key, number), state, prior, seen)[0]
+
+                state = lax.fori_loop(0, thin, sweep, state)
+                return state, part_statistics(state, seen)
+
+            start = jax.tree.map(lambda array: array[1], states)
+            return part_statistics(truth, seen), lax.scan(draw, start, jax.random.split(chain_key, 10 + _RANKED_DRAWS))[
+                1
+            ]
+
+        keys = jax.random.split(jax.random.key(seed, impl="threefry2x32"), (-(-replicates // 50), 50))
+        truths, draws = jax.device_get(jax.jit(lambda keys: lax.map(jax.vmap(replicate), keys))(keys))
+    rng, findings, ranks = np.random.default_rng(seed), [], {}
+    for name, own in draws.items():
+        truth = truths[name].reshape(-1, 1)[:replicates]
+        own = own[..., -_RANKED_DRAWS:].reshape(-1, _RANKED_DRAWS)[:replicates]
+        ranks[name] = (own < truth).sum(1) + rng.integers((own == truth).sum(1) + 1)
+        offset, uniform = ranks[name] - _RANKED_DRAWS / 2, np.arange(_RANKED_DRAWS + 1) - _RANKED_DRAWS / 2
+        for power, moment in ((1, "mean"), (2, "spread")):
+            score = ((offset**power).mean() - (uniform**power).mean()) / (uniform**power).std() * replicates**0.5
+            is_finite = np.isfinite(own).all() and np.isfinite(truth).all()
+            findings.append(Finding(f"{moment} of the ranks", name, float(score) if is_finite else np.nan, _MOST_SCORE))
+    return Report(name_of(part), tuple(findings), ranks=ranks)

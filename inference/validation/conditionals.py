@@ -1,0 +1,143 @@
+"""Each of a part's conditionals against its declaration, at one random point.
+
+Every entry is the size of a difference that is zero if the step is right.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jax.scipy.special import gammaln
+from jaxtyping import Array
+
+from ...models.families import Components
+from ...models.priors import BaseMeasure, ModelPrior
+from ..events.chunks import products
+from ..families import custom_sites as parameters
+from ..families.custom import CustomKernel, CustomSummary, own_components, traits
+from ..families.gaussian import as_regression
+from ..interfaces import Weights, defines
+from ..numerics import niw as conjugate
+from ..numerics import sites
+from .interface import in_event_plate
+
+_COMPONENTS, _EVENTS = 4, 9
+
+
+def _gap(ours: Any, declared: Any) -> Array:
+    return jnp.max(jnp.abs(ours - declared) / (1 + jnp.abs(declared)))
+
+
+def _take(components: Components, labels: Array) -> Components:
+    return jax.tree.map(lambda array: array[labels], components)
+
+
+def family_gaps(kernel: CustomKernel, base: BaseMeasure, key: Array) -> dict[str, Array]:
+    """The densities, the latent variables' conditional, the regression, and the sites of `draw_parameters`."""
+    family, keys = kernel.family, jax.random.split(key, 6)
+    scale = jnp.asarray(sites.trace(family.sample_scale, base, key=keys[0])[0], float)
+    (components, declared), (_, other) = (
+        parameters.declare(family, base, scale, _COMPONENTS, key=own) for own in keys[1:3]
+    )
+    current, other = sites.values_of(declared), sites.values_of(other)
+    labels = jax.random.randint(keys[3], (_EVENTS,), 0, _COMPONENTS)
+    values: Any = family.distribution(_take(components, labels)).sample(keys[4])
+    tables, counts = kernel.tabulate(components), jnp.bincount(labels, length=_COMPONENTS).astype(float)
+    own, distance = own_components(tables, labels), kernel.own_distance(tables, values.T, labels)
+    latents, drawn = sites.trace(family.draw_latents, own, values, distance, key=keys[5])
+
+    def of_events(own: Components) -> Array:
+        law, found = sites.trace(in_event_plate, family, own, values=sites.values_of(drawn))
+        return sites.log_density(found, 1) + law.log_prob(values)
+
+    def with_sites(point: Mapping[str, Array]) -> tuple[Components, sites.Sites]:
+        return parameters.declare(family, base, scale, _COMPONENTS, values=point)
+
+    def log_joint(point: Mapping[str, Array]) -> Array:
+        moved, found = with_sites(point)
+        return sites.log_density(found) + of_events(_take(moved, labels)).sum()
+
+    rows, statistics = kernel.terms(own, values.T, latents)
+    squares, sums = jax.tree.map(
+        lambda terms: jax.ops.segment_sum(terms, labels, _COMPONENTS), (products(rows).T, statistics)
+    )
+    regression = as_regression(squares, counts, kernel.coefficients(components))
+    nothing = CustomSummary(regression._replace(counts=0 * counts, gram=0 * regression.gram), components, sums)
+    densities = family.distribution(components).log_prob(values[:, None]).T
+    gaps = {
+        "sample_components": _gap(
+            kernel.log_proposal(base, scale, nothing, components), sites.log_density(declared, 1)
+        ),
+        "log_density": _gap(kernel.marginal_score(tables, values.T).exponent, densities),
+        # p(latents) p(y | latents) / p(latents | y) is p(y).
+        "draw_latents": _gap(of_events(own) - sites.log_density(drawn, 1), densities[labels, jnp.arange(_EVENTS)]),
+    }
+    if traits(kernel, len(scale)).is_conjugate:
+        law = conjugate.posterior(base, scale, regression, kernel.diagonal)
+        moved = current | {name: other[name] for name in parameters.SHAPE_SITES if name in other}
+        old, new = (
+            conjugate.log_density(law, kernel.coefficients(one), one.scale_tril, kernel.diagonal).sum()
+            for one in (components, with_sites(moved)[0])
+        )
+        gaps["regression"] = _gap(new - old, log_joint(moved) - log_joint(current))
+        current = moved  # as in a sweep, where the sums are older than ξ and Σ
+
+    def conditionals(point: Mapping[str, Array]) -> sites.Sites:
+        return sites.trace(family.draw_parameters, base, scale, with_sites(current)[0], counts, sums, values=point)[1]
+
+    def block_gap(names: Any) -> Array:
+        moved = current | {name: other[name] for name in names}
+        old, new = (
+            sites.log_density({name: own[name] for name in names}) for own in map(conditionals, (current, moved))
+        )
+        return _gap(new - old, log_joint(moved) - log_joint(current))
+
+    # A step with sites of its own, such as a proposal, is left to Geweke's test.
+    if (names := list(conditionals(current))) and set(names) <= set(current):
+        one_by_one = jnp.stack([block_gap([name]) for name in names]).max()
+        gaps["draw_parameters"] = jnp.minimum(block_gap(names), one_by_one)
+    return gaps
+
+
+def weights_gaps(part: Weights, prior: ModelPrior, key: Array) -> dict[str, Array]:
+    """The weights' conditional, and the two optional densities."""
+    keys = jax.random.split(key, (2, 4))
+    hyperparameters = [sites.trace(part.sample_hyperparameters, prior, key=own)[0] for own in keys[:, 0]]
+    hyperparameters = jax.tree.map(lambda value: jnp.asarray(value, float), hyperparameters)
+    labels = [jax.random.randint(own, (_EVENTS,), 0, _COMPONENTS) for own in keys[:, 1]]
+    counts = [jnp.bincount(own, length=_COMPONENTS).astype(float) for own in labels]
+
+    def evidence(case: int, key: Array) -> tuple[Array, Array]:
+        """p(weights) p(counts | weights) / p(weights | counts), which is p(counts); and a gap in the weights."""
+        ours, drawn = sites.trace(part.draw_log_weights, hyperparameters[case], counts[case], key=key)
+        declaration = part.sample_log_weights, hyperparameters[case], _COMPONENTS
+        log_weights, declared = sites.trace(*declaration, values=sites.values_of(drawn))
+        of_counts = (counts[case] * log_weights - gammaln(counts[case] + 1)).sum()
+        return sites.log_density(declared) + of_counts - sites.log_density(drawn), _gap(ours, log_weights)
+
+    (first, gap), (again, _), (second, _) = evidence(0, keys[0, 2]), evidence(0, keys[1, 2]), evidence(1, keys[1, 2])
+    declaration = part.sample_log_weights, hyperparameters[0], _COMPONENTS
+    draws = [sites.trace(*declaration, key=own) for own in keys[:, 3]]
+    gaps = {
+        "sample_log_weights": _gap(jax.nn.logsumexp(draws[0][0]), 0),
+        "draw_log_weights": jnp.maximum(_gap(again, first), gap),
+    }
+    optional: Any = part
+    if defines(part, "log_marginal"):
+        old, new = map(optional.log_marginal, hyperparameters, counts)
+        gaps["log_marginal"] = _gap(new - old, second - first)
+
+    def by_change_of_variables(found: sites.Sites) -> Array:
+        free = sites.unconstrained(found)
+        point, unravel = ravel_pytree(free)
+        slope = jax.jacfwd(lambda own: jnp.exp(sites.trace(*declaration, free=unravel(own))[0][:-1]))(point)
+        return sites.log_density(found) + sites.log_jacobian(found, free) - jnp.linalg.slogdet(slope)[1]
+
+    if defines(part, "log_density") and ravel_pytree(sites.unconstrained(draws[0][1]))[0].size == _COMPONENTS - 1:
+        old, new = (
+            optional.log_density(hyperparameters[0], own) - by_change_of_variables(found) for own, found in draws
+        )
+        gaps["log_density"] = _gap(new, old)
+    return gaps

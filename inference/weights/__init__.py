@@ -1,0 +1,1 @@
+"""The engine's second axis: priors on the weights."""
