@@ -90,7 +90,7 @@ def benchmark(
     import jax
 
     from ..gating.distributed.devices import choose_devices, name_of
-    from ..inference.cache import use_compilation_cache
+    from ..inference.runtime import use_compilation_cache
     from .benchmarks.catalogue import BENCHMARKS
     from .benchmarks.records import as_line, measured
 

@@ -10,29 +10,26 @@ import numpy as np
 from ..cytometry import InputError, read_study
 from ..cytometry.metadata.codes import read_codes
 from ..cytometry.study.study import as_names
-from ..inference.cache import use_compilation_cache
 from ..inference.events.hosts import Hosts
 from ..inference.events.standardize import fit_scaling
 from ..inference.initialization.multimer import AnchorStart
 from ..inference.initialization.thresholds import find_levels
 from ..inference.kernels.multimer import NestedMixture
 from ..inference.mcmc.driver import Schedule, run_chains
+from ..inference.runtime import use_compilation_cache
 from ..models.multimer_priors import MultimerPriors
 from ..populations.decoding import decode_events
 from ..populations.multimer import interpret_nested
 from .anndata_output import KEY, annotate, check_key
-from .distributed import agreement as sharing
-from .fitting import gradient as gradient_fitting
-from .fitting import multimer as decode_plan
-from .fitting import multimer_tables as decode_tables
-from .fitting import parent_gate as parents
+from .distributed import agreement
+from .fitting import gradient, multimer, multimer_tables, parent_gate
 from .fitting.gathering import gather_decoded, result_of
 from .fitting.mixture import check_events, standardize
-from .options.prior_files import as_priors
+from .options.loading import as_priors
 from .options.settings import CHECKPOINT_SECONDS, MIN_EVENTS, MIN_FREQUENCY, Settings
 from .progress import progress_bar, warn
 from .result import Result
-from .run import provenance as record
+from .run import provenance
 from .run.study_events import gateable
 from .storage.checkpoints import Checkpoints
 
@@ -111,20 +108,20 @@ def decode(
         raise InputError("--model takes a NumPyro model of the multimer assay, as FILE.py:NAME; give one, or drop it")
     phenotype_components = Settings.checked("components", phenotype_components, "phenotype_components")
     check_key(key_added)
-    decode_plan.check_call(min_events, min_frequency)
+    multimer.check_call(min_events, min_frequency)
     changes = {name: value for name, value in {"preset": preset, "levels": levels}.items() if value is not None}
     priors = as_priors(MultimerPriors, as_priors(MultimerPriors, priors).to_dict() | changes)
-    table, terms = read_codes(codes), parents.parse(parent)
+    table, terms = read_codes(codes), parent_gate.parse(parent)
     colours = table.colours if multimers is None else as_names(multimers) or []
-    markers = decode_plan.phenotype_markers(as_names(phenotype), terms, colours)
+    markers = multimer.phenotype_markers(as_names(phenotype), terms, colours)
     if phenotype_components and not markers:
         raise InputError("--phenotype-components has no effect without phenotype markers; drop it")
     channels = [*markers, *colours]
     asked = {"the priors": priors.to_dict(), "--codes": [table.names, table.colours, table.bright], "--parent": terms}
     asked |= {"--phenotype-components": phenotype_components, "the thresholds": [min_events, min_frequency]}
     checkpoints = Checkpoints.of(checkpoint, resume, checkpoint_seconds, settings)
-    with checkpoints, sharing.placed(device, hosts, settings) as placement:
-        sharing.require_same(placement.hosts, asked | {"--multimers": colours})
+    with checkpoints, agreement.placed(device, hosts, settings) as placement:
+        agreement.require_same(placement.hosts, asked | {"--multimers": colours})
         study = read_study(
             data,
             channels=channels,
@@ -137,24 +134,24 @@ def decode(
             sheet=sheet,
             dataset=dataset,
             offsets=offsets,
-            share=sharing.share_of(placement.hosts),
+            share=agreement.share_of(placement.hosts),
         )
-        sharing.require_same_study(placement.hosts, study)
+        agreement.require_same_study(placement.hosts, study)
         tubes, early = gateable(study, placement=placement)
         check_events(tubes, settings)
-        table = decode_plan.on_panel(table, colours, study, tubes.origin)
+        table = multimer.on_panel(table, colours, study, tubes.origin)
         scaling, count = fit_scaling(tubes.pooled(tubes.values)), tubes.total()
         values, first_colour = standardize(scaling, tubes, settings.seed), len(study.markers) - len(colours)
         pooled = tubes.pooled(values)
         found, is_debris = find_levels(pooled[:, first_colour:], table.bright)
-        prior, found = decode_plan.resolve_priors(priors, found, scaling, first_colour, count)
-        columns = [decode_plan.parent_column(term, study, first_colour) for term in terms]
+        prior, found = multimer.resolve_priors(priors, found, scaling, first_colour, count)
+        columns = [multimer.parent_column(term, study, first_colour) for term in terms]
         smooth = scaling.center[columns] + scaling.spread[columns] * pooled[:, columns]
-        terms = parents.select(terms, tubes.pooled(tubes.values[:, columns]), smooth, is_debris, tubes.origin)[1]
+        terms = parent_gate.select(terms, tubes.pooled(tubes.values[:, columns]), smooth, is_debris, tubes.origin)[1]
         in_parent = np.ones(len(values), bool)
         for term, column in zip(terms, columns, strict=True):
             in_parent &= (tubes.values[:, column] > term.cut) == term.is_positive
-        early = [*study.notices, *table.notices, *early, *record.edge_notice(tubes.origin, scaling, study.markers)]
+        early = [*study.notices, *table.notices, *early, *provenance.edge_notice(tubes.origin, scaling, study.markers)]
         if len(colours) > 1 and table.bright.all(1).any():
             name = table.names[table.bright.all(1).argmax()]
             early.append(f"{name} is bright in every colour, so only --parent can keep dead cells out of its count")
@@ -172,13 +169,13 @@ def decode(
         )
         with progress_bar(progress, tubes.title) as update:
             if settings.by_gradient:
-                run = gradient_fitting.run_nested(settings, prior, values, start, update)
+                run = gradient.run_nested(settings, prior, values, start, update)
             else:
                 mixture, sample, where = NestedMixture(), 0 * tubes.sample, (placement, checkpoints.next_fit(prior))
                 run = run_chains(mixture, prior, values, sample, schedule, settings.seed, update, start, *where)
             update("subtypes", None)
             fit = interpret_nested(scaling, found, run, pooled)
-            facts = record.provenance("decode", placement) | {
+            facts = provenance.provenance("decode", placement) | {
                 "settings": {
                     "model": "multimer",
                     **{name: value for name, value in settings.to_dict().items() if name in _RECORDED},
@@ -187,13 +184,13 @@ def decode(
                 },
                 "seed": settings.seed,
                 "resumed": checkpoints.is_resumed,
-                **record.of_inputs(study, tubes, channels, offsets),
+                **provenance.of_inputs(study, tubes, channels, offsets),
                 "decoding": {
                     "phenotype": list(study.markers[:first_colour]),
                     "multimers": table.colours,
                     "codes": dict(zip(table.names, table.bright.astype(int).tolist(), strict=True)),
                     "levels": {
-                        name: own.tolist() for name, own in decode_plan.in_user_units(found, scaling)._asdict().items()
+                        name: own.tolist() for name, own in multimer.in_user_units(found, scaling)._asdict().items()
                     },
                     "parent": parent or None,
                     "parent_cuts": [
@@ -209,7 +206,7 @@ def decode(
         tubes, decoded, in_parent = gather_decoded(tubes, decoded, in_parent)
     if placement.hosts.index:
         return cast(Result, None)
-    contents = decode_tables.assemble(tubes, table, fit, decoded, in_parent, facts | {"warnings": list(run.warnings)})
+    contents = multimer_tables.assemble(tubes, table, fit, decoded, in_parent, facts | {"warnings": list(run.warnings)})
     contents.record["fits"][0] |= {"components": fit.subtype.shape[3], "thin": schedule.thin}
     warn(contents.record["warnings"])
     contents.record["warnings"][:0] = early

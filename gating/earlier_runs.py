@@ -8,7 +8,7 @@ import numpy as np
 
 from ..cytometry import InputError, Preprocessing, Study
 from ..cytometry.names import find, listing
-from ..cytometry.study.overrides import Choice, parse_overrides
+from ..cytometry.study.transform_choice import Choice, parse_overrides
 from ..cytometry.transforms import Arcsinh, Linear
 from ..populations.mixture import Fit
 from .options.loading import source_of

@@ -7,24 +7,23 @@ from typing import Any, cast
 
 from ..cytometry import InputError, read_study
 from ..cytometry.study.study import as_names
-from ..inference.cache import use_compilation_cache
 from ..inference.events.hosts import Hosts
+from ..inference.runtime import use_compilation_cache
 from ..models import Priors
 from . import earlier_runs, regroup
 from .anndata_output import KEY, annotate, check_key
-from .distributed import agreement as sharing
-from .fitting import flowpeaks as peak_fitting
-from .fitting import gradient as gradient_fitting
+from .distributed import agreement
+from .fitting import flowpeaks, gradient
 from .fitting.assembly import assemble, parts_of
 from .fitting.gathering import gather, result_of
 from .fitting.mixture import Outcome, Plan, carry_out, check_events, on_scale_of, plan
 from .options import variants
 from .options.compatibility import check_shifts
-from .options.prior_files import as_priors
+from .options.loading import as_priors
 from .options.settings import CHECKPOINT_SECONDS, Settings
 from .progress import progress_bar, warn
 from .result import Result, open_run
-from .run import provenance as record
+from .run import provenance
 from .run.parent_run import Parent
 from .run.study_events import Tubes, gateable
 from .storage.checkpoints import Checkpoints
@@ -172,10 +171,10 @@ def gate(
     sources |= {"compensate": compensate, "spillover": spillover}
     checkpoints = Checkpoints.of(checkpoint, resume, checkpoint_seconds, settings)
     asked = _beyond_settings(priors, earlier, prior is not None, within)
-    with checkpoints, sharing.placed(device, hosts, settings) as placement:
-        sharing.require_same(placement.hosts, asked)
-        study = read_study(data, channels=channels, **reading, **sources, share=sharing.share_of(placement.hosts))
-        sharing.require_same_study(placement.hosts, study)
+    with checkpoints, agreement.placed(device, hosts, settings) as placement:
+        agreement.require_same(placement.hosts, asked)
+        study = read_study(data, channels=channels, **reading, **sources, share=agreement.share_of(placement.hosts))
+        agreement.require_same_study(placement.hosts, study)
         tubes, warnings = gateable(study, within.holds if within else None, placement)
         parts, early = parts_of(tubes, settings), [*study.notices, *warnings]
         _check_parts(parts, settings)
@@ -187,8 +186,8 @@ def gate(
             notices = variants.check(settings, priors, own.prior, samples_fitted, fitted, prior is not None)
             early += [text for text in notices if text not in early]
             if settings.by_gradient:
-                gradient_fitting.check(settings, own.prior, own.tubes.values.shape, samples_fitted)
-            early += record.edge_notice(own.tubes.origin, own.scaling, study.markers)
+                gradient.check(settings, own.prior, own.tubes.values.shape, samples_fitted)
+            early += provenance.edge_notice(own.tubes.origin, own.scaling, study.markers)
             if earlier and prior is not None:
                 earlier_runs.check_scale(earlier.fit, earlier.origin, own.tubes, study)
         checkpoints.open(settings, tubes, asked | {"the preprocessing": study.preprocessing.to_dict()})
@@ -197,14 +196,14 @@ def gate(
         if settings.has_draws:
             outcomes = _sample(plans, settings, priors, earlier, prior is not None, progress, checkpoints)
         else:
-            outcomes = [peak_fitting.carry_out(part, settings) for part in parts]
+            outcomes = [flowpeaks.carry_out(part, settings) for part in parts]
         outcomes, short = regroup.as_asked(outcomes, parts, settings)
-        facts = record.provenance("gate", placement) | {
+        facts = provenance.provenance("gate", placement) | {
             "settings": settings.to_dict()
             | {"priors": priors.to_dict(), "warm_start": warm_start is not None, "prior": prior is not None},
             "seed": settings.seed,
             "resumed": checkpoints.is_resumed,
-            **record.of_inputs(study, tubes, channels, offsets),
+            **provenance.of_inputs(study, tubes, channels, offsets),
             "parent": within.to_dict() if within else None,
         }
         tubes, outcomes = gather(tubes, outcomes, settings)
@@ -223,7 +222,7 @@ def _beyond_settings(
     priors: Priors, earlier: earlier_runs.EarlierRun | None, is_prior: bool, within: Parent | None
 ) -> dict[str, Any]:
     """The other options that all hosts, and a run that is resumed, must agree on."""
-    taught = {"--prior" if is_prior else "--warm-start": earlier and sharing.digest(earlier.fit.draws)}
+    taught = {"--prior" if is_prior else "--warm-start": earlier and agreement.digest(earlier.fit.draws)}
     parent = within and [within.populations, within.contents.counts["events"].tolist()]
     return {f"the prior {name}": value for name, value in priors.to_dict().items()} | {"--parent": parent} | taught
 

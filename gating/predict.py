@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..cytometry import read_study
-from ..inference.cache import use_compilation_cache
+from ..inference.runtime import use_compilation_cache
 from ..models import Priors
 from ..populations.mixture import Assignment, Fit, assign
 from ..populations.new_samples import project
-from .fitting import flowpeaks as peak_fitting
+from .fitting import flowpeaks
 from .fitting.mixture import Outcome, scan, standard_prior, standardize
 from .options.settings import Settings
-from .run import provenance as record
-from .run import tables
+from .run import provenance, tables
 from .run.parent_run import Parent
 from .run.run_data import Contents
 from .run.study_events import Tubes, gateable, origin_of
@@ -52,7 +51,7 @@ def _by_mixture(earlier: Contents, tubes: Tubes, settings: Settings, own_weights
 
 def _by_peaks(earlier: Contents, tubes: Tubes, settings: Settings) -> Outcome:
     """Only the density rule marks an event as unexplained; one between two populations is explained by both."""
-    outcome = peak_fitting.describe(earlier.fits[0], tubes, settings)
+    outcome = flowpeaks.describe(earlier.fits[0], tubes, settings)
     unexplained = outcome.fit.label(tubes.values, least_density=_LEAST_PEAK_DENSITY, least_probability=0).outlier
     columns = {**outcome.columns, "unexplained": unexplained.astype(np.int32)}
     return outcome._replace(facts=earlier.record["fits"][0], columns=columns)
@@ -88,9 +87,13 @@ def predict(
     )
 
     convergence = earlier.record["convergence"]
-    warnings = [*study.notices, *warnings, *record.anomaly_warning(anomalies)]
+    warnings = [*study.notices, *warnings, *provenance.anomaly_warning(anomalies)]
     warnings += [f"The run that labels these events: {convergence['verdict']}"] * (convergence["converged"] is False)
-    facts = earlier.record | record.provenance("predict") | record.of_inputs(study, tubes, channels, sources["offsets"])
+    facts = (
+        earlier.record
+        | provenance.provenance("predict")
+        | provenance.of_inputs(study, tubes, channels, sources["offsets"])
+    )
     for own, count in zip(facts["inputs"], lost, strict=True):
         own["unexplained_events"] = int(count)
     facts |= {

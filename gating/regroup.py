@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..cytometry import InputError
-from ..inference.cache import use_compilation_cache
+from ..inference.runtime import use_compilation_cache
 from ..populations.merge_tree import Tree
 from ..populations.mixture import Assignment, Fit, probability_of
-from .fitting import flowpeaks as peak_fitting
+from .fitting import flowpeaks
 from .fitting.assembly import assemble, parts_of
 from .fitting.mixture import Outcome, sample_frequency, standardize
 from .options.settings import Settings
@@ -21,7 +21,7 @@ from .run.study_events import Tubes
 
 def tree_of(fit: Any) -> Tree:
     """The merges of either kind of fit."""
-    return fit.tree if isinstance(fit, Fit) else peak_fitting.peak_tree(fit)
+    return fit.tree if isinstance(fit, Fit) else flowpeaks.peak_tree(fit)
 
 
 def cut(outcome: Outcome, tubes: Tubes, settings: Settings, count: int) -> Outcome:
@@ -47,8 +47,8 @@ def as_asked(outcomes: list[Outcome], parts: list[Tubes], settings: Settings) ->
 def _grouped(outcome: Outcome, tubes: Tubes, settings: Settings, population: np.ndarray) -> Outcome:
     """Each event follows its component, so the cuts of one tree are nested exactly."""
     if not isinstance(outcome.fit, Fit):
-        fit = peak_fitting.with_populations(outcome.fit, population)
-        return peak_fitting.describe(fit, tubes, settings)._replace(facts=outcome.facts)
+        fit = flowpeaks.with_populations(outcome.fit, population)
+        return flowpeaks.describe(fit, tubes, settings)._replace(facts=outcome.facts)
     fit, labels = outcome.fit.grouped(population), population[outcome.assignment.component - 1]
     values = standardize(fit.scaling, tubes, settings.seed)
     sample = tubes.sample * (fit.draws.counts.shape[2] > 1)
@@ -117,7 +117,7 @@ def regroup(
         component = contents.column(part, "component")
         own = Outcome(fit, Assignment(component, component, component, component), np.empty(0), [], about)
         if smoothing:
-            outcomes.append(peak_fitting.describe(fit.adjust(**smoothing), part, settings))
+            outcomes.append(flowpeaks.describe(fit.adjust(**smoothing), part, settings))
         else:
             outcomes.append(
                 cut(own, part, settings, populations) if is_cut else _grouped(own, part, settings, population)

@@ -18,12 +18,11 @@ from .anndata_output import KEY, annotate, check_key
 from .predict import predict
 from .progress import warn
 from .regroup import regroup
-from .report import html as display
+from .report import html
 from .run.parent_run import Parent
 from .run.run_data import Contents
 from .run.study_events import Tubes
-from .storage import arviz_export as arviz_groups
-from .storage import fcs_copies, folders, saved_run
+from .storage import arviz_export, fcs_copies, folders, saved_run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -79,7 +78,7 @@ class Result:
     @property
     def convergence(self) -> Convergence:
         """`.converged`, `.verdict` in words, and `.table` of R-hat and ESS, with a `note` where one is missing."""
-        return display.convergence_of(self._contents)
+        return html.convergence_of(self._contents)
 
     @property
     def warnings(self) -> list[str]:
@@ -100,7 +99,7 @@ class Result:
             seed: Chooses those events. It is not the run's, so that runs on the same events take the same ones.
             drop_empty: Leave out the components that mostly hold no events, whose draws are the prior's.
         """
-        return inference_data(arviz_groups.groups(self._contents, self._events, log_likelihood, seed, drop_empty))
+        return inference_data(arviz_export.groups(self._contents, self._events, log_likelihood, seed, drop_empty))
 
     def plot(
         self, kind: str = "scatter", *, channels: Sequence[str] | None = None, sample: str | None = None
@@ -188,14 +187,14 @@ class Result:
 
         `write_fcs` adds a copy of each input file with each event's population and probability.
         """
-        from .report import page as report
+        from .report import page
 
         record = self._contents.record
         with folders.staged(Path(folder), last=saved_run.RECORD) as stage:
             saved_run.write(self._contents, stage)
             if write_fcs:
                 fcs_copies.write(stage, record["inputs"], self._contents.events, offsets=record["reading"]["offsets"])
-            report.write(self._contents, self._events, stage)
+            page.write(self._contents, self._events, stage)
         return Path(folder)
 
     def _events(self) -> Tubes:
@@ -207,7 +206,7 @@ class Result:
         return self._tubes
 
     def _repr_html_(self) -> str:
-        return display.result_html(self._contents)
+        return html.result_html(self._contents)
 
     def __repr__(self) -> str:
         contents = self._contents

@@ -12,13 +12,13 @@ from jaxtyping import Array, Float
 
 from ..models.families import Components
 from ..models.priors import BaseMeasure, GammaPrior, Priors
-from .cache import use_compilation_cache
 from .events.categorical import relative_mass
 from .events.chunks import Chunk, Events, pack, pass_over, products
 from .families.gaussian import GaussianKernel, with_one
 from .initialization.seeding import kmeans
-from .numerics import niw as conjugate
+from .numerics import niw
 from .numerics.normal_mixture import NormalMixture
+from .runtime import use_compilation_cache
 
 _LEAST_EVENTS = 0.5  # a component that expects fewer is empty
 _EVENTS_FOR_START = 8192
@@ -69,7 +69,7 @@ def improve(estimate: Estimate, base: BaseMeasure, concentration: Any, events: E
     def visit(chunk: Chunk) -> tuple[Array, Array]:
         mass, peak = relative_mass(family.marginal_score(tables, chunk.values).exponent + log_weights[:, None], 1.0)
         total = mass.sum(0)
-        sums = conjugate.matmul(products(with_one(chunk.values)), (mass * chunk.valid / total).T)
+        sums = niw.matmul(products(with_one(chunk.values)), (mass * chunk.valid / total).T)
         return jnp.where(chunk.valid, peak + jnp.log(total), 0).sum(), sums
 
     log_likelihood, sums = pass_over(visit, events)
@@ -77,12 +77,12 @@ def improve(estimate: Estimate, base: BaseMeasure, concentration: Any, events: E
     sums = sums.T[jnp.argsort(-sums[0])]
     counts, (first, second) = sums[:, 0], np.triu_indices(dimension + 1)
     gram = jnp.zeros((size, dimension + 1, dimension + 1)).at[:, first, second].set(sums).at[:, second, first].set(sums)
-    statistics = conjugate.Regression(counts, gram, jnp.zeros((size, 1, dimension)))
-    law = conjugate.posterior(base, base.scale, statistics, False)
+    statistics = niw.Regression(counts, gram, jnp.zeros((size, 1, dimension)))
+    law = niw.posterior(base, base.scale, statistics, False)
     mode = Components(law.mean[:, 0], law.scale_tril * lax.rsqrt(law.dof + dimension + 2)[:, None, None])
     sticks = counts / jnp.maximum(lax.cumsum(counts, reverse=True) + concentration - 1, 1e-30)
-    prior = conjugate.posterior(base, base.scale, jax.tree.map(jnp.zeros_like, statistics), False)
-    own = conjugate.log_density(prior, tables["coefficients"], estimate.components.scale_tril, False)
+    prior = niw.posterior(base, base.scale, jax.tree.map(jnp.zeros_like, statistics), False)
+    own = niw.log_density(prior, tables["coefficients"], estimate.components.scale_tril, False)
     log_prior = own.sum() + xlog1py(concentration - 1, -estimate.sticks).sum()
     return Estimate(mode, jnp.minimum(sticks[:-1], 1)), jnp.append(log_likelihood, log_prior)
 

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from .palette import shape
-from .style import PngFigure, colours, grid, mark_channel, plain, shorten
+from .style import PngFigure, colours, grid, mark_channel, plain, shape, shorten
 
 _MOST_POINTS = 20_000
 _LEAST_PER_POPULATION = 200

@@ -8,8 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .palette import shape
-from .style import PngFigure, colours, grid, mark_channel, plain, shorten
+from .style import PngFigure, colours, grid, mark_channel, plain, shape, shorten
 
 _MOST_OTHERS, _MOST_EACH = 15_000, 1500
 _MOST_NAMES = 24

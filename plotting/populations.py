@@ -13,8 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 from matplotlib.transforms import ScaledTranslation
 
-from .palette import shape
-from .style import PngFigure, colours, grid, plain, shorten
+from .style import PngFigure, colours, grid, plain, shape, shorten
 
 _MOST_PANELS = 60
 _ROWS_BETWEEN_NAMES = 6

@@ -1,17 +1,78 @@
-"""What all plots share: the figure, the colours, and users' text kept as text."""
+"""What all plots share: the figure, the colours, and users' text kept as text.
 
+A colour and a shape for each population, as distinct as they can be for colour-blind readers too.
+"""
+
+import functools
 import io
+import itertools
 import math
 import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from .palette import colours
+_UNASSIGNED = "#BBBBBB"
+# The colours of Okabe and Ito, then three of Paul Tol's.
+_SAFE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#332288", "#999933", "#882255")
+_MOST_COLOURS = 48  # More would be near copies. After these the colours start again, with other shapes.
+_LIGHTNESS = (0.3, 0.84)  # In Oklab; lighter points vanish on white.
+_CHROMA = 0.07  # Greyer points would pass for unassigned ones.
+# Matplotlib's markers, and the characters that look like them. Seven shapes meet 48 colours in 336 ways.
+_SHAPES = {"o": "●", "^": "▲", "s": "■", "v": "▼", "D": "◆", "P": "✚", "X": "✖"}
+
+# Linear RGB as seen with full colour vision, protanopia and deuteranopia (Machado, Oliveira and Fernandes).
+_VISION = (
+    ((1, 0, 0), (0, 1, 0), (0, 0, 1)),
+    ((0.152286, 1.052583, -0.204868), (0.114503, 0.786281, 0.099216), (-0.003882, -0.048116, 1.051998)),
+    ((0.367322, 0.860646, -0.227968), (0.280085, 0.672501, 0.047413), (-0.011820, 0.042940, 0.968881)),
+)
+_TO_CONES = ((0.41222, 0.53633, 0.05145), (0.21190, 0.68070, 0.10740), (0.08830, 0.28172, 0.62998))
+_TO_OKLAB = ((0.21045, 0.79362, -0.00407), (1.97800, -2.42859, 0.45059), (0.02590, 0.78277, -0.80868))
+
+
+def as_seen(rgb: np.ndarray) -> np.ndarray:
+    """(vision, colour, 3): Oklab coordinates, in which distance is about the difference that one sees."""
+    linear = np.where(rgb <= 0.04045, rgb / 12.92, ((rgb + 0.055) / 1.055) ** 2.4)
+    seen = np.clip(linear @ np.transpose(_VISION, (0, 2, 1)), 0, 1)
+    return np.cbrt(seen @ np.transpose(_TO_CONES)) @ np.transpose(_TO_OKLAB)
+
+
+@functools.cache
+def _palette() -> np.ndarray:
+    """The safe colours, then each time the one that is farthest from all before it for whoever sees it nearest."""
+    candidates = np.array(list(itertools.product(np.linspace(0, 1, 16), repeat=3)))
+    lightness, *hue = as_seen(candidates)[0].T
+    candidates = candidates[(lightness > _LIGHTNESS[0]) & (lightness < _LIGHTNESS[1]) & (np.hypot(*hue) > _CHROMA)]
+    seen, nearest = as_seen(candidates), np.full(len(candidates), np.inf)
+    chosen = [to_rgb(colour) for colour in (_UNASSIGNED, *_SAFE)]
+    for at in range(_MOST_COLOURS + 1):
+        if at == len(chosen):
+            chosen.append(candidates[nearest.argmax()])
+        nearest = np.minimum(nearest, np.linalg.norm(seen - as_seen(np.array([chosen[at]])), axis=-1).min(0))
+    return np.array(chosen)
+
+
+def colours(count: int) -> np.ndarray:
+    """RGB rows for unassigned events and for populations 1 to `count`; a number always has the same colour."""
+    return _palette()[np.append(0, np.arange(count) % _MOST_COLOURS + 1)]
+
+
+def shape(number: int) -> str:
+    """Matplotlib's marker for a population."""
+    return list(_SHAPES)[max(number - 1, 0) % len(_SHAPES)]
+
+
+def glyph(number: int) -> str:
+    """The character that looks like `shape`."""
+    return _SHAPES[shape(number)]
+
 
 __all__ = ["PngFigure", "colours", "grid", "mark_channel", "plain", "shorten", "statement"]
 

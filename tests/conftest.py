@@ -18,7 +18,7 @@ def pytest_configure():
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory):
     """One cache for the workers and the commands that they start, and none of the user's."""
-    from cytobayes.inference.cache import use_compilation_cache
+    from cytobayes.inference.runtime import use_compilation_cache
 
     own = tmp_path_factory.getbasetemp()
     shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own

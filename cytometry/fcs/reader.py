@@ -8,8 +8,7 @@ from ..channel_types import is_mass_panel, is_time
 from ..compensation import read_spillover
 from ..errors import InputError
 from ..names import name_channels
-from ..raw_events import Recording
-from ..shares import Share
+from ..raw_events import Recording, Share
 from .data import Layout, decode, has_range, locate_events, read_layout
 from .text import DataSet, find_data_sets
 

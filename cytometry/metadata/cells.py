@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import InputError
+from ..readers.delimited import to_utf8
 from ..readers.dialect import Row
 from ..readers.dispatch import refuse_other_formats
 from ..readers.files import read_bytes
-from ..readers.text_encoding import to_utf8
 
 _MOST_BYTES = 5_000_000
 

@@ -1,5 +1,9 @@
-"""From the bytes of a CSV or TSV file to events."""
+"""From the bytes of a CSV or TSV file to events.
 
+Text in whatever encoding and line ends it was saved with.
+"""
+
+import codecs
 import csv
 import io
 import re
@@ -16,7 +20,6 @@ from ..names import fold
 from ..raw_events import Recording
 from .dialect import MISSING, TableLayout, find_layout
 from .in_memory import read_frame
-from .text_encoding import to_utf8
 
 _HEAD_LINES = 3000  # FlowJo's keyword block for a large panel runs to over a thousand.
 _HEAD_BYTES = 400_000
@@ -107,3 +110,38 @@ def _check_widths(body: bytes, layout: TableLayout, origin: str) -> None:
                 )
     except csv.Error as error:
         raise InputError(f"{origin}: the table cannot be read ({error}); check its quotation marks") from None
+
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
+
+
+def to_utf8(content: bytes, origin: str) -> tuple[bytes, list[str]]:
+    """The text as UTF-8 with Unix line ends, and notices."""
+    notices = []
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    start = content[:200]
+    if encoding is None and 3 * start.count(0) > len(start):
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    content = content.removeprefix(codecs.BOM_UTF8)
+    try:
+        if encoding:
+            content = content.decode(encoding).encode()
+        elif not content.isascii():
+            content.decode()
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"{origin}: the file is neither FCS nor sound text; export it again") from None
+        # Byte by byte, so that one stray byte does not garble the UTF-8 around it.
+        content = content.decode(errors="surrogateescape").translate(_WINDOWS_1252).encode()
+        notices.append(f"{origin}: read as Windows-1252 text; save it as UTF-8 if a name looks wrong")
+    if b"\0" in content:
+        raise InputError(f"{origin}: the file is neither FCS nor a text table; export it as FCS or CSV")
+    if b"\r" in content:
+        content = re.sub(rb"\r+\n|\r", b"\n", content)
+    return content.removesuffix(b"\x1a"), notices

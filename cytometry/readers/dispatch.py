@@ -12,10 +12,9 @@ from ..compensation import Matrix
 from ..errors import InputError
 from ..fcs.reader import read_fcs
 from ..fcs.text import is_fcs
-from ..raw_events import Recording
-from ..shares import Share
-from .arrays import read_array
+from ..raw_events import Recording, Share
 from .files import map_fcs, read_bytes
+from .in_memory import read_array
 
 _UNSUPPORTED = {
     b"PK\x03\x04": "this is a zip archive or an Excel workbook; unpack it, or save the sheet as CSV",
@@ -82,15 +81,14 @@ def _read_table(content: bytes, path: Path, origin: str, text_column: str | None
     refuse_other_formats(content, origin)
     if path.suffix.lower() in (".fcs", ".lmd"):
         raise InputError(f"{origin}: this is not an FCS file; export it again, or rename it if it is a table")
-    from . import delimited as tables
-    from . import parquet_h5ad as containers
+    from . import delimited, parquet_h5ad
 
     # A CSV file may well start with a column called PAR1.
     if content.startswith(b"PAR1") and b"\0" in content[:1000]:
-        return containers.read_parquet(content, origin)
+        return parquet_h5ad.read_parquet(content, origin)
     if content.startswith(b"\x89HDF"):
-        return containers.read_h5ad(content, origin)
-    return tables.read_table(content, origin, text_column)
+        return parquet_h5ad.read_h5ad(content, origin)
+    return delimited.read_table(content, origin, text_column)
 
 
 def is_anndata(source: Any) -> bool:

@@ -13,8 +13,7 @@ from ..errors import InputError
 from ..limits import require_few_columns, require_memory
 from ..names import name_channels
 from ..raw_events import Recording
-from .arrays import read_array
-from .in_memory import read_frame
+from .in_memory import read_array, read_frame
 
 _BYTES_PER_VALUE = 24  # A double in the library's table, in pandas' and in the events.
 

@@ -15,9 +15,15 @@ from ..raw_events import Recording
 from ..readers.dispatch import load
 from ..sample import Sample
 from ..transforms import Linear, check_options
-from .overrides import by_column, parse_overrides
-from .parts import column_values
-from .transform_choice import apply_transforms, choose_transforms, note_if_untransformed, require_numbers
+from .samples import column_values
+from .transform_choice import (
+    apply_transforms,
+    by_column,
+    choose_transforms,
+    note_if_untransformed,
+    parse_overrides,
+    require_numbers,
+)
 
 
 def read(

@@ -12,15 +12,22 @@ from ..metadata.sample_sheet import read_sheet
 from ..metadata.spillover_table import as_matrix
 from ..names import describe_miss, find, fold, listing, make_unique
 from ..preprocessing import Preprocessing
-from ..raw_events import Recording
+from ..raw_events import Recording, Share
 from ..sample import Sample
-from ..shares import Share
 from ..transforms import Linear, Logicle, Transform, check_options
-from .overrides import Choice, by_column, parse_overrides
 from .panel import Channel, default_columns, informative_columns, match_columns, named_columns, restrict
 from .read import to_sample
 from .samples import Roster
-from .transform_choice import apply_transforms, choose_transforms, is_on_scale, note_if_untransformed, require_numbers
+from .transform_choice import (
+    Choice,
+    apply_transforms,
+    by_column,
+    choose_transforms,
+    is_on_scale,
+    note_if_untransformed,
+    parse_overrides,
+    require_numbers,
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...cytometry import read, write_fcs
-from ...gating.report import page as report
+from ...gating.report import page
 from .measuring import ROUNDS, Figure, in_new_process, peak_gigabytes, time_of
 from .mock_runs import mock_run
 
@@ -83,7 +83,7 @@ def _report_seconds_and_megabytes(count: int) -> tuple[float, float]:
     contents, tubes = mock_run(events=count, samples=10, populations=30, channels=10)
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
-        report.write(contents, lambda: tubes, Path(folder))
+        page.write(contents, lambda: tubes, Path(folder))
         return time.perf_counter() - began, Path(folder, "report.html").stat().st_size / 1e6
 
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...inference.cache import use_compilation_cache
 from ...inference.families import SkewTKernel
 from ...inference.initialization.seeding import start_from_labels
 from ...inference.kernels.blocked_gibbs import Mixture
+from ...inference.runtime import use_compilation_cache
 from ...inference.weights.dirichlet_process import DirichletProcess
 from .. import simulators
 from .measuring import SWEEPS, Figure, in_new_process, peak_gigabytes

@@ -10,8 +10,7 @@ import pandas as pd
 from ...cytometry import read_study
 from ...diagnostics.convergence import diagnose, judge
 from ...gating.options.settings import Settings
-from ...gating.run import provenance as record
-from ...gating.run import tables
+from ...gating.run import provenance, tables
 from ...gating.run.run_data import Contents
 from ...gating.run.study_events import Tubes, describe_inputs
 from ...populations.mixture import Assignment
@@ -41,13 +40,13 @@ def mock_run(
     tubes, population = Tubes.of(study.samples), np.concatenate(labels).astype(np.int32) + 1
     fit = _mock_fit(np.array([np.bincount(own, minlength=populations) for own in labels]), settings, rng)
     convergence = judge(diagnose(fit, tubes.names), settings.chains, settings.draws)
-    facts = record.provenance("gate") | {
+    facts = provenance.provenance("gate") | {
         "settings": settings.to_dict(),
         "seed": seed,
         "inputs": describe_inputs(tubes),
         "preprocessing": study.preprocessing.to_dict(),
         "fits": [{"samples": tubes.names, "events": len(population), "components": populations + 1, "thin": 1}],
-        "convergence": record.convergence_to_dict(convergence),
+        "convergence": provenance.convergence_to_dict(convergence),
         "warnings": [convergence.verdict] * (not convergence.converged),
     }
     certain = np.ones(len(population))

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...inference.cache import use_compilation_cache
 from ...inference.events.chunks import pack
 from ...inference.initialization.multimer import AnchorStart
 from ...inference.initialization.seeding import plain_start
 from ...inference.initialization.thresholds import find_levels
 from ...inference.kernels.multimer import NestedMixture
 from ...inference.mcmc.chain import BLOCK, Chain
+from ...inference.runtime import use_compilation_cache
 from ...models import MultimerPriors
 from .. import simulators
 from .measuring import ROUNDS, Figure, floor_timer, in_new_process, peak_gigabytes, time_of

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...gating.distributed.devices import choose_devices, place
-from ...inference.cache import use_compilation_cache
 from ...inference.events.sharding import WHOLE, shardable
 from ...inference.kernels import split_merge
 from ...inference.mcmc.chain import Chain
+from ...inference.runtime import use_compilation_cache
 from ...models import SkewT
 from .. import simulators
 from .measuring import ROUNDS, Figure, in_new_process, sweep_seconds

@@ -8,8 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from sklearn.mixture import GaussianMixture
 
-from ...inference.cache import use_compilation_cache
 from ...inference.mcmc.chain import Chain
+from ...inference.runtime import use_compilation_cache
 from ...models import Gaussian, SkewT
 from .. import simulators
 from .measuring import ROUNDS, Figure, floor_timer, in_new_process, peak_gigabytes, sweep_seconds, time_of

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...cytometry import InputError
 from ...gating.cli.console import say, show_table
-from ...gating.run import provenance as record
+from ...gating.run import provenance
 from ...gating.storage import folders
 from ..public_data import MissingData
 from .charts import draw
@@ -56,7 +56,10 @@ def run_study(name: str, study: Study, trial: Trial, out: Path) -> None:
         size += f"; the full size is {size_in_words(study.full)}"
     facts = {"experiment": name, "about": study.about, "data": study.data, "size": size}
     facts |= {**trial.size._asdict(), "quick": trial.is_quick, "converged": tally(verdicts) if verdicts else None}
-    facts |= {"seconds": round(time.perf_counter() - began), "versions": record.provenance("experiment")["versions"]}
+    facts |= {
+        "seconds": round(time.perf_counter() - began),
+        "versions": provenance.provenance("experiment")["versions"],
+    }
     heading = f"{study.about}\nData: {study.data}. Size: {size}."
     with folders.staged(out, last=_RECORD) as stage:
         table.to_csv(stage / "table.csv", index=False)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ...inference.cache import use_compilation_cache
+from ...inference.runtime import use_compilation_cache
 from ...models import Gaussian
 from .. import simulators
 from ..benchmarks.measuring import sweep_seconds

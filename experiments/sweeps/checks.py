@@ -10,8 +10,7 @@ import numpy as np
 
 from ...cytometry import InputError, read_study
 from ...cytometry.readers.dispatch import load
-from ...gating.options.loading import load_part
-from ...gating.options.prior_files import as_priors
+from ...gating.options.loading import as_priors, load_part
 from ...gating.options.settings import CHOICES, Settings
 from ...models import Priors
 from .fingerprints import forget_old_code

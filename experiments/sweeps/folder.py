@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ...cytometry import InputError
-from ...gating.storage.folders import check_free
-from ...gating.storage.locks import held
+from ...gating.storage.folders import check_free, held
 from .grid import Cell
 
 _MARKER, _LOCK, _SCRATCH = "sweep.json", ".lock", ".partial"

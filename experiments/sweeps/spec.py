@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...cytometry import InputError
-from ...cytometry.readers.text_encoding import to_utf8
+from ...cytometry.readers.delimited import to_utf8
 from ...gating.gate import gate
-from ...gating.options.prior_files import as_priors
+from ...gating.options.loading import as_priors
 from ...gating.options.settings import Settings
 from ...models import Priors
 

@@ -14,7 +14,7 @@ from ...cytometry.errors import CytobayesWarning, InputError
 from ..distributed.launch import HOST_TIMEOUT
 from ..options.settings import CHECKPOINT_SECONDS, CHOICES, MIN_EVENTS, MIN_FREQUENCY, Settings
 from ..storage.folders import check_free
-from . import execute as running
+from . import execute
 from .console import printable, say, show_table
 from .inspect_file import inspect
 
@@ -193,14 +193,14 @@ def gate(
     def work(files: Any, **options: Any) -> "Result":
         from ...models import Priors
         from ..gate import gate
-        from ..options.prior_files import as_priors
+        from ..options.loading import as_priors
 
         priors = as_priors(Priors, prior_file)
         if expected_clusters is not None:
             priors = as_priors(Priors, priors.to_dict() | {"expected_clusters": expected_clusters})
         return gate(files, **options, priors=priors)
 
-    running.fit(work, options, files, out, write_fcs)
+    execute.fit(work, options, files, out, write_fcs)
 
 
 @app.command()
@@ -263,7 +263,7 @@ def decode(
 
         return decode(files, **options, priors=prior_file)
 
-    running.fit(work, options, files, out, write_fcs)
+    execute.fit(work, options, files, out, write_fcs)
 
 
 @app.command()
@@ -289,10 +289,10 @@ def predict(
 ) -> None:
     """Label new files with the populations of a saved run."""
     options = _passed_on(locals(), "run", "files", "out", "model", "write_fcs")
-    running.check(out, files, sheet)
+    execute.check(out, files, sheet)
     from ..result import load
 
-    running.finish(load(run, model=model).predict(files, **options), out, write_fcs)
+    execute.finish(load(run, model=model).predict(files, **options), out, write_fcs)
 
 
 @app.command()
@@ -318,7 +318,7 @@ def regroup(
 
     groups = [(name.strip(), _names(members)) for name, _, members in (own.rpartition("=") for own in join or ())]
     asked = [{name: members} if name else members for name, members in groups] or populations
-    running.finish(load(run, model=model).regroup(asked, tol=tol, h=h, h0=h0), out, write_fcs)
+    execute.finish(load(run, model=model).regroup(asked, tol=tol, h=h, h0=h0), out, write_fcs)
 
 
 @app.command()

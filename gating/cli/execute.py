@@ -15,7 +15,7 @@ from .console import say, show_result
 
 if TYPE_CHECKING:
     from ..result import Result
-    from ..storage.run_folder import RunFolder
+    from ..storage.checkpoints import RunFolder
 
 _OF_HOSTS = ("hosts", "host_index", "coordinator", "host_timeout")
 
@@ -35,7 +35,7 @@ def fit(
     with contextlib.ExitStack() as locked:
         with _joined(options, functools.partial(check, out, files, options["sheet"], resume)):
             if resume or seconds != CHECKPOINT_SECONDS or keeps_checkpoints(options["model"], options["sampler"]):
-                from ..storage.run_folder import RunFolder
+                from ..storage.checkpoints import RunFolder
 
                 options["checkpoint"] = folder = RunFolder(out, resume, seconds)
                 locked.enter_context(folder)

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...cytometry import InputError, Study, describe_sample
-from ...cytometry.shares import Share
+from ...cytometry.raw_events import Share
 from ...inference.events.hosts import ALONE, Hosts
 from ...inference.events.placement import Placement
-from ...inference.threads import widen_thread_pool
+from ...inference.runtime import widen_thread_pool
 from ..options.settings import Settings, flag
 from .devices import choose_devices, place
 

@@ -9,10 +9,9 @@ import pandas as pd
 from ...diagnostics.convergence import NO_POSTERIOR, diagnose, judge, truncation_warning
 from ...inference.predictive.anomalies import Anomaly
 from ...populations.mixture import Assignment
-from ..options import compatibility as shifts
+from ..options import compatibility
 from ..options.settings import Settings
-from ..run import provenance as record
-from ..run import tables
+from ..run import provenance, tables
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
 from .mixture import Outcome
@@ -48,7 +47,7 @@ def assemble(
             if settings.sampler not in ("slice", "mode") and (truncated := truncation_warning(own.fit.draws.counts)):
                 warnings.append(f"{part.origin}: {truncated}")
         warnings += [f"{part.origin}: {text}" for text in own.facts.get("warnings", ())]
-        if settings.shifts and (far := shifts.far_warning(own.fit, part.names)):
+        if settings.shifts and (far := compatibility.far_warning(own.fit, part.names)):
             warnings.append(far)
         if pairs := own.facts.get("renumbered"):
             moves = "; ".join(f"cells like those of {old} count as {new}" for old, new in pairs)
@@ -62,12 +61,12 @@ def assemble(
     if diagnoses:
         table = pd.concat(diagnoses, ignore_index=True)
         convergence = judge(table, settings.chains, settings.draws, sampler=settings.sampler)
-    warnings += record.anomaly_warning(anomalies) + [convergence.verdict] * (convergence.converged is False)
+    warnings += provenance.anomaly_warning(anomalies) + [convergence.verdict] * (convergence.converged is False)
     markers = tubes.samples[0].markers
     facts = facts | {
         "fits": [{name: value for name, value in own.facts.items() if name != "seconds"} for own in outcomes],
         "timings": pd.DataFrame([own.facts.get("seconds", {}) for own in outcomes]).sum().to_dict(),
-        "convergence": record.convergence_to_dict(convergence),
+        "convergence": provenance.convergence_to_dict(convergence),
         "warnings": warnings,
     }
     columns = {name: np.concatenate([own.columns[name] for own in outcomes]) for name in outcomes[0].columns}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...inference.events.placement import DEFAULT_DEVICE
-from ...inference.predictive.scattered import some_of_each
+from ...inference.predictive.anomalies import some_of_each
 from ...populations.decoding import Decoded
 from ...populations.mixture import Assignment
 from ..options.settings import Settings

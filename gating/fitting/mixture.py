@@ -19,8 +19,7 @@ from ...inference.initialization.seeding import Earlier
 from ...inference.kernels.blocked_gibbs import Mixture
 from ...inference.mcmc.chain import TRACKED_EVENTS
 from ...inference.mcmc.driver import Progress, Schedule, run_chains
-from ...inference.predictive.anomalies import Anomaly
-from ...inference.predictive.scattered import anomalies_among
+from ...inference.predictive.anomalies import Anomaly, anomalies_among
 from ...models import Priors
 from ...models.priors import ModelPrior
 from ...populations.mixture import Assignment, Fit, interpret
@@ -30,7 +29,7 @@ from ..options import variants
 from ..options.settings import MOST_CHANNELS, Settings
 from ..run.study_events import Tubes
 from ..storage.checkpoints import Checkpoints
-from . import gradient as gradient_fitting
+from . import gradient
 
 _FEWEST_EVENTS = 10
 _MOST_DRAW_BYTES = 8e9
@@ -173,7 +172,7 @@ def carry_out(
     if memory is not None:
         earlier = memory.starts(settings.chains, settings.seed)
     if settings.by_gradient:
-        family, run = gradient_fitting.run(settings, prior, values, sample, progress, earlier)
+        family, run = gradient.run(settings, prior, values, sample, progress, earlier)
     else:
         family = variants.family_of(settings)
         kernel = with_shifts(kernel_for(family), samples) if settings.shifts else kernel_for(family)

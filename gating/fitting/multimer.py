@@ -13,7 +13,7 @@ from ...cytometry.names import describe_miss, find, fold, listing
 from ...inference.events.standardize import Scaling
 from ...inference.initialization.thresholds import Levels
 from ...models.multimer_priors import MOST_COLOURS, MultimerPriors, NestedPrior
-from . import parent_gate as parents
+from . import parent_gate
 
 
 def check_call(min_events: Any, min_frequency: Any) -> None:
@@ -24,7 +24,9 @@ def check_call(min_events: Any, min_frequency: Any) -> None:
         raise InputError(f"--min-frequency is {min_frequency!r}; give a fraction from 0 to 1, so 0.00002 for 0.002%")
 
 
-def phenotype_markers(phenotype: list[str] | None, terms: Sequence[parents.Term], colours: Sequence[str]) -> list[str]:
+def phenotype_markers(
+    phenotype: list[str] | None, terms: Sequence[parent_gate.Term], colours: Sequence[str]
+) -> list[str]:
     """Those that were named, or else those of the parent."""
     if not 0 < len(colours) <= MOST_COLOURS:
         raise InputError(f"there are {len(colours)} multimer colours; give from one to {MOST_COLOURS} (ten)")
@@ -53,7 +55,7 @@ def on_panel(codes: Codes, colours: Sequence[str], study: Study, origin: str) ->
     return codes._replace(colours=list(markers), bright=bright)
 
 
-def parent_column(term: parents.Term, study: Study, markers: int) -> int:
+def parent_column(term: parent_gate.Term, study: Study, markers: int) -> int:
     """The column of a marker that the parent names."""
     if (column := find(term.marker, study.channels[:markers], study.markers[:markers])) is None:
         known = listing(study.markers[:markers]) or "none"

@@ -13,8 +13,7 @@ from ...populations.decoding import Decoded, count_interval, subtype_codes
 from ...populations.mixture import Assignment
 from ...populations.multimer import NestedFit
 from ...populations.naming import make_distinct, marker_words
-from ..run import provenance as record
-from ..run import tables
+from ..run import provenance, tables
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
 
@@ -148,7 +147,7 @@ def assemble(
         count_interval(decoded.subtype_counts[..., order[:count]], np.bincount(tubes.sample)), sampler
     )
     return Contents(
-        record=facts | {"convergence": record.convergence_to_dict(convergence), "warnings": warnings},
+        record=facts | {"convergence": provenance.convergence_to_dict(convergence), "warnings": warnings},
         fits=[fit],
         populations=tables.population_table(
             tubes, subtype, count, markers, names=subtype_names(tubes, codes, fit, subtype, count)

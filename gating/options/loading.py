@@ -1,4 +1,7 @@
-"""A variant as a user names it: find it in its file or module, and describe it for `run.json`."""
+"""A variant as a user names it: find it in its file or module, and describe it for `run.json`.
+
+Priors from any of the forms that the commands take.
+"""
 
 import contextlib
 import functools
@@ -6,11 +9,13 @@ import hashlib
 import importlib
 import inspect
 import json
+import os
 import sys
+import tomllib
 import types
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import numpyro.distributions as dist
@@ -18,8 +23,9 @@ import numpyro.distributions as dist
 from ...cytometry import InputError
 from ...inference.interfaces import Family, Weights, name_of
 from ...inference.numerics.fingerprint import attributes, own_functions
-from ...inference.validation.inspection import describe_error
+from ...inference.validation.interface import describe_error
 from ...inference.weights.pitman_yor import PitmanYor
+from ...models import MultimerPriors, Priors
 from ...models.families import Gaussian
 from .settings import CHOICES, flag
 
@@ -177,3 +183,22 @@ def describe_part(option: str, part: Any) -> dict[str, Any]:
 def source_of(described: Mapping[str, Any]) -> str:
     """How the command line would name a part that `describe_part` described."""
     return f"{described['file'] or 'FILE.py'}:{described['definition']}"
+
+
+Kind = TypeVar("Kind", Priors, MultimerPriors)
+
+
+def as_priors(kind: type[Kind], priors: Kind | Mapping[str, Any] | str | os.PathLike[str] | None) -> Kind:
+    """Priors of this kind from themselves, a dict of their fields, a TOML file of those, or None for the defaults."""
+    if priors is None or isinstance(priors, kind):
+        return priors or kind()
+    if not isinstance(priors, Mapping | str | os.PathLike):
+        raise InputError(f"priors is a {type(priors).__name__}; give {kind.__name__}, a dict or a TOML file")
+    try:
+        return kind.from_dict(
+            priors if isinstance(priors, Mapping) else tomllib.loads(Path(priors).read_text("utf-8-sig"))
+        )
+    except OSError as error:
+        raise InputError(f"{priors}: {error.strerror}; check the path of the prior file") from None
+    except ValueError as error:
+        raise InputError(f"{'priors' if isinstance(priors, Mapping) else priors}: {error}") from None

@@ -9,13 +9,11 @@ from typing import Any, NoReturn
 import jax
 
 from ...cytometry import InputError
-from ...inference.families import custom_sites as parameters
-from ...inference.families import kernel_for
+from ...inference.families import custom_sites, kernel_for
 from ...inference.families.custom import traits
 from ...inference.interfaces import defines
 from ...inference.numerics.sites import trace
-from ...inference.validation.inspection import ProtocolError
-from ...inference.validation.interface import validate
+from ...inference.validation.interface import ProtocolError, validate
 from ...inference.weights.custom import weights_kernel
 from ...inference.weights.dirichlet_process import DirichletProcess
 from ...inference.weights.hierarchical import HierarchicalProcess, ReflectedMetropolis
@@ -85,7 +83,7 @@ def check(
 
 def _check_family(name: str, family: Any, prior: ModelPrior, earlier: Any, learning: str | None) -> None:
     kernel: Any = kernel_for(family)
-    own: Components = jax.eval_shape(lambda: parameters.declare(family, prior.base, prior.base.scale, 1)[0])
+    own: Components = jax.eval_shape(lambda: custom_sites.declare(family, prior.base, prior.base.scale, 1)[0])
     is_conjugate = traits(kernel, len(prior.base.scale)).is_conjugate and not defines(family, "draw_parameters")
     if learning and (own.other or not is_conjugate):
         raise InputError(

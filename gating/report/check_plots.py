@@ -9,8 +9,8 @@ from jaxtyping import Float
 from ...cytometry import InputError
 from ...cytometry.names import describe_miss, find, listing
 from ...diagnostics.posterior_predictive import is_built_in, replicates
-from ...inference.cache import use_compilation_cache
-from ...plotting import chains as chain_plots
+from ...inference.runtime import use_compilation_cache
+from ...plotting import chains
 from ...plotting.posterior import plot_predictive
 from ...plotting.style import PngFigure, statement
 from ..run.run_data import Contents
@@ -50,12 +50,12 @@ def draw(
     if kind == "relabeling":
         return _draw_relabeling(contents, fit, rows, columns)
     first = 1 + (not contents.is_sequence) * sum(own.frequency.shape[-1] for own in contents.fits[:index])
-    traced = chain_plots.Traces(fit.traces, fit.frequency[:, :, rows])
+    traced = chains.Traces(fit.traces, fit.frequency[:, :, rows])
     if kind == "traces":
-        return chain_plots.plot_traces(traced, first)
+        return chains.plot_traces(traced, first)
     if contents.record["command"] == "predict":
         raise InputError("a run of predict keeps only some of the draws; plot gelman-rubin for the run that it used")
-    return chain_plots.plot_gelman_rubin(traced, settings["warmup"], contents.record["fits"][index]["thin"], first)
+    return chains.plot_gelman_rubin(traced, settings["warmup"], contents.record["fits"][index]["thin"], first)
 
 
 def _columns(contents: Contents, channels: Sequence[str] | None) -> list[int]:
@@ -99,7 +99,7 @@ def _draw_relabeling(contents: Contents, fit: Any, rows: slice, columns: Sequenc
     location = fit.scaling.center[column] + fit.scaling.spread[column] * components.location[..., column]
     percent = 100 * np.exp(fit.draws.log_weights[:, :, rows].astype(float)).mean(2)
     traces = [np.where(is_shown & (percent > 0), own, np.nan) for own in (location, percent)]
-    return chain_plots.plot_relabeling(traces[0], traces[1], fit.permutations, contents.preprocessing.markers[column])
+    return chains.plot_relabeling(traces[0], traces[1], fit.permutations, contents.preprocessing.markers[column])
 
 
 def _draw_predictive(contents: Contents, tubes: Tubes, columns: list[int], position: int | None) -> PngFigure:

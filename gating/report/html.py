@@ -1,13 +1,22 @@
-"""How a result and its convergence show in a notebook."""
+"""How a result and its convergence show in a notebook.
 
+The HTML templates, in which users' text is always escaped.
+"""
+
+import math
+from importlib import resources
 from typing import Any
 
+import jinja2
 import numpy as np
 import pandas as pd
+from matplotlib.colors import to_hex
 
 from ...diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT, Convergence
+from ...plotting.style import colours, glyph, shorten
 from ..run.provenance import convergence_from_dict
 from ..run.run_data import Contents
+from .methods import counted
 
 WITHOUT_CHAINS = {"svi": "a variational approximation", "mode": "a posterior mode"}
 _MOST_ROWS = 30
@@ -62,14 +71,14 @@ def convergence_of(contents: Contents) -> ShownConvergence:
 
 
 def _macros() -> Any:
-    from .templates import template  # Matplotlib, which names the colours, is slow to import
+    from .html import template  # Matplotlib, which names the colours, is slow to import
 
     return template("display.html").module
 
 
 def result_html(contents: Contents) -> str:
     """The populations in their colours, the calls of `decode`, the verdict and the warnings."""
-    from .templates import mark
+    from .html import mark
 
     record, counts, calls = contents.record, contents.counts, contents.specificities
     has_interval = len(contents.events) == 1 and bool(counts["low"].notna().to_numpy().any())
@@ -93,3 +102,29 @@ def result_html(contents: Contents) -> str:
         "warnings": [own for own in record["warnings"] if not own.endswith(record["convergence"]["verdict"])],
     }
     return str(_macros().result(record, facts))
+
+
+def template(name: str) -> jinja2.Template:
+    """A template of this package."""
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"percent": _percent, "thousands": _thousands, "counted": counted, "shorten": shorten}
+    return environment.from_string(resources.files(__package__ or "").joinpath(name).read_text("utf-8"))
+
+
+def mark(number: int) -> dict[str, str]:
+    """The colour and the shape that a population has in the plots."""
+    return {"colour": to_hex(colours(number)[number]), "glyph": glyph(number)}
+
+
+def _percent(share: float) -> str:
+    """Three significant digits, never in powers of ten."""
+    if not math.isfinite(share):
+        return "–"
+    percent = float(f"{round(100 * share, 7):.3g}")
+    return f"{percent:.{max(2 - math.floor(math.log10(percent)), 0)}f}" if percent > 0 else "0"
+
+
+def _thousands(count: float) -> str:
+    return f"{count:,.0f}"

@@ -18,7 +18,7 @@ from ...plotting.style import PngFigure
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
 from . import methods, plots
-from .templates import mark, template
+from .html import mark, template
 
 _PLACED = (
     "scatter",

@@ -8,12 +8,8 @@ from scipy.special import logsumexp
 from scipy.stats import mode
 
 from ...cytometry import InputError
-from ...plotting import chains as chain_plots
+from ...plotting import chains, flowpeaks, multimer, populations, posterior
 from ...plotting import events as event_plots
-from ...plotting import flowpeaks as peak_plots
-from ...plotting import multimer as multimer_plots
-from ...plotting import partition_plots
-from ...plotting import populations as summary_plots
 from ...plotting.style import PngFigure
 from ...populations.multimer import pair_log_weights
 from ..options.settings import PARTITIONS
@@ -87,15 +83,13 @@ def draw(
     if kind == "co-clustering":
         return _draw_co_clustering(contents, names)
     if kind == "weights":
-        return chain_plots.plot_weights(_weights(contents))
+        return chains.plot_weights(_weights(contents))
     if kind == "markers":
         return _draw_markers(contents, events, names)
     if kind in _OF_DECODING:
         return _draw_decoded(contents, events, kind)
     if kind not in _OF_PAIRS:
-        return (summary_plots.plot_heatmap if kind == "heatmap" else summary_plots.plot_frequencies)(
-            contents.counts, names
-        )
+        return (populations.plot_heatmap if kind == "heatmap" else populations.plot_frequencies)(contents.counts, names)
     tubes, preprocessing = events(), contents.preprocessing
     labelled = event_plots.LabelledEvents(
         values=tubes.values,
@@ -110,7 +104,7 @@ def draw(
     if kind == "peaks":
         contents.require_one_fit("the plot of the peaks")
         arguments = labelled.values, labelled.population, labelled.markers, pair or (0, 1), labelled.ticks
-        return peak_plots.plot_peaks(contents.fits[0], *arguments)
+        return flowpeaks.plot_peaks(contents.fits[0], *arguments)
     return (event_plots.plot_scatter if kind == "scatter" else event_plots.plot_samples)(labelled, pair)
 
 
@@ -137,7 +131,7 @@ def _draw_markers(contents: Contents, events: Callable[[], Tubes], names: Sequen
         ranges = np.percentile(values[:: max(len(values) // _RANGE_EVENTS, 1)], [1, 99], axis=0)
     except InputError:
         ranges = None
-    return summary_plots.plot_markers(contents.populations.iloc[:, 4:].to_numpy(float), markers, names, ranges)
+    return populations.plot_markers(contents.populations.iloc[:, 4:].to_numpy(float), markers, names, ranges)
 
 
 def _weights(contents: Contents) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -155,7 +149,7 @@ def _draw_co_clustering(contents: Contents, names: Sequence[str]) -> PngFigure:
     if not len(fit.tracked):
         raise InputError("a run of predict has no label draws; plot the co-clustering of the run that it used")
     last = np.take_along_axis(fit.population[0], fit.draws.labels[0].astype(int), 1)
-    return partition_plots.plot_co_clustering(np.concatenate(fit.draws.labels), mode(last).mode, names)
+    return posterior.plot_co_clustering(np.concatenate(fit.draws.labels), mode(last).mode, names)
 
 
 def _draw_decoded(contents: Contents, events: Callable[[], Tubes], kind: str) -> PngFigure:
@@ -163,7 +157,7 @@ def _draw_decoded(contents: Contents, events: Callable[[], Tubes], kind: str) ->
     if about is None or (kind == "phenotypes" and not about["phenotype"]):
         raise InputError(f"the plot called {kind} needs a run of decode{' with --phenotype' * (kind == 'phenotypes')}")
     tubes, names, cuts = events(), list(about["codes"]), {marker: cut for marker, _, cut in about["parent_cuts"]}
-    decoded = multimer_plots.DecodedEvents(
+    decoded = multimer.DecodedEvents(
         values=tubes.values,
         code=pd.Index(names).get_indexer(pd.Index(contents.column(tubes, "specificity"))) + 1,
         is_uncoded=contents.column(tubes, "uncoded") > 0,
@@ -174,4 +168,4 @@ def _draw_decoded(contents: Contents, events: Callable[[], Tubes], kind: str) ->
         cuts=np.array([*(cuts.get(marker, np.nan) for marker in about["phenotype"]), *about["levels"]["cut"]]),
         ticks=lambda channel: preprocessing.axis_ticks(preprocessing.markers[channel]),
     )
-    return (multimer_plots.plot_colours if kind == "colours" else multimer_plots.plot_phenotypes)(decoded)
+    return (multimer.plot_colours if kind == "colours" else multimer.plot_phenotypes)(decoded)

@@ -10,13 +10,13 @@ import xarray as xr
 from ...cytometry import InputError
 from ...cytometry.limits import require_memory
 from ...diagnostics import log_likelihood as pointwise
-from ...inference.cache import use_compilation_cache
 from ...inference.kernels.blocked_gibbs import Draw
+from ...inference.runtime import use_compilation_cache
 from ..fitting.mixture import standardize
 from ..options.settings import Settings
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
-from . import draw_file
+from . import netcdf
 from .netcdf import Groups
 
 _DEFAULT_EVENTS = 2000
@@ -29,7 +29,7 @@ def groups(contents: Contents, events: Callable[[], Tubes], log_likelihood: Any,
     count, seed = _event_count(log_likelihood), Settings.checked("seed", seed)
     if seed and not count:
         raise InputError("seed chooses the events of the log likelihood; drop it, or pass log_likelihood=True")
-    found = {name: group for name, group in draw_file.groups(contents).items() if not name.endswith("sampler")}
+    found = {name: group for name, group in netcdf.groups(contents).items() if not name.endswith("sampler")}
     _describe_fits(contents, found)
     if drop_empty:
         _drop_empty(contents, found)

@@ -15,8 +15,8 @@ from ...cytometry.fcs.text import is_fcs
 from ...cytometry.names import safe_file_name
 from ...cytometry.readers.dispatch import load
 from ...cytometry.readers.files import read_bytes
-from ...cytometry.study.parts import group_rows
 from ...cytometry.study.reread import require_unchanged
+from ...cytometry.study.samples import group_rows
 
 FOLDER = "fcs"
 Record = Mapping[str, Any]

@@ -1,4 +1,7 @@
-"""Output folders: never replaced, and never seen half written."""
+"""Output folders: never replaced, and never seen half written.
+
+One run at a time in a folder. The system frees a lock when its process ends, however that happens.
+"""
 
 import contextlib
 import os
@@ -6,6 +9,8 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+
+import filelock
 
 from ...cytometry import InputError
 
@@ -56,3 +61,21 @@ def staged(folder: Path, last: str) -> Iterator[Path]:
             stage.rename(folder)
     finally:
         shutil.rmtree(stage, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def held(path: Path) -> Iterator[None]:
+    """Hold the lock on this file, or refuse at once."""
+    lock = filelock.FileLock(path, blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"{path.parent}: another run is using it; wait for that one, or choose another folder"
+        ) from None
+    except NotImplementedError:
+        raise InputError(f"{path.parent}: its file system has no locks; choose a folder on another") from None
+    try:
+        yield
+    finally:
+        lock.release()

@@ -15,7 +15,7 @@ from ...cytometry.readers.delimited import EXACT_FLOATS
 from ..options.settings import names_code
 from ..run.provenance import FORMAT_VERSION
 from ..run.run_data import Contents
-from . import draw_file
+from . import netcdf
 from .folders import CHECKPOINTS, RECORD
 
 _TABLES = ("populations", "counts", "anomalies")
@@ -58,7 +58,7 @@ def write(contents: Contents, folder: Path) -> None:
     (folder / "events").mkdir()
     for name, table in contents.events.items():
         _map_text(table, ["specificity"], FORMULA, "'").to_csv(folder / "events" / f"{name}.csv", index=False)
-    draw_file.write(contents, folder / "fit.nc")
+    netcdf.write(contents, folder / "fit.nc")
     (folder / RECORD).write_text(
         json.dumps(contents.record, indent=1, ensure_ascii=False, allow_nan=False),
         "utf-8",
@@ -107,7 +107,7 @@ def read(folder: Path, model: Any = None) -> Contents:
         events = {own["sample"]: _read_events(folder, own["sample"], own["events"]) for own in record["inputs"]}
         tables = {name: _read_table(folder, name) for name in _table_names(record)}
         contents = Contents(record, [], events=events, **tables)
-        contents.fits.extend(draw_file.read(folder / "fit.nc", contents, model))
+        contents.fits.extend(netcdf.read(folder / "fit.nc", contents, model))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:

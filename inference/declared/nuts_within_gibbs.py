@@ -14,7 +14,7 @@ from ...models.multimer_priors import NestedPrior
 from ...models.priors import ModelPrior
 from ..events.chunks import CHUNK, Events
 from ..families import kernel_for
-from ..kernels import blocked_gibbs as gibbs
+from ..kernels import blocked_gibbs
 from ..kernels.multimer import Nested, NestedMixture
 from ..numerics.niw import matmul
 from ..weights.dirichlet_process import DirichletProcess
@@ -98,7 +98,7 @@ class Composed:
             self.mixtures = [self.mixture.phenotype, self.mixture.multimer(self.parts[0].size)]
         else:
             weights = HierarchicalProcess(self.rows) if is_hierarchical(declaration) else DirichletProcess()
-            self.mixture = gibbs.Mixture(kernel_for(family), weights)
+            self.mixture = blocked_gibbs.Mixture(kernel_for(family), weights)
             self.mixtures = [self.mixture]
 
     def _events(self) -> Events:
@@ -161,7 +161,7 @@ class Composed:
         position = self._added(None if added is None else added.position)
         return GibbsState(self._run(Coordinates(position, self._swept_values(sweep))), sweep, added)
 
-    def _start(self, key: Array, at: int, prior: ModelPrior, position: Mapping[str, Any]) -> gibbs.State:
+    def _start(self, key: Array, at: int, prior: ModelPrior, position: Mapping[str, Any]) -> blocked_gibbs.State:
         part: Part = self.parts[at]
         mixture, rows = self.mixtures[at], [self.rows, self.parts[0].size][at]
         if not part.dimension or part.prefix + "location" in position:
@@ -173,7 +173,7 @@ class Composed:
             centres = _spread_out(key, some, part.size)
             components = mixture.family.match_moments(centres, covariance, jnp.zeros_like(centres))
         log_weights = part.log_weights({part.prefix + "weights": jnp.ones(part.size) / part.size, **position}, rows)
-        state = gibbs.init(mixture, prior, self._events(), components, jnp.log(jnp.exp(log_weights).mean(0)))
+        state = blocked_gibbs.init(mixture, prior, self._events(), components, jnp.log(jnp.exp(log_weights).mean(0)))
         given = {
             name: position[part.prefix + name]
             for name in ("concentration", "sample_concentration")

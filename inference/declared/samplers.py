@@ -17,7 +17,7 @@ from jaxtyping import Array
 from ..kernels.split_merge_proposal import either
 from ..mcmc.chain import SamplerError
 from ..mcmc.driver import Progress, Schedule
-from ..threads import chains_at_once
+from ..runtime import chains_at_once
 from . import nuts
 from .convention import Declaration
 from .density import Batches

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..numerics import random as variates
+from ..numerics import random
 from .chunks import CHUNK, add_rows, stored
 
 _GROUP = 8  # so many rows of a chunk stay in a CPU's cache
@@ -77,7 +77,7 @@ def _invert(uniforms: Array, mass: Float[Array, "K chunk"]) -> Int[Array, "chunk
 
 def draw_labels(key: Array, mass: Float[Array, "K chunk"]) -> Int[Array, "chunk"]:
     """One label for each event by inversion: one uniform, where the Gumbel trick takes K."""
-    return _invert(variates.uniform(key, mass.shape[1:]), mass)
+    return _invert(random.uniform(key, mass.shape[1:]), mass)
 
 
 def draw_ranks(
@@ -94,7 +94,7 @@ def draw_ranks(
     groups = len(ranking.slots) // ranking.width
     if groups == 1:
         return stored(functools.partial(draw_labels, key), relative_mass(*odds(lambda array: array))[0])
-    uniforms = stored(lambda _: variates.uniform(key, (2 * len(old) + 1,)), old)
+    uniforms = stored(lambda _: random.uniform(key, (2 * len(old) + 1,)), old)
     within, between = uniforms[:-1].reshape(2, -1)
     used = jnp.where(uniforms[-1] < _THOROUGH, groups, ranking.heavy)
 

@@ -10,8 +10,7 @@ from jaxtyping import Array, Float, Int
 from ...models.anchors import AnchoredBase, AnchoredGaussian
 from ...models.families import Components, Gaussian
 from ...models.linalg import invert_tril
-from ..numerics import niw as conjugate
-from ..numerics import random as variates
+from ..numerics import niw, random
 from ..numerics.niw import Regression, matmul
 from .gaussian import GaussianKernel, Summary
 
@@ -28,7 +27,7 @@ def anchor_conditional(base: AnchoredBase, location: Float[Array, "K p"]) -> Flo
 def covariance_conditional(base: AnchoredBase, scale: Array, statistics: Regression) -> tuple[Array, Array]:
     """The degrees of freedom, and the factor of the scale, of Σ given the mean that the residuals are taken from."""
     total = scale + statistics.gram[:, 1:, 1:]
-    return base.covariance_dof + statistics.counts, conjugate.guarded_cholesky(total, total)
+    return base.covariance_dof + statistics.counts, niw.guarded_cholesky(total, total)
 
 
 def location_conditional(
@@ -38,7 +37,7 @@ def location_conditional(
     whitening, prior_precision = invert_tril(scale_tril), base.anchor_precision[anchor]
     precision, origin = matmul(whitening.mT, whitening), statistics.origin[:, 0]
     total = prior_precision + statistics.counts[:, None, None] * precision
-    root = invert_tril(conjugate.guarded_cholesky(total, total)).mT
+    root = invert_tril(niw.guarded_cholesky(total, total)).mT
     pull = matmul(prior_precision, (base.anchor_mean[anchor] - origin)[..., None])
     pull += matmul(precision, statistics.gram[:, 1:, :1])
     return origin + matmul(root, matmul(root.mT, pull))[..., 0], root
@@ -56,7 +55,7 @@ class AnchoredKernel(GaussianKernel):
         # An empty component is drawn whole from the prior, so that it can leave its anchor.
         odds = jnp.where(statistics.counts[:, None] > 0, jnp.exp(anchor_conditional(base, statistics.origin[:, 0])), 1)
         running = jnp.cumsum(odds, 1)
-        anchor = (running < variates.uniform(anchor_key, (len(odds), 1)) * running[:, -1:]).sum(1)
-        scale_tril = conjugate.draw_covariance(covariance_key, *covariance_conditional(base, scale, statistics), False)
+        anchor = (running < random.uniform(anchor_key, (len(odds), 1)) * running[:, -1:]).sum(1)
+        scale_tril = niw.draw_covariance(covariance_key, *covariance_conditional(base, scale, statistics), False)
         mean, root = location_conditional(base, anchor, scale_tril, statistics)
         return Components(mean + matmul(root, jax.random.normal(location_key, (*mean.shape, 1)))[..., 0], scale_tril)

@@ -18,10 +18,9 @@ from ...models.priors import BaseMeasure
 from ..events.by_label import own_distances, pick, sum_by_label, sum_products
 from ..events.chunks import Chunk, Events, add_rows, part_of, pass_over, products
 from ..interfaces import INHERITED, defines
-from ..numerics import random as variates
-from ..numerics import sites
+from ..numerics import random, sites
 from ..numerics.niw import Regression, matmul
-from . import custom_sites as parameters
+from . import custom_sites
 from .density_only import DeclaredKernel, as_tables, from_tables
 from .gaussian import (
     MOST_CANCELLATION,
@@ -71,10 +70,10 @@ def _as_rows(statistics: Any) -> list[Float[Array, "F chunk"]]:
 @functools.lru_cache(64)
 def traits(kernel: "CustomKernel", dimension: int) -> Traits:
     """What a family's declaration and latent variables allow. Nothing is computed."""
-    base, found = parameters.standard_base(dimension), []
+    base, found = custom_sites.standard_base(dimension), []
 
     def look() -> None:
-        own, declared = parameters.declare(kernel.family, base, base.scale, 1)
+        own, declared = custom_sites.declare(kernel.family, base, base.scale, 1)
         latents = sites.trace(kernel.family.draw_latents, own, own.location, jnp.ones(1))[0]
         inherits = INHERITED in declared["covariance"]["infer"]
         found.append(Traits(inherits, inherits and bool({"precision", "shift"} & set(latents)), own.skew is not None))
@@ -107,8 +106,8 @@ class CustomKernel(DeclaredKernel):
     def prepare(self, key: Array, components: Components, sizes: Float[Array, "K"]) -> dict[str, Array]:
         if not self.family.walk:
             return self.tabulate(components)
-        base = parameters.standard_base(components.location.shape[1])
-        proposed, log_hastings = parameters.step(self.family, key, base, components, sizes, self.family.walk)
+        base = custom_sites.standard_base(components.location.shape[1])
+        proposed, log_hastings = custom_sites.step(self.family, key, base, components, sizes, self.family.walk)
         tables = self.tabulate(components) | as_tables(proposed, "proposed") | {"log_hastings": log_hastings}
         return tables | {"constant_change": self._constants(proposed) - tables["constant"]}
 
@@ -181,7 +180,7 @@ class CustomKernel(DeclaredKernel):
             proposed = from_tables(tables, "proposed")
             log_ratio = self._log_declared(base, proposed) - self._log_declared(base, components)
             log_ratio += sums[:, 0] + tables["log_hastings"]
-            accepted = (jnp.log(variates.uniform(accept_key, counts.shape)) < log_ratio) & (log_ratio < jnp.inf)
+            accepted = (jnp.log(random.uniform(accept_key, counts.shape)) < log_ratio) & (log_ratio < jnp.inf)
             components = where(accepted, proposed, components)
             tables = tables | as_tables(components)
 
@@ -206,10 +205,10 @@ class CustomKernel(DeclaredKernel):
     def _log_declared(self, base: BaseMeasure, components: Components) -> Any:
         """Each component's log prior density, less the normal-inverse-Wishart part if that is inherited."""
         if traits(self, components.location.shape[1]).inherits:
-            return sites.log_density(parameters.extra_sites(self.family, base, components)[1], 1)
-        size, values = len(components.location), parameters.as_sites(self.family, components)
+            return sites.log_density(custom_sites.extra_sites(self.family, base, components)[1], 1)
+        size, values = len(components.location), custom_sites.as_sites(self.family, components)
         return sites.log_density(
-            parameters.declare(self.family, base, self._fixed_scale(base), size, values=values)[1], 1
+            custom_sites.declare(self.family, base, self._fixed_scale(base), size, values=values)[1], 1
         )
 
     def _regress(self, key: Array, base: BaseMeasure, scale: Array, regression: Regression) -> tuple[Any, Components]:
@@ -219,8 +218,8 @@ class CustomKernel(DeclaredKernel):
         # The declaration's own inverse Wishart draws are not safe from rounding in float32.
         shapes = self.plain(dimension).draw(shape_key, base, scale, Summary(regression))
         if traits(self, dimension).inherits:
-            return shapes, parameters.extra_sites(self.family, base, shapes, key=prior_key)[0]
-        return shapes, parameters.declare(self.family, base, scale, size, key=prior_key)[0]
+            return shapes, custom_sites.extra_sites(self.family, base, shapes, key=prior_key)[0]
+        return shapes, custom_sites.declare(self.family, base, scale, size, key=prior_key)[0]
 
     def draw_scale(self, key: Array, base: Any, scale: Array, components: Components, occupied: Array) -> Array:
         if defines(self.family, "sample_scale"):
@@ -232,7 +231,7 @@ class CustomKernel(DeclaredKernel):
         (shapes, empty), counts = self._regress(shape_key, base, scale, summary.regression), summary.regression.counts
         components = summary.components
         if traits(self, len(scale)).is_conjugate:
-            components = parameters.with_extras(shapes, components)
+            components = custom_sites.with_extras(shapes, components)
         arguments = base, scale, components, counts, summary.sums
         return where(counts > 0, sites.trace(self.family.draw_parameters, *arguments, key=own_key)[0], empty)
 
@@ -242,19 +241,19 @@ class CustomKernel(DeclaredKernel):
         (shapes, empty), counts = self._regress(shape_key, base, scale, summary.regression), summary.regression.counts
         if not isinstance(summary, CustomSummary):  # the slice sampler's new slots
             return empty
-        names = parameters.extras_of(summary.components)
-        near = parameters.step(self.family, step_key, base, summary.components, counts, names)[0]
-        return where(counts > 0, parameters.with_extras(shapes, near), empty)
+        names = custom_sites.extras_of(summary.components)
+        near = custom_sites.step(self.family, step_key, base, summary.components, counts, names)[0]
+        return where(counts > 0, custom_sites.with_extras(shapes, near), empty)
 
     def log_proposal(self, base: BaseMeasure, scale: Array, summary: Any, components: Components) -> Array:
         counts = summary.regression.counts
         of_shapes = self.plain(len(scale)).log_proposal(base, scale, Summary(summary.regression), components)
-        near = of_shapes + parameters.log_step(self.family, base, summary.components, components, counts)
+        near = of_shapes + custom_sites.log_step(self.family, base, summary.components, components, counts)
         prior = self._log_declared(base, components) + (of_shapes if traits(self, len(scale)).inherits else 0)
         return jnp.where(counts > 0, near, prior)
 
     def match_moments(self, mean: Array, covariance: Array, third: Array) -> Components:
-        return parameters.with_typical_extras(
+        return custom_sites.with_typical_extras(
             self.family, self.plain(mean.shape[1]).match_moments(mean, covariance, third)
         )
 

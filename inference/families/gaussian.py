@@ -15,9 +15,9 @@ from ...models.priors import BaseMeasure
 from ...models.special import LOG_TWO_PI
 from ..events.by_label import pick, sum_products
 from ..events.chunks import Chunk, Events, add_rows, products
-from ..numerics import niw as conjugate
+from ..numerics import niw
 from ..numerics.niw import Regression, matmul
-from . import learned_prior as learned
+from . import learned_prior
 
 MOST_CANCELLATION = 1e5  # float32 then leaves an error of about 0.005 in a squared distance
 
@@ -143,9 +143,9 @@ class GaussianKernel:
         """The statistics, from the sums of `regression_terms`."""
         return as_regression(sums, counts, tables["coefficients"])
 
-    def conditional(self, base: BaseMeasure, scale: Array, statistics: Regression) -> conjugate.NormalInverseWishart:
+    def conditional(self, base: BaseMeasure, scale: Array, statistics: Regression) -> niw.NormalInverseWishart:
         """The law of the coefficients and Σ, under the vague prior."""
-        return conjugate.posterior(base, scale, statistics, self.diagonal)
+        return niw.posterior(base, scale, statistics, self.diagonal)
 
     def measure(self, tables: dict[str, Array], values: Array) -> list[Float[Array, "K chunk"]]:
         """The matrix products that `score` needs, with the `distances` first."""
@@ -189,15 +189,15 @@ class GaussianKernel:
         if getattr(base, "learned", None) is not None:
             key, part_key = jax.random.split(key)
             parameters = self.coefficients(components), components.scale_tril
-            occupied &= learned.draw_vague(part_key, base, scale, *parameters, self.diagonal)
-        return conjugate.draw_scale(key, base, components.scale_tril, occupied, self.diagonal)
+            occupied &= learned_prior.draw_vague(part_key, base, scale, *parameters, self.diagonal)
+        return niw.draw_scale(key, base, components.scale_tril, occupied, self.diagonal)
 
     def draw(self, key: Array, base: BaseMeasure, scale: Array, summary: Summary) -> Components:
         """The components, from their conditional."""
         if base.learned is not None:
-            return self.from_coefficients(*learned.draw(key, base, scale, summary.regression, self.diagonal))
+            return self.from_coefficients(*learned_prior.draw(key, base, scale, summary.regression, self.diagonal))
         law = self.conditional(base, scale, summary.regression)
-        return self.from_coefficients(*conjugate.draw(key, law, self.diagonal))
+        return self.from_coefficients(*niw.draw(key, law, self.diagonal))
 
     def propose(self, key: Array, base: BaseMeasure, scale: Array, summary: Summary) -> Components:
         """Components that suit a summary, with a known density. With no events this is the prior."""
@@ -207,9 +207,9 @@ class GaussianKernel:
         """The log density of `propose`, for each component."""
         parameters = self.coefficients(components), components.scale_tril
         if base.learned is not None:
-            return learned.log_density(base, scale, summary.regression, *parameters, self.diagonal)
+            return learned_prior.log_density(base, scale, summary.regression, *parameters, self.diagonal)
         law = self.conditional(base, scale, summary.regression)
-        return conjugate.log_density(law, *parameters, self.diagonal)
+        return niw.log_density(law, *parameters, self.diagonal)
 
     def log_density(self, components: Components, values: Float[Array, "d chunk"]) -> Float[Array, "K chunk"]:
         """The exact density with no latent state, for a few components."""
@@ -226,7 +226,7 @@ class GaussianKernel:
 
     def match_moments(self, mean: Array, covariance: Array, third: Array) -> Components:
         """Components with about these moments. `third` is E[x · x'C⁻¹x], for centred x."""
-        return Components(mean, conjugate.guarded_cholesky(covariance, covariance, self.diagonal))
+        return Components(mean, niw.guarded_cholesky(covariance, covariance, self.diagonal))
 
     def centers(self, components: Components) -> Float[Array, "K d"]:
         """A point near the middle of each component."""

@@ -9,15 +9,14 @@ from jaxtyping import Array, Bool, Float
 from ...models.learned import all_parts
 from ...models.linalg import cholesky
 from ...models.priors import BaseMeasure
-from ..numerics import niw as conjugate
-from ..numerics import random as variates
+from ..numerics import niw, random
 from ..numerics.niw import NormalInverseWishart, Regression
 
 
 def _priors(base: BaseMeasure, scale: Array, diagonal: bool) -> tuple[Array, NormalInverseWishart]:
     """The parts' log weights and laws."""
     parts = all_parts(base, scale)
-    scale_tril = conjugate.guarded_cholesky(parts.scale, parts.scale, diagonal)
+    scale_tril = niw.guarded_cholesky(parts.scale, parts.scale, diagonal)
     return parts.log_weights, NormalInverseWishart(parts.mean, cholesky(parts.precision), parts.dof, scale_tril)
 
 
@@ -25,10 +24,10 @@ def posteriors(
     base: BaseMeasure, scale: Array, statistics: Regression, diagonal: bool
 ) -> tuple[Float[Array, "parts K"], NormalInverseWishart]:
     """The log probability of each part given each component's events, and the (parts, K) conditional laws."""
-    update = functools.partial(conjugate.update, statistics=statistics, diagonal=diagonal)
+    update = functools.partial(niw.update, statistics=statistics, diagonal=diagonal)
     laws = jax.lax.map(lambda part: update(*part), all_parts(base, scale)[1:])
     log_weights, priors = _priors(base, scale, diagonal)
-    gain = conjugate.log_normalizer(laws, diagonal) - conjugate.log_normalizer(priors, diagonal)[:, None]
+    gain = niw.log_normalizer(laws, diagonal) - niw.log_normalizer(priors, diagonal)[:, None]
     return jax.nn.log_softmax(log_weights[:, None] + jnp.where(statistics.counts > 0, gain, 0), 0), laws
 
 
@@ -39,14 +38,14 @@ def part_conditional(
     log_weights, priors = _priors(base, scale, diagonal)
 
     def log_density(law: NormalInverseWishart) -> Array:
-        return conjugate.log_density(jax.tree.map(lambda array: array[None], law), coefficients, scale_tril, diagonal)
+        return niw.log_density(jax.tree.map(lambda array: array[None], law), coefficients, scale_tril, diagonal)
 
     return jax.nn.log_softmax(log_weights[:, None] + jax.lax.map(log_density, priors), 0)
 
 
 def _choose(key: Array, log_probability: Float[Array, "parts K"]) -> Array:
     running = jnp.cumsum(jnp.exp(log_probability), 0)
-    return (running < variates.uniform(key, running.shape[1:]) * running[-1]).sum(0)
+    return (running < random.uniform(key, running.shape[1:]) * running[-1]).sum(0)
 
 
 def draw(key: Array, base: BaseMeasure, scale: Array, statistics: Regression, diagonal: bool) -> tuple[Array, Array]:
@@ -54,7 +53,7 @@ def draw(key: Array, base: BaseMeasure, scale: Array, statistics: Regression, di
     part_key, draw_key = jax.random.split(key)
     log_probability, laws = posteriors(base, scale, statistics, diagonal)
     part = _choose(part_key, log_probability)
-    return conjugate.draw(draw_key, jax.tree.map(lambda array: array[part, jnp.arange(len(part))], laws), diagonal)
+    return niw.draw(draw_key, jax.tree.map(lambda array: array[part, jnp.arange(len(part))], laws), diagonal)
 
 
 def log_density(
@@ -62,7 +61,7 @@ def log_density(
 ) -> Float[Array, "K"]:
     """The log density of `draw`."""
     log_probability, laws = posteriors(base, scale, statistics, diagonal)
-    each = jax.lax.map(lambda law: conjugate.log_density(law, coefficients, scale_tril, diagonal), laws)
+    each = jax.lax.map(lambda law: niw.log_density(law, coefficients, scale_tril, diagonal), laws)
     return jax.nn.logsumexp(log_probability + each, 0)
 
 

@@ -18,7 +18,7 @@ from ...models.linalg import invert_tril
 from ...models.priors import BaseMeasure
 from ..events.by_label import pick, sum_by_label
 from ..events.chunks import Chunk, add_rows
-from ..numerics import niw as conjugate
+from ..numerics import niw
 from ..numerics.niw import NormalInverseWishart, Regression, matmul
 from .gaussian import GaussianKernel, with_one
 from .skew_normal import SkewNormalKernel
@@ -105,7 +105,7 @@ class ShiftedKernel(GaussianKernel):
         variance = jnp.append(base.variance[:size], jnp.full(self.samples, base.shift_variance))
         mean = jnp.concatenate([mean[:size], jnp.tile(mean[0], (self.samples, 1))])
         precision = matmul(contrasts.T / variance, contrasts)
-        return conjugate.update(mean, precision, base.covariance_dof, scale, statistics, self.diagonal)
+        return niw.update(mean, precision, base.covariance_dof, scale, statistics, self.diagonal)
 
     def draw_shifts(self, key: Array, base: BaseMeasure, components: Components, statistics: Regression) -> Components:
         """The shifts alone, given all else, from statistics that were taken about these components."""

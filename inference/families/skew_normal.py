@@ -13,7 +13,7 @@ from ...models.linalg import invert_tril
 from ...models.special import LOG_TWO_PI
 from ..events.by_label import pick
 from ..events.chunks import add_rows, stored
-from ..numerics import random as variates
+from ..numerics import random
 from ..numerics.niw import guarded_cholesky, matmul
 from ..numerics.normal_cdf import split_normal_cdf
 from .gaussian import GaussianKernel, Score, quadratic_coefficients, with_one
@@ -43,7 +43,7 @@ def shift_conditional(own: dict[str, Array], values: Array, root_precision: Any)
 def draw_shift(key: Array, own: dict[str, Array], values: Array, root_precision: Any) -> Array:
     """s given the label and √γ."""
     mean, sharpness = shift_conditional(own, values, root_precision)
-    return stored(lambda mean: variates.positive_normal(variates.uniform(key, mean.shape), mean) / sharpness, mean)
+    return stored(lambda mean: random.positive_normal(random.uniform(key, mean.shape), mean) / sharpness, mean)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,7 +13,7 @@ from ...models.priors import BaseMeasure
 from ...models.special import LOG_TWO_PI, log_gamma_excess, stirling_remainder, student_deviate, student_log_cdf
 from ..events.by_label import own_distances, pick
 from ..events.chunks import Chunk, Events, part_of, pass_over, stored
-from ..numerics import random as variates
+from ..numerics import random
 from ..numerics.normal_cdf import log1p, split_normal_cdf, student_to_normal
 from .gaussian import MOST_CANCELLATION, Held, Score, Summary, cancellation
 from .skew_normal import SkewNormalKernel, draw_shift, own_tables, regression_rows, shift_conditional
@@ -157,7 +157,7 @@ class SkewTKernel(SkewNormalKernel):
         prior, old, new = dof_prior(base), tables["dof"], tables["proposed_dof"]
         log_priors: Any = prior.log_prob(jnp.stack([old, new]))
         log_ratio = sums[:, 0] + log_priors[1] - log_priors[0] + tables["log_hastings"]
-        dof = jnp.where(jnp.log(variates.uniform(accept_key, old.shape)) < log_ratio, new, old)
+        dof = jnp.where(jnp.log(random.uniform(accept_key, old.shape)) < log_ratio, new, old)
         dof = jnp.where(counts > 0, dof, jnp.maximum(prior.sample(prior_key, old.shape), _LEAST_DOF))
         dimension = events.values.shape[1]
 
@@ -165,7 +165,7 @@ class SkewTKernel(SkewNormalKernel):
             own, (shift, distance) = part_of((labels, drawn), chunk)
             own_dof, coefficients = pick([dof, tables["coefficients"]], own)
             shape, rate = precision_conditional(own_dof, distance, dimension)
-            precision = variates.gamma(jax.random.fold_in(precision_key, chunk.number), shape) / rate
+            precision = random.gamma(jax.random.fold_in(precision_key, chunk.number), shape) / rate
             local = self.for_samples(tables, chunk.sample)
             rows = regression_rows(coefficients, self.unshifted(local, chunk.values, own), shift) * jnp.sqrt(precision)
             return precision, self.regression_sums(local, rows, own, chunk.valid)
@@ -206,10 +206,10 @@ class SkewTKernel(SkewNormalKernel):
         dof = own["dof"]
         total = dof + len(values)
         lower = student_deviate(-slant * jnp.sqrt(total / (dof + distance)), total)
-        deviate = variates.truncated_deviate(variates.uniform(shift_key, labels.shape), lower, total)
+        deviate = random.truncated_deviate(random.uniform(shift_key, labels.shape), lower, total)
         distance = distance + (dof + distance) * jnp.expm1(deviate**2 / total)
         shape, rate = precision_conditional(dof, distance, len(values))
-        return variates.gamma(precision_key, shape) / rate
+        return random.gamma(precision_key, shape) / rate
 
     def match_moments(self, mean: Array, covariance: Array, third: Array) -> Components:
         shrink = 1 - 2 / _STARTING_DOF

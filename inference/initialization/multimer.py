@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ...models.families import Components
 from ..kernels.multimer import Nested
 from ..mcmc.chain import Chain
-from ..predictive.scattered import some_of_each
+from ..predictive.anomalies import some_of_each
 from .search import Search, Slots
 from .seeding import init, kmeans, slot_count
 from .thresholds import Levels

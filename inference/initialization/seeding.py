@@ -11,20 +11,21 @@ from scipy.cluster.vq import vq
 from ...models.families import Components
 from ..events.sharding import SPLIT, WHOLE, shardable
 from ..families.gaussian import GaussianKernel
-from ..kernels import blocked_gibbs as gibbs
-from ..kernels import split_merge_proposal as pairs
+from ..kernels import blocked_gibbs, split_merge_proposal
 from ..mcmc.chain import Chain
-from ..predictive import responsibilities as classify
-from ..predictive.scattered import anomalies_among
+from ..predictive import responsibilities
+from ..predictive.anomalies import anomalies_among
 
 SETTLING_SWEEPS = 15
 _STARTING_CLUSTERS = 20
 _KMEANS_EVENTS = 8192
 _GROUP_EVENTS = 256  # events that give a new component its moments
 
-_STATE = gibbs.State._make(SPLIT if name in ("labels", "latent") else WHOLE for name in gibbs.State._fields)
-init = shardable(lambda *_: _STATE)(gibbs.init)
-restart = shardable(lambda *_: SPLIT)(classify.restart)
+_STATE = blocked_gibbs.State._make(
+    SPLIT if name in ("labels", "latent") else WHOLE for name in blocked_gibbs.State._fields
+)
+init = shardable(lambda *_: _STATE)(blocked_gibbs.init)
+restart = shardable(lambda *_: SPLIT)(responsibilities.restart)
 
 
 class Earlier(NamedTuple):
@@ -95,7 +96,7 @@ def kmeans(rng: np.random.Generator, values: np.ndarray, clusters: int) -> np.nd
 
 @functools.partial(jax.jit, static_argnums=0)
 def _match(family: GaussianKernel, values: Array, membership: Array, scale: Array) -> Components:
-    moments = jax.lax.map(lambda own: pairs.moments(own[0].T, own[1][None], scale), (values, membership))
+    moments = jax.lax.map(lambda own: split_merge_proposal.moments(own[0].T, own[1][None], scale), (values, membership))
     return family.match_moments(*(moment[:, 0] for moment in moments))
 
 

@@ -11,7 +11,7 @@ from ...models.families import Components
 from ..events.chunks import Events, first_chunk
 from ..events.sharding import shardable
 from ..families.gaussian import GaussianKernel
-from ..kernels import split_merge_proposal as pairs
+from ..kernels import split_merge_proposal
 from ..kernels.split_merge_proposal import PairFit, select
 from ..mcmc.chain import Chain
 from .seeding import slot_sizes
@@ -52,7 +52,7 @@ def _try_splitting(chain: Chain, slot: int) -> bool:
 def _nearest(chain: Chain, slot: int) -> int:
     """The other component that would take most of this one's events."""
     state = chain.state
-    members = pairs.gather(chain.events, state.labels, np.array([slot, slot], np.int32))
+    members = split_merge_proposal.gather(chain.events, state.labels, np.array([slot, slot], np.int32))
     return int(_heir(chain.mixture.family, state.components, state.counts, members.events, np.int32(slot)))
 
 
@@ -71,20 +71,22 @@ def _reconsider(chain: Chain, larger: int, smaller: int) -> bool:
     family, state, base = chain.mixture.family, chain.state, chain.prior.base
     pair = np.array([larger, smaller], np.int32)
     sizes = slot_sizes(chain)[pair]
-    members = pairs.gather(chain.events, state.labels, pair)
+    members = split_merge_proposal.gather(chain.events, state.labels, pair)
     with np.errstate(divide="ignore"):
         log_shares = np.log(sizes / sizes.sum()).astype(state.scale.dtype)
     current = PairFit(select(jax.device_get(state.components), pair), log_shares)
-    starts = jax.tree.map(np.array, pairs.rough_fits(family, chain.key(), state.scale, members.events))
+    starts = jax.tree.map(np.array, split_merge_proposal.rough_fits(family, chain.key(), state.scale, members.events))
     if sizes[1] < sizes[0] / 8:
         # The larger one is a better start for the whole than moments are.
         for stacked, own in zip(jax.tree.leaves(starts.components), jax.tree.leaves(current.components), strict=True):
             stacked[1] = own
     launched = jax.device_get(
-        pairs.launch(family, chain.key(), base, state.scale, members.events, starts, _LAUNCH_SWEEPS)[0]
+        split_merge_proposal.launch(family, chain.key(), base, state.scale, members.events, starts, _LAUNCH_SWEEPS)[0]
     )
     fits = [current, select(launched, 0), select(launched, 1)]
-    evaluations = [pairs.evaluate(family, len(state.counts), chain.key(), members.events, fit) for fit in fits]
+    evaluations = [
+        split_merge_proposal.evaluate(family, len(state.counts), chain.key(), members.events, fit) for fit in fits
+    ]
     counts = np.array([np.asarray(evaluation.counts).sum(0) for evaluation in evaluations])
     scores = [
         chain.placement.total(own.log_likelihood) - family.charge(base, fit.components, np.asarray(own.counts))
@@ -92,7 +94,9 @@ def _reconsider(chain: Chain, larger: int, smaller: int) -> bool:
     ]
     best = int(np.argmax(np.nan_to_num(scores, nan=-np.inf)))
     if best:
-        change = pairs.Change(pair, fits[best].components, evaluations[best], state.weights)
-        chain.state = pairs.install(chain.mixture, chain.key(), chain.prior, state, np.True_, change, members)
+        change = split_merge_proposal.Change(pair, fits[best].components, evaluations[best], state.weights)
+        chain.state = split_merge_proposal.install(
+            chain.mixture, chain.key(), chain.prior, state, np.True_, change, members
+        )
     chain.report(0)
     return bool(best and np.count_nonzero(counts[best]) != np.count_nonzero(sizes))

@@ -10,12 +10,12 @@ from jaxtyping import Array, Float, Int
 
 from ...models.families import Components
 from ...models.priors import BaseMeasure
-from ..events import sharding as shards
+from ..events import sharding
 from ..events.by_label import own_entries, sum_by_label
 from ..events.categorical import draw_ranks, event_log_weights, rank
 from ..events.chunks import Chunk, Events, part_of, pass_over, stored
 from ..families.gaussian import GaussianKernel, Held, Summary
-from ..numerics import random as variates
+from ..numerics import random
 
 
 class Allocation(NamedTuple):
@@ -62,7 +62,7 @@ def allocate(
         label_key, latent_key = jax.random.split(jax.random.fold_in(pass_key, chunk.number))
         (old, state), slices, least = part_of((labels, latent), chunk), None, None
         if slice_key is not None:
-            uniforms = variates.uniform(jax.random.fold_in(slice_key, chunk.number), chunk.valid.shape)
+            uniforms = random.uniform(jax.random.fold_in(slice_key, chunk.number), chunk.valid.shape)
             slices = stored(lambda own: log_weights[0, old] + jnp.log(own), uniforms)
             least = jnp.where(chunk.valid, slices, 0).min()
         measures = family.measure(family.for_samples(ranked, chunk.sample), chunk.values)
@@ -88,4 +88,4 @@ def allocate(
     (new_labels, drawn, least), (counts, sums) = pass_over(visit, events)
     totals = counts.sum(0).astype(float)
     new_latent, summary = family.summarize(summary_key, base, tables, events, new_labels, drawn, sums.T, totals)
-    return Allocation(new_labels, new_latent, counts, summary, None if least is None else shards.least(least.min()))
+    return Allocation(new_labels, new_latent, counts, summary, None if least is None else sharding.least(least.min()))

@@ -17,7 +17,7 @@ from ...models.priors import GammaPrior, ModelPrior
 from ..events.chunks import Events
 from ..events.sharding import WHOLE, shardable
 from ..families.gaussian import Summary
-from ..numerics import random as variates
+from ..numerics import random
 from ..numerics.niw import Regression
 from ..weights.dirichlet_process import DirichletProcess, log_factorial_change, starting_concentration
 from .allocation import allocate
@@ -48,15 +48,15 @@ def escobar_west(key: Array, prior: Any, concentration: Array, clusters: Array, 
     if not isinstance(prior, GammaPrior):
         return concentration
     beta_key, coin_key, gamma_key = jax.random.split(key, 3)
-    log_gammas = variates.log_gamma(beta_key, jnp.stack([concentration + 1, event_count]))
+    log_gammas = random.log_gamma(beta_key, jnp.stack([concentration + 1, event_count]))
     rate, shape = prior.rate + jax.nn.softplus(log_gammas[1] - log_gammas[0]), prior.shape + clusters - 1
-    shape += variates.uniform(coin_key, ()) * (shape + event_count * rate) < shape
-    return jnp.maximum(jnp.exp(variates.log_gamma(gamma_key, shape)) / rate, _LEAST_CONCENTRATION)
+    shape += random.uniform(coin_key, ()) * (shape + event_count * rate) < shape
+    return jnp.maximum(jnp.exp(random.log_gamma(gamma_key, shape)) / rate, _LEAST_CONCENTRATION)
 
 
 def break_sticks(key: Array, log_rest: Array, concentration: Array, wanted: Array) -> tuple[Float[Array, "K"], Array]:
     """A Beta(1, α) share of what is left for each wanted slot in turn, and what is left after them."""
-    left = jnp.where(wanted, jnp.log(variates.uniform(key, wanted.shape)) / concentration, 0)
+    left = jnp.where(wanted, jnp.log(random.uniform(key, wanted.shape)) / concentration, 0)
     before = jnp.pad(jnp.cumsum(left), (1, 0))
     return log_rest + before[:-1] + jnp.log(-jnp.expm1(left)), log_rest + before[-1]
 
@@ -76,7 +76,7 @@ class UntruncatedProcess(DirichletProcess):
         concentration = escobar_west(
             concentration_key, prior.concentration, state.concentration, occupied.sum(), sizes.sum()
         )
-        log_gammas = variates.log_gamma(weight_key, jnp.append(jnp.maximum(sizes, 1), concentration))
+        log_gammas = random.log_gamma(weight_key, jnp.append(jnp.maximum(sizes, 1), concentration))
         shares = jax.nn.log_softmax(jnp.where(jnp.append(occupied, True), log_gammas, -jnp.inf))
         broken, log_rest = break_sticks(stick_key, shares[-1], concentration, ~occupied)
         log_weights = jnp.where(occupied, shares[:-1], broken)[None]

@@ -19,9 +19,9 @@ from ...models.priors import BaseMeasure, ModelPrior
 from ..events.chunks import Events
 from ..events.sharding import SPLIT, WHOLE, shardable, summed
 from ..families.gaussian import GaussianKernel, Summary
-from ..numerics import random as variates
+from ..numerics import random
 from ..numerics.niw import Regression
-from . import split_merge_proposal as pairs
+from . import split_merge_proposal
 from .blocked_gibbs import Mixture, State
 from .split_merge_proposal import Evaluation, PairFit, either, select
 
@@ -51,7 +51,7 @@ def _choose(family: GaussianKernel, key: Array, state: State) -> tuple[Array, Ar
     """An occupied slot, and an empty one to split it into or an occupied one to merge into it."""
     key, *keys = jax.random.split(key, 7)
     occupied = state.counts.any(0)
-    first, second, coin = variates.uniform(key, (3, len(occupied)))
+    first, second, coin = random.uniform(key, (3, len(occupied)))
     slot, split = jnp.argmax(first * occupied), coin[0] < 0.5
     to_merge = _partner_log_probability(family, state.components, occupied, slot) - jnp.log(-jnp.log(second))
     partner = jnp.where(split, jnp.argmax(second * ~occupied), jnp.argmax(to_merge))
@@ -82,7 +82,7 @@ def _propose(
     fits, summaries = launched
     # Four rows: the two halves, the merged component, and the slot it leaves, which has no events.
     summary = jax.tree.map(lambda array: array.reshape(4, *array.shape[2:]), summaries)
-    from_prior = variates.uniform(coin_key, (4,)) < _FROM_PRIOR
+    from_prior = random.uniform(coin_key, (4,)) < _FROM_PRIOR
     drawn = family.propose(draw_key, base, state.scale, _weakened(summary, from_prior))
     halves, whole, current = (
         select(drawn, slice(2)),
@@ -137,7 +137,7 @@ def _decide(
     towards_split = log_events + log_parameter_ratio + log_choose_merge - log_choose_split
     weights, log_weights_ratio = mixture.weights.regroup(order_key, state.weights, state.counts, new_counts, pair)
     log_ratio = jnp.where(split, towards_split, -towards_split) + log_weights_ratio
-    accepted = possible & occupied[pair].all() & (jnp.log(variates.uniform(accept_key, ())) < log_ratio)
+    accepted = possible & occupied[pair].all() & (jnp.log(random.uniform(accept_key, ())) < log_ratio)
     return accepted, weights, proposed
 
 
@@ -153,19 +153,24 @@ def build_kernel(
     def move(key: Array, state: State, prior: ModelPrior, events: Events) -> tuple[State, Info]:
         pair, split, possible, keys = _choose(family, key, state)
         rough_key, launch_key, propose_key, label_key, decide_key, install_key = keys
-        members = pairs.gather(events, state.labels, pair)
-        starts = pairs.rough_fits(family, rough_key, state.scale, members.events)
-        launched = pairs.launch(family, launch_key, prior.base, state.scale, members.events, starts, launch_sweeps)
+        members = split_merge_proposal.gather(events, state.labels, pair)
+        starts = split_merge_proposal.rough_fits(family, rough_key, state.scale, members.events)
+        launched = split_merge_proposal.launch(
+            family, launch_key, prior.base, state.scale, members.events, starts, launch_sweeps
+        )
         split_fit, merged_fit, components, log_ratio = _propose(
             family, propose_key, prior.base, state, pair, split, launched
         )
         two, one = (
-            pairs.evaluate(family, len(state.counts), label_key, members.events, fit) for fit in (split_fit, merged_fit)
+            split_merge_proposal.evaluate(family, len(state.counts), label_key, members.events, fit)
+            for fit in (split_fit, merged_fit)
         )
         accepted, weights, evaluation = _decide(
             mixture, decide_key, state, pair, split, possible, split_fit, (two, one), log_ratio
         )
-        change = pairs.Change(pair, components, evaluation, weights)
-        return pairs.install(mixture, install_key, prior, state, accepted, change, members), Info(split, accepted)
+        change = split_merge_proposal.Change(pair, components, evaluation, weights)
+        return split_merge_proposal.install(mixture, install_key, prior, state, accepted, change, members), Info(
+            split, accepted
+        )
 
     return move

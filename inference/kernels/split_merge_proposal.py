@@ -14,7 +14,7 @@ from ...models.priors import BaseMeasure, ModelPrior
 from ..events.chunks import Chunk, Events, counted, first_chunk, own_count, part_of, pass_over
 from ..events.sharding import SPLIT, WHOLE, shardable
 from ..families.gaussian import GaussianKernel, Summary
-from ..numerics import random as variates
+from ..numerics import random
 from ..numerics.niw import matmul
 from .allocation import allocate, count_labels
 from .blocked_gibbs import Mixture, State
@@ -177,7 +177,7 @@ def evaluate(family: GaussianKernel, samples: int, key: Array, members: Events, 
     def visit(chunk: Chunk) -> tuple[tuple[Array, Array], Array]:
         first, second = family.chunk_log_density(fit.components, chunk) + fit.log_shares[:, None]
         total = jnp.logaddexp(first, second)
-        uniforms = variates.uniform(jax.random.fold_in(key, chunk.number), total.shape)
+        uniforms = random.uniform(jax.random.fold_in(key, chunk.number), total.shape)
         labels = (uniforms < jnp.exp(second - total)).astype(jnp.int32)
         return (labels, jnp.where(chunk.valid, total, 0).sum()), count_labels(chunk, labels, (samples, 2))
 

@@ -16,8 +16,7 @@ from ..events.placement import DEFAULT_DEVICE, Placement
 from ..families.gaussian import GaussianKernel
 from ..initialization.search import Search
 from ..kernels.blocked_gibbs import Draw
-from ..runtime import one_blas_thread
-from ..threads import chains_at_once
+from ..runtime import chains_at_once, one_blas_thread
 from .chain import TRACKED_EVENTS, Chain, SamplerError, join_draws
 from .checkpoint import Checkpoint
 

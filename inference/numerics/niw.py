@@ -12,7 +12,7 @@ from ...models.distributions import log_diagonal
 from ...models.linalg import cholesky, invert_tril
 from ...models.priors import BaseMeasure
 from ...models.special import LOG_TWO_PI
-from . import random as variates
+from . import random
 
 
 class Regression(NamedTuple):
@@ -99,7 +99,7 @@ def _bartlett(key: Array, row_dofs: Array, diagonal: bool) -> Array:
     """A lower triangular T such that T'T is a standard Wishart matrix."""
     square_key, normal_key = jax.random.split(key)
     dimension = row_dofs.shape[-1]
-    root = jnp.exp((variates.log_gamma(square_key, row_dofs / 2) + math.log(2)) / 2)
+    root = jnp.exp((random.log_gamma(square_key, row_dofs / 2) + math.log(2)) / 2)
     factor = root[..., None] * jnp.eye(dimension)
     return factor if diagonal else factor + jnp.tril(jax.random.normal(normal_key, factor.shape), -1)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
-from . import random as variates
+from . import random
 
 Sites = dict[str, dict[str, Any]]
 
@@ -21,14 +21,14 @@ def _quick_draw(key: Array, law: Any, shape: tuple[int, ...]) -> Array | None:
     if kind in (dist.ExpandedDistribution, dist.Independent):
         return _quick_draw(key, law.base_dist, shape)
     if kind in (dist.Gamma, dist.Chi2):
-        unit = jnp.exp(variates.log_gamma(key, jnp.broadcast_to(law.concentration, shape)))
+        unit = jnp.exp(random.log_gamma(key, jnp.broadcast_to(law.concentration, shape)))
         return jnp.maximum(unit / law.rate, limits.tiny)
     if kind is dist.Beta:
         shapes = [jnp.broadcast_to(own, shape) for own in (law.concentration1, law.concentration0)]
-        first, second = variates.log_gamma(key, jnp.stack(shapes))
+        first, second = random.log_gamma(key, jnp.stack(shapes))
         return jnp.clip(jax.nn.sigmoid(first - second), limits.tiny, 1 - limits.eps)
     if kind is dist.Dirichlet:
-        shares = jax.nn.softmax(variates.log_gamma(key, jnp.broadcast_to(law.concentration, shape)))
+        shares = jax.nn.softmax(random.log_gamma(key, jnp.broadcast_to(law.concentration, shape)))
         return jnp.maximum(shares, limits.tiny)
     if kind in (dist.TransformedDistribution, dist.InverseGamma) and law.base_dist.event_shape == law.event_shape:
         value: Any = _quick_draw(key, law.base_dist, shape)

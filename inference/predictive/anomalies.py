@@ -1,13 +1,17 @@
-"""Groups of events, where the fitted density is lowest, that a component of their own would explain better."""
+"""Groups of events, where the fitted density is lowest, that a component of their own would explain better.
 
-from typing import NamedTuple
+Bounded views of events that are scattered over several hosts, in which rare ones are still seen.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 from scipy.special import gammaln
 
 from ...models.priors import BaseMeasure
+from ..events.hosts import Hosts
 
 _CANDIDATE_SHARE = 0.05
 _FEWEST_CANDIDATES, MOST_CANDIDATES = 200, 6000
@@ -88,3 +92,26 @@ def find_anomalies(
             groups.append(Anomaly(members, float(best[center])))
         owner[members[owner[members] < 0]] = known[0] if len(known) else len(groups) - 1
     return [group._replace(members=candidates[owner == number]) for number, group in enumerate(groups[:most])]
+
+
+def some_of_each(group: Int[np.ndarray, "n"], most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first rows of each group, in order, and how many rows each stands for."""
+    order, sizes = np.argsort(group, kind="stable"), np.bincount(group)
+    rank = np.arange(len(group)) - (sizes.cumsum() - sizes)[group[order]]
+    rows = np.sort(order[rank < most])
+    return rows, np.maximum(sizes / most, 1)[group[rows]]
+
+
+def anomalies_among(
+    hosts: Hosts,
+    values: Float[np.ndarray, "n d"],
+    log_density: Float[np.ndarray, "n"],
+    base: BaseMeasure,
+    scale: np.ndarray,
+    most: int,
+    least_log_odds: float = 0.0,
+) -> tuple[list[Anomaly], Any]:
+    """`find_anomalies` for all hosts' events, and the rows that this host showed. Members count among those shown."""
+    shown = slice(None) if hosts.count == 1 else hosts.lowest(log_density, MOST_CANDIDATES)
+    seen, count = (hosts.joined(values[shown]), hosts.joined(log_density[shown])), int(hosts.summed(len(values)))
+    return find_anomalies(*seen, base, scale, most, least_log_odds, count), shown

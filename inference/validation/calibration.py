@@ -1,9 +1,13 @@
-"""The public proofs of a user's part: its conditionals, Geweke's test, and simulation-based calibration."""
+"""The public proofs of a user's part: its conditionals, Geweke's test, and simulation-based calibration.
+
+What the checks of a part found.
+"""
 
 import copy
+import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +17,74 @@ from jaxtyping import Array
 
 from ...models.families import Gaussian
 from ...models.priors import ModelPrior, Priors
-from ..cache import use_compilation_cache
 from ..families import kernel_for
 from ..interfaces import Family, Weights, name_of
 from ..kernels import split_merge
 from ..kernels.blocked_gibbs import Mixture, State
-from ..runtime import one_blas_thread
+from ..runtime import one_blas_thread, use_compilation_cache
 from ..weights.custom import CustomWeights, weights_kernel
 from ..weights.dirichlet_process import DirichletProcess
 from .conditionals import family_gaps, weights_gaps
-from .findings import Finding, Report
 from .geweke import geweke, part_statistics
 from .interface import validate
 from .joints import Joint, part_joint
+
+
+class Finding(NamedTuple):
+    """One quantity of one test. It passes if its value is smaller in size than the limit."""
+
+    test: str
+    quantity: str
+    value: float
+    limit: float
+
+    @property
+    def passed(self) -> bool:
+        return bool(abs(self.value) < self.limit)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Report:
+    """What the checks found. Print it.
+
+    Attributes:
+        part: The part's name.
+        findings: Each `test` and `quantity`, with its `value` and `limit`.
+        notes: What was not tested, and why.
+        ranks: After `calibrate`, each quantity's ranks, from 0 to 19.
+    """
+
+    part: str
+    findings: tuple[Finding, ...]
+    notes: tuple[str, ...] = ()
+    ranks: dict[str, np.ndarray] = dataclasses.field(default_factory=dict, compare=False)
+
+    @property
+    def failures(self) -> list[Finding]:
+        """The findings beyond their limit."""
+        return [own for own in self.findings if not own.passed]
+
+    @property
+    def passed(self) -> bool:
+        """Whether something was tested, and nothing failed."""
+        return bool(self.findings) and not self.failures
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        lines = [f"{self.part}: {'passed' if self.passed else 'FAILED' if self.findings else 'nothing was tested'}"]
+        for test in dict.fromkeys(own.test for own in self.findings):
+            found = [own for own in self.findings if own.test == test]
+            found.sort(key=lambda own: -np.nan_to_num(abs(own.value), nan=np.inf))
+            failed = [own for own in found if not own.passed]
+            listed = ", ".join(f"{own.quantity} ({own.value:.2g})" for own in failed[:5] or found[:1])
+            verdict = (
+                f"FAILED in {len(failed)} of {len(found)}:" if failed else f"passed all {len(found)}; the worst is"
+            )
+            lines.append(f"  {test}: {verdict} {listed}; the limit is {found[0].limit:g}")
+        return "\n".join([*lines, *(f"  {note}" for note in self.notes)])
+
 
 TESTS = ("conditionals", "sweep", "split-merge")
 _MOST_GAP = 1e-5

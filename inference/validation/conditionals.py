@@ -15,12 +15,11 @@ from jaxtyping import Array
 from ...models.families import Components
 from ...models.priors import BaseMeasure, ModelPrior
 from ..events.chunks import products
-from ..families import custom_sites as parameters
+from ..families import custom_sites
 from ..families.custom import CustomKernel, CustomSummary, own_components, traits
 from ..families.gaussian import as_regression
 from ..interfaces import Weights, defines
-from ..numerics import niw as conjugate
-from ..numerics import sites
+from ..numerics import niw, sites
 from .interface import in_event_plate
 
 _COMPONENTS, _EVENTS = 4, 9
@@ -39,7 +38,7 @@ def family_gaps(kernel: CustomKernel, base: BaseMeasure, key: Array) -> dict[str
     family, keys = kernel.family, jax.random.split(key, 6)
     scale = jnp.asarray(sites.trace(family.sample_scale, base, key=keys[0])[0], float)
     (components, declared), (_, other) = (
-        parameters.declare(family, base, scale, _COMPONENTS, key=own) for own in keys[1:3]
+        custom_sites.declare(family, base, scale, _COMPONENTS, key=own) for own in keys[1:3]
     )
     current, other = sites.values_of(declared), sites.values_of(other)
     labels = jax.random.randint(keys[3], (_EVENTS,), 0, _COMPONENTS)
@@ -53,7 +52,7 @@ def family_gaps(kernel: CustomKernel, base: BaseMeasure, key: Array) -> dict[str
         return sites.log_density(found, 1) + law.log_prob(values)
 
     def with_sites(point: Mapping[str, Array]) -> tuple[Components, sites.Sites]:
-        return parameters.declare(family, base, scale, _COMPONENTS, values=point)
+        return custom_sites.declare(family, base, scale, _COMPONENTS, values=point)
 
     def log_joint(point: Mapping[str, Array]) -> Array:
         moved, found = with_sites(point)
@@ -75,10 +74,10 @@ def family_gaps(kernel: CustomKernel, base: BaseMeasure, key: Array) -> dict[str
         "draw_latents": _gap(of_events(own) - sites.log_density(drawn, 1), densities[labels, jnp.arange(_EVENTS)]),
     }
     if traits(kernel, len(scale)).is_conjugate:
-        law = conjugate.posterior(base, scale, regression, kernel.diagonal)
-        moved = current | {name: other[name] for name in parameters.SHAPE_SITES if name in other}
+        law = niw.posterior(base, scale, regression, kernel.diagonal)
+        moved = current | {name: other[name] for name in custom_sites.SHAPE_SITES if name in other}
         old, new = (
-            conjugate.log_density(law, kernel.coefficients(one), one.scale_tril, kernel.diagonal).sum()
+            niw.log_density(law, kernel.coefficients(one), one.scale_tril, kernel.diagonal).sum()
             for one in (components, with_sites(moved)[0])
         )
         gaps["regression"] = _gap(new - old, log_joint(moved) - log_joint(current))

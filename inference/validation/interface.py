@@ -1,8 +1,13 @@
-"""Refuse a part that breaks the protocol. Its methods are only traced, so nothing is compiled."""
+"""Refuse a part that breaks the protocol. Its methods are only traced, so nothing is compiled.
 
+Call the methods of a user's part, and say in the user's terms what is wrong with them.
+"""
+
+import contextlib
 import inspect
 import numbers
-from collections.abc import Mapping
+import traceback
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -13,10 +18,91 @@ from numpyro.ops.provenance import eval_provenance
 
 from ...models.families import Components
 from ...models.priors import BaseMeasure, ModelPrior
-from ..families import custom_sites as parameters
+from ..families import custom_sites
 from ..interfaces import INHERITED, Family, Weights, defines
 from ..numerics import sites
-from .inspection import COMPONENTS, EVENTS, Inspection, ProtocolError, written
+from ..numerics.fingerprint import own_functions
+
+COMPONENTS, EVENTS = 67, 71  # above any number of channels, so that no two axes can be confused
+_AXES = {COMPONENTS: "K", COMPONENTS - 1: "K − 1", EVENTS: "n"}
+
+
+class ProtocolError(ValueError):
+    """A part lacks a method, or one of its methods fails or returns the wrong thing."""
+
+
+def describe_error(error: BaseException, files: set[str] | None) -> str:
+    """An error in one line, after the last line that led to it in these files, or else at the top of any module."""
+    frames = traceback.extract_tb(error.__traceback__)
+    frames = [own for own in frames if (own.name == "<module>" if files is None else own.filename in files)]
+    place = f"{frames[-1].filename}, line {frames[-1].lineno}: " if frames else ""
+    return f"{place}{type(error).__name__}: {' '.join(str(error).split())[:300]}".rstrip(".: ")
+
+
+def written(shape: tuple[int, ...]) -> str:
+    """A shape, with letters for the axes of components and events."""
+    return f"({', '.join(_AXES.get(size, str(size)) for size in shape)}{',' * (len(shape) == 1)})"
+
+
+class Inspection:
+    """One part, and the method that is being looked at."""
+
+    def __init__(self, part: Any) -> None:
+        self.part, self.title, self.method = part, type(part).__name__, ""
+
+    def refuse(self, cause: str) -> ProtocolError:
+        return ProtocolError(f"{self.title}.{self.method} {cause}")
+
+    def require(self, method: str, arguments: str, purpose: str) -> None:
+        if not defines(self.part, method):
+            raise ProtocolError(f"{self.title} has no method {method}({arguments}), which {purpose}; define it")
+
+    @contextlib.contextmanager
+    def within(self, method: str) -> Iterator[None]:
+        self.method = method
+        try:
+            yield
+        except ProtocolError:
+            raise
+        except Exception as error:
+            files = {function.__code__.co_filename for function in own_functions(self.part)}
+            raise self.refuse(f"failed: {describe_error(error, files)}") from error
+
+    def call(self, method: str, *arguments: Any) -> tuple[Any, sites.Sites]:
+        with self.within(method):
+            return sites.trace(getattr(self.part, method), *arguments)
+
+    def shaped(self, what: str, value: Any, shape: tuple[int, ...], more: bool = False) -> None:
+        """Require an array of this shape, with any further axes if `more`."""
+        if not isinstance(value, int | float) and not hasattr(value, "shape"):
+            raise self.refuse(f"gives {what} as {type(value).__name__}; give an array of shape {written(shape)}")
+        if jnp.shape(value)[: len(shape) if more else None] != shape:
+            wanted = written(shape).replace(",)", ", ...)") if more else written(shape)
+            raise self.refuse(f"gives {what} of shape {written(jnp.shape(value))}; it must have shape {wanted}")
+
+    def named(self, result: Any) -> Mapping[str, Any]:
+        if not isinstance(result, Mapping) or not all(isinstance(name, str) for name in result):
+            raise self.refuse(f"returns {type(result).__name__}; return a dict of arrays by name")
+        return result
+
+    def free_names(self, names: Any, taken: set[str]) -> None:
+        for name in names:
+            if name in taken or not (isinstance(name, str) and name.isidentifier()):
+                raise self.refuse(f"uses the name {name!r}, which a saved run cannot hold; choose another")
+
+    def continuous(self, found: sites.Sites) -> None:
+        for name, site in found.items():
+            if site["fn"].support.is_discrete:
+                raise self.refuse(f"has the discrete site {name!r}; sum it out")
+
+    def same_sites(self, drawn: sites.Sites, declared: sites.Sites, declaration: str) -> None:
+        for name in sorted(set(drawn) - set(declared)):
+            raise self.refuse(f"draws the site {name!r}, which {declaration} does not declare; declare it there")
+        for name in sorted(set(declared) - set(drawn)):
+            raise self.refuse(f"does not draw the site {name!r}, which {declaration} declares; draw it")
+        for name, site in drawn.items():
+            self.shaped(f"the site {name!r}", site["value"], jnp.shape(declared[name]["value"]))
+
 
 # The other variables of a saved posterior.
 _TAKEN = {"weights", "shared_weights", "sample_concentration", "scale", "frequency", "labels", "events", "shifts"}
@@ -48,7 +134,7 @@ def _declaration(look: Inspection, base: BaseMeasure) -> tuple[Any, Components, 
     scale, shared = look.call("sample_scale", base)
     look.shaped("a scale", scale, (dimension, dimension))
     with look.within("sample_components"):
-        components, declared = parameters.declare(look.part, base, scale, COMPONENTS)
+        components, declared = custom_sites.declare(look.part, base, scale, COMPONENTS)
     _components(look, components, dimension)
     if look.part.diagonal and "covariance" in declared:
         look.shaped("a diagonal covariance", declared["covariance"]["value"], (COMPONENTS, dimension))
@@ -66,7 +152,7 @@ def _declaration(look: Inspection, base: BaseMeasure) -> tuple[Any, Components, 
 def _convention(look: Inspection, base: BaseMeasure, components: Components, declared: sites.Sites) -> None:
     """Each parameter must be the site of its name, or the engine could not evaluate its prior."""
     family, look.method = look.part, "sample_components"
-    values = parameters.as_sites(family, components)
+    values = custom_sites.as_sites(family, components)
     for name, value in values.items():
         if name not in declared or (name != "covariance" and declared[name]["value"] is not value):
             raise look.refuse(f"has no site {name!r} whose value is that parameter; declare it under that name")
@@ -78,10 +164,10 @@ def _convention(look: Inspection, base: BaseMeasure, components: Components, dec
         return
 
     def log_priors(scale: Any, **shapes: Any) -> dict[str, Any]:
-        found = parameters.declare(family, base, scale, COMPONENTS, values=shapes)[1]
-        return {name: sites.log_density({name: found[name]}) for name in parameters.extras_of(components)}
+        found = custom_sites.declare(family, base, scale, COMPONENTS, values=shapes)[1]
+        return {name: sites.log_density({name: found[name]}) for name in custom_sites.extras_of(components)}
 
-    shapes = {name: values[name] for name in parameters.SHAPE_SITES if name in values}
+    shapes = {name: values[name] for name in custom_sites.SHAPE_SITES if name in values}
     for name, sources in eval_provenance(log_priors, scale=jnp.asarray(base.scale, float), **shapes).items():
         if sources:
             raise look.refuse(
@@ -133,7 +219,7 @@ def _family(look: Inspection, base: BaseMeasure, gibbs: bool) -> None:
     if not gibbs:
         return
     _convention(look, base, components, declared)
-    inherits, extras = INHERITED in declared["covariance"]["infer"], parameters.extras_of(components)
+    inherits, extras = INHERITED in declared["covariance"]["infer"], custom_sites.extras_of(components)
     if shared and (defines(family, "sample_scale") or not inherits):
         look.method = "sample_scale"
         raise look.refuse(
@@ -147,7 +233,7 @@ def _family(look: Inspection, base: BaseMeasure, gibbs: bool) -> None:
     sums = {name: jnp.zeros((COMPONENTS, *value.shape[1:])) for name, value in statistics.items()}
     moved = look.call("draw_parameters", base, scale, components, jnp.ones(COMPONENTS), sums)[0]
     _components(look, moved, len(scale))
-    before, after = (own._asdict() | parameters.extras_of(own) for own in (components, moved))
+    before, after = (own._asdict() | custom_sites.extras_of(own) for own in (components, moved))
     if jax.tree.structure(moved) != jax.tree.structure(components):
         raise look.refuse("returns other parameters than it was given; return components._replace(...)")
     for name in extras:

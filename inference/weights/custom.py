@@ -13,8 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from ...models.priors import ModelPrior
 from ..interfaces import Hyperparameters, Weights, defines
-from ..numerics import random as variates
-from ..numerics import sites
+from ..numerics import random, sites
 from ..numerics.fingerprint import fingerprint
 from .dirichlet_process import DirichletProcess, log_factorial_change, random_walk, starting_concentration
 from .hierarchical import (
@@ -50,7 +49,7 @@ class CustomState(NamedTuple):
 
 
 def _race(key: Array, counts: Array, rates: Array, empty_rates: Array) -> Int[Array, "K"]:
-    waits, ties = variates.uniform(key, (2, len(counts)))
+    waits, ties = random.uniform(key, (2, len(counts)))
     shuffle = jnp.argsort(ties)
     waits, is_empty = -jnp.log(waits), counts[shuffle] == 0
     in_turn = jnp.cumsum(jnp.where(is_empty, waits / empty_rates[jnp.cumsum(is_empty) - is_empty], 0))
@@ -105,7 +104,7 @@ class CustomWeights(DirichletProcess):
         part, clusters, is_collapsed = self.part, (counts > 0).sum().astype(float), defines(self.part, "log_marginal")
         if is_collapsed:
             order, log_ratio = self._reorder(order_key, state, counts, counts, swap=True)
-            order = jnp.where(jnp.log(variates.uniform(accept_key, ())) < log_ratio, order, state.order)
+            order = jnp.where(jnp.log(random.uniform(accept_key, ())) < log_ratio, order, state.order)
             state = state._replace(order=order)
             state = self._walk(walk_key, prior, state, lambda own: part.log_marginal(own, counts[order]), clusters)
         ordered, drawn = sites.trace(part.draw_log_weights, state.hyperparameters, counts[state.order], key=weight_key)
@@ -133,12 +132,12 @@ class CustomWeights(DirichletProcess):
         def step(point: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
             number, (noise, stretch, threshold) = turn
             length = 2.4 * evidence**-0.5 * 3 ** (2 * stretch - 1)
-            proposed = point.at[number % len(point)].add(length * variates.normal_from(noise))
+            proposed = point.at[number % len(point)].add(length * random.normal_from(noise))
             old, new = jax.vmap(log_target)(jnp.stack([point, proposed]))
             return jnp.where(jnp.isfinite(new) & ~(jnp.log(threshold) >= new - old), proposed, point), None
 
         steps = _STEPS * len(start)
-        free = unravel(lax.scan(step, start, (jnp.arange(steps), variates.uniform(key, (steps, 3))))[0])
+        free = unravel(lax.scan(step, start, (jnp.arange(steps), random.uniform(key, (steps, 3))))[0])
         return state._replace(free=free, hyperparameters=self.declared(prior, free)[0])
 
     def _reorder(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ...models.priors import GammaPrior, ModelPrior
 from ...models.special import log_rising
-from ..numerics import random as variates
+from ..numerics import random
 
 _CONCENTRATION_STEPS = 3
 _LEAST_CONCENTRATION = 1e-20
@@ -56,7 +56,7 @@ def _log_order_proposal(counts: Float[Array, "K"], concentration: Array) -> Arra
 
 def _propose_order(key: Array, counts: Float[Array, "K"], concentration: Array) -> Int[Array, "K"]:
     """A size-biased order, with empty sticks arriving at rate α. Without truncation it is the posterior."""
-    waits, ties = variates.uniform(key, (2, len(counts)))
+    waits, ties = random.uniform(key, (2, len(counts)))
     shuffle = jnp.argsort(ties)
     waits, counts = -jnp.log(waits), counts[shuffle]
     arrival = jnp.where(counts > 0, waits / counts, jnp.cumsum(jnp.where(counts > 0, 0, waits)) / concentration)
@@ -84,12 +84,12 @@ def random_walk(key: Array, prior: Any, value: Array, log_likelihood: Any, sprea
         return log_likelihood(value) + prior.shape * jnp.log(value) - prior.rate * value
 
     def step(value: Array, uniforms: Array) -> tuple[Array, None]:
-        proposed = value * jnp.exp(spread * variates.normal_from(uniforms[0]))
+        proposed = value * jnp.exp(spread * random.normal_from(uniforms[0]))
         old, new = jax.vmap(log_target)(jnp.stack([value, proposed]))
         accepted = (jnp.log(uniforms[1]) < new - old) & (proposed > _LEAST_CONCENTRATION)
         return jnp.where(accepted, proposed, value), None
 
-    return lax.scan(step, value, variates.uniform(key, (_CONCENTRATION_STEPS, 2)))[0]
+    return lax.scan(step, value, random.uniform(key, (_CONCENTRATION_STEPS, 2)))[0]
 
 
 def stick_conditional(counts: Float[Array, "K"], concentration: Array) -> Float[Array, "2 K-1"]:
@@ -101,7 +101,7 @@ def draw_sticks(key: Array, prior: Any, sticks: Sticks, counts: Float[Array, "K"
     """The order and α with the weights integrated out, and then the weights."""
     order_key, accept_key, concentration_key, beta_key = jax.random.split(key, 4)
     proposed, log_ratio = reorder(order_key, sticks, counts, counts)
-    order = jnp.where(jnp.log(variates.uniform(accept_key, ())) < log_ratio, proposed.order, sticks.order)
+    order = jnp.where(jnp.log(random.uniform(accept_key, ())) < log_ratio, proposed.order, sticks.order)
     ordered = counts[order]
     concentration = random_walk(
         concentration_key,
@@ -110,7 +110,7 @@ def draw_sticks(key: Array, prior: Any, sticks: Sticks, counts: Float[Array, "K"
         lambda value: log_partition(ordered, value),
         2.4 * lax.rsqrt((counts > 0).sum().astype(float)),
     )
-    log_gammas = variates.log_gamma(beta_key, stick_conditional(ordered, concentration))
+    log_gammas = random.log_gamma(beta_key, stick_conditional(ordered, concentration))
     taken, left = log_gammas - jnp.logaddexp(*log_gammas)
     log_weights = jnp.pad(taken, (0, 1)) + jnp.pad(jnp.cumsum(left), (1, 0))
     return Sticks(jnp.zeros_like(log_weights).at[order].set(log_weights)[None], order, concentration)

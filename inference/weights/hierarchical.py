@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from ...models.priors import GammaPrior, ModelPrior
 from ...models.special import log_rising
-from ..numerics import random as variates
+from ..numerics import random
 from .dirichlet_process import DirichletProcess, Sticks, draw_sticks, random_walk, starting_concentration
 
 _LEAST_SHAPE = 1e-30  # keeps every log weight finite
@@ -50,7 +50,7 @@ def dirichlet_shape(log_shared: Array, sample_concentration: Array) -> Array:
 
 def draw_log_weights(key: Array, shape: Float[Array, "K"], counts: Int[Array, "samples K"]) -> Array:
     """log π for each sample, from its Dirichlet conditional."""
-    return jax.nn.log_softmax(variates.log_gamma(key, shape + counts))
+    return jax.nn.log_softmax(random.log_gamma(key, shape + counts))
 
 
 def draw_tables(key: Array, shape: Float[Array, "K"], counts: Int[Array, "samples K"]) -> Float[Array, "samples K"]:
@@ -62,7 +62,7 @@ def draw_tables(key: Array, shape: Float[Array, "K"], counts: Int[Array, "sample
 
     def jump(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         round_, seated, tables = carry
-        gap, keep = variates.uniform(jax.random.fold_in(key, round_), (2, *counts.shape))
+        gap, keep = random.uniform(jax.random.fold_in(key, round_), (2, *counts.shape))
         skipped = jnp.floor(-jnp.log(gap) / jnp.log1p(shape / seated))
         landed = seated + jnp.where(skipped < counts, skipped, counts).astype(jnp.int32)
         opens = (landed < counts) & (keep * (shape + landed) < shape + seated)
@@ -86,7 +86,7 @@ def _log_seating(shape: Array, counts: Array) -> Array:
 
 def _propose_order(key: Array, state: SharedSticks, log_shared: Array) -> tuple[Array, Array]:
     """A size-biased order for these weights. Its probability matches the prior but for the last stick."""
-    order = jnp.argsort(jnp.log(-jnp.log(variates.uniform(key, log_shared.shape))) - log_shared).astype(jnp.int32)
+    order = jnp.argsort(jnp.log(-jnp.log(random.uniform(key, log_shared.shape))) - log_shared).astype(jnp.int32)
     return order, state.concentration * (log_shared[order[-1]] - state.log_shared[state.order[-1]])
 
 
@@ -143,7 +143,7 @@ class HierarchicalProcess(DirichletProcess):
         """The pair keeps its total shared weight, and its division is proposed anew, with the order."""
         odds_key, order_key = jax.random.split(key)
         center, width = _odds_proposal(new_counts[:, pair])
-        log_odds = center + width * jnp.tan(jnp.pi * (variates.uniform(odds_key, ()) - 0.5))
+        log_odds = center + width * jnp.tan(jnp.pi * (random.uniform(odds_key, ()) - 0.5))
         old = state.log_shared[pair]
         new = jnp.logaddexp(*old) + jax.nn.log_sigmoid(jnp.stack([-log_odds, log_odds]))
 
@@ -188,8 +188,8 @@ class ReflectedMetropolis(HierarchicalProcess):
             weight_key, dirichlet_shape(state.log_shared, state.sample_concentration), counts
         )
         size = len(state.order)
-        uniforms = variates.uniform(walk_key, (2, size + 1))
-        noise, thresholds = variates.normal_from(uniforms[0]), jnp.log(uniforms[1])
+        uniforms = random.uniform(walk_key, (2, size + 1))
+        noise, thresholds = random.normal_from(uniforms[0]), jnp.log(uniforms[1])
         order, log_ratio = _propose_order(order_key, state, state.log_shared)
         order = jnp.where(thresholds[-2] < log_ratio, order, state.order)
         steps, ordered_weights = jnp.exp(state.log_steps), log_weights[:, order]
@@ -221,7 +221,7 @@ class ReflectedMetropolis(HierarchicalProcess):
         concentration = state.concentration
         if isinstance(prior.concentration, GammaPrior):
             shape, rate = concentration_conditional(prior.concentration, ordered)
-            concentration = jnp.exp(variates.log_gamma(concentration_key, shape)) / rate
+            concentration = jnp.exp(random.log_gamma(concentration_key, shape)) / rate
         surplus = jnp.zeros_like(steps).at[order[:-1]].set(accepted - 0.5).at[-1].set(moved - 0.5)
         log_steps = state.log_steps + state.tuning * surplus
         return state._replace(

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from cytobayes.cytometry import InputError, describe_sample, read_study
-from cytobayes.cytometry.fcs import reader as fcs
-from cytobayes.cytometry.shares import Share
+from cytobayes.cytometry.fcs import reader
+from cytobayes.cytometry.raw_events import Share
 
 
 def assert_shares_make_the_whole(source, **options):
@@ -27,8 +27,8 @@ def test_the_shares_of_every_kind_of_source_make_the_whole(fcs_file, fcs_bytes, 
 
 
 def test_a_host_decodes_only_its_rows_of_a_large_file_and_gets_the_same_transforms(fcs_file, stained, monkeypatch):
-    path, decode, sizes = fcs_file(stained(size=40_000)), fcs.decode, []
-    monkeypatch.setattr(fcs, "decode", lambda *given: sizes.append(len(found := decode(*given))) or found)
+    path, decode, sizes = fcs_file(stained(size=40_000)), reader.decode, []
+    monkeypatch.setattr(reader, "decode", lambda *given: sizes.append(len(found := decode(*given))) or found)
     monkeypatch.setattr("pathlib.Path.read_bytes", None)
     studies = [read_study(path, share=Share(index, 4, common=1000)) for index in range(4)]
     assert sizes == [11_000] * 4

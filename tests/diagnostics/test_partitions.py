@@ -3,7 +3,7 @@ import pytest
 
 from cytobayes.diagnostics import partitions
 from cytobayes.diagnostics.partitions import best_partition, co_clustering, partition_losses
-from cytobayes.plotting.partition_plots import plot_co_clustering
+from cytobayes.plotting.posterior import plot_co_clustering
 
 CRITERIA = ["binder", "f-measure", "pear"]
 

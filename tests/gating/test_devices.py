@@ -11,8 +11,7 @@ import pytest
 import cytobayes as cb
 from cytobayes.cytometry import read_study
 from cytobayes.gating.cli.app import main
-from cytobayes.gating.distributed import agreement as sharing
-from cytobayes.gating.distributed import launch
+from cytobayes.gating.distributed import agreement, launch
 from cytobayes.gating.distributed.devices import choose_devices
 from cytobayes.gating.fitting import gathering
 from cytobayes.gating.run import tables
@@ -105,7 +104,7 @@ def on_hosts(count, work):
 
 
 def shared_tubes(data, hosts):
-    return gateable(read_study(data, share=sharing.share_of(hosts)), placement=Placement((), hosts))[0]
+    return gateable(read_study(data, share=agreement.share_of(hosts)), placement=Placement((), hosts))[0]
 
 
 def test_the_first_host_gets_every_label_in_order_and_few_values_but_all_of_a_rare_population(monkeypatch):

@@ -21,8 +21,7 @@ from cytobayes.experiments.benchmarks.timed_chains import unstarted_chain
 from cytobayes.experiments.simulators import Cluster
 from cytobayes.gating.cli.app import main
 from cytobayes.inference.families import SkewTKernel
-from cytobayes.inference.initialization import search as start
-from cytobayes.inference.initialization import seeding
+from cytobayes.inference.initialization import search, seeding
 from cytobayes.inference.initialization.removal_trials import pool_tiles
 from cytobayes.inference.initialization.split_merge_trials import reconsider_all
 from cytobayes.inference.kernels.blocked_gibbs import Mixture
@@ -99,7 +98,7 @@ def test_tiles_of_one_cloud_are_pooled_and_other_clusters_are_not():
 @pytest.mark.slow
 def test_the_kernels_alone_forget_their_start(gate, paper, monkeypatch, clusters):
     monkeypatch.setattr(
-        start.Search, "search", lambda _, chain, __, values: seeding.plain_start(chain, values, 32, clusters)
+        search.Search, "search", lambda _, chain, __, values: seeding.plain_start(chain, values, 32, clusters)
     )
     found = gate(paper.events, warmup=1500, draws=20, populations="components")
     assert found.score(paper.labels)["f"][0] > 0.97
@@ -265,7 +264,7 @@ def test_a_small_fit_on_channels_that_lost_one_predicts_ordinary_events(gate):
 
 
 def test_a_warm_start_begins_at_the_earlier_components(gate, result, monkeypatch):
-    monkeypatch.delattr(start, "plain_start")
+    monkeypatch.delattr(search, "plain_start")
     new = simulators.paper_sample(1)
     found = gate(pd.DataFrame(new.events, columns=["CD3", "CD4"]), warm_start=result, warmup=0, draws=10)
     assert found.score(new.labels)["f"][0] > 0.99

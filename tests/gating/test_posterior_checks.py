@@ -25,11 +25,10 @@ from cytobayes.diagnostics.relabeling import permute
 from cytobayes.experiments.simulators import Cluster
 from cytobayes.gating.options.variants import Absent
 from cytobayes.gating.report import plots
-from cytobayes.gating.run import provenance as record
+from cytobayes.gating.run import provenance
 from cytobayes.gating.run.study_events import Tubes
 from cytobayes.models.families import Gaussian, SkewT
-from cytobayes.plotting import chains as chain_plots
-from cytobayes.plotting import palette
+from cytobayes.plotting import chains, style
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
 SHIFTS = np.array([(0, 0), (0.3, 0), (0, -0.4), (0.2, 0.2)], np.float32)
@@ -67,7 +66,7 @@ def with_fit(run, **changes):
     contents = run._contents
     fit = dataclasses.replace(contents.fits[0], **changes)
     verdict = judge(diagnose(fit, list(contents.events)), *fit.log_density.shape)
-    facts = contents.record | {"convergence": record.convergence_to_dict(verdict)}
+    facts = contents.record | {"convergence": provenance.convergence_to_dict(verdict)}
     return cb.Result(dataclasses.replace(contents, fits=[fit], record=facts), run._tubes)
 
 
@@ -294,7 +293,7 @@ def test_relabeling_is_undone_exactly(joint):
     raw = joint._contents.fits[0].draws
     permutations = np.random.default_rng(0).random(raw.components.location.shape[:3]).argsort(-1)
     relabeled = permute(raw, permutations).log_weights[:, :, 0]
-    np.testing.assert_array_equal(chain_plots.undo_relabeling(relabeled, permutations), raw.log_weights[:, :, 0])
+    np.testing.assert_array_equal(chains.undo_relabeling(relabeled, permutations), raw.log_weights[:, :, 0])
     before, after = with_fit(joint, permutations=permutations).plot("relabeling", channels=["CD4"]).axes[:2]
     spreads = [max(np.nanstd(line.get_ydata()) for line in axes.lines[:-1]) for axes in (before, after)]
     assert spreads[0] > 4 > 1 > spreads[1]
@@ -370,7 +369,7 @@ def test_a_result_shows_its_populations_verdict_and_warnings_as_text():
     contents.record["warnings"].append(f"lost {markup}")
     contents.record["convergence"]["table"][-1]["sample"] = markup
     page = run._repr_html_()
-    for shown in ("2 populations in 4 samples", "T &lt;img", "lost &lt;img", to_hex(palette.colours(2)[2])):
+    for shown in ("2 populations in 4 samples", "T &lt;img", "lost &lt;img", to_hex(style.colours(2)[2])):
         assert shown in page
     assert page.count(run.convergence.verdict[:25]) == 1
     assert "&lt;img" in run.convergence._repr_html_()

@@ -22,9 +22,8 @@ from cytobayes.cytometry import InputError
 from cytobayes.experiments.benchmarks.mock_runs import mock_run
 from cytobayes.gating.report import methods, plots
 from cytobayes.gating.report import page as report
-from cytobayes.plotting import chains as chain_plots
+from cytobayes.plotting import chains, style
 from cytobayes.plotting import events as event_plots
-from cytobayes.plotting import palette
 
 HOSTILE_MARKERS = ["<script>", "=1+1", "$x_$"]
 HOSTILE_SAMPLES = ["$y^$", "=1+1 &lt;", "../<script>" + "W" * 150]  # The reader makes the last one a safe file name.
@@ -220,9 +219,9 @@ def test_a_population_has_one_colour_in_the_page_and_in_every_plot(pages, hostil
 
 
 def test_colours_do_not_depend_on_the_number_of_populations_and_marks_never_repeat():
-    many = palette.colours(256)
-    np.testing.assert_array_equal(palette.colours(3), many[:4])
-    assert len({(to_hex(many[number]), palette.shape(number)) for number in range(257)}) == 257
+    many = style.colours(256)
+    np.testing.assert_array_equal(style.colours(3), many[:4])
+    assert len({(to_hex(many[number]), style.shape(number)) for number in range(257)}) == 257
 
 
 def _as_dichromats_see(rgb, missing):
@@ -241,7 +240,7 @@ def _as_dichromats_see(rgb, missing):
 
 @pytest.mark.parametrize("missing", [None, 0, 1], ids=["full colour vision", "protanopia", "deuteranopia"])
 def test_colours_stay_apart_for_colour_blind_readers(missing):
-    seen = _as_dichromats_see(np.vstack([np.ones(3), palette.colours(48)]), missing)
+    seen = _as_dichromats_see(np.vstack([np.ones(3), style.colours(48)]), missing)
     # With the white page and the grey of unassigned events. About 2.3 is just noticeable.
     assert pdist(seen[: 2 + 24]).min() > 10
     assert pdist(seen).min() > 5
@@ -263,7 +262,7 @@ def test_a_rare_population_is_drawn_whole_on_top_and_in_the_pair_that_shows_it()
 def test_the_traces_include_a_small_population_on_which_the_chains_disagree():
     (fit,) = mock_run(5000, 2, 12, 2)[0].fits
     fit.frequency[0, :, 1, 10] += 0.01
-    titles = " ".join(axes.get_title() for axes in chain_plots.plot_traces(fit).axes)
+    titles = " ".join(axes.get_title() for axes in chains.plot_traces(fit).axes)
     assert re.findall(r"population (\d+)", titles) == ["1", "2", "3", "4", "5", "6", "7", "11"]
 
 

@@ -16,8 +16,8 @@ import xarray as xr
 import cytobayes as cb
 from cytobayes.experiments import simulators
 from cytobayes.gating.cli.app import main
-from cytobayes.gating.storage import locks
-from cytobayes.inference.mcmc import checkpoint as journal
+from cytobayes.gating.storage import folders
+from cytobayes.inference.mcmc import checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
 
@@ -118,7 +118,7 @@ def test_decode_resumes(disk, tmp_path):
 
 def test_resuming_repeats_no_sweep(table, unbroken, tmp_path, monkeypatch):
     cb.gate(table, **OPTIONS, checkpoint=tmp_path)
-    monkeypatch.setattr(journal.Chain, "block", None)
+    monkeypatch.setattr(checkpoint.Chain, "block", None)
     assert_same(cb.gate(table, **OPTIONS, checkpoint=tmp_path, resume=True), unbroken)
 
 
@@ -157,7 +157,7 @@ def test_a_changed_file_is_refused(paper, write_table, finished):
 
 
 def test_a_folder_in_use_or_of_other_files_is_refused(table, finished, tmp_path):
-    with locks.held(finished / "lock"), pytest.raises(cb.InputError, match="another run is using it"):
+    with folders.held(finished / "lock"), pytest.raises(cb.InputError, match="another run is using it"):
         cb.gate(table, **OPTIONS, checkpoint=finished, resume=True)
     (tmp_path / "thesis.tex").write_text("mine")
     with pytest.raises(cb.InputError, match="something other than checkpoints"):

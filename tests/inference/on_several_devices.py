@@ -18,8 +18,7 @@ from cytobayes.inference.events.placement import placed_on
 from cytobayes.inference.events.sharding import SPLIT, WHOLE, shardable
 from cytobayes.inference.families import GaussianKernel
 from cytobayes.inference.initialization.seeding import init
-from cytobayes.inference.kernels import blocked_gibbs as gibbs
-from cytobayes.inference.kernels import split_merge
+from cytobayes.inference.kernels import blocked_gibbs, split_merge
 from cytobayes.inference.mcmc.chain import Chain, SamplerError, run_block
 from cytobayes.inference.mcmc.driver import _require_agreement
 from cytobayes.inference.weights.dirichlet_process import DirichletProcess
@@ -77,7 +76,7 @@ def test_a_sweep_is_that_of_one_device_with_the_same_chunks(placement, name):
 
 
 def test_split_merge_moves_give_five_points_on_three_devices_their_exact_partitions(placement, exact):
-    mixture, chains = gibbs.Mixture(GaussianKernel(), DirichletProcess()), 1000
+    mixture, chains = blocked_gibbs.Mixture(GaussianKernel(), DirichletProcess()), 1000
     family, move = mixture.family, split_merge.build_kernel(mixture, launch_sweeps=2)
     values = np.vstack([five.POINTS, [0, 0]]).reshape(3, 2, 2).swapaxes(1, 2).astype(np.float32)
     small = Events(values, np.zeros((3, 2), np.int32), np.int32(5), np.array([2, 2, 1], np.int32))
@@ -149,7 +148,7 @@ def test_a_family_that_adds_up_events_behind_the_engine_s_back_is_caught(placeme
     events = packed_on(placement, 1000)
     events = events._replace(sample=0 * events.sample)
     _, prior, state = sweeps.model_on("gaussian", events)
-    mixture = gibbs.Mixture(Careless(), DirichletProcess())
+    mixture = blocked_gibbs.Mixture(Careless(), DirichletProcess())
     chain = Chain(mixture, prior, events, np.random.SeedSequence(0), lambda _: None, placement)
     chain.state = state
     _require_agreement(chain)

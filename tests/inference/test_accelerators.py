@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cytobayes.inference.events import chunks as events
-from cytobayes.inference.kernels import split_merge
-from cytobayes.inference.kernels import split_merge_proposal as pair
+from cytobayes.inference.events import chunks
+from cytobayes.inference.kernels import split_merge, split_merge_proposal
 from cytobayes.inference.mcmc.chain import run_block
-from cytobayes.inference.predictive import responsibilities as classify
+from cytobayes.inference.predictive import responsibilities
 
 sweeps = types.SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("sweeps.py"))))
 GPU = types.SimpleNamespace(platform="gpu")
@@ -22,8 +21,8 @@ QUICK = ("skew-t", "multimer")
 
 
 def laid_out_for_a_gpu():
-    size = events.chunk_size(GPU)
-    return events.Events(*events.lay_out(np.zeros((9, sweeps.CHANNELS)), 0, events.chunks_for(9, size), size), 9)
+    size = chunks.chunk_size(GPU)
+    return chunks.Events(*chunks.lay_out(np.zeros((9, sweeps.CHANNELS)), 0, chunks.chunks_for(9, size), size), 9)
 
 
 def faults_on_cuda(function, *arguments):
@@ -61,7 +60,7 @@ def test_so_do_the_split_merge_move_and_the_restart(name):
     mixture, prior, state = sweeps.model_on(name, packed)
 
     def both(key, state, prior, packed):
-        fresh = classify.restart(mixture.family, key, state.components, state.weights.log_weights, packed)
+        fresh = responsibilities.restart(mixture.family, key, state.components, state.weights.log_weights, packed)
         return split_merge.build_kernel(mixture)(key, state, prior, packed), fresh
 
     assert not faults_on_cuda(both, jax.random.key(0), state, prior, packed)
@@ -75,8 +74,8 @@ def test_a_rounded_product_and_a_callback_would_be_found():
 
 
 def test_chunks_follow_the_device():
-    assert events.chunk_size(jax.devices("cpu")[0]) == events.CHUNK < events.chunk_size(GPU)
+    assert chunks.chunk_size(jax.devices("cpu")[0]) == chunks.CHUNK < chunks.chunk_size(GPU)
     packed = laid_out_for_a_gpu()
-    members = jax.eval_shape(pair.gather, packed, packed.sample, np.zeros(2, np.int32))
-    assert members.positions.shape[1] > events.CHUNK
+    members = jax.eval_shape(split_merge_proposal.gather, packed, packed.sample, np.zeros(2, np.int32))
+    assert members.positions.shape[1] > chunks.CHUNK
     assert members.positions.size == packed.sample.size

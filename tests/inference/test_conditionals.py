@@ -10,9 +10,9 @@ from scipy import integrate, stats
 from cytobayes.inference.events.chunks import products
 from cytobayes.inference.families import kernel_for, skew_normal, skew_t
 from cytobayes.inference.families.gaussian import Summary, as_regression, with_one
-from cytobayes.inference.numerics import niw as conjugate
+from cytobayes.inference.numerics import niw
 from cytobayes.inference.validation.joints import simulate_sites, state_from_sites
-from cytobayes.inference.weights import dirichlet_process as stick_breaking
+from cytobayes.inference.weights import dirichlet_process
 from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT, dirichlet_process_mixture
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -54,7 +54,7 @@ class Case:
         )
 
     def view(self, sites):
-        weights = stick_breaking.Sticks(jnp.log(sites["weights"])[None], jnp.arange(K), sites["concentration"])
+        weights = dirichlet_process.Sticks(jnp.log(sites["weights"])[None], jnp.arange(K), sites["concentration"])
         return state_from_sites(sites, self.family, weights, PRIOR, jnp.zeros(N, jnp.int32))
 
     def changed(self, *names):
@@ -119,14 +119,14 @@ def component_change(case, base):
     else:
         rows = with_one(case.values - coefficients[0])
     sums = jax.ops.segment_sum((products(rows) * case.precision).T, case.labels, K)
-    law = conjugate.posterior(
+    law = niw.posterior(
         base,
         case.state.scale,
         as_regression(sums, case.counts, case.tables["coefficients"]),
         case.family.diagonal,
     )
     old, new = (
-        conjugate.log_density(law, case.kernel.coefficients(own), own.scale_tril, case.family.diagonal).sum()
+        niw.log_density(law, case.kernel.coefficients(own), own.scale_tril, case.family.diagonal).sum()
         for own in (case.state.components, case.view(case.other)[0].components)
     )
     return new - old
@@ -150,7 +150,7 @@ def test_the_prior_and_the_density_that_split_merge_uses_are_the_declared_ones(c
     case = cases(family)
     components, origin = case.state.components, case.tables["coefficients"]
     size = sum(origin.shape[1:])
-    nothing = Summary(conjugate.Regression(jnp.zeros(K), jnp.zeros((K, size, size)), origin), components.dof)
+    nothing = Summary(niw.Regression(jnp.zeros(K), jnp.zeros((K, size, size)), origin), components.dof)
     options = {"family": family, "components": K}
     trace = log_density(dirichlet_process_mixture, (case.sites["events"], PRIOR), options, case.changed())[1]
     declared = sum(
@@ -170,9 +170,7 @@ def test_the_prior_and_the_density_that_split_merge_uses_are_the_declared_ones(c
 @pytest.mark.parametrize("family", FAMILIES[:2], ids=str)
 def test_scale(cases, family):
     case = cases(family)
-    dof, rate = conjugate.scale_conditional(
-        PRIOR.base, case.state.components.scale_tril, jnp.ones(K, bool), family.diagonal
-    )
+    dof, rate = niw.scale_conditional(PRIOR.base, case.state.components.scale_tril, jnp.ones(K, bool), family.diagonal)
     law = (
         stats.gamma(float(dof) / 2, scale=2 / np.diag(rate))
         if family.diagonal
@@ -223,7 +221,7 @@ def test_dof_with_the_precision_integrated_out(cases):
 
 def test_sticks(cases):
     case = cases(Gaussian())
-    law = stats.beta(*stick_breaking.stick_conditional(case.counts, case.sites["concentration"]))
+    law = stats.beta(*dirichlet_process.stick_conditional(case.counts, case.sites["concentration"]))
     assert (law.logpdf(case.other["sticks"]) - law.logpdf(case.sites["sticks"])).sum() == case.change("sticks")
 
 
@@ -241,7 +239,7 @@ def test_concentration_with_the_sticks_integrated_out(cases):
         return np.array(
             [
                 declared,
-                stick_breaking.log_partition(case.counts, alpha) + stats.gamma(5, scale=1 / 2).logpdf(alpha),
+                dirichlet_process.log_partition(case.counts, alpha) + stats.gamma(5, scale=1 / 2).logpdf(alpha),
             ]
         )
 

@@ -13,8 +13,7 @@ from scipy.special import betaln, gammaln
 
 from cytobayes.inference.events.chunks import Events
 from cytobayes.inference.families import GaussianKernel
-from cytobayes.inference.kernels import blocked_gibbs as gibbs
-from cytobayes.inference.kernels import split_merge
+from cytobayes.inference.kernels import blocked_gibbs, split_merge
 from cytobayes.inference.kernels.slice_sampler import SliceMixture
 from cytobayes.inference.weights.dirichlet_process import DirichletProcess
 from cytobayes.models import Priors
@@ -71,7 +70,7 @@ def fit_to(exact, mixture, move, slots=SLOTS, chains=CHAINS, steps=STEPS):
     """The p-value of the last partitions of independent chains that all start as one cluster."""
     events = Events(jnp.asarray(POINTS.T[None]), jnp.zeros((1, 5), jnp.int32), np.int32(5))
     components = Components(jnp.zeros((slots, 2)), jnp.tile(jnp.eye(2), (slots, 1, 1)))
-    state = gibbs.init(mixture, PRIOR, events, components, jnp.log(jnp.eye(slots)[0]))
+    state = blocked_gibbs.init(mixture, PRIOR, events, components, jnp.log(jnp.eye(slots)[0]))
     state = state._replace(counts=state.counts.at[0, 0].set(5))
 
     def chain(key):
@@ -104,9 +103,9 @@ def split_merge_alone(mixture):
     return step
 
 
-@pytest.mark.parametrize("build", [gibbs.build_kernel, pytest.param(split_merge_alone, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("build", [blocked_gibbs.build_kernel, pytest.param(split_merge_alone, marks=pytest.mark.slow)])
 def test_partitions_have_their_exact_probabilities(exact, build):
-    mixture = gibbs.Mixture(GaussianKernel(), DirichletProcess())
+    mixture = blocked_gibbs.Mixture(GaussianKernel(), DirichletProcess())
     assert fit_to(exact, mixture, build(mixture)) > 1e-3
 
 
@@ -130,5 +129,5 @@ class ForgottenConcentration(DirichletProcess):
 
 @pytest.mark.slow
 def test_a_dropped_factor_in_the_split_ratio_is_caught(exact):
-    mixture = gibbs.Mixture(GaussianKernel(), ForgottenConcentration())
+    mixture = blocked_gibbs.Mixture(GaussianKernel(), ForgottenConcentration())
     assert fit_to(exact, mixture, split_merge_alone(mixture)) < 1e-6

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from cytobayes.inference.families import GaussianKernel, SkewTKernel, kernel_for
-from cytobayes.inference.kernels import blocked_gibbs as gibbs
-from cytobayes.inference.kernels import split_merge
+from cytobayes.inference.kernels import blocked_gibbs, split_merge
 from cytobayes.inference.validation.geweke import geweke
 from cytobayes.inference.validation.joints import dirichlet_process_joint, hierarchical_joint
 from cytobayes.inference.weights.dirichlet_process import DirichletProcess
@@ -35,7 +34,7 @@ HYPERPRIORS = {
 
 def scores(family, build, kernel=None, steps=6, components=4, **priors):
     prior = Priors(**VALUES | HYPERPRIORS | priors).resolve(np.zeros(2), np.ones(2), 6)
-    mixture = gibbs.Mixture(kernel or kernel_for(family), DirichletProcess())
+    mixture = blocked_gibbs.Mixture(kernel or kernel_for(family), DirichletProcess())
     joint = dirichlet_process_joint(prior, family, components=components, event_count=6)
     return geweke(jax.random.key(0), joint, build(mixture), prior, chains=20_000, steps=steps)
 
@@ -55,7 +54,7 @@ def failures(found):
     ids=str,
 )
 def test_sweep(family, priors):
-    found = scores(family, gibbs.build_kernel, **priors)
+    found = scores(family, blocked_gibbs.build_kernel, **priors)
     assert not failures(found)
     assert found["clusters"] != 0
 
@@ -63,7 +62,7 @@ def test_sweep(family, priors):
 @pytest.mark.slow
 def test_a_sweep_that_mostly_leaves_light_components_out():
     """With weights so even, many events are in components outside the first group."""
-    assert not failures(scores(SkewT(), gibbs.build_kernel, components=19, concentration_shape=30))
+    assert not failures(scores(SkewT(), blocked_gibbs.build_kernel, components=19, concentration_shape=30))
 
 
 @pytest.mark.parametrize("family", [SkewNormal(diagonal=True), SkewT()], ids=str)
@@ -90,11 +89,11 @@ class WrongDegreeOfFreedom(GaussianKernel):
 
 @pytest.mark.slow
 def test_a_dropped_jacobian_is_caught():
-    assert "own dof" in failures(scores(SkewT(), gibbs.build_kernel, DroppedJacobian()))
+    assert "own dof" in failures(scores(SkewT(), blocked_gibbs.build_kernel, DroppedJacobian()))
 
 
 def test_a_wrong_degree_of_freedom_is_caught():
-    assert "own size" in failures(scores(Gaussian(), gibbs.build_kernel, WrongDegreeOfFreedom()))
+    assert "own size" in failures(scores(Gaussian(), blocked_gibbs.build_kernel, WrongDegreeOfFreedom()))
 
 
 def hierarchical_scores(family, weights, build):
@@ -104,7 +103,7 @@ def hierarchical_scores(family, weights, build):
     return geweke(
         jax.random.key(1),
         joint,
-        build(gibbs.Mixture(kernel_for(family), weights)),
+        build(blocked_gibbs.Mixture(kernel_for(family), weights)),
         prior,
         chains=20_000,
         steps=6,
@@ -114,8 +113,8 @@ def hierarchical_scores(family, weights, build):
 @pytest.mark.parametrize(
     ("family", "weights", "build"),
     [
-        (SkewT(), HierarchicalProcess(3), gibbs.build_kernel),
-        pytest.param(Gaussian(), ReflectedMetropolis(3), gibbs.build_kernel, marks=pytest.mark.slow),
+        (SkewT(), HierarchicalProcess(3), blocked_gibbs.build_kernel),
+        pytest.param(Gaussian(), ReflectedMetropolis(3), blocked_gibbs.build_kernel, marks=pytest.mark.slow),
         pytest.param(
             Gaussian(),
             HierarchicalProcess(3),
@@ -142,4 +141,6 @@ class OneTableEach(HierarchicalProcess):
 
 @pytest.mark.slow
 def test_wrong_table_counts_are_caught():
-    assert "sample_concentration" in failures(hierarchical_scores(Gaussian(), OneTableEach(3), gibbs.build_kernel))
+    assert "sample_concentration" in failures(
+        hierarchical_scores(Gaussian(), OneTableEach(3), blocked_gibbs.build_kernel)
+    )

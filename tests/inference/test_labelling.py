@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cytobayes.inference.events import by_label
-from cytobayes.inference.events import categorical as labelling
+from cytobayes.inference.events import by_label, categorical
 from cytobayes.inference.numerics.normal_cdf import log1p
 
 SIZE, EVENTS, CHUNKS = 19, 512, 400
@@ -18,7 +17,7 @@ def case():
     """A conditional that favours the light components, and a step of many chunks under it."""
     rng = np.random.default_rng(0)
     weights, density = rng.dirichlet(np.full(SIZE, 3)), rng.uniform(0.2, 2, SIZE)
-    ranking = labelling.rank(jnp.log(weights)[None], 10, EVENTS)
+    ranking = categorical.rank(jnp.log(weights)[None], 10, EVENTS)
     assert ranking.heavy == 1
 
     def odds(cut):
@@ -29,7 +28,7 @@ def case():
     @jax.jit
     def step(key, old):
         def one(own):
-            return ranking.slots[labelling.draw_ranks(own[0], ranking, odds, ranking.ranks[own[1]])]
+            return ranking.slots[categorical.draw_ranks(own[0], ranking, odds, ranking.ranks[own[1]])]
 
         return jax.lax.map(one, (jax.random.split(key, CHUNKS), old))
 
@@ -60,7 +59,7 @@ def test_one_chunk_in_eight_reaches_every_component(case):
 def test_each_event_gets_its_own_samples_weights(samples):
     rng = np.random.default_rng(0)
     table, sample = rng.normal(size=(samples, 5)).astype(np.float32), rng.integers(samples, size=40)
-    found = labelling.event_log_weights(jnp.asarray(table), jnp.asarray(sample))
+    found = categorical.event_log_weights(jnp.asarray(table), jnp.asarray(sample))
     np.testing.assert_array_equal(np.broadcast_to(found, (5, 40)), table[sample].T)
 
 

@@ -9,12 +9,10 @@ from numpyro.infer.util import log_density
 from scipy import stats
 from scipy.special import log_softmax, logsumexp
 
-from cytobayes.inference.families import GaussianKernel, kernel_for
-from cytobayes.inference.families import learned_prior as learned
+from cytobayes.inference.families import GaussianKernel, kernel_for, learned_prior
 from cytobayes.inference.families.gaussian import Summary
-from cytobayes.inference.kernels import blocked_gibbs as gibbs
-from cytobayes.inference.kernels import split_merge
-from cytobayes.inference.numerics import niw as conjugate
+from cytobayes.inference.kernels import blocked_gibbs, split_merge
+from cytobayes.inference.numerics import niw
 from cytobayes.inference.numerics.niw import Regression
 from cytobayes.inference.validation.geweke import geweke
 from cytobayes.inference.validation.joints import dirichlet_process_joint, simulate_sites
@@ -60,7 +58,9 @@ def test_the_conditional_of_the_components_against_the_joint(family):
         @jax.jit
         def difference(own):
             covariance = jax.vmap(jax.numpy.diag)(own["covariance"]) if family.diagonal else own["covariance"]
-            components = gibbs.Components(own["location"], jax.numpy.linalg.cholesky(covariance), own.get("skew"))
+            components = blocked_gibbs.Components(
+                own["location"], jax.numpy.linalg.cholesky(covariance), own.get("skew")
+            )
             declared = log_density(dirichlet_process_mixture, (own["events"], prior), options | {"latent": True}, own)[
                 0
             ]
@@ -78,7 +78,7 @@ def test_the_part_of_a_component_against_scipy():
         + stats.matrix_normal(mean, np.linalg.inv(precision), covariance).logpdf(rows)
         for mean, precision, dof, own in (vague, *zip(*base.learned[1:], strict=True))
     ]
-    ours = jax.jit(learned.part_conditional, static_argnums=4)(
+    ours = jax.jit(learned_prior.part_conditional, static_argnums=4)(
         base, scale, rows[None], np.linalg.cholesky(covariance)[None], False
     )
     np.testing.assert_allclose(ours[:, 0], log_softmax(expected), atol=1e-3)
@@ -87,7 +87,7 @@ def test_the_part_of_a_component_against_scipy():
 
 def failures(family, build, kernel=None, chains=10_000):
     prior = prior_for(family)
-    move = build(gibbs.Mixture(kernel or kernel_for(family), DirichletProcess()))
+    move = build(blocked_gibbs.Mixture(kernel or kernel_for(family), DirichletProcess()))
     found = geweke(jax.random.key(0), dirichlet_process_joint(prior, family, K, N), move, prior, chains=chains, steps=6)
     assert found["clusters"] != 0
     return {name for name, score in found.items() if not abs(score) < 4}
@@ -95,7 +95,7 @@ def failures(family, build, kernel=None, chains=10_000):
 
 @pytest.mark.slow
 def test_geweke_of_the_sweep():
-    assert not failures(SkewT(), gibbs.build_kernel)
+    assert not failures(SkewT(), blocked_gibbs.build_kernel)
 
 
 @pytest.mark.slow
@@ -106,9 +106,9 @@ def test_geweke_of_split_and_merge():
 @dataclasses.dataclass(frozen=True)
 class ScaleFromEveryPart(GaussianKernel):
     def draw_scale(self, key, base, scale, components, occupied):
-        return conjugate.draw_scale(key, base, components.scale_tril, occupied, self.diagonal)
+        return niw.draw_scale(key, base, components.scale_tril, occupied, self.diagonal)
 
 
 @pytest.mark.slow
 def test_a_scale_drawn_from_learned_components_is_caught():
-    assert "scale" in failures(Gaussian(), gibbs.build_kernel, ScaleFromEveryPart(), 2000)
+    assert "scale" in failures(Gaussian(), blocked_gibbs.build_kernel, ScaleFromEveryPart(), 2000)

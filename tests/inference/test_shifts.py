@@ -13,8 +13,7 @@ from cytobayes.inference.events.chunks import Events, chunk_at
 from cytobayes.inference.families import kernel_for
 from cytobayes.inference.families.gaussian import Summary
 from cytobayes.inference.families.shifted import ShiftedKernel, at_mean_place, with_shifts
-from cytobayes.inference.kernels import blocked_gibbs as gibbs
-from cytobayes.inference.kernels import split_merge
+from cytobayes.inference.kernels import blocked_gibbs, split_merge
 from cytobayes.inference.kernels.allocation import allocate
 from cytobayes.inference.validation import joints
 from cytobayes.inference.validation.geweke import geweke
@@ -117,7 +116,7 @@ def statistics(state, events):
 def failures(family, kernel, build):
     weights = HierarchicalProcess(3)
     joint = joints.hierarchical_joint(PRIOR, Shifted(family, SAMPLE), weights, 4, SAMPLE)
-    move = build(gibbs.Mixture(kernel, weights))
+    move = build(blocked_gibbs.Mixture(kernel, weights))
     found = geweke(jax.random.key(0), joint, move, PRIOR, chains=20_000, steps=6, statistics=statistics)
     assert found["own shift"] != 0
     return [name for name, score in found.items() if not abs(score) < 4]
@@ -141,7 +140,7 @@ def shifts_alone(mixture):
 @pytest.mark.parametrize(
     ("family", "build"),
     [
-        (SkewT(), gibbs.build_kernel),
+        (SkewT(), blocked_gibbs.build_kernel),
         (SkewT(), shifts_alone),
         (SkewNormal(diagonal=True), lambda mixture: split_merge.build_kernel(mixture, launch_sweeps=2)),
     ],
@@ -159,4 +158,4 @@ class DeviationForVariance(ShiftedKernel):
 
 @pytest.mark.slow
 def test_a_wrong_variance_is_caught():
-    assert "shifts" in failures(Gaussian(), DeviationForVariance(samples=3), gibbs.build_kernel)
+    assert "shifts" in failures(Gaussian(), DeviationForVariance(samples=3), blocked_gibbs.build_kernel)

@@ -11,7 +11,7 @@ from scipy.special import gammaln
 
 from cytobayes.inference.events.chunks import Events
 from cytobayes.inference.families import GaussianKernel, SkewTKernel
-from cytobayes.inference.kernels import blocked_gibbs as gibbs
+from cytobayes.inference.kernels import blocked_gibbs
 from cytobayes.inference.kernels.slice_sampler import SliceMixture, UntruncatedProcess, escobar_west
 from cytobayes.inference.mcmc import chain as chains
 from cytobayes.inference.validation.geweke import geweke
@@ -71,7 +71,7 @@ def small_chain(concentration):
     events = Events(jnp.asarray(np.random.default_rng(0).normal(size=(1, 2, 5))), jnp.zeros((1, 5), int), np.int32(5))
     chain = chains.Chain(SliceMixture(GaussianKernel()), prior, events, np.random.SeedSequence(0), lambda _: None)
     components = Components(jnp.zeros((4, 2)), jnp.tile(jnp.eye(2), (4, 1, 1)))
-    state = gibbs.init(chain.mixture, prior, events, components, jnp.log(jnp.array([0.3, 0.1, 0.1, 0.1])))
+    state = blocked_gibbs.init(chain.mixture, prior, events, components, jnp.log(jnp.array([0.3, 0.1, 0.1, 0.1])))
     chain.state = state._replace(
         weights=state.weights._replace(log_rest=jnp.log(0.4)), counts=state.counts.at[0, 0].set(5)
     )
@@ -103,7 +103,9 @@ def test_a_full_chain_waits_grows_and_then_refuses(monkeypatch):
 def test_draws_from_before_growth_get_spare_slots_of_no_weight():
     def draws(size):
         components = Components(np.ones((2, size, 1)), np.ones((2, size, 1, 1)))
-        return gibbs.Draw(components, np.full((2, 1, size), -np.log(size)), np.ones((2, 1, size), int), None, {}, None)
+        return blocked_gibbs.Draw(
+            components, np.full((2, 1, size), -np.log(size)), np.ones((2, 1, size), int), None, {}, None
+        )
 
     joined = chains.join_draws([draws(2), draws(4)], np.concatenate)
     np.testing.assert_allclose(np.exp(joined.log_weights).sum(2), 1)

@@ -5,7 +5,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
-from cytobayes.inference.numerics import random as variates
+from cytobayes.inference.numerics import random
 from cytobayes.inference.numerics.normal_cdf import split_normal_cdf, student_to_normal
 from cytobayes.models.special import student_deviate
 
@@ -20,28 +20,28 @@ def assert_uniform(quantiles):
 def test_the_unrolled_generator_is_threefry():
     counter = jnp.arange(100, dtype=jnp.uint32)
     expected = threefry_2x32(jax.random.key_data(KEY), jnp.concatenate([0 * counter, counter]))
-    np.testing.assert_array_equal(jnp.concatenate(variates.threefry(KEY, counter)), expected)
-    assert_uniform(variates.uniform(KEY, (SIZE,)))
+    np.testing.assert_array_equal(jnp.concatenate(random.threefry(KEY, counter)), expected)
+    assert_uniform(random.uniform(KEY, (SIZE,)))
 
 
 @pytest.mark.parametrize("shape", [1.0, 2.5, 40.0, 5e5])
 def test_gamma(shape):
-    assert_uniform(stats.gamma(shape).cdf(variates.gamma(KEY, jnp.full(SIZE, shape))))
+    assert_uniform(stats.gamma(shape).cdf(random.gamma(KEY, jnp.full(SIZE, shape))))
 
 
 def test_gamma_of_a_broken_shape_ends_with_nan():
-    assert np.isnan(variates.gamma(KEY, jnp.array([jnp.nan, jnp.inf, 0.0]))).all()
+    assert np.isnan(random.gamma(KEY, jnp.array([jnp.nan, jnp.inf, 0.0]))).all()
 
 
 def test_log_gamma_of_small_shapes():
-    assert_uniform(stats.loggamma(0.3).cdf(variates.log_gamma(KEY, jnp.full(SIZE, 0.3))))
-    assert_uniform(np.exp(1e-30 * variates.log_gamma(KEY, jnp.full(SIZE, 1e-30))))
+    assert_uniform(stats.loggamma(0.3).cdf(random.log_gamma(KEY, jnp.full(SIZE, 0.3))))
+    assert_uniform(np.exp(1e-30 * random.log_gamma(KEY, jnp.full(SIZE, 1e-30))))
 
 
 @pytest.mark.parametrize("mean", [20.0, 1.0, 0.0, -3.0, -7.9, -8.1, -40.0, -1000.0])
 def test_positive_normal_inverts_its_cdf_in_the_far_tail(mean):
     uniforms = jnp.linspace(1e-4, 1 - 1e-4, 500)
-    draws = np.asarray(variates.positive_normal(uniforms, jnp.full(500, mean)), float)
+    draws = np.asarray(random.positive_normal(uniforms, jnp.full(500, mean)), float)
     np.testing.assert_allclose(np.exp(special.log_ndtr(mean - draws) - special.log_ndtr(mean)), uniforms, atol=1e-4)
 
 
@@ -51,7 +51,7 @@ def test_truncated_deviate_is_the_size_of_a_cut_t_variate(dof, lower):
     uniforms = np.linspace(1e-3, 1 - 1e-3, 500)
     expected = stats.t.isf(uniforms * stats.t.sf(lower, dof), dof)
     dofs = jnp.full(500, dof)
-    found = variates.truncated_deviate(uniforms, student_deviate(jnp.full(500, lower), dofs), dofs)
+    found = random.truncated_deviate(uniforms, student_deviate(jnp.full(500, lower), dofs), dofs)
     np.testing.assert_allclose(found, np.sqrt(dof * np.log1p(expected**2 / dof)), atol=1e-4)
 
 

@@ -4,10 +4,9 @@ import re
 import jax
 import numpy as np
 
-from cytobayes.inference.events import chunks as events
+from cytobayes.inference.events import chunks
 from cytobayes.inference.families import SkewTKernel
-from cytobayes.inference.kernels import blocked_gibbs as gibbs
-from cytobayes.inference.kernels import split_merge
+from cytobayes.inference.kernels import blocked_gibbs, split_merge
 from cytobayes.inference.weights.dirichlet_process import DirichletProcess
 from cytobayes.models import Priors, linalg
 
@@ -19,14 +18,17 @@ def test_a_large_batch_gives_the_same_in_turns():
 
 
 def test_no_kernel_hands_lapack_a_batch_that_could_block_the_thread_pool():
-    mixture, prior = gibbs.Mixture(SkewTKernel(), DirichletProcess()), Priors().resolve(np.zeros(30), np.ones(30), 9)
+    mixture, prior = (
+        blocked_gibbs.Mixture(SkewTKernel(), DirichletProcess()),
+        Priors().resolve(np.zeros(30), np.ones(30), 9),
+    )
 
     def work(key, packed, mean):
         components = mixture.family.match_moments(mean, np.tile(np.eye(30), (64, 1, 1)), mean)
-        state = mixture.sweep(key, gibbs.init(mixture, prior, packed, components, mean[:, 0]), prior, packed)[0]
+        state = mixture.sweep(key, blocked_gibbs.init(mixture, prior, packed, components, mean[:, 0]), prior, packed)[0]
         return split_merge.build_kernel(mixture)(key, state, prior, packed)
 
-    text = jax.jit(work).lower(jax.random.key(0), events.pack(np.zeros((9, 30))), np.zeros((64, 30))).as_text()
+    text = jax.jit(work).lower(jax.random.key(0), chunks.pack(np.zeros((9, 30))), np.zeros((64, 30))).as_text()
     shapes = [[*map(int, own.split("x"))] for own in re.findall(r"@lapack_.* : \(tensor<([\dx]+)xf32>", text)]
     assert any(shape[-1] == 30 for shape in shapes)
     assert max(math.prod(shape) * shape[-1] for shape in shapes) <= linalg.MOST_WORK

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cytobayes.gating.options.prior_files import as_priors
+from cytobayes.gating.options.loading import as_priors
 from cytobayes.models import Priors
 
 
