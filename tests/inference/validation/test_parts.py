@@ -26,7 +26,7 @@ from cytobayes.models import Components, MultivariateSkewNormal, Priors, SkewT, 
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
-EXAMPLE = Path(__file__).parents[2] / "examples" / "student_t.py"
+EXAMPLE = Path(__file__).parents[3] / "examples" / "student_t.py"
 StudentT = runpy.run_path(str(EXAMPLE))["StudentT"]
 PRIOR = Priors().resolve(np.zeros(2), np.ones(2), 100)
 
