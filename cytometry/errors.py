@@ -15,3 +15,15 @@ class NoEventsError(InputError):
 
 class CytobayesWarning(UserWarning):
     """Something that the user should know, though the work goes on."""
+
+
+def printable(text: object) -> str:
+    """Replace the control characters that would steer a terminal.
+
+    Args:
+        text: Anything that `str` can show, such as a name from a user's file.
+
+    Returns:
+        The text, with a space in place of each character that is not printable.
+    """
+    return "".join(character if character.isprintable() else " " for character in str(text))
