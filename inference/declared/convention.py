@@ -18,8 +18,8 @@ from .coordinates import LEAST_WEIGHT, Coordinates
 ARGUMENTS = ("events", "sample", "prior", "components", "phenotype_components", "family")
 COMPONENT_SITES = ("location", "covariance", "scale_tril", "skew", "dof")
 # What a saved run calls its own arrays and axes.
-_TAKEN = {"chain", "draw", "sample", "component", "population", "channel", "channel_2", "frequency"}
-_TAKEN |= {"scale", "shifts", "shared_weights", "log_density", "occupied"}
+_RESERVED_NAMES = {"chain", "draw", "sample", "component", "population", "channel", "channel_2", "frequency"}
+_RESERVED_NAMES |= {"scale", "shifts", "shared_weights", "log_density", "occupied"}
 _PROBE_EVENTS = 263  # a count that no other axis is likely to have
 
 
@@ -28,7 +28,14 @@ class ConventionError(ValueError):
 
 
 class Part(NamedTuple):
-    """One mixture of a model: what its sites start with, its channels and its K, and its further sites by component."""
+    """One mixture of a model. The multimer model has two, and any other has one.
+
+    Attributes:
+        prefix: What the names of its sites start with: "", "phenotype_" or "multimer_".
+        dimension: Its number of channels, d. With none, it has one component and no sites.
+        size: Its number of components, K.
+        other: Its sites beyond `COMPONENT_SITES` that have a value for each component.
+    """
 
     prefix: str
     dimension: int
@@ -36,7 +43,7 @@ class Part(NamedTuple):
     other: tuple[str, ...] = ()
 
     def components(self, values: Mapping[str, Any]) -> Components:
-        """The parameters, from one value of each site."""
+        """The parameters of the K components, from one value of each site, by name."""
         if not self.dimension:
             return Components(jnp.zeros((1, 0)), jnp.zeros((1, 0, 0)))
         location, covariance, tril, skew, dof = (values.get(self.prefix + name) for name in COMPONENT_SITES)
@@ -49,7 +56,7 @@ class Part(NamedTuple):
         return Components(location, tril, skew, dof, other or None)
 
     def log_weights(self, values: Mapping[str, Any], rows: int) -> Any:
-        """(rows, K), from one value of each site."""
+        """The log weights, of shape (rows, K), from one value of each site. A row is a sample or a phenotype."""
         weights = values[self.prefix + "weights"] if self.dimension else jnp.ones(1)
         return jnp.broadcast_to(jnp.log(jnp.maximum(weights, LEAST_WEIGHT)), (rows, self.size))
 
@@ -60,35 +67,52 @@ def name_of(model: Any) -> str:
 
 
 def saved_name(site: str) -> str:
-    """What a further site is saved as. netCDF takes no slash, which NumPyro's scopes put in names."""
-    return "model_" * (site in _TAKEN) + site.replace("/", "_")
+    """The name of an added site in a saved run: not a reserved one, and with no slash, which netCDF forbids."""
+    return f"model_{site}" if site in _RESERVED_NAMES else site.replace("/", "_")
 
 
 def is_ours(model: Any) -> bool:
-    """Whether a model is one of the three, perhaps with some arguments bound."""
+    """Whether a model is one of the three built-in mixtures, perhaps with some arguments bound."""
     function = model.func if isinstance(model, functools.partial) else model
     return function in (dirichlet_process_mixture, hierarchical_mixture, multimer_mixture)
 
 
 def parameters_of(model: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
-    """The arguments that a model takes by name."""
+    """A model's parameters by name, without `*args` and `**kwargs`.
+
+    Raises:
+        ConventionError: If the model is not a function.
+    """
     try:
         parameters = inspect.signature(model).parameters
     except (TypeError, ValueError):
         raise ConventionError(f"{model!r} is not a NumPyro model; give a function that takes events") from None
     variadic = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
-    return {name: own for name, own in parameters.items() if own.kind not in variadic}
+    return {name: parameter for name, parameter in parameters.items() if parameter.kind not in variadic}
 
 
 def arguments_for(model: Callable[..., Any], offered: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the offered arguments that the model takes."""
+    """Select the arguments to call a model with.
+
+    Args:
+        model: A NumPyro model.
+        offered: The available arguments by name, other than `events` and `sample`.
+
+    Returns:
+        Those that the model takes.
+
+    Raises:
+        ConventionError: If it takes no `events`, or needs an argument that is not offered.
+    """
     parameters = parameters_of(model)
     if "events" not in parameters:
         raise ConventionError(
             f"{name_of(model)} takes no argument called 'events'; add it, and observe it at that site"
         )
-    for name, own in parameters.items():
-        if own.kind is own.POSITIONAL_ONLY or (own.default is own.empty and name not in ("events", "sample", *offered)):
+    for name, parameter in parameters.items():
+        if parameter.kind is parameter.POSITIONAL_ONLY or (
+            parameter.default is parameter.empty and name not in ("events", "sample", *offered)
+        ):
             raise ConventionError(
                 f"{name_of(model)} needs the argument {name!r}, but is given only {', '.join(ARGUMENTS)}, by name; "
                 "give it a default, or bind it with functools.partial"
@@ -98,9 +122,14 @@ def arguments_for(model: Callable[..., Any], offered: Mapping[str, Any]) -> dict
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Declaration:
-    """A model with its arguments other than `events` and `sample`, for this many channels and samples.
+    """A NumPyro model, with all that is needed to call it on any events.
 
-    `markers` counts the phenotype channels of a multimer model, and is None for any other.
+    Attributes:
+        model: The model function.
+        arguments: Its arguments other than `events` and `sample`.
+        dimension: The number of channels, d.
+        samples: The number of samples.
+        markers: The number of phenotype channels of a multimer model; None for any other.
     """
 
     model: Callable[..., Any]
@@ -110,29 +139,44 @@ class Declaration:
     markers: int | None = None
 
     def run(self, coordinates: Coordinates, events: Any, sample: np.ndarray) -> dict[str, Any]:
-        """Run the model under the handler, and return each site's value. `sample` is never traced."""
+        """Run the model once.
+
+        Args:
+            coordinates: The handler that sets the latent sites, and records every site.
+            events: (n, d).
+            sample: (n,), the sample of each event. It must not be traced.
+
+        Returns:
+            The value of each site but `events`, by name.
+        """
         data = {"events": events} | ({"sample": sample} if "sample" in parameters_of(self.model) else {})
         with numpyro.validation_enabled(False), coordinates:
             self.model(**self.arguments, **data)
         return {name: site["value"] for name, site in coordinates.sites.items() if name != "events"}
 
     def probe(self, count: int = _PROBE_EVENTS) -> tuple[Any, np.ndarray]:
-        """The shape of some events, and a sample for each. Every sample has one."""
+        """Dummy input for tracing: abstract (n, d) events and their (n,) samples, with n = count + samples."""
         count += self.samples
         return jax.ShapeDtypeStruct((count, self.dimension), jnp.result_type(float)), np.arange(count) % self.samples
 
     @functools.cached_property
     def outline(self) -> "Outline":
-        """The checked sites. Finding them compiles nothing."""
+        """The model's sites and mixtures, checked against the convention by tracing, without compiling."""
         return _outline(self)
 
     def refuse(self, cause: str) -> ConventionError:
-        """The error for this model."""
+        """An error, for the caller to raise, that gives the model's name and this cause."""
         return ConventionError(f"{name_of(self.model)}: {cause}")
 
 
 class Outline(NamedTuple):
-    """The shapes of a model's sites and of the coordinates of its latent ones, and its mixtures."""
+    """The structure of a model.
+
+    Attributes:
+        shapes: The shape of each site that is neither observed nor given for each event.
+        latent: The shape of each latent site's unconstrained coordinates.
+        parts: Its mixtures.
+    """
 
     shapes: dict[str, tuple[int, ...]]
     latent: dict[str, tuple[int, ...]]
@@ -144,7 +188,7 @@ class Outline(NamedTuple):
         return sum(int(np.prod(shape)) for shape in self.latent.values())
 
     def split(self, flat: Any) -> dict[str, Any]:
-        """Coordinates by site."""
+        """Cut a (size,) vector into the unconstrained coordinates of each latent site, by name."""
         ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.latent.values())])
         return {
             name: flat[first:last].reshape(shape)
@@ -191,6 +235,7 @@ def _trace(declaration: Declaration, count: int) -> Coordinates:
 
 
 def _outline(declaration: Declaration) -> Outline:
+    """Trace the model with two numbers of events, to tell which sites grow with them, and check it."""
     if declaration.samples > 1 and "sample" not in parameters_of(declaration.model):
         raise declaration.refuse(
             f"it takes no argument called 'sample', so it cannot tell the {declaration.samples} samples apart; "
@@ -227,6 +272,7 @@ def _part(
     dimension: int,
     rows: int,
 ) -> Part:
+    """Check the sites of the mixture with this prefix, whose weights may have this many rows."""
     if not dimension:
         return Part(prefix, 0, 1)
     for names in (["weights"], ["location"], ["covariance", "scale_tril"]):
@@ -257,13 +303,13 @@ def _part(
     def plates(name: str) -> set[str]:
         return {frame.name for frame in sites[name].get("cond_indep_stack", ()) if frame.size == size}
 
-    own = set().union(*(plates(prefix + name) for name in COMPONENT_SITES if prefix + name in shapes))
+    component_plates = set().union(*(plates(prefix + name) for name in COMPONENT_SITES if prefix + name in shapes))
     other = [
         name
         for name, shape in shapes.items()
         if name.startswith(prefix)
-        and name.removeprefix(prefix) not in (*allowed, *_TAKEN)
+        and name.removeprefix(prefix) not in (*allowed, *_RESERVED_NAMES)
         and shape[:1] == (size,)
-        and plates(name) & own
+        and plates(name) & component_plates
     ]
     return Part(prefix, dimension, size, tuple(other))

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,16 +21,16 @@ class Batches:
     """Events in batches that all hold the same number from each sample, so that a model sees a fixed `sample`.
 
     Attributes:
-        everything: (n, d), all events in the order of their samples, which the model's priors may look at.
+        all_events: (n, d), all events in the order of their samples, which the model's priors may look at.
         values: (batches, batch, d).
-        weight: (batches, batch), how many events each stands for; 0 for padding.
-        sizes: The events of each sample.
-        shares: The events of each sample in a batch.
+        weight: (batches, batch), how many events each one stands for; 0 for padding.
+        sizes: The number of events of each sample.
+        shares: The number of events of each sample in one batch.
     """
 
-    everything: Any
-    values: Any
-    weight: Any
+    all_events: Float[Array, "n d"]
+    values: Float[Array, "batches batch d"]
+    weight: Float[Array, "batches batch"]
     sizes: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     shares: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
@@ -42,13 +41,24 @@ class Batches:
 
 
 def _samples(sizes: tuple[int, ...]) -> np.ndarray:
+    """The sample of each event, for events in the order of their samples."""
     return np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
 
 
 def in_batches(
     values: Float[np.ndarray, "n d"], sample: np.ndarray, size: int = BATCH, weight: np.ndarray | None = None
 ) -> Batches:
-    """Deal the events, or those that have a weight, at random into batches of about this size."""
+    """Divide events at random into batches of equal composition.
+
+    Args:
+        values: (n, d), the events.
+        sample: (n,), the sample of each, from 0.
+        size: About how many events a batch holds.
+        weight: (n,), how many events each stands for; 1 by default. Those with 0 are in no batch.
+
+    Returns:
+        The batches, on the device.
+    """
     dtype, rng = jnp.result_type(float), np.random.default_rng(0)
     weight, sizes = np.ones(len(values)) if weight is None else weight, np.bincount(sample)
     count, order = -(-int(np.count_nonzero(weight)) // size), np.argsort(sample, kind="stable")
@@ -59,47 +69,81 @@ def in_batches(
         rows.append(np.resize(np.append(kept, members[0]), (share, count)).T)
         weights.append(np.pad(weight[kept], (0, share * count - len(kept))).reshape(share, count).T)
     arrays = values[order], values[np.hstack(rows)], np.hstack(weights)
-    shares = tuple(own.shape[1] for own in rows)
-    everything, dealt, dealt_weight = (jax.device_put(own.astype(dtype)) for own in arrays)
-    return Batches(everything, dealt, dealt_weight, tuple(sizes.tolist()), shares)
+    shares = tuple(indices.shape[1] for indices in rows)
+    all_events, dealt, dealt_weight = (jax.device_put(array.astype(dtype)) for array in arrays)
+    return Batches(all_events, dealt, dealt_weight, tuple(sizes.tolist()), shares)
 
 
 def site_values(
     declaration: Declaration, flat: Array, spare: Mapping[str, Array], batches: Batches
 ) -> tuple[dict[str, Array], Array]:
-    """The value of each site at these coordinates, and their log density before any event is seen."""
+    """Evaluate the sites and the prior at a point.
+
+    Args:
+        declaration: The model.
+        flat: (size,), the unconstrained coordinates of all latent sites.
+        spare: For each normal site, a (K,) mask of the empty components; see `Coordinates`.
+        batches: The events, on which the model's priors may depend.
+
+    Returns:
+        The value of each site by name, and the log prior density of the coordinates.
+    """
     coordinates = Coordinates(declaration.outline.split(flat), spare=spare)
     values = run_on_all(declaration, coordinates, batches)
     return values, jnp.asarray(sum(coordinates.log_density.values()))
 
 
 def run_on_all(declaration: Declaration, coordinates: Coordinates, batches: Batches) -> dict[str, Array]:
-    """The value of each site that is not about single events."""
-    values = declaration.run(coordinates, batches.everything, _samples(batches.sizes))
+    """Run the model on all events under this handler, and return the value of each site of its outline."""
+    values = declaration.run(coordinates, batches.all_events, _samples(batches.sizes))
     return {name: jnp.asarray(values[name]) for name in declaration.outline.shapes}
 
 
-def event_log_densities(declaration: Declaration, values: Mapping[str, Array], events: Array, sample: Any) -> Array:
-    """What the `events` site gives each of some events."""
+def event_log_densities(
+    declaration: Declaration, values: Mapping[str, Array], events: Array, sample: np.ndarray
+) -> Array:
+    """Evaluate the `events` site.
+
+    Args:
+        declaration: The model.
+        values: The value of its other sites, by name.
+        events: (n, d).
+        sample: (n,), the sample of each event.
+
+    Returns:
+        (n,), the log density of each event.
+    """
     coordinates = Coordinates(given=values)
     declaration.run(coordinates, events, sample)
     return coordinates.sites["events"]["fn"].log_prob(events)
 
 
 def log_posterior(declaration: Declaration, flat: Array, spare: Mapping[str, Array], batches: Batches) -> Array:
-    """Up to a constant. Its gradient is summed batch by batch as well, so nothing is kept for a backward pass."""
+    """The log posterior density of unconstrained coordinates, up to a constant.
+
+    Its gradient is summed batch by batch as well, so nothing is kept for a backward pass.
+
+    Args:
+        declaration: The model.
+        flat: (size,), the unconstrained coordinates of all latent sites.
+        spare: For each normal site, a (K,) mask of the empty components; see `Coordinates`.
+        batches: The events.
+
+    Returns:
+        A scalar.
+    """
     values, log_prior = site_values(declaration, flat, spare, batches)
     real = {name: value for name, value in values.items() if jnp.issubdtype(value.dtype, jnp.floating)}
 
-    def of_batch(real: dict[str, Array], events: Array, weight: Array) -> Array:
+    def batch_log_likelihood(real: dict[str, Array], events: Array, weight: Array) -> Array:
         return (weight * event_log_densities(declaration, real, events, batches.sample)).sum()
 
     if len(batches.weight) == 1:
-        return log_prior + of_batch(real, batches.values[0], batches.weight[0])
+        return log_prior + batch_log_likelihood(real, batches.values[0], batches.weight[0])
     fixed = lax.stop_gradient(real)
 
     def add(total: dict[str, Array], batch: tuple[Array, Array]) -> tuple[dict[str, Array], Array]:
-        value, gradient = jax.value_and_grad(of_batch)(fixed, *batch)
+        value, gradient = jax.value_and_grad(batch_log_likelihood)(fixed, *batch)
         return jax.tree.map(jnp.add, total, gradient), value
 
     gradient, terms = lax.scan(add, jax.tree.map(jnp.zeros_like, fixed), (batches.values, batches.weight))

@@ -1,4 +1,4 @@
-"""Which family classifies events as a declaration does. It is found by comparing densities, and never assumed."""
+"""Find the family whose mixture has the same density as a model, so that it can classify the model's events."""
 
 import functools
 import inspect
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...models.families import Components, Gaussian, SkewNormal, SkewT
-from .convention import Declaration, is_ours, parameters_of
+from .convention import Declaration, Part, is_ours, parameters_of
 from .coordinates import Coordinates
 from .density import event_log_densities
 
@@ -31,7 +31,7 @@ class Match(NamedTuple):
 
 
 def candidates(declaration: Declaration) -> list[Match]:
-    """The family that the model is given or names, and then the one of ours that has its sites."""
+    """The family that the model is given or names, and then the built-in one that has its sites."""
     if declaration.markers is not None:
         return [Match(Gaussian())]
     shapes, default = declaration.outline.shapes, parameters_of(declaration.model).get("family")
@@ -42,29 +42,40 @@ def candidates(declaration: Declaration) -> list[Match]:
         raise declaration.refuse(f"its family, {named!r}, has no method distribution(components); add one")
     kind = SkewT if "dof" in shapes else SkewNormal if "skew" in shapes else Gaussian
     is_diagonal = "scale_tril" not in shapes and len(shapes["covariance"]) == 2
-    ours = Match(kind(is_diagonal), "dof" in shapes and "skew" not in shapes)
-    # One of ours that is named may lack the model's sites; it is then no candidate.
-    return [ours] if named is None or type(named) in (Gaussian, SkewNormal, SkewT) else [Match(named), ours]
+    built_in = Match(kind(is_diagonal), "dof" in shapes and "skew" not in shapes)
+    # A built-in family that is named may lack the model's sites; it is then no candidate.
+    return [built_in] if named is None or type(named) in (Gaussian, SkewNormal, SkewT) else [Match(named), built_in]
 
 
 def _mixture_log_densities(
     declaration: Declaration, match: Match, values: Mapping[str, Array], events: Array, sample: np.ndarray
 ) -> Float[Array, "n"]:
-    def each(part: Any, own: Array) -> Array:
+    """Each event's log density under a mixture of this family, with the parameters that the sites hold."""
+
+    def component_log_densities(part: Part, channels: Array) -> Array:
         if not part.dimension:
-            return jnp.zeros((len(own), 1))
-        return match.family.distribution(match.completed(part.components(values))).log_prob(own[:, None])
+            return jnp.zeros((len(channels), 1))
+        return match.family.distribution(match.completed(part.components(values))).log_prob(channels[:, None])
 
     first, *nested = declaration.outline.parts
-    terms = first.log_weights(values, declaration.samples)[sample] + each(first, events[:, : first.dimension])
+    terms = first.log_weights(values, declaration.samples)[sample] + component_log_densities(
+        first, events[:, : first.dimension]
+    )
     for second in nested:
-        inner = second.log_weights(values, first.size) + each(second, events[:, first.dimension :])[:, None]
+        inner = (
+            second.log_weights(values, first.size)
+            + component_log_densities(second, events[:, first.dimension :])[:, None]
+        )
         terms += jax.nn.logsumexp(inner, -1)
     return jax.nn.logsumexp(terms, -1)
 
 
 def check_candidates(declaration: Declaration) -> None:
-    """Refuse a named family that cannot take the model's sites. It compiles nothing."""
+    """Check by tracing, without compiling, that a family which the model names can take its sites.
+
+    Raises:
+        ConventionError: If the family's `distribution` fails on them.
+    """
     events, sample = declaration.probe()
     values = {name: jax.ShapeDtypeStruct(shape, events.dtype) for name, shape in declaration.outline.shapes.items()}
     for match in candidates(declaration)[:-1]:
@@ -78,12 +89,20 @@ def check_candidates(declaration: Declaration) -> None:
 
 
 def family_finder(declaration: Declaration) -> Callable[..., Match]:
-    """A function that returns the family which agrees with the model, at random points and at any that it is given."""
+    """Compile a comparison of the model's density with that of each candidate family.
+
+    Args:
+        declaration: The model.
+
+    Returns:
+        A function that returns the first candidate to agree with the model, at a few random points and at any that it
+        is given, each a dict of site values. It raises `ConventionError` if none agrees.
+    """
     matches, outline, (shape, sample) = candidates(declaration), declaration.outline, declaration.probe()
     if is_ours(declaration.model):
         return lambda *_: matches[0]
     rng = np.random.default_rng(0)
-    # Near and far events, so that a law which differs only in its core or only in its tails is told apart.
+    # Near and far events, so that a distribution which differs only in its core or only in its tails is told apart.
     events = (rng.normal(size=shape.shape) * rng.choice([0.3, 1, 4], (shape.shape[0], 1))).astype(shape.dtype)
     trials = rng.normal(0, 0.5, (_TRIALS, outline.size)).astype(shape.dtype)
 
@@ -92,23 +111,26 @@ def family_finder(declaration: Declaration) -> Callable[..., Match]:
         return {name: jnp.asarray(values[name]) for name in outline.shapes}
 
     def densities(values: dict[str, Array], events: Array) -> Array:
-        ours = [_mixture_log_densities(declaration, match, values, events, sample) for match in matches]
-        return jnp.stack([event_log_densities(declaration, values, events, sample), *ours])
+        of_candidates = [_mixture_log_densities(declaration, match, values, events, sample) for match in matches]
+        return jnp.stack([event_log_densities(declaration, values, events, sample), *of_candidates])
 
     # Compiled ahead, these give numbers even while a caller is being traced.
     place = jax.jit(at_coordinates).lower(trials[0]).compile()
     points = [jax.device_get(place(flat)) for flat in trials]
     compare = jax.jit(densities).lower(points[0], events).compile()
 
-    def find(*more: Mapping[str, Any]) -> Match:
-        own, *others = np.hstack([compare(values, events) for values in (*points, *more)])
-        if not (is_finite := np.isfinite(own)).any():
+    def find(*more_points: Mapping[str, Any]) -> Match:
+        declared, *others = np.hstack([compare(values, events) for values in (*points, *more_points)])
+        if not (is_finite := np.isfinite(declared)).any():
             raise declaration.refuse("the site 'events' has no finite density; check the parameters that it is given")
-        gaps = [np.nan_to_num(np.abs(other - own) / (1 + np.abs(own)), nan=np.inf)[is_finite].max() for other in others]
+        gaps = [
+            np.nan_to_num(np.abs(other - declared) / (1 + np.abs(declared)), nan=np.inf)[is_finite].max()
+            for other in others
+        ]
         for match, gap in zip(matches, gaps, strict=True):
             if gap < _TOLERANCE:
                 return match
-        names = " or ".join("Student t" if own.zero_skew else type(own.family).__name__ for own in matches)
+        names = " or ".join("Student t" if match.zero_skew else type(match.family).__name__ for match in matches)
         remedy = "if its components have another law, name a family with distribution(components), as model.family"
         remedy = remedy if len(outline.parts) == 1 else "keep its components normal"
         raise declaration.refuse(

@@ -20,25 +20,32 @@ from . import draws as engine_draws
 from .convention import Declaration, Part
 from .density import BATCH, Batches, in_batches, site_values
 from .family_matching import Match
-from .preconditioning import Aim, Frame, frames
-from .samplers import SAMPLERS, Job
+from .preconditioning import Preconditioner, Target, preconditioners
+from .samplers import SAMPLERS, SamplerInput
 
-_LEAST_EVENTS = 3  # in a component of the search that is started from
+_LEAST_EVENTS = 3  # a component of the search with fewer is dropped
 _SPARE = 4
 _SVI_BATCH, _MOST_SVI_BATCHES = 1024, 256
 
 
 def _mixtures(search: Run) -> Sequence[Draw]:
+    """The draws of each mixture of a run."""
     return search.draws if isinstance(search.draws, Nested) else [search.draws]
 
 
 def truncations(search: Run, sampler: str) -> list[int]:
-    """For each mixture, the components that the search used, and only a few more, as each slows every gradient down.
+    """Choose the number of components: those that the search used, and only a few more, as each slows the gradient.
 
-    A mode gets none to spare: it pays nothing for their volume, and would fit noise with them.
+    Args:
+        search: The short Gibbs run that the fit starts from.
+        sampler: "nuts", "svi" or "mode". The mode gets no spare components, since it would fit noise with them.
+
+    Returns:
+        K for each mixture.
     """
-    used = [int((own.counts[:, -1].sum(1) >= _LEAST_EVENTS).sum(1).max()) for own in _mixtures(search)]
-    return [min(max(2, own + _SPARE * (sampler != "mode")), MOST_SLOTS) for own in used]
+    used = [int((mixture.counts[:, -1].sum(1) >= _LEAST_EVENTS).sum(1).max()) for mixture in _mixtures(search)]
+    spare = 0 if sampler == "mode" else _SPARE
+    return [min(max(2, count + spare), MOST_SLOTS) for count in used]
 
 
 def _without_skew(components: Components) -> Components:
@@ -49,23 +56,26 @@ def _without_skew(components: Components) -> Components:
     return components._replace(location=centre, scale_tril=np.linalg.cholesky(covariance), skew=None)
 
 
-def _aims(declaration: Declaration, search: Run, chain: int) -> list[Aim]:
-    """The largest components of a chain's last draw, and copies of them that hold nothing in the spare slots."""
-    aims, rows, is_row = [], np.arange(declaration.samples), np.ones(declaration.samples, bool)
+def _targets(declaration: Declaration, search: Run, chain: int) -> list[Target]:
+    """For each mixture, the largest components of a chain's last draw, with empty copies in the spare slots."""
+    targets, rows, is_row = [], np.arange(declaration.samples), np.ones(declaration.samples, bool)
     for part, draws in zip(declaration.outline.parts, _mixtures(search), strict=True):
-        components, counts = jax.tree.map(lambda own: own[chain, -1].astype(float), (draws.components, draws.counts))
+        components, counts = jax.tree.map(
+            lambda array: array[chain, -1].astype(float), (draws.components, draws.counts)
+        )
         sizes = counts.sum(0)
         used = min(part.size, max(1, int(np.count_nonzero(sizes >= _LEAST_EVENTS))))
         slots, is_used = np.resize(np.argsort(-sizes, kind="stable")[:used], part.size), np.arange(part.size) < used
         components = jax.tree.map(lambda array, slots=slots: array[slots], Components(*components[:4]))
-        aims.append(
-            Aim(_suited(declaration, part, components), counts[np.ix_(rows, slots)] * np.outer(is_row, is_used))
+        targets.append(
+            Target(_as_declared(declaration, part, components), counts[np.ix_(rows, slots)] * np.outer(is_row, is_used))
         )
         rows, is_row = slots, is_used
-    return aims
+    return targets
 
 
-def _suited(declaration: Declaration, part: Part, components: Components) -> Components:
+def _as_declared(declaration: Declaration, part: Part, components: Components) -> Components:
+    """The components, made symmetric if the model declares no skew."""
     has_skew = part.prefix + "skew" in declaration.outline.shapes
     return components if has_skew or components.skew is None else _without_skew(components)
 
@@ -82,33 +92,51 @@ def fit(
     seed: int,
     progress: Progress,
 ) -> tuple[Any, Run]:
-    """The family that classifies events as the model does, and draws by this sampler.
+    """Fit a model by NUTS, SVI or its posterior mode.
 
-    Each chain starts from the last draw of a chain of `search`. `find_family` is from `family_finder`.
+    Args:
+        declaration: The model.
+        find_family: Its `family_finder`.
+        search: A short Gibbs run. Each chain starts from the last draw of one of its chains.
+        values: (n, d), the standardised events.
+        sample: (n,), the sample of each.
+        sampler: "nuts", "svi" or "mode".
+        schedule: The numbers of chains, warm-up steps and draws, and the thinning.
+        seed: The seed of every random choice.
+        progress: Told each phase, and the fraction of it that is done.
+
+    Returns:
+        The family that classifies events as the model does, and the run, with labels drawn given each draw.
+
+    Raises:
+        SamplerError: If the density or the draws are not finite.
+        ConventionError: If no family has the model's density.
     """
     began, rng, match = time.perf_counter(), np.random.default_rng([seed, 1]), find_family()
     progress("climbing", None)
     weight = np.bincount(search.tracked, search.tracked_weight, len(values))
-    starts = [_aims(declaration, search, chain) for chain in range(schedule.chains)]
-    framed = frames(declaration, starts, in_batches(values, sample, weight=weight), rng)
+    starts = [_targets(declaration, search, chain) for chain in range(schedule.chains)]
+    fitted = preconditioners(declaration, starts, in_batches(values, sample, weight=weight), rng)
     seconds = {"start": sum(search.seconds.values()) + time.perf_counter() - began}
     size = max(_SVI_BATCH, len(values) // _MOST_SVI_BATCHES) if sampler == "svi" else BATCH
-    job = Job(declaration, framed, in_batches(values, sample, size), schedule, rng, progress, seconds)
-    found = SAMPLERS[sampler](job)
+    job = SamplerInput(declaration, fitted, in_batches(values, sample, size), schedule, rng, progress, seconds)
+    output = SAMPLERS[sampler](job)
 
-    began, scales = time.perf_counter(), [own.scale[0, -1] for own in _mixtures(search)]
+    began, scales = time.perf_counter(), [mixture.scale[0, -1] for mixture in _mixtures(search)]
 
     @jax.jit
-    def read(position: Array, frame: Frame, batches: Batches, scales: Any) -> tuple[Any, Any]:
-        sites, _ = site_values(declaration, frame.coordinates(position), frame.spare, batches)
+    def read(position: Array, preconditioner: Preconditioner, batches: Batches, scales: Any) -> tuple[Any, Any]:
+        sites, _ = site_values(declaration, preconditioner.coordinates(position), preconditioner.spare, batches)
         return sites, engine_draws.parameters(declaration, match, sites, scales)
 
     chains = []
-    for positions, frame in zip(found.positions, found.frames, strict=True):
-        at = functools.partial(read, frame=jax.device_put(frame), batches=job.batches, scales=scales)
-        chains.append(_stacked([jax.device_get(at(position)) for position in positions]))
-    sites, (draws, rest) = _stacked(chains)
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves([own[:2] for own in draws])):
+    for positions, preconditioner in zip(output.positions, output.preconditioners, strict=True):
+        read_position = functools.partial(
+            read, preconditioner=jax.device_put(preconditioner), batches=job.batches, scales=scales
+        )
+        chains.append(_stacked([jax.device_get(read_position(position)) for position in positions]))
+    sites, (draws, other_sites) = _stacked(chains)
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves([mixture[:2] for mixture in draws])):
         raise SamplerError("the model's components are not finite in some draws; give them firmer priors")
     if find_family(jax.tree.map(lambda array: array[0, -1], sites)) != match:
         raise declaration.refuse("at the fitted values, the site 'events' does not have the density of its family")
@@ -120,11 +148,12 @@ def fit(
         tracked_weight=search.tracked_weight,
         moves=np.zeros((len(chains), 2), int),
         seconds=seconds,
-        stats=found.stats,
-        sites=rest,
-        warnings=found.warnings,
+        stats=output.stats,
+        sites=other_sites,
+        warnings=output.warnings,
     )
 
 
 def _stacked(trees: Sequence[Any]) -> Any:
+    """Stack pytrees along a new first axis."""
     return jax.tree.map(lambda *arrays: np.stack(arrays), *trees)

@@ -31,6 +31,7 @@ class NutsState(NamedTuple):
 
 
 def _tuners() -> tuple[Any, Any]:
+    """BlackJAX's (init, update, final) functions for the step size, and those for a diagonal metric."""
     from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
     from blackjax.adaptation.step_size import dual_averaging_adaptation
 
@@ -38,7 +39,14 @@ def _tuners() -> tuple[Any, Any]:
 
 
 def stages(warmup: int) -> np.ndarray:
-    """What each step of warm-up tunes, and then one entry for all later steps."""
+    """Plan the windows of adaptation.
+
+    Args:
+        warmup: The number of warm-up steps.
+
+    Returns:
+        (warmup + 1,), the stage of each warm-up step, and last that of all later steps.
+    """
     from blackjax.adaptation.window_adaptation import build_schedule
 
     with jax.ensure_compile_time_eval():
@@ -47,7 +55,7 @@ def stages(warmup: int) -> np.ndarray:
 
 
 def init(position: Float[Array, "size"]) -> NutsState:
-    """A state that has not been tuned."""
+    """An untuned state at a (size,) position."""
     (start_step_size, _, _), (start_metric, _, _) = _tuners()
     state = NutsState(position, jnp.int32(0), start_step_size(_FIRST_STEP_SIZE), start_metric(len(position)))
     step_size = state.step_size._replace(log_step_size_avg=state.step_size.log_step_size)
@@ -55,15 +63,24 @@ def init(position: Float[Array, "size"]) -> NutsState:
 
 
 def strongly_typed(state: Any) -> Any:
-    """The state with no weak types, so that a step returns just what it takes."""
-
+    """The pytree without JAX's weak types, so that a step returns the types that it takes."""
     return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)), state)
 
 
 def step(
     key: Array, state: NutsState, log_density: Callable[[Array], Array], schedule: Any
 ) -> tuple[NutsState, dict[str, Array]]:
-    """One transition, tuned as `schedule`, from `stages`, says; and its statistics under ArviZ's names."""
+    """Take one NUTS transition, and tune the step size and the metric if warm-up is not over.
+
+    Args:
+        key: A random key.
+        state: The current state.
+        log_density: The target, as a function of a (size,) position. It may change between steps.
+        schedule: From `stages`.
+
+    Returns:
+        The next state, and the transition's scalar statistics under ArviZ's names.
+    """
     import blackjax
 
     (start_step_size, tune_step_size, _), (_, tune_metric, close_window) = _tuners()
@@ -76,8 +93,8 @@ def step(
 
     step_size = tune_step_size(state.step_size, jnp.nan_to_num(info.acceptance_rate))
     metric = either((stage == _SLOW) | (stage == _WINDOW_END), tune_metric(state.metric, moved.position), state.metric)
-    afresh = start_step_size(jnp.exp(step_size.log_step_size_avg)), close_window(metric)
-    tuned = either(stage == _WINDOW_END, afresh, (step_size, metric))
+    restarted = start_step_size(jnp.exp(step_size.log_step_size_avg)), close_window(metric)
+    tuned = either(stage == _WINDOW_END, restarted, (step_size, metric))
     tuned = either(stage == _SAMPLING, (state.step_size, state.metric), tuned)
     statistics = {
         "diverging": info.is_divergent,

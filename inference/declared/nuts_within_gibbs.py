@@ -30,7 +30,13 @@ _EVENTS_FOR_START = 4096
 
 
 class GibbsState(NamedTuple):
-    """The value of each site, in the order of the sticks; the state of the sweep; and that of NUTS, if it has sites."""
+    """The state of a chain.
+
+    Attributes:
+        position: The value of each site, with the components in the order of the sticks.
+        sweep: The state of the Gibbs sweep.
+        added: The `NutsState` of the sites that the model adds, or None if it adds none.
+    """
 
     position: dict[str, Any]
     sweep: Any
@@ -40,9 +46,9 @@ class GibbsState(NamedTuple):
 class GibbsInfo(NamedTuple):
     """How many components hold events, whether all are finite, and whether NUTS diverged."""
 
-    occupied: Any
-    finite: Any
-    diverging: Any
+    occupied: Array
+    finite: Array
+    diverging: Array
 
 
 def _bind(model: Callable[..., Any], arguments: Any, options: Any) -> tuple[Declaration, np.ndarray, np.ndarray, Any]:
@@ -79,8 +85,18 @@ def _spread_out(key: Array, values: Float[Array, "n d"], size: int) -> Float[Arr
     return jax.lax.scan(choose, jnp.full(len(values), 1e6, values.dtype), jax.random.split(key, size))[1]
 
 
-class Composed:
-    """The sampler of one call of a model. NUTS is tuned in the first `warmup` steps."""
+class NutsWithinGibbs:
+    """The sampler of `model(*arguments, **options)`.
+
+    Args:
+        model: A NumPyro model that takes `events` and `prior`.
+        arguments: Its positional arguments.
+        options: Its keyword arguments.
+        warmup: For how many steps NUTS is tuned.
+
+    Raises:
+        ConventionError: If the kernels would not sample this model exactly.
+    """
 
     def __init__(self, model: Callable[..., Any], arguments: Any, options: Any, warmup: int) -> None:
         self.declaration, self.values, self.sample, self.prior = _bind(model, arguments, options)
@@ -102,23 +118,28 @@ class Composed:
             self.mixtures = [self.mixture]
 
     def _events(self) -> Events:
+        """The events in chunks of equal size, as the sweep takes them."""
         count = len(self.values)
         size = min(CHUNK, count)
         rows = np.resize(np.arange(count), (-(-count // size), size))
-        sample = self.sample[rows] * (self.rows > 1)
+        sample = self.sample[rows] if self.rows > 1 else np.zeros_like(rows)
         return Events(jnp.asarray(self.values[rows].mT), jnp.asarray(sample, jnp.int32), np.int32(count))
 
-    def _each(self, own: Any) -> list[Any]:
-        return list(own) if len(self.parts) > 1 else [own]
+    def _per_mixture(self, value: Any) -> list[Any]:
+        """A state or a prior, as a list with an entry for each mixture."""
+        return list(value) if len(self.parts) > 1 else [value]
 
     def _joined(self, states: list[Any]) -> Any:
+        """The inverse of `_per_mixture`, for states."""
         return Nested(*states) if len(self.parts) > 1 else states[0]
 
     def _added(self, flat: Array | None) -> dict[str, Array]:
+        """The coordinates of the added sites by name, from NUTS's position."""
+        if flat is None:
+            return {}
         shapes = self.declaration.outline.latent
-        return (
-            {} if flat is None else ravel_pytree({name: jnp.zeros(shapes[name]) for name in self.blocks.added})[1](flat)
-        )
+        _, unravel = ravel_pytree({name: jnp.zeros(shapes[name]) for name in self.blocks.added})
+        return unravel(flat)
 
     def _prior(self, added: Mapping[str, Array]) -> Any:
         if is_ours(self.declaration.model):
@@ -131,46 +152,47 @@ class Composed:
 
     def _log_weights(self, values: Mapping[str, Array]) -> list[Array]:
         rows = [self.rows, self.parts[0].size]
-        return [part.log_weights(values, own) for part, own in zip(self.parts, rows, strict=False)]
+        return [part.log_weights(values, count) for part, count in zip(self.parts, rows, strict=False)]
 
     def _swept_values(self, sweep: Any) -> dict[str, Array]:
-        """The sampler keeps components in slots and reorders the sticks; the model has them in the sticks' order."""
-        shapes, found, rows = self.declaration.outline.shapes, {}, slice(None)
-        for part, state in zip(self.parts, self._each(sweep), strict=True):
+        """The values of the swept sites, moved from the sweep's slots into the order of the sticks."""
+        shapes, values, rows = self.declaration.outline.shapes, {}, slice(None)
+        for part, state in zip(self.parts, self._per_mixture(sweep), strict=True):
             order = state.weights.order if self.blocks.has_weights else np.arange(part.size)
             components, weights = jax.tree.map(lambda array, order=order: array[order], state.components), state.weights
             log_shared = getattr(weights, "log_shared", weights.log_weights[0])[order]
-            own = components._asdict() | (components.other or {}) | weights._asdict()
-            own |= {
+            by_name = components._asdict() | (components.other or {}) | weights._asdict()
+            by_name |= {
                 "covariance": matmul(components.scale_tril, components.scale_tril.mT),
                 "scale": state.scale,
                 "weights": jnp.maximum(jnp.exp(weights.log_weights[rows][:, order]), LEAST_WEIGHT),
                 "shared_weights": jnp.exp(log_shared),
                 "sticks": sticks_of(log_shared),
             }
-            for name, value in own.items():
+            for name, value in by_name.items():
                 if (site := part.prefix + name) in self.blocks.swept and site in shapes:
                     is_diagonal = name in ("covariance", "scale") and value.ndim > len(shapes[site])
-                    found[site] = (jnp.diagonal(value, axis1=-2, axis2=-1) if is_diagonal else value).reshape(
+                    values[site] = (jnp.diagonal(value, axis1=-2, axis2=-1) if is_diagonal else value).reshape(
                         shapes[site]
                     )
             rows = order
-        return found
+        return values
 
     def _state(self, sweep: Any, added: nuts.NutsState | None) -> GibbsState:
         position = self._added(None if added is None else added.position)
         return GibbsState(self._run(Coordinates(position, self._swept_values(sweep))), sweep, added)
 
-    def _start(self, key: Array, at: int, prior: ModelPrior, position: Mapping[str, Any]) -> blocked_gibbs.State:
-        part: Part = self.parts[at]
-        mixture, rows = self.mixtures[at], [self.rows, self.parts[0].size][at]
+    def _start(self, key: Array, index: int, prior: ModelPrior, position: Mapping[str, Any]) -> blocked_gibbs.State:
+        """The first state of the mixture with this index."""
+        part: Part = self.parts[index]
+        mixture, rows = self.mixtures[index], [self.rows, self.parts[0].size][index]
         if not part.dimension or part.prefix + "location" in position:
             components = part.components(position)
         else:
-            some = self.values[:: len(self.values) // _EVENTS_FOR_START + 1]
-            some = jnp.asarray(some[:, -part.dimension :] if at else some[:, : part.dimension])
-            covariance = jnp.tile(jnp.diag(some.var(0) + jnp.diagonal(prior.base.scale)) / 8, (part.size, 1, 1))
-            centres = _spread_out(key, some, part.size)
+            subsample = self.values[:: len(self.values) // _EVENTS_FOR_START + 1]
+            subsample = jnp.asarray(subsample[:, -part.dimension :] if index else subsample[:, : part.dimension])
+            covariance = jnp.tile(jnp.diag(subsample.var(0) + jnp.diagonal(prior.base.scale)) / 8, (part.size, 1, 1))
+            centres = _spread_out(key, subsample, part.size)
             components = mixture.family.match_moments(centres, covariance, jnp.zeros_like(centres))
         log_weights = part.log_weights({part.prefix + "weights": jnp.ones(part.size) / part.size, **position}, rows)
         state = blocked_gibbs.init(mixture, prior, self._events(), components, jnp.log(jnp.exp(log_weights).mean(0)))
@@ -180,37 +202,60 @@ class Composed:
             if part.prefix + name in position
         }
         weights = state.weights._replace(
-            log_weights=log_weights, **{name: own for name, own in given.items() if name in state.weights._fields}
+            log_weights=log_weights, **{name: value for name, value in given.items() if name in state.weights._fields}
         )
         return mixture.freeze(state._replace(weights=weights))
 
     def init(self, key: Array, position: Mapping[str, Any] | None) -> GibbsState:
-        """A state at these values of some sites. Components that are not given start on events far from each other."""
+        """Start a chain. Components that are not given start on events far from each other.
+
+        Args:
+            key: A random key.
+            position: Starting values of some sites by name, or None.
+
+        Returns:
+            The first state.
+        """
         shapes, position = self.declaration.outline.shapes, position or {}
         for name, value in position.items():
             if jnp.shape(value) != shapes.get(name):
                 cause = f"has shape {shapes[name]}, not {jnp.shape(value)}" if name in shapes else "does not exist"
                 raise self.declaration.refuse(f"its site {name!r} {cause}; correct the starting position")
-        for part in (own for own in self.parts if own.prefix + "location" in position):
-            for name in (*(part.prefix + own for own in ("covariance", "skew", "dof")), *part.other):
+        for part in (part for part in self.parts if part.prefix + "location" in position):
+            for name in (*(part.prefix + kind for kind in ("covariance", "skew", "dof")), *part.other):
                 if name in shapes and name not in position:
                     raise self.declaration.refuse(f"the starting position has locations; give it {name!r} too")
         position = {name: jnp.asarray(value, float) for name, value in position.items()}
-        coordinates = Coordinates(aim=position)
+        coordinates = Coordinates(start=position)
         self._run(coordinates)
         added = {name: coordinates.position[name] for name in self.blocks.added}
-        priors = self._each(self._prior(added))
-        states = [self._start(jax.random.fold_in(key, at), at, own, position) for at, own in enumerate(priors)]
+        priors = self._per_mixture(self._prior(added))
+        states = [
+            self._start(jax.random.fold_in(key, index), index, prior, position) for index, prior in enumerate(priors)
+        ]
         state = self._state(self._joined(states), nuts.init(ravel_pytree(added)[0]) if added else None)
         return nuts.strongly_typed(state)
 
     def step(self, key: Array, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
-        """Each half leaves the joint of all sites and of the labels unchanged, given what the other has drawn."""
+        """Sweep given the added sites, and then move those by NUTS given the sweep's draws.
+
+        Args:
+            key: A random key.
+            state: The current state.
+
+        Returns:
+            The next state, and the step's diagnostics.
+        """
         sweep_key, nuts_key = jax.random.split(key)
         sweep, added = state.sweep, state.added
         if not self.blocks.has_weights:
-            pairs = zip(self._each(sweep), self._log_weights(state.position), strict=True)
-            sweep = self._joined([own._replace(weights=own.weights._replace(log_weights=new)) for own, new in pairs])
+            pairs = zip(self._per_mixture(sweep), self._log_weights(state.position), strict=True)
+            sweep = self._joined(
+                [
+                    mixture_state._replace(weights=mixture_state.weights._replace(log_weights=new))
+                    for mixture_state, new in pairs
+                ]
+            )
         prior = self._prior(self._added(None if added is None else added.position))
         sweep, info = self.mixture.sweep(sweep_key, sweep, prior, self._events())
         diverging, swept = jnp.bool(False), self._swept_values(sweep)
@@ -221,10 +266,14 @@ class Composed:
             if self.blocks.has_weights:
                 # No added site reaches these, and tiny weights would drown the others' terms.
                 return sum(
-                    own for name, own in terms.items() if name not in swept or not name.endswith(("sticks", "weights"))
+                    term
+                    for name, term in terms.items()
+                    if name not in swept or not name.endswith(("sticks", "weights"))
                 )  # pyright: ignore[reportReturnType]
-            pairs = zip(self._each(sweep), self._log_weights(values), strict=True)
-            return sum(terms.values()) + sum((own.counts * log_weights).sum() for own, log_weights in pairs)  # pyright: ignore[reportReturnType]
+            pairs = zip(self._per_mixture(sweep), self._log_weights(values), strict=True)
+            return sum(terms.values()) + sum(
+                (mixture_state.counts * log_weights).sum() for mixture_state, log_weights in pairs
+            )  # pyright: ignore[reportReturnType]
 
         if added is not None:
             added, statistics = nuts.step(nuts_key, added, log_conditional, self.schedule)

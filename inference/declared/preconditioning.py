@@ -1,4 +1,4 @@
-"""Coordinates near a mode, from components that a search found, and a metric in which that mode is round."""
+"""Find a point near a posterior mode, and a linear map under which the posterior there is about standard normal."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -20,38 +20,48 @@ from .coordinates import Coordinates
 from .density import Batches, log_posterior, run_on_all, site_values
 
 _MATCHING_STEPS, _CLIMBING_STEPS = 400, 60
-_MOST_PULL = 200  # in events; a stronger pull would only slow the matching down
+_MOST_WEIGHT = 200  # in events; a greater weight on one component would only slow the matching down
 _DIFFERENCE = 2e-3
-_LEAST_CURVATURE = 0.7  # about that of a coordinate which only its prior holds
+_LEAST_CURVATURE = 0.7  # about that of a coordinate which only its prior constrains
 _MOST_DENSE = 2000
 
 
-class Aim(NamedTuple):
+class Target(NamedTuple):
     """K components to start from, the largest first, and the (rows, K) events that each should hold."""
 
     components: Components
     counts: Any
 
 
-class Frame(NamedTuple):
-    """A chain's coordinates are `origin + root @ position`. A vector as `root` stands for a diagonal matrix."""
+class Preconditioner(NamedTuple):
+    """An affine map from a sampler's position to the model's unconstrained coordinates.
+
+    Attributes:
+        origin: (size,), a point near a mode.
+        root: (size, size), a square root of the inverse Hessian there; or (size,), if only its diagonal is kept.
+        spare: For each normal site, a (K,) mask of the empty components; see `Coordinates`.
+    """
 
     origin: Any
     root: Any
     spare: Mapping[str, Any]
 
     def coordinates(self, position: Array) -> Array:
+        """`origin + root @ position`, for a (size,) position."""
         return self.origin + (self.root * position if self.root.ndim == 1 else matmul(self.root, position))
 
 
-def framed_log_posterior(declaration: Declaration, frame: Frame, batches: Batches, position: Array) -> Array:
-    """The log posterior at a position in the frame."""
-    return log_posterior(declaration, frame.coordinates(position), frame.spare, batches)
+def preconditioned_log_posterior(
+    declaration: Declaration, preconditioner: Preconditioner, batches: Batches, position: Array
+) -> Array:
+    """`log_posterior` at the coordinates to which the preconditioner maps a (size,) position."""
+    return log_posterior(declaration, preconditioner.coordinates(position), preconditioner.spare, batches)
 
 
-def _aimed_sites(declaration: Declaration, aims: Sequence[Aim]) -> dict[str, Array]:
+def _target_sites(declaration: Declaration, targets: Sequence[Target]) -> dict[str, Array]:
+    """The targets' parameters, as values of the sites that have their names and shapes."""
     shapes, sites = declaration.outline.shapes, {}
-    for part, (components, _) in zip(declaration.outline.parts, aims, strict=True):
+    for part, (components, _) in zip(declaration.outline.parts, targets, strict=True):
         covariance = matmul(components.scale_tril, components.scale_tril.mT)
         if len(shapes.get(part.prefix + "covariance", ())) == 2:
             covariance = jnp.diagonal(covariance, axis1=1, axis2=2)
@@ -61,29 +71,29 @@ def _aimed_sites(declaration: Declaration, aims: Sequence[Aim]) -> dict[str, Arr
     return sites
 
 
-def _mismatch(part: Part, values: Mapping[str, Array], aim: Aim) -> Array:
-    """About what the aim's events would lose in log density, which holds for sites that are computed from others."""
-    own, target = part.components(values), aim.components
-    whitening = invert_tril(target.scale_tril)
-    relative = matmul(whitening, own.scale_tril)
+def _mismatch(part: Part, values: Mapping[str, Array], target: Target) -> Array:
+    """About how much log density the target's events would lose under the sites' components and weights."""
+    current, wanted = part.components(values), target.components
+    whitening = invert_tril(wanted.scale_tril)
+    relative = matmul(whitening, current.scale_tril)
     loss = (relative**2).sum((1, 2)) / 2 - log_diagonal(relative)
-    for first, second in ((own.location, target.location), (own.skew, target.skew)):
+    for first, second in ((current.location, wanted.location), (current.skew, wanted.skew)):
         if first is not None:
             loss += (matmul(whitening, (first if second is None else first - second)[..., None]) ** 2).sum((1, 2)) / 2
-    if own.dof is not None and target.dof is not None:
-        loss += jnp.log(own.dof / target.dof) ** 2 / 10
-    pull = jnp.minimum(aim.counts.sum(0), _MOST_PULL)
-    shares = jax.nn.log_softmax(part.log_weights(values, len(aim.counts)))
-    return (pull * loss).sum() - (aim.counts * shares).sum()
+    if current.dof is not None and wanted.dof is not None:
+        loss += jnp.log(current.dof / wanted.dof) ** 2 / 10
+    weight = jnp.minimum(target.counts.sum(0), _MOST_WEIGHT)
+    shares = jax.nn.log_softmax(part.log_weights(values, len(target.counts)))
+    return (weight * loss).sum() - (target.counts * shares).sum()
 
 
-def _descend(loss: Callable[[np.ndarray], Any], flat: np.ndarray, steps: int) -> np.ndarray:
+def _minimize(loss: Callable[[np.ndarray], Any], flat: np.ndarray, steps: int) -> np.ndarray:
     """L-BFGS on a compiled value and gradient. A step to where they are not finite is taken back."""
     best = np.inf, flat
 
     def guarded(point: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
-        value, gradient = (np.asarray(own, float) for own in loss(point.astype(flat.dtype)))
+        value, gradient = (np.asarray(output, float) for output in loss(point.astype(flat.dtype)))
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return (best[0] + abs(best[0]) + 1 if np.isfinite(best[0]) else 0.0), np.zeros_like(point)
         if value < best[0]:
@@ -99,57 +109,72 @@ def _descend(loss: Callable[[np.ndarray], Any], flat: np.ndarray, steps: int) ->
     return best[1]
 
 
-def _root(loss: Callable[[np.ndarray], Any], flat: np.ndarray) -> Float[np.ndarray, "size *size"]:
-    """A root of the inverse curvature, from differences of the gradient."""
+def _inverse_hessian_root(loss: Callable[[np.ndarray], Any], flat: np.ndarray) -> Float[np.ndarray, "size *size"]:
+    """A square root of the inverse Hessian, from central differences of the gradient; its diagonal if large."""
     rows = []
-    for at in range(len(flat)):
-        step = (_DIFFERENCE * (np.arange(len(flat)) == at)).astype(flat.dtype)
+    for index in range(len(flat)):
+        step = (_DIFFERENCE * (np.arange(len(flat)) == index)).astype(flat.dtype)
         row = (np.asarray(loss(flat + step)[1], float) - np.asarray(loss(flat - step)[1], float)) / (2 * _DIFFERENCE)
-        rows.append(np.nan_to_num(row if len(flat) <= _MOST_DENSE else row[at], posinf=0, neginf=0))
+        rows.append(np.nan_to_num(row if len(flat) <= _MOST_DENSE else row[index], posinf=0, neginf=0))
     curvature = np.array(rows)
     if curvature.ndim == 1:
         return np.maximum(np.abs(curvature), _LEAST_CURVATURE) ** -0.5
-    sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-    return axes * np.maximum(np.abs(sizes), _LEAST_CURVATURE) ** -0.5 @ axes.T
+    eigenvalues, eigenvectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    return eigenvectors * np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE) ** -0.5 @ eigenvectors.T
 
 
-def frames(
-    declaration: Declaration, starts: Sequence[Sequence[Aim]], batches: Batches, rng: np.random.Generator
-) -> list[Frame]:
-    """A frame for each start, which has an aim for each of the model's mixtures."""
+def preconditioners(
+    declaration: Declaration, starts: Sequence[Sequence[Target]], batches: Batches, rng: np.random.Generator
+) -> list[Preconditioner]:
+    """Fit a preconditioner for each chain: match the sites to its targets, climb the posterior, take the Hessian.
+
+    Args:
+        declaration: The model.
+        starts: For each chain, a target for each of the model's mixtures.
+        batches: The events, or a weighted subsample.
+        rng: The source of a little noise in the starting point.
+
+    Returns:
+        A preconditioner for each chain.
+
+    Raises:
+        SamplerError: If the density or its gradient is not finite at the start.
+    """
     outline, dtype = declaration.outline, jnp.result_type(float)
 
     @jax.jit
-    def guess(aims: Sequence[Aim], spare: Mapping[str, Array], batches: Batches) -> Array:
-        coordinates = Coordinates(spare=spare, aim=_aimed_sites(declaration, aims))
+    def guess(targets: Sequence[Target], spare: Mapping[str, Array], batches: Batches) -> Array:
+        coordinates = Coordinates(spare=spare, start=_target_sites(declaration, targets))
         run_on_all(declaration, coordinates, batches)
         return outline.join(coordinates.position)
 
     @jax.jit
     @jax.value_and_grad
-    def mismatch(flat: Array, aims: Sequence[Aim], spare: Mapping[str, Array], batches: Batches) -> Array:
+    def mismatch(flat: Array, targets: Sequence[Target], spare: Mapping[str, Array], batches: Batches) -> Array:
         values, log_prior = site_values(declaration, flat, spare, batches)
-        parts = zip(outline.parts, aims, strict=True)
-        return sum(_mismatch(part, values, aim) for part, aim in parts if part.dimension) - log_prior
+        parts = zip(outline.parts, targets, strict=True)
+        return sum(_mismatch(part, values, target) for part, target in parts if part.dimension) - log_prior
 
     @jax.jit
     @jax.value_and_grad
     def depth(flat: Array, spare: Mapping[str, Array], batches: Batches) -> Array:
         return -log_posterior(declaration, flat, spare, batches)
 
-    found = []
+    results = []
     for start in starts:
-        aims = jax.tree.map(lambda array: np.asarray(array, dtype), tuple(start))
+        targets = jax.tree.map(lambda array: np.asarray(array, dtype), tuple(start))
         spare = {
-            part.prefix + name: aim.counts.sum(0) == 0
-            for part, aim in zip(outline.parts, aims, strict=True)
+            part.prefix + name: target.counts.sum(0) == 0
+            for part, target in zip(outline.parts, targets, strict=True)
             for name in ("location", "skew")
         }
         fixed = jax.device_put({"spare": spare, "batches": batches})
         # The noise tells apart spare components, and moves a skew off zero, where its gradient vanishes.
-        flat = (np.asarray(guess(aims, **fixed)) + rng.normal(0, 0.02, outline.size)).astype(dtype)
-        flat = _descend(lambda own, aims=aims, fixed=fixed: mismatch(own, aims, **fixed), flat, _MATCHING_STEPS)
+        flat = (np.asarray(guess(targets, **fixed)) + rng.normal(0, 0.02, outline.size)).astype(dtype)
+        flat = _minimize(
+            lambda point, targets=targets, fixed=fixed: mismatch(point, targets, **fixed), flat, _MATCHING_STEPS
+        )
         loss = functools.partial(depth, **fixed)
-        flat = _descend(loss, flat, _CLIMBING_STEPS)
-        found.append(Frame(flat, _root(loss, flat).astype(dtype), spare))
-    return found
+        flat = _minimize(loss, flat, _CLIMBING_STEPS)
+        results.append(Preconditioner(flat, _inverse_hessian_root(loss, flat).astype(dtype), spare))
+    return results

@@ -14,11 +14,11 @@ from .convention import COMPONENT_SITES, ConventionError, name_of, saved_name
 from .coordinates import LEAST_WEIGHT
 
 _PREFIXES = ("", "phenotype_", "multimer_")
-_DECISIVE = tuple(prefix + name for prefix in _PREFIXES for name in ("weights", *COMPONENT_SITES, "shifts"))
+_MIXTURE_SITES = tuple(prefix + name for prefix in _PREFIXES for name in ("weights", *COMPONENT_SITES, "shifts"))
 
 
 def sticks_of(log_weights: Float[Array, "*draws K"]) -> Float[Array, "*draws K-1"]:
-    """The share that each weight takes of what those before it leave."""
+    """Invert stick-breaking: (..., K) log weights give the (..., K − 1) fractions broken off what remains."""
     log_weights = jnp.maximum(log_weights, np.log(LEAST_WEIGHT))
     left = jax.lax.cumlogsumexp(log_weights, log_weights.ndim - 1, reverse=True)
     return jnp.clip(jnp.exp(log_weights - left)[..., :-1], LEAST_WEIGHT, 1 - jnp.finfo(left.dtype).eps)
@@ -29,15 +29,20 @@ def _arrays(posterior: Any) -> dict[str, np.ndarray]:
     group = getattr(posterior, "posterior", posterior)
     if not hasattr(group, "data_vars"):
         raise TypeError(f"the posterior is a {type(posterior).__name__}; give what Result.to_arviz() returns")
-    variables = {str(name): own for name, own in group.data_vars.items() if {"chain", "draw"} <= set(own.dims)}
+    variables = {
+        str(name): variable for name, variable in group.data_vars.items() if {"chain", "draw"} <= set(variable.dims)
+    }
     if not variables:
         raise ValueError("the posterior has no chain and draw dimensions; select with lists, as in sel(draw=[0, 10])")
-    return {name: np.concatenate(own.transpose("chain", "draw", ...).to_numpy()) for name, own in variables.items()}
+    return {
+        name: np.concatenate(variable.transpose("chain", "draw", ...).to_numpy())
+        for name, variable in variables.items()
+    }
 
 
 def _as_site(name: str, shape: tuple[int, ...], arrays: Mapping[str, np.ndarray]) -> Any:
     """The draws of a site, in its shape if they can take it, or None."""
-    prefix = next(own for own in reversed(_PREFIXES) if name.startswith(own))
+    prefix = next(candidate for candidate in reversed(_PREFIXES) if name.startswith(candidate))
     kind, draws = name.removeprefix(prefix), arrays.get(saved_name(name), arrays.get(name))
     if kind == "scale_tril" and prefix + "covariance" in arrays:
         return jnp.linalg.cholesky(arrays[prefix + "covariance"])
@@ -62,9 +67,10 @@ def posterior_sites(
     Args:
         posterior: From `Result.to_arviz()`, or one of its posterior groups.
         model: The model that was fitted.
-        arguments: What `Predictive` will call the model with, like `options`. `components` must be the fit's.
+        *arguments: The positional arguments that `Predictive` will call the model with.
         condition_deterministic: What `Predictive` will be given. It must be True if the model computes its
             weights or components from other sites, in any way but by breaking `sticks`.
+        **options: The keyword arguments that `Predictive` will call the model with. `components` must be the fit's.
 
     Returns:
         For each site that the posterior has, an array with the draws of all chains along its first axis.
@@ -81,28 +87,31 @@ def posterior_sites(
         for name, site in trace(key, {}).items():
             if site["type"] in ("sample", "deterministic") and name != "events":
                 shapes[name] = jnp.shape(site["value"])
-                computed.extend([name] * (site["type"] == "deterministic"))
+                if site["type"] == "deterministic":
+                    computed.append(name)
 
     jax.eval_shape(outline, key := jax.random.key(0))
     for name, shape in shapes.items():
         if (draws := _as_site(name, shape, arrays)) is not None and draws.shape[1:] == shape:
             sites[name] = jnp.asarray(draws)
-        elif name in _DECISIVE:
+        elif name in _MIXTURE_SITES:
             found = "none" if draws is None else f"draws of shape {draws.shape[1:]}"
             raise ConventionError(
                 f"{name_of(model)}: the site {name!r} has shape {shape}, but the posterior has {found}; "
                 "give it the family, the components and the samples of the fit"
             )
-    for name in _DECISIVE:
+    for name in _MIXTURE_SITES:
         is_used = name in shapes or name.replace("covariance", "scale_tril") in shapes
         if name in arrays and not is_used and arrays[name].any():
             raise ConventionError(f"{name_of(model)}: it has no site {name!r}, which the fit has; give the fit's model")
-    if not condition_deterministic and (computed := [name for name in computed if name in _DECISIVE]):
+    if not condition_deterministic and (computed := [name for name in computed if name in _MIXTURE_SITES]):
         ends = {name: draws[np.array([0, -1])] for name, draws in sites.items()}
         free = {name: draws for name, draws in ends.items() if name not in computed}
-        again = jax.jit(jax.vmap(lambda own: {name: trace(key, own)[name]["value"] for name in computed}))(free)
+        recomputed = jax.jit(jax.vmap(lambda values: {name: trace(key, values)[name]["value"] for name in computed}))(
+            free
+        )
         for name in computed:
-            if not np.allclose(again[name], ends[name], rtol=1e-3, atol=1e-5):
+            if not np.allclose(recomputed[name], ends[name], rtol=1e-3, atol=1e-5):
                 raise ConventionError(
                     f"{name_of(model)}: it computes {name!r} from sites that are not relabeled or not in the user's "
                     "units; pass condition_deterministic=True, here and to Predictive"

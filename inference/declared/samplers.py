@@ -1,4 +1,4 @@
-"""NUTS, SVI and the mode: three ways from each chain's frame to positions in it."""
+"""NUTS, stochastic variational inference and the posterior mode, each in preconditioned coordinates."""
 
 import dataclasses
 import functools
@@ -21,7 +21,7 @@ from ..runtime import chains_at_once
 from . import nuts
 from .convention import Declaration
 from .density import Batches
-from .preconditioning import Frame, framed_log_posterior
+from .preconditioning import Preconditioner, preconditioned_log_posterior
 
 STEPS_PER_SWEEP = 10  # of an optimiser, for each sweep of warm-up that is asked for
 _LEARNING_RATE = 0.1
@@ -30,21 +30,28 @@ _STRIDE = 10  # steps of L-BFGS over which the gain is judged
 _LEAST_GAIN = 0.01  # in log posterior
 
 
-class Found(NamedTuple):
-    """(chain, draw, size) positions, the frame of each chain, (chain, draw) statistics, and warnings."""
+class SamplerOutput(NamedTuple):
+    """What every sampler returns.
+
+    Attributes:
+        positions: (chain, draw, size), in preconditioned coordinates.
+        preconditioners: For each chain, the map from its positions to the model's coordinates.
+        stats: The sampler's (chain, draw) statistics, under ArviZ's names.
+        warnings: Sentences for the user.
+    """
 
     positions: np.ndarray
-    frames: Sequence[Frame]
+    preconditioners: Sequence[Preconditioner]
     stats: dict[str, np.ndarray]
     warnings: list[str]
 
 
 @dataclasses.dataclass
-class Job:
-    """What every sampler is given. `seconds` collects the time of each phase."""
+class SamplerInput:
+    """What every sampler is given. Each chain has a preconditioner, and `seconds` collects the time of each phase."""
 
     declaration: Declaration
-    frames: Sequence[Frame]
+    preconditioners: Sequence[Preconditioner]
     batches: Batches
     schedule: Schedule
     rng: np.random.Generator
@@ -52,15 +59,15 @@ class Job:
     seconds: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def compiled(self, step: Callable[..., Any], state: Any) -> Callable[..., Any]:
-        """`step(key, state, frame, batches)`, compiled now, since NumPyro cannot trace in two threads at once."""
+        """Compile `step(key, state, preconditioner, batches)` now: NumPyro cannot trace in two threads at once."""
         began = time.perf_counter()
         self.progress("compiling", None)
-        ready = jax.jit(step).lower(self.keys(1)[0], state, self.frames[0], self.batches).compile()
+        compiled_step = jax.jit(step).lower(self.keys(1)[0], state, self.preconditioners[0], self.batches).compile()
         self.seconds["compiling"] = time.perf_counter() - began
-        return ready
+        return compiled_step
 
     def keys(self, count: int) -> np.ndarray:
-        """The data of fresh keys."""
+        """The raw data of fresh random keys, of shape (count, 2)."""
         return self.rng.integers(2**32, size=(count, 2), dtype=np.uint32)
 
     def advance(
@@ -71,55 +78,68 @@ class Job:
         steps: int,
         is_done: Callable[[list[Any]], bool] = lambda _: False,
     ) -> list[list[Any]]:
-        """Step the chains side by side, replacing their states; return what each step of each had to say."""
+        """Step the chains in parallel threads.
+
+        Args:
+            phase: The name under which progress and time are reported.
+            step: From `compiled`. It returns the next state and an output.
+            states: The state of each chain. The list is updated in place.
+            steps: The most steps that a chain takes.
+            is_done: Whether a chain may stop early, given its outputs so far.
+
+        Returns:
+            For each chain, the output of each step.
+        """
         began, stop, lock, taken = time.perf_counter(), threading.Event(), threading.Lock(), 0
         keys, double = [self.keys(steps) for _ in states], jnp.result_type(float) == jnp.float64
         self.progress(phase, 0)
 
         def work(chain: int) -> list[Any]:
             nonlocal taken
-            said = []
+            outputs = []
             with jax.enable_x64(double):
-                frame = jax.device_put(self.frames[chain])
+                preconditioner = jax.device_put(self.preconditioners[chain])
                 for key in keys[chain]:
-                    if stop.is_set() or is_done(said):
+                    if stop.is_set() or is_done(outputs):
                         break
-                    states[chain], own = step(key, states[chain], frame, self.batches)
-                    said.append(jax.device_get(own))
+                    states[chain], output = step(key, states[chain], preconditioner, self.batches)
+                    outputs.append(jax.device_get(output))
                     with lock:
                         taken += 1
                         self.progress(phase, taken / steps / len(states))
-            return said
+            return outputs
 
         with ThreadPoolExecutor(chains_at_once(len(states), uses_declaration=True)) as pool:
             try:
-                said = list(pool.map(work, range(len(states))))
+                outputs = list(pool.map(work, range(len(states))))
             finally:
                 stop.set()
         self.seconds[phase] = time.perf_counter() - began
-        return said
+        return outputs
 
 
 def _key(data: Array) -> Array:
     return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
-def by_nuts(job: Job) -> Found:
+def by_nuts(job: SamplerInput) -> SamplerOutput:
     """Warm up each chain, and keep every `thin`-th of its later steps."""
     _, warmup, draws, thin = job.schedule
     schedule = nuts.stages(warmup)
 
-    def step(key: Array, state: nuts.NutsState, frame: Frame, batches: Batches) -> tuple[nuts.NutsState, Any]:
-        log_density = functools.partial(framed_log_posterior, job.declaration, frame, batches)
+    def step(
+        key: Array, state: nuts.NutsState, preconditioner: Preconditioner, batches: Batches
+    ) -> tuple[nuts.NutsState, Any]:
+        log_density = functools.partial(preconditioned_log_posterior, job.declaration, preconditioner, batches)
         state, statistics = nuts.step(_key(key), state, log_density, schedule)
         return state, statistics | {"position": state.position}
 
-    states = [jax.jit(nuts.init)(np.zeros_like(frame.origin)) for frame in job.frames]
-    ready = job.compiled(step, states[0])
+    states = [jax.jit(nuts.init)(np.zeros_like(preconditioner.origin)) for preconditioner in job.preconditioners]
+    compiled_step = job.compiled(step, states[0])
     if warmup:
-        job.advance("warm-up", ready, states, warmup)
-    said = job.advance("sampling", ready, states, draws * thin)
-    stats = {name: np.array([[own[name] for own in chain] for chain in said]) for name in said[0][0]}
+        job.advance("warm-up", compiled_step, states, warmup)
+    outputs = job.advance("sampling", compiled_step, states, draws * thin)
+    stats = {name: np.array([[output[name] for output in chain] for chain in outputs]) for name in outputs[0][0]}
     total, warnings = stats["diverging"].size, []
     if diverged := np.count_nonzero(stats["diverging"]):
         warnings.append(
@@ -133,72 +153,82 @@ def by_nuts(job: Job) -> Found:
         )
     kept = {name: array[:, thin - 1 :: thin] for name, array in stats.items()}
     kept["diverging"] = stats["diverging"].reshape(-1, draws, thin).sum(-1) > 0
-    return Found(kept.pop("position"), job.frames, kept, warnings)
+    return SamplerOutput(kept.pop("position"), job.preconditioners, kept, warnings)
 
 
-def by_svi(job: Job) -> Found:
-    """Fit each chain a normal law by Adam, one batch at a time, and draw from it.
+def by_svi(job: SamplerInput) -> SamplerOutput:
+    """Fit a normal approximation for each chain by Adam, one batch at a time, and draw from it.
 
-    The law is diagonal in the frame, and so has about the correlations of the posterior at the start.
+    It is diagonal in preconditioned coordinates, and so has about the posterior's correlations at the start.
     """
     steps, count = STEPS_PER_SWEEP * job.schedule.warmup, len(job.batches.weight)
     optimizer = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.01), b2=0.99)
 
-    def loss(guide: Array, noise: Array, frame: Frame, batch: Batches) -> Array:
+    def loss(guide: Array, noise: Array, preconditioner: Preconditioner, batch: Batches) -> Array:
         # The two opposite draws share a batch, whose error then cancels in the gradient of the spread.
         points = guide[0] + jnp.exp(guide[1]) * jnp.stack([noise, -noise])
-        heights = jax.vmap(functools.partial(framed_log_posterior, job.declaration, frame, batch))(points)
-        return -heights.mean() - guide[1].sum()
+        log_densities = jax.vmap(
+            functools.partial(preconditioned_log_posterior, job.declaration, preconditioner, batch)
+        )(points)
+        return -log_densities.mean() - guide[1].sum()
 
-    def step(key: Array, state: Any, frame: Frame, batches: Batches) -> tuple[Any, Array]:
+    def step(key: Array, state: Any, preconditioner: Preconditioner, batches: Batches) -> tuple[Any, Array]:
         def one(state: Any, key: Array) -> tuple[Any, Array]:
             guide, moments, number = state
             at = (number % count)[None]
             batch = dataclasses.replace(batches, values=batches.values[at], weight=count * batches.weight[at])
-            value, gradient = jax.value_and_grad(loss)(guide, jax.random.normal(key, guide[0].shape), frame, batch)
+            value, gradient = jax.value_and_grad(loss)(
+                guide, jax.random.normal(key, guide[0].shape), preconditioner, batch
+            )
             change, later = optimizer.update(gradient, moments)
             is_finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
             return (*either(is_finite, (guide + change, later), (guide, moments)), number + 1), is_finite
 
         return jax.lax.scan(one, state, jax.random.split(_key(key), STEPS_PER_SWEEP))
 
-    guide = np.zeros((2, *job.frames[0].origin.shape), job.frames[0].origin.dtype)
+    guide = np.zeros((2, *job.preconditioners[0].origin.shape), job.preconditioners[0].origin.dtype)
     guide[1] = np.log(_FIRST_SPREAD)
-    states: list[Any] = [(guide, optimizer.init(guide), np.int32(0)) for _ in job.frames]
+    states: list[Any] = [(guide, optimizer.init(guide), np.int32(0)) for _ in job.preconditioners]
     skipped = 1 - np.mean(job.advance("optimising", job.compiled(step, states[0]), states, job.schedule.warmup))
     if skipped > 0.5:
         raise SamplerError("the model's gradient was not finite in most steps of SVI; check its priors, or try NUTS")
     means, log_spreads = np.stack([np.asarray(state[0]) for state in states], 1)[:, :, None]
     noise = job.rng.normal(size=(len(states), job.schedule.draws, len(guide[0])))
     warnings = [f"SVI skipped {skipped:.0%} of its steps, whose gradient was not finite"] if skipped > 0.01 else []
-    return Found((means + np.exp(log_spreads) * noise).astype(guide.dtype), job.frames, {}, warnings)
+    return SamplerOutput((means + np.exp(log_spreads) * noise).astype(guide.dtype), job.preconditioners, {}, warnings)
 
 
-def by_mode(job: Job) -> Found:
-    """Climb from each start by L-BFGS, and keep the highest end as the only draw."""
-    optimizer, most = optax.lbfgs(), STEPS_PER_SWEEP * job.schedule.warmup
+def by_mode(job: SamplerInput) -> SamplerOutput:
+    """Climb from each chain's start by L-BFGS, and keep the highest point as the only draw."""
+    optimizer, most_steps = optax.lbfgs(), STEPS_PER_SWEEP * job.schedule.warmup
 
-    def step(_: Array, state: Any, frame: Frame, batches: Batches) -> tuple[Any, tuple[Array, Array]]:
+    def step(_: Array, state: Any, preconditioner: Preconditioner, batches: Batches) -> tuple[Any, tuple[Array, Array]]:
         @jax.jit
         def depth(position: Array) -> Array:
-            return -framed_log_posterior(job.declaration, frame, batches, position)
+            return -preconditioned_log_posterior(job.declaration, preconditioner, batches, position)
 
         position, memory = state
         value, gradient = optax.value_and_grad_from_state(depth)(position, state=memory)
         change, memory = optimizer.update(gradient, memory, position, value=value, grad=gradient, value_fn=depth)
         return (position + change, memory), (-jnp.asarray(value), position)
 
-    def is_level(said: list[Any]) -> bool:
-        return len(said) > _STRIDE and not said[-1][0] - said[-1 - _STRIDE][0] > _LEAST_GAIN
+    def has_converged(outputs: list[Any]) -> bool:
+        return len(outputs) > _STRIDE and not outputs[-1][0] - outputs[-1 - _STRIDE][0] > _LEAST_GAIN
 
-    start = np.zeros_like(job.frames[0].origin)
-    first = jax.tree.map(lambda leaf: np.asarray(leaf), (start, optimizer.init(start)))
-    paths = job.advance("optimising", job.compiled(step, first), [first] * len(job.frames), most, is_level)
-    ends = [max(path, key=lambda own: np.nan_to_num(own[0], nan=-np.inf)) for path in paths]
-    best = int(np.argmax([height for height, _ in ends]))
-    warnings = [f"the mode was not reached in {most:,} steps; raise --warmup"] * (not is_level(paths[best]))
-    height, position = ends[best]
-    return Found(position[None, None], [job.frames[best]], {"lp": np.reshape(height, (1, 1))}, warnings)
+    start = np.zeros_like(job.preconditioners[0].origin)
+    first = jax.tree.map(np.asarray, (start, optimizer.init(start)))
+    paths = job.advance(
+        "optimising", job.compiled(step, first), [first] * len(job.preconditioners), most_steps, has_converged
+    )
+    ends = [max(path, key=lambda point: np.nan_to_num(point[0], nan=-np.inf)) for path in paths]
+    best = int(np.argmax([log_density for log_density, _ in ends]))
+    warnings = (
+        [] if has_converged(paths[best]) else [f"the mode was not reached in {most_steps:,} steps; raise --warmup"]
+    )
+    log_density, position = ends[best]
+    return SamplerOutput(
+        position[None, None], [job.preconditioners[best]], {"lp": np.reshape(log_density, (1, 1))}, warnings
+    )
 
 
 SAMPLERS = {"nuts": by_nuts, "svi": by_svi, "mode": by_mode}

@@ -1,7 +1,4 @@
-"""The public proofs of a user's part: its conditionals, Geweke's test, and simulation-based calibration.
-
-What the checks of a part found.
-"""
+"""Tests of a user's `Family` or `Weights`: its conditionals, Geweke's test, and simulation-based calibration."""
 
 import copy
 import dataclasses
@@ -29,6 +26,12 @@ from .geweke import geweke, part_statistics
 from .interface import validate
 from .joints import Joint, part_joint
 
+TESTS = ("conditionals", "sweep", "split-merge")
+_MOST_GAP = 1e-5  # the relative error allowed in a conditional's log density
+_MOST_SCORE = 4.0  # a correct part passes a hundred such z-scores in more than 99 runs of 100
+_POINTS, _COMPONENTS, _STEPS, _RANKED_DRAWS = 8, 4, 6, 19
+_ONE_SAMPLE, _STUDY = (0,) * 6, (0, 1, 0, 0, 2, 1, 0, 0)  # the sample of each simulated event
+
 
 class Finding(NamedTuple):
     """One quantity of one test. It passes if its value is smaller in size than the limit."""
@@ -40,6 +43,7 @@ class Finding(NamedTuple):
 
     @property
     def passed(self) -> bool:
+        """Whether the value is within the limit. A NaN is not."""
         return bool(abs(self.value) < self.limit)
 
 
@@ -62,7 +66,7 @@ class Report:
     @property
     def failures(self) -> list[Finding]:
         """The findings beyond their limit."""
-        return [own for own in self.findings if not own.passed]
+        return [finding for finding in self.findings if not finding.passed]
 
     @property
     def passed(self) -> bool:
@@ -74,23 +78,16 @@ class Report:
 
     def __repr__(self) -> str:
         lines = [f"{self.part}: {'passed' if self.passed else 'FAILED' if self.findings else 'nothing was tested'}"]
-        for test in dict.fromkeys(own.test for own in self.findings):
-            found = [own for own in self.findings if own.test == test]
-            found.sort(key=lambda own: -np.nan_to_num(abs(own.value), nan=np.inf))
-            failed = [own for own in found if not own.passed]
-            listed = ", ".join(f"{own.quantity} ({own.value:.2g})" for own in failed[:5] or found[:1])
+        for test in dict.fromkeys(finding.test for finding in self.findings):
+            of_test = [finding for finding in self.findings if finding.test == test]
+            of_test.sort(key=lambda finding: -np.nan_to_num(abs(finding.value), nan=np.inf))
+            failed = [finding for finding in of_test if not finding.passed]
+            listed = ", ".join(f"{finding.quantity} ({finding.value:.2g})" for finding in failed[:5] or of_test[:1])
             verdict = (
-                f"FAILED in {len(failed)} of {len(found)}:" if failed else f"passed all {len(found)}; the worst is"
+                f"FAILED in {len(failed)} of {len(of_test)}:" if failed else f"passed all {len(of_test)}; the worst is"
             )
-            lines.append(f"  {test}: {verdict} {listed}; the limit is {found[0].limit:g}")
+            lines.append(f"  {test}: {verdict} {listed}; the limit is {of_test[0].limit:g}")
         return "\n".join([*lines, *(f"  {note}" for note in self.notes)])
-
-
-TESTS = ("conditionals", "sweep", "split-merge")
-_MOST_GAP = 1e-5
-_MOST_SCORE = 4.0  # a right part passes a hundred such scores in more than 99 runs of 100
-_POINTS, _COMPONENTS, _STEPS, _RANKED_DRAWS = 8, 4, 6, 19
-_ONE_SAMPLE, _STUDY = (0,) * 6, (0, 1, 0, 0, 2, 1, 0, 0)
 
 
 def _prepared(part: Any, channels: int, diagonal: bool, priors: Priors | None) -> tuple[Any, ModelPrior]:
@@ -119,16 +116,16 @@ def _prepared(part: Any, channels: int, diagonal: bool, priors: Priors | None) -
 
 
 def _model(part: Any, prior: ModelPrior, sample: Sequence[int]) -> tuple[Mixture, Joint]:
-    """The part beside a built-in other half, and exact draws from their declaration."""
+    """The sampler and the exact simulator of a mixture that has this part, and is otherwise built in."""
     if isinstance(part, Family):
-        return Mixture(kernel_for(part), DirichletProcess()), part_joint(
-            prior, part, None, _COMPONENTS, np.array(sample)
-        )
+        mixture = Mixture(kernel_for(part), DirichletProcess())
+        return mixture, part_joint(prior, part, None, _COMPONENTS, np.array(sample))
     mixture = Mixture(kernel_for(Gaussian()), weights_kernel(part, max(sample) + 1))
     return mixture, part_joint(prior, Gaussian(), part, _COMPONENTS, np.array(sample))
 
 
 def _require_counts(**counts: tuple[Any, int]) -> None:
+    """Check arguments that are given as name=(value, least value allowed)."""
     for name, (value, least) in counts.items():
         if not isinstance(value, int | np.integer) or value < least:
             raise ValueError(f"{name} is {value!r}; give a whole number of at least {least}")
@@ -158,6 +155,9 @@ def check_part(
         chains: How many chains Geweke's test runs. More find smaller faults.
         seed: Another seed gives an independent test.
 
+    Returns:
+        The report, which is true if every test passed.
+
     Raises:
         ValueError: If the part breaks the protocol.
     """
@@ -172,12 +172,14 @@ def check_part(
             kernel: Any = kernel_for(part) if isinstance(part, Family) else None
             gaps = functools.partial(*(family_gaps, kernel, prior.base) if kernel else (weights_gaps, part, prior))
             found = jax.device_get(jax.jit(lambda keys: lax.map(gaps, keys))(jax.random.split(key, _POINTS)))
-            findings += [Finding("conditionals", name, float(np.max(own)), _MOST_GAP) for name, own in found.items()]
+            findings += [Finding("conditionals", name, float(np.max(gap)), _MOST_GAP) for name, gap in found.items()]
         for sample in (_ONE_SAMPLE, _STUDY) if isinstance(part, Weights) else (_ONE_SAMPLE,):
             mixture, joint = _model(part, prior, sample)
             kernels = {"sweep": mixture.sweep, "split-merge": split_merge.build_kernel(mixture, launch_sweeps=2)}
-            for test in (own for own in kernels if own in tests):
-                title = f"Geweke's test of the {test}{' move' * (test != 'sweep')}{' of a joint fit' * any(sample)}"
+            for test in (name for name in kernels if name in tests):
+                title = "Geweke's test of the " + ("sweep" if test == "sweep" else "split-merge move")
+                if any(sample):
+                    title += " of a joint fit"
                 if test == "split-merge" and not mixture.weights.can_regroup:
                     needed = cast(CustomWeights, mixture.weights).regroups_by
                     notes.append(f"{title}: skipped, as there is no such move without {needed}")
@@ -212,7 +214,16 @@ def calibrate(
         replicates: How many data sets are simulated and fitted.
         events: The size of each.
         thin: Sweeps for each draw. Ten times as many are discarded first.
-        channels: As in `check_part`, like all that follow.
+        channels: How many channels the simulated events have.
+        diagonal: Test a family with diagonal covariances.
+        priors: Other priors than the test's own.
+        seed: Another seed gives an independent test.
+
+    Returns:
+        The report, with each quantity's (replicates,) ranks in `ranks`.
+
+    Raises:
+        ValueError: If the part breaks the protocol.
     """
     _require_counts(channels=(channels, 1), replicates=(replicates, 50), events=(events, 2), thin=(thin, 1))
     with jax.enable_x64(True):
@@ -222,30 +233,29 @@ def calibrate(
         def replicate(key: Array) -> tuple[dict[str, Array], dict[str, Array]]:
             start_key, chain_key = jax.random.split(key)
             states, simulated = jax.vmap(joint)(jax.random.split(start_key))
-            truth, seen = jax.tree.map(lambda array: array[0], (states, simulated))
+            truth, observed = jax.tree.map(lambda array: array[0], (states, simulated))
 
             def draw(state: State, key: Array) -> tuple[State, dict[str, Array]]:
                 def sweep(number: Array, state: State) -> State:
-                    return mixture.sweep(jax.random.fold_in(key, number), state, prior, seen)[0]
+                    return mixture.sweep(jax.random.fold_in(key, number), state, prior, observed)[0]
 
                 state = lax.fori_loop(0, thin, sweep, state)
-                return state, part_statistics(state, seen)
+                return state, part_statistics(state, observed)
 
             start = jax.tree.map(lambda array: array[1], states)
-            return part_statistics(truth, seen), lax.scan(draw, start, jax.random.split(chain_key, 10 + _RANKED_DRAWS))[
-                1
-            ]
+            true_values = part_statistics(truth, observed)
+            return true_values, lax.scan(draw, start, jax.random.split(chain_key, 10 + _RANKED_DRAWS))[1]
 
         keys = jax.random.split(jax.random.key(seed, impl="threefry2x32"), (-(-replicates // 50), 50))
         truths, draws = jax.device_get(jax.jit(lambda keys: lax.map(jax.vmap(replicate), keys))(keys))
     rng, findings, ranks = np.random.default_rng(seed), [], {}
-    for name, own in draws.items():
+    for name, values in draws.items():
         truth = truths[name].reshape(-1, 1)[:replicates]
-        own = own[..., -_RANKED_DRAWS:].reshape(-1, _RANKED_DRAWS)[:replicates]
-        ranks[name] = (own < truth).sum(1) + rng.integers((own == truth).sum(1) + 1)
+        values = values[..., -_RANKED_DRAWS:].reshape(-1, _RANKED_DRAWS)[:replicates]
+        ranks[name] = (values < truth).sum(1) + rng.integers((values == truth).sum(1) + 1)
         offset, uniform = ranks[name] - _RANKED_DRAWS / 2, np.arange(_RANKED_DRAWS + 1) - _RANKED_DRAWS / 2
         for power, moment in ((1, "mean"), (2, "spread")):
             score = ((offset**power).mean() - (uniform**power).mean()) / (uniform**power).std() * replicates**0.5
-            is_finite = np.isfinite(own).all() and np.isfinite(truth).all()
+            is_finite = np.isfinite(values).all() and np.isfinite(truth).all()
             findings.append(Finding(f"{moment} of the ranks", name, float(score) if is_finite else np.nan, _MOST_SCORE))
     return Report(name_of(part), tuple(findings), ranks=ranks)

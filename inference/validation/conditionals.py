@@ -1,6 +1,6 @@
-"""Each of a part's conditionals against its declaration, at one random point.
+"""Compare each Gibbs step of a user's part with the joint density that it declares, at one random point.
 
-Every entry is the size of a difference that is zero if the step is right.
+A gap is the relative size of a difference that is zero if the step is correct.
 """
 
 from collections.abc import Mapping
@@ -25,8 +25,8 @@ from .interface import in_event_plate
 _COMPONENTS, _EVENTS = 4, 9
 
 
-def _gap(ours: Any, declared: Any) -> Array:
-    return jnp.max(jnp.abs(ours - declared) / (1 + jnp.abs(declared)))
+def _gap(computed: Any, declared: Any) -> Array:
+    return jnp.max(jnp.abs(computed - declared) / (1 + jnp.abs(declared)))
 
 
 def _take(components: Components, labels: Array) -> Components:
@@ -34,21 +34,30 @@ def _take(components: Components, labels: Array) -> Components:
 
 
 def family_gaps(kernel: CustomKernel, base: BaseMeasure, key: Array) -> dict[str, Array]:
-    """The densities, the latent variables' conditional, the regression, and the sites of `draw_parameters`."""
+    """Check a family's densities, the conditional of its latent variables, its regression and `draw_parameters`.
+
+    Args:
+        kernel: The kernel of the user's family.
+        base: The prior of a component.
+        key: Chooses the parameters and the events.
+
+    Returns:
+        A scalar gap for each step, by the name of the method at fault.
+    """
     family, keys = kernel.family, jax.random.split(key, 6)
     scale = jnp.asarray(sites.trace(family.sample_scale, base, key=keys[0])[0], float)
     (components, declared), (_, other) = (
-        custom_sites.declare(family, base, scale, _COMPONENTS, key=own) for own in keys[1:3]
+        custom_sites.declare(family, base, scale, _COMPONENTS, key=site_key) for site_key in keys[1:3]
     )
     current, other = sites.values_of(declared), sites.values_of(other)
     labels = jax.random.randint(keys[3], (_EVENTS,), 0, _COMPONENTS)
     values: Any = family.distribution(_take(components, labels)).sample(keys[4])
     tables, counts = kernel.tabulate(components), jnp.bincount(labels, length=_COMPONENTS).astype(float)
-    own, distance = own_components(tables, labels), kernel.own_distance(tables, values.T, labels)
-    latents, drawn = sites.trace(family.draw_latents, own, values, distance, key=keys[5])
+    event_components, distance = own_components(tables, labels), kernel.own_distance(tables, values.T, labels)
+    latents, drawn = sites.trace(family.draw_latents, event_components, values, distance, key=keys[5])
 
-    def of_events(own: Components) -> Array:
-        law, found = sites.trace(in_event_plate, family, own, values=sites.values_of(drawn))
+    def event_log_joint(event_components: Components) -> Array:
+        law, found = sites.trace(in_event_plate, family, event_components, values=sites.values_of(drawn))
         return sites.log_density(found, 1) + law.log_prob(values)
 
     def with_sites(point: Mapping[str, Array]) -> tuple[Components, sites.Sites]:
@@ -56,29 +65,31 @@ def family_gaps(kernel: CustomKernel, base: BaseMeasure, key: Array) -> dict[str
 
     def log_joint(point: Mapping[str, Array]) -> Array:
         moved, found = with_sites(point)
-        return sites.log_density(found) + of_events(_take(moved, labels)).sum()
+        return sites.log_density(found) + event_log_joint(_take(moved, labels)).sum()
 
-    rows, statistics = kernel.terms(own, values.T, latents)
+    rows, statistics = kernel.terms(event_components, values.T, latents)
     squares, sums = jax.tree.map(
         lambda terms: jax.ops.segment_sum(terms, labels, _COMPONENTS), (products(rows).T, statistics)
     )
     regression = as_regression(squares, counts, kernel.coefficients(components))
-    nothing = CustomSummary(regression._replace(counts=0 * counts, gram=0 * regression.gram), components, sums)
+    empty_summary = CustomSummary(regression._replace(counts=0 * counts, gram=0 * regression.gram), components, sums)
     densities = family.distribution(components).log_prob(values[:, None]).T
     gaps = {
         "sample_components": _gap(
-            kernel.log_proposal(base, scale, nothing, components), sites.log_density(declared, 1)
+            kernel.log_proposal(base, scale, empty_summary, components), sites.log_density(declared, 1)
         ),
         "log_density": _gap(kernel.marginal_score(tables, values.T).exponent, densities),
         # p(latents) p(y | latents) / p(latents | y) is p(y).
-        "draw_latents": _gap(of_events(own) - sites.log_density(drawn, 1), densities[labels, jnp.arange(_EVENTS)]),
+        "draw_latents": _gap(
+            event_log_joint(event_components) - sites.log_density(drawn, 1), densities[labels, jnp.arange(_EVENTS)]
+        ),
     }
     if traits(kernel, len(scale)).is_conjugate:
         law = niw.posterior(base, scale, regression, kernel.diagonal)
         moved = current | {name: other[name] for name in custom_sites.SHAPE_SITES if name in other}
         old, new = (
-            niw.log_density(law, kernel.coefficients(one), one.scale_tril, kernel.diagonal).sum()
-            for one in (components, with_sites(moved)[0])
+            niw.log_density(law, kernel.coefficients(candidate), candidate.scale_tril, kernel.diagonal).sum()
+            for candidate in (components, with_sites(moved)[0])
         )
         gaps["regression"] = _gap(new - old, log_joint(moved) - log_joint(current))
         current = moved  # as in a sweep, where the sums are older than ξ and Σ
@@ -89,7 +100,8 @@ def family_gaps(kernel: CustomKernel, base: BaseMeasure, key: Array) -> dict[str
     def block_gap(names: Any) -> Array:
         moved = current | {name: other[name] for name in names}
         old, new = (
-            sites.log_density({name: own[name] for name in names}) for own in map(conditionals, (current, moved))
+            sites.log_density({name: conditional[name] for name in names})
+            for conditional in map(conditionals, (current, moved))
         )
         return _gap(new - old, log_joint(moved) - log_joint(current))
 
@@ -101,24 +113,33 @@ def family_gaps(kernel: CustomKernel, base: BaseMeasure, key: Array) -> dict[str
 
 
 def weights_gaps(part: Weights, prior: ModelPrior, key: Array) -> dict[str, Array]:
-    """The weights' conditional, and the two optional densities."""
+    """Check the conditional of a user's weights, and `log_marginal` and `log_density` if they are defined.
+
+    Args:
+        part: The user's weights.
+        prior: The model's prior.
+        key: Chooses the hyperparameters and the counts.
+
+    Returns:
+        A scalar gap for each step, by the name of the method at fault.
+    """
     keys = jax.random.split(key, (2, 4))
-    hyperparameters = [sites.trace(part.sample_hyperparameters, prior, key=own)[0] for own in keys[:, 0]]
+    hyperparameters = [sites.trace(part.sample_hyperparameters, prior, key=site_key)[0] for site_key in keys[:, 0]]
     hyperparameters = jax.tree.map(lambda value: jnp.asarray(value, float), hyperparameters)
-    labels = [jax.random.randint(own, (_EVENTS,), 0, _COMPONENTS) for own in keys[:, 1]]
-    counts = [jnp.bincount(own, length=_COMPONENTS).astype(float) for own in labels]
+    labels = [jax.random.randint(label_key, (_EVENTS,), 0, _COMPONENTS) for label_key in keys[:, 1]]
+    counts = [jnp.bincount(drawn_labels, length=_COMPONENTS).astype(float) for drawn_labels in labels]
 
     def evidence(case: int, key: Array) -> tuple[Array, Array]:
         """p(weights) p(counts | weights) / p(weights | counts), which is p(counts); and a gap in the weights."""
-        ours, drawn = sites.trace(part.draw_log_weights, hyperparameters[case], counts[case], key=key)
+        computed, drawn = sites.trace(part.draw_log_weights, hyperparameters[case], counts[case], key=key)
         declaration = part.sample_log_weights, hyperparameters[case], _COMPONENTS
         log_weights, declared = sites.trace(*declaration, values=sites.values_of(drawn))
         of_counts = (counts[case] * log_weights - gammaln(counts[case] + 1)).sum()
-        return sites.log_density(declared) + of_counts - sites.log_density(drawn), _gap(ours, log_weights)
+        return sites.log_density(declared) + of_counts - sites.log_density(drawn), _gap(computed, log_weights)
 
     (first, gap), (again, _), (second, _) = evidence(0, keys[0, 2]), evidence(0, keys[1, 2]), evidence(1, keys[1, 2])
     declaration = part.sample_log_weights, hyperparameters[0], _COMPONENTS
-    draws = [sites.trace(*declaration, key=own) for own in keys[:, 3]]
+    draws = [sites.trace(*declaration, key=site_key) for site_key in keys[:, 3]]
     gaps = {
         "sample_log_weights": _gap(jax.nn.logsumexp(draws[0][0]), 0),
         "draw_log_weights": jnp.maximum(_gap(again, first), gap),
@@ -131,12 +152,13 @@ def weights_gaps(part: Weights, prior: ModelPrior, key: Array) -> dict[str, Arra
     def by_change_of_variables(found: sites.Sites) -> Array:
         free = sites.unconstrained(found)
         point, unravel = ravel_pytree(free)
-        slope = jax.jacfwd(lambda own: jnp.exp(sites.trace(*declaration, free=unravel(own))[0][:-1]))(point)
+        slope = jax.jacfwd(lambda flat: jnp.exp(sites.trace(*declaration, free=unravel(flat))[0][:-1]))(point)
         return sites.log_density(found) + sites.log_jacobian(found, free) - jnp.linalg.slogdet(slope)[1]
 
     if defines(part, "log_density") and ravel_pytree(sites.unconstrained(draws[0][1]))[0].size == _COMPONENTS - 1:
         old, new = (
-            optional.log_density(hyperparameters[0], own) - by_change_of_variables(found) for own, found in draws
+            optional.log_density(hyperparameters[0], log_weights) - by_change_of_variables(found)
+            for log_weights, found in draws
         )
         gaps["log_density"] = _gap(new, old)
     return gaps

@@ -21,75 +21,83 @@ Kernel = Callable[[Array, Any, Any, Events], tuple[Any, Any]]
 def _statistics(state: State, events: Events) -> dict[str, Array]:
     """Label-free functions of state and events with light tails, including some that tie the two together."""
     labels, values, sizes = state.labels[0], events.values[0].T, state.counts.sum(0)
-    own = jax.tree.map(lambda array: array[labels], state.components)
-    white = jax.scipy.linalg.solve_triangular(own.scale_tril, (values - own.location)[..., None], lower=True)[..., 0]
-    distance = jnp.log((white**2).sum(1))
+    event_components = jax.tree.map(lambda array: array[labels], state.components)
+    whitened = jax.scipy.linalg.solve_triangular(
+        event_components.scale_tril, (values - event_components.location)[..., None], lower=True
+    )[..., 0]
+    distance = jnp.log((whitened**2).sum(1))
     log_size = log_diagonal(state.components.scale_tril)
-    found = {
+    statistics = {
         "clusters": (sizes > 0).sum(),
         "largest": sizes.max(),
         "ends together": labels[0] == labels[-1],
         "own weight": jnp.exp(state.weights.log_weights[events.sample[0], labels]).mean(),
-        "location": jnp.tanh(own.location[:, 0]).mean(),
+        "location": jnp.tanh(event_components.location[:, 0]).mean(),
         "location spread": jnp.log1p((state.components.location**2).sum(1)).mean(),
         "own size": log_size[labels].mean(),
         "size": log_size.mean(),
-        "shape": jnp.tanh(own.scale_tril[:, -1, 0]).mean(),
+        "shape": jnp.tanh(event_components.scale_tril[:, -1, 0]).mean(),
         "scale": jnp.linalg.slogdet(state.scale)[1],
         "size against scale": ((log_size - jnp.linalg.slogdet(state.scale)[1] / 2) ** 2).mean(),
         "distance": distance.mean(),
     }
-    held = {name: value for name, value in state.weights._asdict().items() if value is not None}
-    found |= {name: jnp.log(value) for name, value in held.items() if name.endswith("concentration")}
-    if "order" in held:
-        found |= {"first stick": sizes[state.weights.order[0]], "last stick": sizes[state.weights.order[-1]]}
-    if "log_shared" in held:
+    weight_fields = {name: value for name, value in state.weights._asdict().items() if value is not None}
+    statistics |= {name: jnp.log(value) for name, value in weight_fields.items() if name.endswith("concentration")}
+    if "order" in weight_fields:
+        statistics |= {"first stick": sizes[state.weights.order[0]], "last stick": sizes[state.weights.order[-1]]}
+    if "log_shared" in weight_fields:
         shared = jnp.exp(state.weights.log_shared)
-        found["own shared weight"] = shared[labels].mean()
-        found["first shared weight"] = shared[state.weights.order[0]]
-        found["last shared weight"] = shared[state.weights.order[-1]]
-        found["samples apart"] = jnp.abs(jnp.exp(state.weights.log_weights) - shared).mean()
-    if own.skew is not None:
-        found["skew"] = jnp.log((own.skew**2).sum(1)).mean()
-        found["along skew"] = jnp.tanh(((values - own.location) * own.skew).sum(1)).mean()
-    if own.dof is not None:
+        statistics["own shared weight"] = shared[labels].mean()
+        statistics["first shared weight"] = shared[state.weights.order[0]]
+        statistics["last shared weight"] = shared[state.weights.order[-1]]
+        statistics["samples apart"] = jnp.abs(jnp.exp(state.weights.log_weights) - shared).mean()
+    if event_components.skew is not None:
+        statistics["skew"] = jnp.log((event_components.skew**2).sum(1)).mean()
+        statistics["along skew"] = jnp.tanh(
+            ((values - event_components.location) * event_components.skew).sum(1)
+        ).mean()
+    if event_components.dof is not None:
         log_precision = jnp.log(state.latent[0])
-        found["own dof"] = (1 / own.dof).mean()
-        found["dof"] = (1 / state.components.dof).mean()
-        found["precision"] = log_precision.mean()
-        found["precision against dof"] = jnp.tanh(own.dof * log_precision**2 / 4).mean()
-        found["precision against distance"] = ((log_precision + distance) ** 2).mean()
-    return {name: jnp.asarray(value, float) for name, value in found.items()}
+        statistics["own dof"] = (1 / event_components.dof).mean()
+        statistics["dof"] = (1 / state.components.dof).mean()
+        statistics["precision"] = log_precision.mean()
+        statistics["precision against dof"] = jnp.tanh(event_components.dof * log_precision**2 / 4).mean()
+        statistics["precision against distance"] = ((log_precision + distance) ** 2).mean()
+    return {name: jnp.asarray(value, float) for name, value in statistics.items()}
 
 
 def part_statistics(state: State, events: Events) -> dict[str, Array]:
-    """Those of any mixture, and some of each parameter that a user's part adds, whatever its range."""
-    found = _statistics(state._replace(components=state.components._replace(dof=None)), events)
-    own = jax.tree.map(lambda array: array[state.labels[0]], state.components)
-    white = jax.scipy.linalg.solve_triangular(
-        own.scale_tril, (events.values[0].T - own.location)[..., None], lower=True
+    """Scalar statistics by name: those of any mixture, and some of each parameter that a user's part adds."""
+    statistics = _statistics(state._replace(components=state.components._replace(dof=None)), events)
+    event_components = jax.tree.map(lambda array: array[state.labels[0]], state.components)
+    whitened = jax.scipy.linalg.solve_triangular(
+        event_components.scale_tril, (events.values[0].T - event_components.location)[..., None], lower=True
     )
-    distance = jnp.log1p((white**2).sum((1, 2)))
+    distance = jnp.log1p((whitened**2).sum((1, 2)))
     for name, value in extras_of(state.components).items():
         first = jnp.arcsinh(value.reshape(len(value), -1)[:, 0])
-        mine = first[state.labels[0]]
-        found |= {name: first.mean(), f"own {name}": mine.mean(), f"{name} against distance": (mine * distance).mean()}
+        of_events = first[state.labels[0]]
+        statistics |= {
+            name: first.mean(),
+            f"own {name}": of_events.mean(),
+            f"{name} against distance": (of_events * distance).mean(),
+        }
     for name, value in getattr(state.weights, "free", {}).items():
-        found |= {name: value, f"{name} against clusters": value * found["clusters"]}
-    return found
+        statistics |= {name: value, f"{name} against clusters": value * statistics["clusters"]}
+    return statistics
 
 
 def nested_statistics(state: Nested, events: Events) -> dict[str, Array]:
-    """Those of each mixture, where the multimer's samples are the phenotypes."""
+    """Scalar statistics by name for each mixture of the multimer model, with phenotypes as the second's samples."""
     first, second = jnp.split(events.values, [state.phenotype.components.location.shape[1]], 1)
     parts = events._replace(values=first), Events(second, state.phenotype.labels, events.count)
-    found = {
+    statistics = {
         f"{part} {name}": value
-        for part, own, seen in zip(Nested._fields, state, parts, strict=True)
-        for name, value in _statistics(own, seen).items()
+        for part, part_state, part_events in zip(Nested._fields, state, parts, strict=True)
+        for name, value in _statistics(part_state, part_events).items()
     }
     means = state.multimer.components.location
-    return found | {
+    return statistics | {
         "pairs": (state.multimer.counts > 0).sum().astype(float),
         "colours together": jnp.tanh(means[:, 0] * means[:, -1] / 4).mean(),
     }
@@ -105,11 +113,22 @@ def geweke(
     steps: int,
     statistics: Callable[[Any, Events], dict[str, Array]] = _statistics,
 ) -> dict[str, float]:
-    """z-scores for the drift of each statistic over short chains that start from exact joint draws.
+    """Measure the drift of each statistic over short chains that start from exact joint draws.
 
-    Given its events, an exact joint draw is an exact posterior draw. So under a valid kernel every
-    statistic keeps its law at every step, and the chains are independent. A statistic that never
-    changes scores 0.
+    Given its events, an exact joint draw is an exact posterior draw. So under a valid kernel every statistic keeps its
+    distribution at every step, and the chains are independent.
+
+    Args:
+        key: A random key.
+        joint: Draws a state and its events exactly, from a key.
+        kernel: The transition under test, `kernel(key, state, prior, events) -> (state, info)`.
+        prior: The prior that the kernel is given.
+        chains: How many chains are run.
+        steps: How many steps each takes.
+        statistics: Gives scalars by name, from a state and its events.
+
+    Returns:
+        A z-score for each statistic. One that never changes scores 0.
     """
 
     def drift(key: Array) -> dict[str, Array]:

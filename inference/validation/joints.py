@@ -25,17 +25,27 @@ from ..weights.custom import CustomState
 from ..weights.dirichlet_process import Sticks
 from ..weights.hierarchical import HierarchicalProcess
 
+# Draws a sampler's state and the events that go with it, from a random key.
 Joint = Callable[[Array], tuple[Any, Events]]
 
 
 def state_from_sites(
     sites: Mapping[str, Array], family: Gaussian, weights: Any, prior: ModelPrior, sample: Array
 ) -> tuple[State, Events]:
-    """The sampler's view of a draw from a model's latent form."""
-    covariance, scale = (
-        sites["covariance"],
-        sites.get("scale", jnp.diagonal(prior.base.scale) if family.diagonal else prior.base.scale),
-    )
+    """Convert one draw of a model's latent form to the sampler's state.
+
+    Args:
+        sites: The value of each site, with `labels` and `events`.
+        family: The family of the components.
+        weights: The state of the weights' kernel.
+        prior: Supplies the scale Λ if that is not a site.
+        sample: (n,), the sample of each event.
+
+    Returns:
+        The state, and the events in one chunk.
+    """
+    covariance = sites["covariance"]
+    scale = sites.get("scale", jnp.diagonal(prior.base.scale) if family.diagonal else prior.base.scale)
     if family.diagonal:
         covariance, scale = jax.vmap(jnp.diag)(covariance), jnp.diag(scale)
     labels = sites["labels"].astype(jnp.int32)
@@ -57,13 +67,13 @@ def state_from_sites(
 
 
 def simulate_sites(key: Array, model: Callable[..., None], *arguments: Any, **options: Any) -> dict[str, Array]:
-    """One exact draw of every site of a model's latent form."""
+    """Draw every site of `model(None, *arguments, latent=True, **options)`, and return the values by name."""
     trace = handlers.trace(handlers.seed(model, key)).get_trace(None, *arguments, latent=True, **options)
     return {name: site["value"] for name, site in trace.items() if site["type"] != "plate"}
 
 
 def dirichlet_process_joint(prior: ModelPrior, family: Gaussian, components: int, event_count: int) -> Joint:
-    """Exact draws of state and events from the Dirichlet process mixture."""
+    """A `Joint` of the Dirichlet process mixture, truncated at `components`, with `event_count` events."""
 
     def joint(key: Array) -> tuple[State, Events]:
         model_key, slot_key = jax.random.split(key)
@@ -89,7 +99,18 @@ def dirichlet_process_joint(prior: ModelPrior, family: Gaussian, components: int
 def hierarchical_joint(
     prior: ModelPrior, family: Gaussian, weights: HierarchicalProcess, components: int, sample: np.ndarray
 ) -> Joint:
-    """Exact draws of state and events from the hierarchical mixture."""
+    """Make the exact simulator of the hierarchical mixture.
+
+    Args:
+        prior: The model's prior.
+        family: The family of the components.
+        weights: The kernel whose state is to be built.
+        components: The truncation K.
+        sample: (n,), the sample of each event.
+
+    Returns:
+        A function from a key to a state and its events.
+    """
 
     def joint(key: Array) -> tuple[State, Events]:
         model_key, slot_key = jax.random.split(key)
@@ -107,8 +128,22 @@ def hierarchical_joint(
 
 
 def part_joint(prior: ModelPrior, family: Any, weights: Any, components: int, sample: np.ndarray) -> Joint:
-    """Exact draws for a user's family, which keeps no latent state, or a user's `weights`. A study needs those."""
-    options, owner = {"family": family, "weights": weights, "components": components}, jnp.asarray(sample, jnp.int32)
+    """Make the exact simulator of a mixture with a user's part. Its states keep no latent variables.
+
+    Args:
+        prior: The model's prior.
+        family: The family of the components.
+        weights: A user's `Weights`, or None for the Dirichlet process. Several samples need a `Weights`.
+        components: The truncation K.
+        sample: (n,), the sample of each event.
+
+    Returns:
+        A function from a key to a state and its events.
+    """
+    options, event_samples = (
+        {"family": family, "weights": weights, "components": components},
+        jnp.asarray(sample, jnp.int32),
+    )
 
     def joint(key: Array) -> tuple[State, Events]:
         model_key, slot_key = jax.random.split(key)
@@ -120,22 +155,24 @@ def part_joint(prior: ModelPrior, family: Any, weights: Any, components: int, sa
         declared = declare(family, prior.base, scale, components, values=drawn)[0]
         drawn, order = shuffle_slots(slot_key, drawn)
         log_weights, labels = jnp.log(jnp.atleast_2d(drawn["weights"])), drawn["labels"].astype(jnp.int32)
-        own = Sticks(log_weights, order, jnp.asarray(drawn.get("concentration", 0.0), float))
+        weights_state = Sticks(log_weights, order, jnp.asarray(drawn.get("concentration", 0.0), float))
         if weights is not None:
-            named, found = trace(weights.sample_hyperparameters, prior, values=drawn)
+            hyperparameters, hyperparameter_sites = trace(weights.sample_hyperparameters, prior, values=drawn)
             shared = (jnp.log(drawn["shared_weights"]), drawn["sample_concentration"]) if sample.any() else ()
-            named = {name: jnp.asarray(value, float) for name, value in named.items()}
-            own = CustomState(log_weights, order, unconstrained(found), named, *shared)
-        counts = jnp.zeros(log_weights.shape, jnp.int32).at[owner, labels].add(1)
+            hyperparameters = {name: jnp.asarray(value, float) for name, value in hyperparameters.items()}
+            weights_state = CustomState(
+                log_weights, order, unconstrained(hyperparameter_sites), hyperparameters, *shared
+            )
+        counts = jnp.zeros(log_weights.shape, jnp.int32).at[event_samples, labels].add(1)
         slots = jax.tree.map(lambda array: array[jnp.argsort(order)], declared)
-        events = Events(drawn["events"].T[None], owner[None], np.int32(len(sample)))
-        return State(slots, scale, own, counts, labels[None], ()), events
+        events = Events(drawn["events"].T[None], event_samples[None], np.int32(len(sample)))
+        return State(slots, scale, weights_state, counts, labels[None], ()), events
 
     return joint
 
 
 def untruncated_joint(prior: ModelPrior, mixture: SliceMixture, components: int, event_count: int) -> Joint:
-    """Draws for the slice sampler, from a truncation so far out that the events all but never reach it."""
+    """A `Joint` for the slice sampler. `components` must be so large that the events all but never use the last."""
     truncated = dirichlet_process_joint(prior, mixture.family.model(mixture.family.diagonal), components, event_count)
 
     def joint(key: Array) -> tuple[State, Events]:
@@ -172,13 +209,12 @@ def nested_state(key: Array, sites: Mapping[str, Array], prior: NestedPrior) -> 
         concentration=second["concentration"],
         sample_concentration=second["sample_concentration"],
     )
-    return Nested(
-        phenotype, state_from_sites(second | shared, Gaussian(), weights, prior.multimer, first["labels"])[0]
-    ), events
+    multimer, _ = state_from_sites(second | shared, Gaussian(), weights, prior.multimer, first["labels"])
+    return Nested(phenotype, multimer), events
 
 
 def nested_joint(prior: NestedPrior, phenotype_components: int, components: int, event_count: int) -> Joint:
-    """Exact draws of state and events from the multimer model."""
+    """A `Joint` of the multimer model, with J = `phenotype_components`, K = `components` and `event_count` events."""
     sizes = {"phenotype_components": phenotype_components, "components": components, "event_count": event_count}
 
     def joint(key: Array) -> tuple[Nested, Events]:
@@ -189,7 +225,11 @@ def nested_joint(prior: NestedPrior, phenotype_components: int, components: int,
 
 
 def shuffle_slots(key: Array, sites: dict[str, Array]) -> tuple[dict[str, Array], Array]:
-    """Put the sticks into random slots, since in the sampler's joint every order is equally likely."""
+    """Put the sticks into random slots, since in the sampler's joint every order is equally likely.
+
+    Returns:
+        The sites with their components in slots, and the (K,) slot of each stick.
+    """
     order = jax.random.permutation(key, len(sites["location"])).astype(jnp.int32)
     stick = jnp.argsort(order)
     moved = {name: sites[name][stick] for name in ("location", "covariance", "skew", "dof", "shifts") if name in sites}
