@@ -25,18 +25,22 @@ _ISOTOPE = re.compile(r"\(?[A-Z][a-z]?\d{2,3}\)?D[id]")
 
 
 def is_scatter(name: str) -> bool:
+    """Whether `name` is that of forward or side scatter."""
     return bool(_SCATTER.fullmatch(name.casefold().removeprefix("comp-")))
 
 
 def is_time(name: str) -> bool:
+    """Whether `name` is that of the time of acquisition."""
     return bool(_TIME.fullmatch(name.casefold()))
 
 
 def is_bookkeeping(name: str) -> bool:
+    """Whether `name` is that of time, an index or another record that the instrument keeps."""
     return is_time(name) or bool(_BOOKKEEPING.fullmatch(name.casefold()))
 
 
 def is_label(name: str) -> bool:
+    """Whether `name` is that of a label, such as a population or a donor."""
     return bool(_LABEL.fullmatch(name.casefold()))
 
 
@@ -46,6 +50,7 @@ def is_signal(name: str) -> bool:
 
 
 def is_mass_panel(channels: Sequence[str]) -> bool:
+    """Whether at least two of `channels` are named after metal isotopes."""
     return sum(bool(_ISOTOPE.search(name)) for name in channels) >= 2
 
 

@@ -17,19 +17,29 @@ _REMEDY = "give a correct one with --spillover, or pass --no-compensate (compens
 
 @dataclass(frozen=True)
 class Spillover:
-    """`matrix[i, j]` is the share of the dye of `columns[i]` that `columns[j]` sees."""
+    """A spillover matrix, matched to the columns of one source.
+
+    Attributes:
+        columns: The positions of the channels that it covers.
+        matrix: `matrix[i, j]` is the share of the dye of `columns[i]` that the detector `columns[j]` sees.
+        source: Where it came from, such as the keyword.
+    """
 
     columns: list[int]
     matrix: np.ndarray
     source: str
 
     def compensate(self, events: np.ndarray) -> None:
-        """Compensate in place, a chunk at a time to keep memory flat."""
+        """Compensate in place, a chunk at a time to keep memory flat.
+
+        Args:
+            events: Linear values, of shape (events, channels).
+        """
         # One product over the whole span of columns is quicker than picking some out.
         first, last = min(self.columns), max(self.columns)
-        own = np.subtract(self.columns, first)
+        covered = np.subtract(self.columns, first)
         inverse = np.eye(last + 1 - first)
-        inverse[np.ix_(own, own)] = np.linalg.inv(self.matrix)
+        inverse[np.ix_(covered, covered)] = np.linalg.inv(self.matrix)
         step = max(_CHUNK_VALUES // len(inverse), 64)
         with np.errstate(all="ignore"):
             for start in range(0, len(events), step):
@@ -42,7 +52,7 @@ class Spillover:
                 unknown = ~np.isfinite(observed)
                 compensated = np.where(unknown, 0, observed) @ inverse
                 compensated[unknown @ (inverse != 0)] = np.nan
-                chunk[:, own] = compensated[:, own]
+                chunk[:, covered] = compensated[:, covered]
 
 
 @dataclass(frozen=True)
@@ -53,11 +63,20 @@ class Matrix:
     rows: tuple[tuple[float, ...], ...]
 
     def locate(self, channels: Sequence[str], markers: Sequence[str], origin: str) -> Spillover:
-        """The matrix for the columns of one source."""
+        """Match the matrix to the columns of one source.
+
+        Args:
+            channels: The source's channel names.
+            markers: Its marker names.
+            origin: What to call it in an error.
+
+        Returns:
+            The matrix, with the column of each of its names.
+        """
         columns = []
         for name in self.names:
             detector = name.partition("::")[0].strip()
-            found = (find(own, channels, markers) for own in (detector, detector.removeprefix("Comp-")))
+            found = (find(spelling, channels, markers) for spelling in (detector, detector.removeprefix("Comp-")))
             column = next((at for at in found if at is not None), None)
             is_compensated = column is not None and fold(channels[column]).startswith("comp-")
             if is_compensated or (column is None and find(f"Comp-{detector}", channels, markers) is not None):
@@ -72,6 +91,14 @@ class Matrix:
 
 
 def is_singular(matrix: np.ndarray) -> bool:
+    """Judge whether a matrix can be inverted with any accuracy.
+
+    Args:
+        matrix: A square matrix.
+
+    Returns:
+        True if it cannot.
+    """
     largest = np.abs(matrix).max()
     if not 1e-30 < largest < 1e30:
         return True
@@ -82,7 +109,16 @@ def is_singular(matrix: np.ndarray) -> bool:
 def read_spillover(
     keywords: Mapping[str, str], detectors: Sequence[str], origin: str
 ) -> tuple[Spillover | None, list[str]]:
-    """The file's matrix, unless there is nothing to compensate, and notices."""
+    """Read the spillover matrix in the keywords of an FCS file.
+
+    Args:
+        keywords: The file's keywords, in upper case.
+        detectors: The $PnN of each channel.
+        origin: What to call the file in messages.
+
+    Returns:
+        The matrix, or None if there is nothing to compensate; and notices.
+    """
     keyword = next((name for name in (*KEYWORDS, "$COMP") if keywords.get(name, "0") not in ("", "0")), None)
     if keyword is None:
         return None, []

@@ -1,4 +1,4 @@
-"""What cytobayes raises and warns with."""
+"""The errors and warnings of cytobayes."""
 
 
 class InputError(ValueError):

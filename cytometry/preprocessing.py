@@ -33,11 +33,16 @@ class Preprocessing:
     transforms_tables: bool = False
     """Whether tables and arrays are transformed too, as they are when a transform is asked for."""
     spillover: Matrix | None = None
-    """The user's matrix, which takes the place of every FCS file's own."""
+    """The user's matrix, which takes the place of the one in each FCS file."""
     compensates_tables: bool = False
     """Whether tables and arrays are compensated by it too, as they are if the study had any."""
 
     def to_dict(self) -> dict[str, Any]:
+        """Put the record in the form that `run.json` stores.
+
+        Returns:
+            Plain lists, dicts and numbers.
+        """
         channels = [
             {"channel": channel, "marker": marker, "transform": type(scale).__name__.lower(), **asdict(scale)}
             for channel, marker, scale in zip(self.channels, self.markers, self.transforms, strict=True)
@@ -58,6 +63,14 @@ class Preprocessing:
 
     @classmethod
     def from_dict(cls, record: Mapping[str, Any]) -> "Preprocessing":
+        """Restore the record from a saved run.
+
+        Args:
+            record: The result of `to_dict`.
+
+        Returns:
+            The preprocessing.
+        """
         try:
             entries = [dict(entry) for entry in record["channels"]]
             channels = tuple(entry.pop("channel") for entry in entries)
@@ -74,7 +87,11 @@ class Preprocessing:
         return cls(channels, markers, transforms, **flags)
 
     def describe(self) -> str:
-        """One line, such as `compensated; logicle: CD3, CD4; linear: FSC-A`."""
+        """Summarise the preprocessing.
+
+        Returns:
+            One line, such as `compensated; logicle: CD3, CD4; linear: FSC-A`.
+        """
         if not self.compensated and all(scale == Linear() for scale in self.transforms):
             return "values as stored" if self.raw else "not compensated; not transformed"
         groups: dict[str, list[str]] = {}
@@ -86,7 +103,14 @@ class Preprocessing:
         return "; ".join([compensation if self.compensated else "not compensated", *parts])
 
     def axis_ticks(self, channel: str) -> tuple[list[float], list[str]] | None:
-        """Positions on the transformed axis and their labels in original units; None for a linear axis."""
+        """Place the ticks of a transformed axis.
+
+        Args:
+            channel: A detector or marker name.
+
+        Returns:
+            The positions on the transformed axis, and their labels in original units; None for a linear axis.
+        """
         position = find(channel, self.channels, self.markers)
         if position is None:
             raise InputError(describe_miss(channel, self.markers + self.channels))

@@ -1,8 +1,6 @@
-"""What every reader gives: named columns of events that are not yet transformed.
+"""Events as the readers give them, before any transform, and the share of them that one host keeps."""
 
-One host's share of a study's events, for runs on several hosts.
-"""
-
+import math
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,18 +9,41 @@ import numpy as np
 
 from .compensation import Spillover
 
+_LEAST_COMMON = 500
+
 
 @dataclass
 class Recording:
-    origin: str  # How messages refer to the source.
-    events: np.ndarray  # Never the caller's memory, so it may be changed in place.
+    """The named columns of one source.
+
+    Attributes:
+        origin: What to call the source in messages.
+        events: Shape (events, channels). Never the caller's memory, so it may be changed in place.
+        channels: The detector or column names. This and `markers`, `notices`, `path`, `checksum`, `dataset`, `part`,
+            `rows` and `total` are as in `Sample`.
+        format: The file's format, such as "FCS 3.1".
+        instrument: The value of $CYT.
+        is_mass: Whether the data are from mass cytometry.
+        is_raw: Whether FCS values were left as stored.
+        has_names: False if the columns were named V1, V2 and so on for want of a header.
+        tops: The top of each channel's linear range, where it is known.
+        text: The columns of text, by name.
+        faults: The error for each column of numbers with a stray word. It is raised only if the column is used.
+        annotations: The columns of an AnnData's `obs`.
+        spillover: The matrix that was applied.
+        keywords: The keywords of an FCS file.
+        detectors: The channel names as an FCS file spells them.
+    """
+
+    origin: str
+    events: np.ndarray
     channels: tuple[str, ...]
     markers: tuple[str, ...]
     notices: list[str] = field(default_factory=list)
     path: Path | None = None
     checksum: str = ""
     dataset: int = 0
-    part: tuple[str, str] | None = None  # As in `Sample`, like `rows` and `total`.
+    part: tuple[str, str] | None = None
     rows: np.ndarray | None = None
     total: int | None = None
     format: str = ""
@@ -32,29 +53,33 @@ class Recording:
     is_raw: bool = False
     is_compensated: bool = False
     has_names: bool = True
-    tops: dict[str, float] = field(default_factory=dict)  # The linear range of a channel, where it is known.
+    tops: dict[str, float] = field(default_factory=dict)
     text: dict[str, np.ndarray] = field(default_factory=dict)
-    # Number columns with a stray word. They are in `text` too, and an error only for those who use them.
     faults: dict[str, str] = field(default_factory=dict)
-    annotations: dict[str, Any] = field(default_factory=dict)  # The columns of an AnnData's `obs`.
+    annotations: dict[str, Any] = field(default_factory=dict)
     spillover: Spillover | None = None
     keywords: dict[str, str] = field(default_factory=dict)
-    detectors: list[str] = field(default_factory=list)  # As an FCS file spells them.
+    detectors: list[str] = field(default_factory=list)
 
     def compensate(self, spillover: Spillover) -> None:
+        """Compensate the events in place, and record it.
+
+        Args:
+            spillover: The matrix, matched to these columns.
+        """
         spillover.compensate(self.events)
         self.spillover, self.is_compensated = spillover, True
 
 
-_LEAST_COMMON = 500
-
-
 @dataclass(frozen=True)
 class Share:
-    """Of each sample, every `count`th row from row `index` on. So every host has an even part of every sample.
+    """The rows of each sample that one of several hosts keeps: every `count`th, from row `index` on.
 
-    While a study is read, some evenly spaced rows come first, up to `common` of them. They are the same
-    on every host, and so are the channels and the transforms that are chosen from them.
+    Attributes:
+        index: The host's number, from 0.
+        count: The number of hosts.
+        common: The most rows, evenly spaced, that every host also reads. Channels and transforms are chosen from those,
+            so that the hosts agree.
     """
 
     index: int
@@ -62,21 +87,51 @@ class Share:
     common: int = 500_000
 
     def among(self, sources: int) -> "Share":
-        """For one of so many sources."""
+        """Divide the allowance of common rows among several sources.
+
+        Args:
+            sources: How many there are.
+
+        Returns:
+            The share to read of each.
+        """
         return replace(self, common=max(self.common // sources, _LEAST_COMMON))
 
     def rows(self, total: int) -> np.ndarray:
-        """The common rows and then the own, of so many."""
-        return np.concatenate([np.arange(0, total, -(-total // self.common)), np.arange(self.index, total, self.count)])
+        """List the rows that this host reads.
+
+        Args:
+            total: The number of events in the sample.
+
+        Returns:
+            The common rows, followed by this host's.
+        """
+        return np.concatenate(
+            [np.arange(0, total, math.ceil(total / self.common)), np.arange(self.index, total, self.count)]
+        )
 
     def cut(self, recording: Recording) -> Recording:
-        """The recording with only those rows, unless its reader has seen to that."""
+        """Keep the rows that this host reads.
+
+        Args:
+            recording: A whole sample, or one whose reader has kept only those rows already.
+
+        Returns:
+            A recording of the rows that `rows` lists.
+        """
         if recording.total is not None:
             return recording
         total = len(recording.events)
         return replace(recording, events=recording.events[self.rows(total)], total=total)
 
     def divide(self, recording: Recording) -> tuple[np.ndarray, np.ndarray]:
-        """The common events and the own of a recording that has been cut."""
+        """Separate the common events from this host's.
+
+        Args:
+            recording: The result of `cut`.
+
+        Returns:
+            The common events and this host's events, each of shape (events, channels).
+        """
         common = len(recording.events) - len(range(self.index, recording.total or 0, self.count))
         return recording.events[:common], recording.events[common:]

@@ -40,14 +40,28 @@ class Sample:
     """If `events` is one host's share: how many events the whole sample has."""
 
     def index(self, name: str) -> int:
-        """The column of a channel, by its detector or marker name in any letter case."""
+        """Find the column of a channel.
+
+        Args:
+            name: Its detector or marker name, in any letter case.
+
+        Returns:
+            The column's position in `events`.
+
+        Raises:
+            InputError: If there is no such channel.
+        """
         position = find(name, self.channels, self.markers)
         if position is None:
             raise InputError(f"{self.path or self.name}: {describe_miss(name, self.markers + self.channels)}")
         return position
 
     def to_frame(self) -> "pd.DataFrame":
-        """A copy of the events, with the markers as column names."""
+        """Copy the events into a DataFrame.
+
+        Returns:
+            A row for each event, with the markers as column names.
+        """
         import pandas as pd
 
         return pd.DataFrame(self.events, columns=pd.Index(self.markers), copy=True)

@@ -25,21 +25,43 @@ _DOUBLINGS = 20
 
 @dataclass(frozen=True)
 class Linear:
+    """The identity, for channels that are not transformed."""
+
     def forward(self, values: np.ndarray) -> np.ndarray:
+        """Return `values` as they are."""
         return values
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
+        """Return `values` as they are."""
         return values
 
 
 @dataclass(frozen=True)
 class Arcsinh:
+    """The transform `asinh(x / cofactor)`."""
+
     cofactor: float
 
     def forward(self, values: np.ndarray) -> np.ndarray:
+        """Transform linear values.
+
+        Args:
+            values: An array of any shape.
+
+        Returns:
+            The transformed values, as doubles.
+        """
         return np.arcsinh(values.astype(np.float64) / self.cofactor)
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
+        """Undo the transform.
+
+        Args:
+            values: Transformed values, of any shape.
+
+        Returns:
+            The linear values, as doubles.
+        """
         return np.sinh(values.astype(np.float64)) * self.cofactor
 
 
@@ -52,9 +74,16 @@ class Logicle:
     decades: float
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        """FlowUtils solves an equation for each value. Straight lines between its solutions are far quicker.
+        """Transform linear values, by interpolating between FlowUtils' exact solutions, which are far slower.
 
-        The logicle is symmetric about zero, and the leading bits of `|x| + shift` as a float number the lines.
+        The logicle is symmetric about zero. The leading bits of `|x| + shift`, read as a float32, give the index of the
+        line segment that holds `x`.
+
+        Args:
+            values: An array of any shape.
+
+        Returns:
+            The transformed values, within 3e-7 of the exact ones; float32 if `values` is, else doubles.
         """
         shift, zero, intercepts, slopes = _logicle_lines(self, values.dtype == np.float32)
         size = np.abs(values.astype(slopes.dtype, copy=False))
@@ -72,12 +101,27 @@ class Logicle:
         return result
 
     def solve(self, values: np.ndarray) -> np.ndarray:
-        """The exact transform."""
+        """Transform linear values exactly.
+
+        Args:
+            values: An array of any shape.
+
+        Returns:
+            The transformed values, as doubles. NaN and infinity stay as they are.
+        """
         from flowutils.transforms import logicle
 
         return self._map_finite(logicle, values)
 
     def inverse(self, values: np.ndarray) -> np.ndarray:
+        """Undo the transform.
+
+        Args:
+            values: Transformed values, of any shape.
+
+        Returns:
+            The linear values, as doubles.
+        """
         from flowutils.transforms import logicle_inverse
 
         return self._map_finite(logicle_inverse, values)
@@ -110,7 +154,15 @@ Transform = Linear | Arcsinh | Logicle
 
 
 def check_options(transform: str | None, cofactor: float | None) -> str | None:
-    """The transform that the options ask for. A cofactor alone means arcsinh."""
+    """Check the options `transform` and `cofactor` together.
+
+    Args:
+        transform: "logicle", "arcsinh", "none", or None for the default.
+        cofactor: The cofactor of arcsinh, or None for the default.
+
+    Returns:
+        The kind of transform that they ask for, or None. A cofactor alone means arcsinh.
+    """
     if transform not in (None, "logicle", "arcsinh", "none"):
         raise InputError(f"unknown transform {transform!r}; choose logicle, arcsinh or none")
     if cofactor is None:
@@ -125,9 +177,17 @@ def check_options(transform: str | None, cofactor: float | None) -> str | None:
 def fit_transform(
     kind: str, columns: Sequence[np.ndarray], *, top: float, parameter: float | None, is_mass: bool
 ) -> Transform:
-    """One transform for a channel, from its linear values in every sample.
+    """Fit one channel's transform to all the samples.
 
-    `top` is 0 if unknown. `parameter` is the cofactor or the width, if the user has chosen it.
+    Args:
+        kind: "logicle", "arcsinh" or "none".
+        columns: The channel's linear values in each sample, each of shape (events,).
+        top: The top of the channel's linear range, or 0 if it is unknown.
+        parameter: The cofactor or the logicle's width, if the user has chosen it.
+        is_mass: Whether the data are from mass cytometry, which has its usual cofactor.
+
+    Returns:
+        The transform.
     """
     if kind == "none":
         return Linear()
@@ -154,7 +214,14 @@ def fit_transform(
 
 
 def looks_untransformed(values: np.ndarray) -> bool:
-    """Whether values are large and crowded at the low end of their range, as linear fluorescence is."""
+    """Judge whether a table's column holds linear fluorescence.
+
+    Args:
+        values: The column, of shape (events,).
+
+    Returns:
+        Whether the values are large, or crowded at the low end of their range.
+    """
     values = values[:: max(len(values) // 20_000, 1)]
     values = values[np.isfinite(values)]
     if not len(values):

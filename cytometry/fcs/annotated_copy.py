@@ -1,4 +1,4 @@
-"""A copy of an FCS data set, or of a table, with further parameters after its own.
+"""A copy of an FCS data set, or of a table, with parameters added after the original ones.
 
 FlowIO writes only 32-bit floats, which would change log-amplified and 32-bit integers, so the bytes are made here.
 """
@@ -15,14 +15,14 @@ from ..compensation import read_spillover
 from ..errors import InputError
 from ..names import fold, make_unique
 from ..raw_events import Recording
-from .data import Layout, has_range, read_events, read_layout
+from .data import Layout, decode, has_range, locate_events, read_layout
 from .reader import detector_names, linearise
 from .text import HEADER_BYTES, DataSet
 from .writer import new_file
 
 _DELIMITERS = "/|\\\f!~^\x1e"
 _LAST_HEADER_OFFSET = 99_999_999
-_STEPS = 10_000  # Of a fraction, in a file of integers.
+_STEPS = 10_000  # A file of integers stores a fraction as a multiple of 1 / _STEPS.
 _CHUNK = 65_536
 
 
@@ -43,9 +43,18 @@ class Original(NamedTuple):
 
 
 def from_data_set(data_set: DataSet, offsets: str | None) -> Original:
-    """One type serves all channels, since few programs read odd or mixed widths."""
+    """Prepare an FCS data set for copying. One type serves all channels, since few programs read mixed widths.
+
+    Args:
+        data_set: The data set.
+        offsets: "header" or "text", if its two sets of DATA offsets disagree.
+
+    Returns:
+        Its stored values and keywords.
+    """
     layout = read_layout(data_set)
-    events, _ = read_events(data_set, layout, offsets)
+    (start, total), _ = locate_events(data_set, layout, offsets)
+    events = decode(data_set, layout, start, total)
     keywords = {key: value for key, value in data_set.keywords.items() if not re.fullmatch(r"(?:\$P\d+DATATYPE)?", key)}
     detectors, dtype = detector_names(data_set, layout), _common_type(layout, events)
     for number, field in enumerate(layout.fields, 1):
@@ -64,11 +73,18 @@ def from_data_set(data_set: DataSet, offsets: str | None) -> Original:
 
 
 def from_table(recording: Recording) -> Original:
-    """The columns of numbers, as 32-bit floats unless that would change a value."""
+    """Prepare a table for copying.
+
+    Args:
+        recording: The table.
+
+    Returns:
+        Its columns of numbers, as 32-bit floats unless that would change a value.
+    """
     events, keywords = recording.events, {}
     for number, (channel, marker) in enumerate(zip(recording.channels, recording.markers, strict=True), 1):
-        own = {"N": channel, "S": marker, "E": "0,0", "R": str(_range(events[:, number - 1]))}
-        keywords |= {f"$P{number}{letter}": value for letter, value in own.items()}
+        described = {"N": channel, "S": marker, "E": "0,0", "R": str(_range(events[:, number - 1]))}
+        keywords |= {f"$P{number}{letter}": value for letter, value in described.items()}
     return Original(events, keywords, _float_type(events))
 
 
@@ -102,19 +118,25 @@ def _named_spillover(data_set: DataSet, detectors: Sequence[str]) -> dict[str, s
 
 
 def write_copy(path: Path, original: Original, parameters: Sequence[Parameter]) -> None:
-    """Write an FCS 3.1 file, which appears whole or not at all, and replaces none."""
+    """Write the copy as an FCS 3.1 file.
+
+    Args:
+        path: The new file. It appears whole or not at all, and replaces none.
+        original: What to copy.
+        parameters: The columns to add.
+    """
     events, keywords, dtype = original.events, dict(original.keywords), original.dtype
     count, width = events.shape
     # Some files keep the keywords of parameters that were removed.
     stale = re.compile(rf"\$?P(?:{'|'.join(str(width + at + 1) for at in range(len(parameters)))})[A-Z]+")
     keywords = {key: value for key, value in keywords.items() if not stale.fullmatch(key)}
     taken = {fold(keywords.get(f"$P{number}{letter}", "")) for number in range(1, width + 1) for letter in "NS"}
-    names = make_unique([*taken, *(own.name for own in parameters)])[len(taken) :]
+    names = make_unique([*taken, *(parameter.name for parameter in parameters)])[len(taken) :]
     added = []
     for number, (name, parameter) in enumerate(zip(names, parameters, strict=True), width + 1):
-        values, own = _encode(parameter, dtype)
+        values, scale = _encode(parameter, dtype)
         added.append(values)
-        keywords |= {f"$P{number}{letter}": value for letter, value in (own | {"N": name, "S": name}).items()}
+        keywords |= {f"$P{number}{letter}": value for letter, value in (scale | {"N": name, "S": name}).items()}
         keywords[f"P{number}DISPLAY"] = "LIN"
     width += len(parameters)
     keywords |= {f"$P{number}B": str(8 * dtype.itemsize) for number in range(1, width + 1)}
@@ -126,7 +148,7 @@ def write_copy(path: Path, original: Original, parameters: Sequence[Parameter]) 
         handle.write(_head(keywords, count * width * dtype.itemsize))
         for start in range(0, count, _CHUNK):
             rows = slice(start, start + _CHUNK)
-            handle.write(np.column_stack([own[rows].astype(dtype) for own in (events, *added)]).tobytes())
+            handle.write(np.column_stack([block[rows].astype(dtype) for block in (events, *added)]).tobytes())
         handle.write(b"00000000")  # No checksum, as the standard spells it.
 
 
@@ -142,7 +164,7 @@ def _encode(parameter: Parameter, dtype: np.dtype) -> tuple[np.ndarray, dict[str
 def _head(keywords: Mapping[str, str], data_bytes: int) -> bytes:
     """HEADER and TEXT. Readers differ on escaped delimiters and empty values, so there are none if it can be helped."""
     used = set("".join([*keywords, *keywords.values()]))
-    delimiter = next((own for own in _DELIMITERS if own not in used), _DELIMITERS[-1])
+    delimiter = next((mark for mark in _DELIMITERS if mark not in used), _DELIMITERS[-1])
 
     def text(first: int, last: int) -> bytes:
         pairs = {**keywords, "$BEGINDATA": f"{first:020}", "$ENDDATA": f"{last:020}"}

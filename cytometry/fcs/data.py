@@ -1,13 +1,6 @@
-"""The DATA segment of an FCS file: where it lies and how its bytes become numbers.
+"""The DATA segment of an FCS file: where it lies and how its bytes become numbers."""
 
-FlowIO decodes the events once their layout and offsets have been checked, since it does not check $TOT.
-What it cannot read (24-bit integers, mixed widths or types, offsets that need repair) is decoded here. So are
-large files, of which FlowIO would hold two more copies.
-"""
-
-import io
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,29 +10,45 @@ from ..limits import require_few_columns, require_memory
 from .text import HEADER_BYTES, DataSet
 
 _FLOAT32_BITS = 24
-_MOST_FLOWIO_BYTES = 2**24
 
 
 @dataclass(frozen=True)
 class Field:
-    """How one channel is stored in each event."""
+    """How one channel is stored in each event.
+
+    Attributes:
+        is_integer: Whether it is an unsigned integer, not a float.
+        size: Its width in bytes.
+        bits: How many of its low bits hold the value. Instruments keep flags above $PnR.
+    """
 
     is_integer: bool
     size: int
-    bits: int  # Those that count: instruments keep flags above $PnR.
+    bits: int
 
 
 @dataclass(frozen=True)
 class Layout:
+    """How an event is stored: a field for each channel, and the byte order as NumPy spells it."""
+
     fields: tuple[Field, ...]
     byte_order: str
 
     @property
     def event_size(self) -> int:
+        """The bytes of one event."""
         return sum(field.size for field in self.fields)
 
 
 def read_layout(data_set: DataSet) -> Layout:
+    """Read from the keywords how events are stored.
+
+    Args:
+        data_set: The data set.
+
+    Returns:
+        Its layout.
+    """
     origin, keywords = data_set.origin, data_set.keywords
     if keywords.get("$MODE", "L").upper() not in ("L", ""):
         raise InputError(f"{origin}: the file holds histograms, not events; export it in list mode")
@@ -70,18 +79,29 @@ def _read_field(data_set: DataSet, number: int) -> Field:
 
 
 def has_range(data_set: DataSet, number: int) -> bool:
-    """Whether $PnR can be the range of an integer channel. Some programs write 0 or 1 for unknown."""
+    """Judge whether $PnR can be the range of an integer channel. Some programs write 0 or 1 for unknown.
+
+    Args:
+        data_set: The data set.
+        number: The channel's number, from 1.
+
+    Returns:
+        Whether $PnR is above 1.
+    """
     return data_set.number(f"$P{number}R", 0) > 1
 
 
-def read_events(data_set: DataSet, layout: Layout, offsets: str | None) -> tuple[np.ndarray, list[str]]:
-    """The stored values, and notices."""
-    window, notices = locate_events(data_set, layout, offsets)
-    return decode(data_set, layout, *window), notices
-
-
 def locate_events(data_set: DataSet, layout: Layout, offsets: str | None) -> tuple[tuple[int, int], list[str]]:
-    """The byte at which the events start and their number, and notices."""
+    """Find the events, by the offsets in the HEADER or those in TEXT.
+
+    Args:
+        data_set: The data set.
+        layout: How its events are stored.
+        offsets: "header" or "text" to trust only those; None to judge by the events.
+
+    Returns:
+        The byte at which the events start, with their number; and notices.
+    """
     origin = data_set.origin
     spans = {
         "HEADER": data_set.header_data_span,
@@ -110,6 +130,7 @@ def locate_events(data_set: DataSet, layout: Layout, offsets: str | None) -> tup
 
 
 def _count_events(data_set: DataSet, layout: Layout, span: tuple[int, int]) -> int:
+    """The number of events in a span of bytes, which must agree with $TOT and lie within the file."""
     origin, content, (start, end) = data_set.origin, data_set.content, span
     size = max(end - start + 1, 0)
     held = size // layout.event_size
@@ -161,56 +182,40 @@ def _count_doubts(data_set: DataSet, layout: Layout, start: int, total: int, shi
     it away are the bytes that only this reading covers: they belong to another segment or to padding.
     """
     end = start + total * layout.event_size
-    own_bytes = data_set.content[start : start + shift] if is_first else data_set.content[end - shift : end]
-    doubts = int(shift > 0 and _is_padding(own_bytes))
+    unshared_bytes = data_set.content[start : start + shift] if is_first else data_set.content[end - shift : end]
+    doubts = int(shift > 0 and _is_padding(unshared_bytes))
 
     events = decode(data_set, layout, start, total)
     with np.errstate(all="ignore"):
         magnitude = np.abs(events)
         doubts += np.count_nonzero(~(magnitude < 1e20) | ((magnitude > 0) & (magnitude < 1e-20)))
-        own = -(-shift // layout.event_size)
-        if 0 < own < total - 1:
-            edge, rest = (events[:own], events[own:]) if is_first else (events[-own:], events[:-own])
+        unshared = math.ceil(shift / layout.event_size)
+        if 0 < unshared < total - 1:
+            edge, rest = (
+                (events[:unshared], events[unshared:]) if is_first else (events[-unshared:], events[:-unshared])
+            )
             low, high = rest.min(axis=0), rest.max(axis=0)
             doubts += np.count_nonzero((edge < low - (high - low)) | (edge > high + (high - low)))
     return int(doubts)
 
 
-def _decode_with_flowio(data_set: DataSet, layout: Layout, start: int, total: int) -> np.ndarray | None:
-    """The events as FlowIO reads them, or None unless it sees the layout that was checked."""
-    from flowio import FlowData
-
-    field, keywords = layout.fields[0], data_set.keywords
-    is_plain = len({(own.is_integer, own.size) for own in layout.fields}) == 1 and field.size in (1, 2, 4, 8)
-    is_plain &= keywords["$BYTEORD"] in ("1,2,3,4", "4,3,2,1", "1,2", "2,1")
-    # Where $PnR gives no range, FlowIO masks every bit away.
-    is_plain &= not field.is_integer or all(has_range(data_set, n) for n in range(1, len(layout.fields) + 1))
-    is_plain &= len(data_set.content) <= _MOST_FLOWIO_BYTES
-    if not is_plain or data_set.header_data_span != (start, start + total * layout.event_size - 1):
-        return None
-    content = data_set.content
-    whole = content.obj if isinstance(content.obj, bytes) and len(content.obj) == len(content) else bytes(content)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            flow = FlowData(io.BytesIO(whole), use_header_offsets=True, nextdata_offset=0)
-    except Exception:  # FlowIO fails in many ways on keywords that were repaired here
-        return None
-    values = np.asarray(flow.events)
-    agrees = flow.text["byteord"] == keywords["$BYTEORD"] and values.size == total * len(layout.fields)
-    if not agrees or (values.dtype.kind, values.itemsize) != ("u" if field.is_integer else "f", field.size):
-        return None
-    events = values.reshape(total, -1)
-    return events & np.array([2**own.bits - 1 for own in layout.fields], events.dtype) if field.is_integer else events
-
-
 def decode(data_set: DataSet, layout: Layout, start: int, total: int, rows: np.ndarray | None = None) -> np.ndarray:
-    """All the events, or only these rows."""
+    """Turn the bytes of DATA into the stored values.
+
+    Args:
+        data_set: The data set.
+        layout: How its events are stored.
+        start: The byte at which they start.
+        total: Their number.
+        rows: The events to decode; by default all.
+
+    Returns:
+        Shape (events, channels): float32 if that holds every value exactly, else doubles.
+    """
     fields, order = layout.fields, layout.byte_order
     fits_float32 = all(f.bits <= _FLOAT32_BITS if f.is_integer else f.size == 4 for f in fields)
     dtype = np.float32 if fits_float32 else np.float64
     require_memory((total if rows is None else 2 * len(rows)) * len(fields) * np.dtype(dtype).itemsize, data_set.origin)
-    if rows is None and (decoded := _decode_with_flowio(data_set, layout, start, total)) is not None:
-        return decoded.astype(dtype, copy=False)
     stored = np.frombuffer(data_set.content, np.uint8, total * layout.event_size, start).reshape(total, -1)
     if rows is not None:
         stored, total = stored[rows], len(rows)

@@ -26,6 +26,20 @@ def read_fcs(
     offsets: str | None,
     share: Share | None = None,
 ) -> Recording:
+    """Read one data set of an FCS file.
+
+    Args:
+        content: The whole file.
+        origin: What to call it in messages.
+        dataset: Which data set, from 0.
+        raw: Give the stored values, neither linearised nor compensated.
+        compensate: Apply the file's spillover matrix.
+        offsets: "header" or "text", if the two sets of DATA offsets disagree.
+        share: Decode only one host's rows.
+
+    Returns:
+        The events, not yet transformed.
+    """
     data_set, notices = choose_data_set(content, origin, dataset)
     layout = read_layout(data_set)
     (start, total), offset_notices = locate_events(data_set, layout, offsets)
@@ -55,6 +69,16 @@ def read_fcs(
 
 
 def choose_data_set(content: bytes, origin: str, dataset: int) -> tuple[DataSet, list[str]]:
+    """Pick one data set of an FCS file.
+
+    Args:
+        content: The whole file.
+        origin: What to call it in messages.
+        dataset: Which data set, from 0.
+
+    Returns:
+        The data set, and notices.
+    """
     data_sets, notices = find_data_sets(content, origin)
     last = len(data_sets) - 1
     if dataset > last:
@@ -66,12 +90,31 @@ def choose_data_set(content: bytes, origin: str, dataset: int) -> tuple[DataSet,
 
 
 def detector_names(data_set: DataSet, layout: Layout) -> list[str]:
+    """List the channels' names.
+
+    Args:
+        data_set: The data set.
+        layout: Its layout.
+
+    Returns:
+        The $PnN of each channel, or "" where it is missing.
+    """
     return [data_set.keywords.get(f"$P{number}N", "") for number in range(1, len(layout.fields) + 1)]
 
 
 @np.errstate(all="ignore")
 def linearise(values: np.ndarray, data_set: DataSet, number: int, is_integer: bool) -> float:
-    """Undo the amplifier in place. Returns the top of the linear range, or 0 if the file does not say."""
+    """Undo a channel's log amplifier or gain, in place.
+
+    Args:
+        values: Its stored values, of shape (events,).
+        data_set: The data set.
+        number: The channel's number, from 1.
+        is_integer: Whether it is stored as integers.
+
+    Returns:
+        The top of its linear range, or 0 if the file does not say.
+    """
     # Floats are linear whatever $PnE says: programs that convert to floats often leave it behind.
     decades, bottom = _amplification(data_set, number) if is_integer else (0, 0)
     if decades:

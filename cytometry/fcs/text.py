@@ -20,7 +20,15 @@ _STANDARD_KEYWORD = re.compile(
 
 @dataclass(frozen=True)
 class DataSet:
-    """One data set of a file. `content` starts at its HEADER, from which all its offsets count."""
+    """One data set of an FCS file.
+
+    Attributes:
+        origin: What to call the file in messages.
+        content: The file's bytes from this data set's HEADER on, from which all its offsets count.
+        text_span: The first and last byte of TEXT.
+        header_data_span: The first and last byte of DATA, according to the HEADER.
+        keywords: The keywords, in upper case, with their values.
+    """
 
     origin: str
     content: memoryview
@@ -29,6 +37,15 @@ class DataSet:
     keywords: dict[str, str]
 
     def number(self, keyword: str, default: float | None = None) -> float:
+        """Read a keyword that holds a number from 0 up.
+
+        Args:
+            keyword: Its name, in upper case.
+            default: The result if it is missing or empty; without one, that is an error.
+
+        Returns:
+            The number.
+        """
         value = self.keywords.get(keyword, "")
         if not value and default is not None:
             return default
@@ -42,15 +59,32 @@ class DataSet:
         return number
 
     def integer(self, keyword: str, default: int | None = None) -> int:
+        """As `number`, rounded down to a whole number."""
         return int(self.number(keyword, default))
 
 
 def is_fcs(content: bytes | memoryview) -> bool:
+    """Recognise an FCS file.
+
+    Args:
+        content: The file's first six bytes or more.
+
+    Returns:
+        Whether they start an FCS HEADER.
+    """
     return bool(_MAGIC.match(content[:6]))
 
 
 def find_data_sets(content: bytes, origin: str) -> tuple[list[DataSet], list[str]]:
-    """Follow $NEXTDATA through the file. Returns the data sets, and notices."""
+    """Follow $NEXTDATA through a file.
+
+    Args:
+        content: The whole file.
+        origin: What to call it in messages.
+
+    Returns:
+        The data sets, and notices.
+    """
     data_sets = [_parse_data_set(memoryview(content), origin)]
     while step := data_sets[-1].integer("$NEXTDATA", 0):
         rest = data_sets[-1].content[step:]
@@ -96,10 +130,16 @@ def _keyword_segment(content: memoryview, origin: str) -> bytes:
 
 
 def parse_keywords(segment: bytes) -> dict[str, str]:
-    """Keywords in upper case, with their values.
+    """Split a TEXT segment into keywords and values.
 
-    A doubled delimiter is an escape inside a value, but an empty value straight after a keyword. Standard
-    keywords put the parser back in step after a value whose delimiter was not escaped.
+    A doubled delimiter is an escape inside a value, but an empty value straight after a keyword. Standard keywords put
+    the parser back in step after a value whose delimiter was not escaped.
+
+    Args:
+        segment: The bytes of the segment, starting with its delimiter.
+
+    Returns:
+        The values by keyword, in upper case.
     """
     delimiter = segment[:1].decode("latin-1")
     pattern = b"([^%b]+)(%b*)" % ((re.escape(segment[:1]),) * 2)

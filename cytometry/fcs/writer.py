@@ -27,10 +27,19 @@ def write_fcs(
     spillover: ArrayLike | tuple[Sequence[str], ArrayLike] | None = None,
     keywords: Mapping[str, object] | None = None,
 ) -> None:
-    """Write linear events as 32-bit floats. The file appears whole or not at all, and replaces none.
+    """Write linear events as an FCS 3.1 file of 32-bit floats.
 
-    `spillover` is a pair of channel names and their matrix, or a matrix over all the channels. It is
-    stored, not applied. Keywords that would change the values on reading ($PnE, $PnG) are dropped.
+    Args:
+        path: The new file. It appears whole or not at all, and replaces none.
+        events: Shape (events, channels).
+        channels: A distinct detector name for each column.
+        markers: A marker name for each column.
+        spillover: A pair of channel names and their matrix, or a matrix over all the channels. It is stored, not
+            applied.
+        keywords: Further keywords. Those that would change the values on reading ($PnE, $PnG) are dropped.
+
+    Raises:
+        InputError: If the arguments do not fit each other, or the file exists or cannot be written.
     """
     from flowio import create_fcs
 
@@ -64,7 +73,14 @@ def write_fcs(
 
 @contextlib.contextmanager
 def new_file(path: Path) -> Iterator[BinaryIO]:
-    """A file to write, which appears whole or not at all, and replaces none."""
+    """Open a file that appears whole or not at all, and replaces none.
+
+    Args:
+        path: Its name.
+
+    Returns:
+        A context manager that gives the handle to write to.
+    """
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as handle:

@@ -7,16 +7,23 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import InputError
-from ..readers.delimited import to_utf8
 from ..readers.dialect import Row
 from ..readers.dispatch import refuse_other_formats
 from ..readers.files import read_bytes
+from ..readers.text_encoding import to_utf8
 
 _MOST_BYTES = 5_000_000
 
 
 def read_cells(source: str | os.PathLike[str]) -> tuple[Iterator[list[Row]], list[str]]:
-    """The rows that hold anything, once for each delimiter that the table might have; and notices."""
+    """Read a small table as cells of text.
+
+    Args:
+        source: The path of a CSV or TSV file.
+
+    Returns:
+        The rows that hold anything, once for each delimiter that the table might have; and notices.
+    """
     origin = os.fsdecode(source)
     content, _ = read_bytes(Path(os.path.expanduser(source)), origin)
     refuse_other_formats(content, origin)

@@ -19,7 +19,15 @@ _FORM = "give a header, and then a row for each code: a name, and a 0 or 1 for e
 
 
 class Codes(NamedTuple):
-    """Names, colours, and which colours each name is bright in. `origin` is what to call the table in an error."""
+    """The combination of multimer colours that marks each specificity.
+
+    Attributes:
+        names: The specificities.
+        colours: The channels of the multimers.
+        bright: Booleans of shape (names, colours).
+        origin: What to call the table in an error.
+        notices: What the user should be told about the reading.
+    """
 
     names: list[str]
     colours: list[str]
@@ -29,7 +37,15 @@ class Codes(NamedTuple):
 
 
 def read_codes(source: Any) -> Codes:
-    """From a CSV file or DataFrame with a name and a 0 or 1 for each colour; or a dict of each name's colours."""
+    """Read a table of codes.
+
+    Args:
+        source: A CSV file or a DataFrame, with a name and then a 0 or 1 for each colour in each row; or a dict from
+            each name to its colours.
+
+    Returns:
+        The codes.
+    """
     if isinstance(source, str | os.PathLike):
         return _from_file(source)
     if isinstance(source, pd.DataFrame):
@@ -38,10 +54,14 @@ def read_codes(source: Any) -> Codes:
         body = table.astype(object).where(table.notna(), "").to_numpy()
         return _from_rows([list(map(str, row)) for row in (table.columns, *body)], "the codes")
     if isinstance(source, Mapping):
-        lists = {name: [own] if isinstance(own, str) else own for name, own in source.items()}
-        if all(pd.api.types.is_list_like(own) and all(isinstance(one, str) for one in own) for own in lists.values()):
-            colours = list({fold(colour): colour for own in lists.values() for colour in own}.values())
-            rows = [[str(name), *(str(fold(one) in map(fold, own)) for one in colours)] for name, own in lists.items()]
+        lists = {name: [code] if isinstance(code, str) else code for name, code in source.items()}
+        if all(
+            pd.api.types.is_list_like(code) and all(isinstance(one, str) for one in code) for code in lists.values()
+        ):
+            colours = list({fold(colour): colour for code in lists.values() for colour in code}.values())
+            rows = [
+                [str(name), *(str(fold(one) in map(fold, code)) for one in colours)] for name, code in lists.items()
+            ]
             return _from_rows([["name", *colours], *rows], "the codes")
     raise InputError("codes must be a CSV file, a DataFrame, or a dict from each name to the names of its colours")
 

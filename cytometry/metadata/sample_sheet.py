@@ -25,20 +25,35 @@ _TAKEN = ("sample", "population", "name", "events", "frequency", "low", "high")
 
 @dataclass(frozen=True)
 class Entry:
+    """One row of a sample sheet.
+
+    Attributes:
+        line: Its line in the file.
+        file: The sample's file, if the row names one.
+        sample: The sample's name; empty if the sheet leaves that to the file.
+        annotations: The further cells, by heading.
+    """
+
     line: int
     file: Path | None
     sample: str
-    """Empty if the sheet leaves the name to the file."""
-    facts: dict[str, str]
+    annotations: dict[str, str]
 
 
 @dataclass(frozen=True)
 class Sheet:
+    """A sample sheet: what to call it in messages, its rows, and notices from reading it."""
+
     origin: str
     entries: list[Entry]
     notices: list[str]
 
     def files(self) -> list[Path]:
+        """List the files to read when the sheet is the only input.
+
+        Returns:
+            Each file once, in the sheet's order.
+        """
         for entry in self.entries:
             if entry.file is None:
                 raise InputError(
@@ -48,7 +63,15 @@ class Sheet:
         return list(dict.fromkeys(entry.file for entry in self.entries if entry.file))
 
     def entry_for(self, name: str, path: Path | None) -> Entry:
-        """A sample's row: the one with its file, else with its name, else with a file of its file's name."""
+        """Find a sample's row: by its path, else by its name, else by its file's name.
+
+        Args:
+            name: The sample's name.
+            path: Its file, if it has one to itself.
+
+        Returns:
+            The row. It is an error if there is none, or several.
+        """
         stems = dict.fromkeys([_key(name), _key(sample_name(path)) if path else ""])
         for found in (
             self._index.get(("path", os.path.realpath(path) if path else "")),
@@ -79,7 +102,14 @@ def _key(name: str) -> str:
 
 
 def read_sheet(source: Any) -> Sheet:
-    """From a CSV or TSV file, whose paths start at its folder, or from a DataFrame. Cells stay as they are spelled."""
+    """Read a sample sheet. Cells stay as they are spelled.
+
+    Args:
+        source: A CSV or TSV file, whose paths start at its folder, or a DataFrame.
+
+    Returns:
+        The sheet.
+    """
     pandas = sys.modules.get("pandas")
     if pandas and isinstance(source, pandas.DataFrame):
         frame = source.reset_index() if source.index.name and source.index.name not in source else source
@@ -129,7 +159,7 @@ def _entries(header: list[str], body: list[Row], folder: Path, origin: str) -> l
         # Sheets are often typed on Windows.
         path = folder / os.path.expanduser(written.replace("\\", "/")) if written else None
         entry = Entry(
-            line, path, tidy(name), {own: by_column.get(at, "") for own, at in zip(names, others, strict=True)}
+            line, path, tidy(name), {heading: by_column.get(at, "") for heading, at in zip(names, others, strict=True)}
         )
         key = _key(name) if name else f"/{path}"
         if key in entries:
@@ -142,7 +172,11 @@ def _entries(header: list[str], body: list[Row], folder: Path, origin: str) -> l
 
 
 def refuse_as_events(recording: Recording) -> None:
-    """A sheet with a column of numbers, such as the visit, would pass for a few events."""
+    """Refuse a sample sheet given as a table of events, which it resembles if it has a column of numbers.
+
+    Args:
+        recording: A source that has been read as events.
+    """
     for name, cells in recording.text.items():
         is_list = _FILE.fullmatch(fold(name)) and all(
             FCS_NAME.fullmatch(c) or TABLE_NAME.fullmatch(c) for c in cells[:9]

@@ -16,7 +16,15 @@ _FORM = "give a header of channel names, then one row of numbers for each, in th
 
 
 def as_matrix(source: Any, compensate: bool = True) -> Matrix | None:
-    """The matrix that the `spillover` option stands for."""
+    """Read the `spillover` option.
+
+    Args:
+        source: A CSV file, a DataFrame, a `Matrix` or None.
+        compensate: The `compensate` option, which must not be False beside a matrix.
+
+    Returns:
+        The matrix, or None if none was given.
+    """
     if source is None:
         return None
     if not compensate:

@@ -1,9 +1,5 @@
-"""From the bytes of a CSV or TSV file to events.
+"""Events in a CSV or TSV file, whatever its encoding and line ends."""
 
-Text in whatever encoding and line ends it was saved with.
-"""
-
-import codecs
 import csv
 import io
 import re
@@ -20,6 +16,7 @@ from ..names import fold
 from ..raw_events import Recording
 from .dialect import MISSING, TableLayout, find_layout
 from .in_memory import read_frame
+from .text_encoding import to_utf8
 
 _HEAD_LINES = 3000  # FlowJo's keyword block for a large panel runs to over a thousand.
 _HEAD_BYTES = 400_000
@@ -31,12 +28,21 @@ EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS_VERS
 
 
 def read_table(content: bytes, origin: str, text_column: str | None = None) -> Recording:
-    """`text_column` keeps its spelling, so that a sample called 007 does not become 7."""
+    """Read a text table.
+
+    Args:
+        content: The file's bytes.
+        origin: What to call it in messages.
+        text_column: A column that keeps its spelling, so that a sample called 007 does not become 7.
+
+    Returns:
+        Its columns.
+    """
     content, notices = to_utf8(content, origin)
     head = io.BytesIO(content).readlines(_HEAD_BYTES)[:_HEAD_LINES]
     layout = find_layout([line.decode() for line in head], origin)
     require_memory(2 * len(content) + _BYTES_PER_CELL * layout.width * content.count(b"\n"), origin)
-    spelled = [at for at, name in enumerate(layout.names or []) if text_column and fold(name) == fold(text_column)]
+    text_columns = [at for at, name in enumerate(layout.names or []) if text_column and fold(name) == fold(text_column)]
     if layout.names is None:
         notices.append(f"{origin}: the table has no header, so its columns are named V1, V2 and so on")
     if layout.has_preamble:
@@ -50,18 +56,20 @@ def read_table(content: bytes, origin: str, text_column: str | None = None) -> R
     body = _EMPTY_ROW.sub(b"\n", body)
     if emptied:
         notices.append(f"{origin}: skipped {emptied} rows in which every cell is empty")
-    frame = _parse(body, layout, origin, spelled)
+    frame = _parse(body, layout, origin, text_columns)
 
     def locate(row: int) -> str:
         return f"line {next(islice(_rows(body, layout), row, None))[0]}"
 
-    recording = read_frame(frame, origin, names=layout.names, decimal=layout.decimal, locate=locate, spelled=spelled)
+    recording = read_frame(
+        frame, origin, names=layout.names, decimal=layout.decimal, locate=locate, text_columns=text_columns
+    )
     recording.format = "text table"
     recording.notices[:0] = notices
     return recording
 
 
-def _parse(body: bytes, layout: TableLayout, origin: str, spelled: list[int]) -> pd.DataFrame:
+def _parse(body: bytes, layout: TableLayout, origin: str, text_columns: list[int]) -> pd.DataFrame:
     if not body or body.isspace():
         raise NoEventsError(f"{origin}: the table has a header but no events; leave it out or export it again")
     try:
@@ -75,11 +83,11 @@ def _parse(body: bytes, layout: TableLayout, origin: str, spelled: list[int]) ->
                 header=None,
                 names=list(range(layout.width)),
                 index_col=False,
-                dtype=dict.fromkeys(spelled, str),
+                dtype=dict.fromkeys(text_columns, str),
                 usecols=range(layout.width),
                 skipinitialspace=True,
                 keep_default_na=False,
-                na_values={column: list(MISSING) for column in range(layout.width) if column not in spelled},
+                na_values={column: list(MISSING) for column in range(layout.width) if column not in text_columns},
                 **EXACT_FLOATS,
             )
     except ValueError as error:
@@ -110,38 +118,3 @@ def _check_widths(body: bytes, layout: TableLayout, origin: str) -> None:
                 )
     except csv.Error as error:
         raise InputError(f"{origin}: the table cannot be read ({error}); check its quotation marks") from None
-
-
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
-
-
-def to_utf8(content: bytes, origin: str) -> tuple[bytes, list[str]]:
-    """The text as UTF-8 with Unix line ends, and notices."""
-    notices = []
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    start = content[:200]
-    if encoding is None and 3 * start.count(0) > len(start):
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    content = content.removeprefix(codecs.BOM_UTF8)
-    try:
-        if encoding:
-            content = content.decode(encoding).encode()
-        elif not content.isascii():
-            content.decode()
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"{origin}: the file is neither FCS nor sound text; export it again") from None
-        # Byte by byte, so that one stray byte does not garble the UTF-8 around it.
-        content = content.decode(errors="surrogateescape").translate(_WINDOWS_1252).encode()
-        notices.append(f"{origin}: read as Windows-1252 text; save it as UTF-8 if a name looks wrong")
-    if b"\0" in content:
-        raise InputError(f"{origin}: the file is neither FCS nor a text table; export it as FCS or CSV")
-    if b"\r" in content:
-        content = re.sub(rb"\r+\n|\r", b"\n", content)
-    return content.removesuffix(b"\x1a"), notices

@@ -25,15 +25,35 @@ Row = tuple[int, list[str]]  # The line on which a row ends, from 1, and its cel
 
 @dataclass(frozen=True)
 class TableLayout:
+    """How a text table is written.
+
+    Attributes:
+        delimiter: What separates cells.
+        decimal: The decimal mark.
+        width: The number of cells in a row.
+        names: The header, or None if there is none.
+        skipped_lines: The number of lines up to and including the header.
+        has_preamble: Whether a title or keywords stand above the header.
+    """
+
     delimiter: str
     decimal: str
     width: int
     names: list[str] | None
-    skipped_lines: int  # Those up to and including the header.
+    skipped_lines: int
     has_preamble: bool
 
 
 def find_layout(lines: list[str], origin: str) -> TableLayout:
+    """Work out how a text table is written.
+
+    Args:
+        lines: Its first lines.
+        origin: What to call it in an error.
+
+    Returns:
+        The layout.
+    """
     if max(map(len, lines), default=0) > _LONGEST_LINE:
         raise InputError(f"{origin}: a line is longer than {_LONGEST_LINE:,} characters; give each event its own row")
     splits = {delimiter: _split(lines, delimiter) for delimiter in _DELIMITERS}

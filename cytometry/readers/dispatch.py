@@ -14,7 +14,6 @@ from ..fcs.reader import read_fcs
 from ..fcs.text import is_fcs
 from ..raw_events import Recording, Share
 from .files import map_fcs, read_bytes
-from .in_memory import read_array
 
 _UNSUPPORTED = {
     b"PK\x03\x04": "this is a zip archive or an Excel workbook; unpack it, or save the sheet as CSV",
@@ -37,10 +36,22 @@ def load(
     text_column: str | None = None,
     share: Share | None = None,
 ) -> Recording:
-    """Read a file or an object. `label` stands for a source without a path in messages.
+    """Read a file or an object with the reader that suits it.
 
-    `spillover` takes the place of a file's own matrix. `text_column` is kept as it is spelled in a text table.
-    With `share`, only its rows of an FCS file are read.
+    Args:
+        source: A path, a DataFrame, an AnnData or an array.
+        label: What to call a source without a path in messages.
+        dataset: Which data set of an FCS file, from 0.
+        raw: Give an FCS file's stored values.
+        compensate: Apply an FCS file's spillover matrix.
+        offsets: "header" or "text", if an FCS file's two sets of DATA offsets disagree.
+        spillover: A matrix to apply in place of the file's.
+        compensates_tables: Apply `spillover` to sources other than FCS files too.
+        text_column: A column of a text table to keep as it is spelled.
+        share: Decode only one host's rows of an FCS file.
+
+    Returns:
+        The events, not yet transformed.
     """
     if not isinstance(dataset, int | np.integer) or dataset < 0:
         raise InputError(f"the data set is {dataset!r}; give a whole number, 0 for the first")
@@ -50,9 +61,15 @@ def load(
         origin, path = os.fsdecode(source), Path(os.path.expanduser(source))
         content, checksum = (map_fcs if share else read_bytes)(path, origin)
         if is_fcs(content):
-            own_matrix = compensate and spillover is None
+            uses_file_matrix = compensate and spillover is None
             recording = read_fcs(
-                content, origin, dataset=int(dataset), raw=raw, compensate=own_matrix, offsets=offsets, share=share
+                content,
+                origin,
+                dataset=int(dataset),
+                raw=raw,
+                compensate=uses_file_matrix,
+                offsets=offsets,
+                share=share,
             )
         elif dataset:
             raise InputError(f"{origin}: only an FCS file can have a data set {dataset}; drop --dataset")
@@ -70,6 +87,12 @@ def load(
 
 
 def refuse_other_formats(content: bytes, origin: str) -> None:
+    """Raise a helpful error for an empty file, a workbook, an archive and their like.
+
+    Args:
+        content: The file's bytes.
+        origin: What to call it in the error.
+    """
     if not content:
         raise InputError(f"{origin}: the file is empty; copy or export it again")
     for magic, message in _UNSUPPORTED.items():
@@ -91,26 +114,17 @@ def _read_table(content: bytes, path: Path, origin: str, text_column: str | None
     return delimited.read_table(content, origin, text_column)
 
 
-def is_anndata(source: Any) -> bool:
-    anndata = sys.modules.get("anndata")  # If it is not loaded, the source is none of its objects.
-    return anndata is not None and isinstance(source, anndata.AnnData)
-
-
 def _read_object(source: Any, origin: str) -> Recording:
-    if is_anndata(source):
-        from .parquet_h5ad import read_annotated
+    import pandas as pd
 
-        return read_annotated(source.X, source.var, source.obs, origin)
-    pandas = sys.modules.get("pandas")
-    if pandas and isinstance(source, pandas.Series):
-        source = source.to_frame()
+    from . import in_memory, parquet_h5ad
+
+    anndata = sys.modules.get("anndata")  # If it is not loaded, the source is none of its objects.
+    if anndata and isinstance(source, anndata.AnnData):
+        return parquet_h5ad.read_annotated(source.X, source.var, source.obs, origin)
     is_structured = isinstance(source, np.ndarray) and source.dtype.names is not None
-    if is_structured or (pandas and isinstance(source, pandas.DataFrame)):
-        import pandas as pd
-
-        from .in_memory import read_frame
-
+    if is_structured or isinstance(source, pd.DataFrame | pd.Series):
         frame = pd.DataFrame(source)
         is_numbered = list(frame.columns) == list(range(frame.shape[1]))
-        return read_frame(frame, origin, names=None if is_numbered else list(frame.columns))
-    return read_array(source, origin)
+        return in_memory.read_frame(frame, origin, names=None if is_numbered else list(frame.columns))
+    return in_memory.read_array(source, origin)

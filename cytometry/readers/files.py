@@ -23,7 +23,15 @@ _GZIP_STEP = 2**26
 
 
 def read_bytes(path: Path, origin: str) -> tuple[bytes, Future[str]]:
-    """The file's content, unpacked, and the checksum of the file as it is, which is computed meanwhile."""
+    """Read a file, and unpack it if it is gzipped.
+
+    Args:
+        path: The file.
+        origin: What to call it in an error.
+
+    Returns:
+        Its content, and the SHA-256 of the file as stored, which is computed in the background.
+    """
     try:
         if path.is_dir():
             raise InputError(f"{origin}: this is a folder; name a file in it")
@@ -72,7 +80,15 @@ def _unpack(packed: bytes, origin: str) -> bytes:
 
 
 def list_folder(folder: Path, ignored: Collection[Path]) -> tuple[list[Path], list[str]]:
-    """A folder's FCS files, or else its tables, with `tube2` before `tube10`; and notices."""
+    """List the files of a folder that hold events.
+
+    Args:
+        folder: The folder. Subfolders are not searched.
+        ignored: Resolved paths to pass over, such as the sample sheet.
+
+    Returns:
+        Its FCS files, or else its tables, in natural order; and notices.
+    """
     try:
         # A dot hides a file, as it does the companions that macOS leaves on a memory stick.
         files = [path for path in folder.iterdir() if not path.name.startswith((".", "~$")) and not path.is_dir()]
@@ -91,5 +107,13 @@ def list_folder(folder: Path, ignored: Collection[Path]) -> tuple[list[Path], li
 
 
 def natural_order(path: Path) -> tuple[list[str | int], str]:
+    """Give the key that sorts `tube2` before `tube10`.
+
+    Args:
+        path: A file.
+
+    Returns:
+        The sort key of its name.
+    """
     pieces = re.split(r"(\d+)", path.name.casefold())
     return [int(piece) if at % 2 else piece for at, piece in enumerate(pieces)], path.name

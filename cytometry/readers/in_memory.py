@@ -1,7 +1,4 @@
-"""From a DataFrame to events: telling numbers from text, and reading column names.
-
-From a dense or sparse array to events.
-"""
+"""Events in a DataFrame, or in a dense or sparse array."""
 
 import re
 import sys
@@ -28,9 +25,21 @@ def read_frame(
     names: Sequence[object] | None,
     decimal: str = ".",
     locate: Callable[[int], str] = lambda row: f"row {row} (counting from 0)",
-    spelled: Sequence[int] = (),
+    text_columns: Sequence[int] = (),
 ) -> Recording:
-    """`names` is None for a table without a header; `locate` says where a row is; `spelled` columns stay text."""
+    """Read the columns of a DataFrame, telling numbers from text.
+
+    Args:
+        frame: A row for each event.
+        origin: What to call it in messages.
+        names: The header of each column, or None if there is no header.
+        decimal: The decimal mark of numbers that are held as text.
+        locate: Words a row's position for an error.
+        text_columns: The positions of columns that stay text.
+
+    Returns:
+        The columns of numbers as events, with those of text beside them.
+    """
     require_few_columns(frame.shape[1], origin)
     require_memory(8 * frame.size, origin)
     if not len(frame):
@@ -41,12 +50,12 @@ def read_frame(
         column = frame.iloc[:, at]
         if _UNNAMED.fullmatch(header) and column.isna().all():
             continue
-        if at == len(notices) and at not in spelled and _is_row_index(header, column):
+        if at == len(notices) and at not in text_columns and _is_row_index(header, column):
             notices.append(f"{origin}: left out column {at + 1}, which only numbers or names the rows")
             continue
         # FlowJo writes "detector :: stain".
         detector, _, stain = (f"V{at + 1}" if _UNNAMED.fullmatch(header) else header).partition("::")
-        columns.append((detector.strip(), stain, column, at in spelled))
+        columns.append((detector.strip(), stain, column, at in text_columns))
 
     numbers, detectors, stains, text, faults = [], [], [], {}, {}
     for name, (_, stain, column, is_text) in zip(make_unique(entry[0] for entry in columns), columns, strict=True):
@@ -120,6 +129,15 @@ def _spell(cell: object, decimal: str) -> str:
 
 
 def read_array(source: Any, origin: str) -> Recording:
+    """Copy a dense or sparse array.
+
+    Args:
+        source: Numbers, of shape (events, channels) or (events,).
+        origin: What to call it in messages.
+
+    Returns:
+        The events, with columns named V1, V2 and so on.
+    """
     sparse = sys.modules.get("scipy.sparse")
     if sparse and sparse.issparse(source):
         require_few_columns(source.shape[-1], origin)

@@ -38,6 +38,15 @@ def _require_room(rows: int, columns: int, origin: str) -> None:
 
 
 def read_parquet(content: bytes, origin: str) -> Recording:
+    """Read a Parquet file.
+
+    Args:
+        content: The file's bytes.
+        origin: What to call it in messages.
+
+    Returns:
+        Its columns.
+    """
     with _reading(origin, "Parquet", "pyarrow"):
         from pyarrow.parquet import ParquetFile
 
@@ -50,7 +59,15 @@ def read_parquet(content: bytes, origin: str) -> Recording:
 
 
 def read_h5ad(content: bytes, origin: str) -> Recording:
-    """Only `X`, `var` and `obs` are read, as layers and graphs can be far larger."""
+    """Read `X`, `var` and `obs` of an h5ad file. Layers and graphs, which can be far larger, are not read.
+
+    Args:
+        content: The file's bytes.
+        origin: What to call it in messages.
+
+    Returns:
+        The events of `X`.
+    """
     with _reading(origin, "h5ad", "anndata"):
         import h5py
         from anndata.io import read_elem
@@ -72,7 +89,17 @@ def read_h5ad(content: bytes, origin: str) -> Recording:
 
 
 def read_annotated(values: Any, var: pd.DataFrame, obs: pd.DataFrame, origin: str) -> Recording:
-    """The parts of an AnnData. Those made from FCS files keep the other name in `channel` or `marker` of `var`."""
+    """Read the parts of an AnnData.
+
+    Args:
+        values: Its `X`: dense, sparse or backed, of shape (events, channels).
+        var: Its `var`. One made from an FCS file keeps a second name in the column `channel` or `marker`.
+        obs: Its `obs`.
+        origin: What to call it in messages.
+
+    Returns:
+        The events, with the columns of `obs` as annotations.
+    """
     if values is None:
         raise InputError(f"{origin}: the AnnData has no X; put the events there")
     recording = read_array(values.to_memory() if hasattr(values, "to_memory") else values, origin)

@@ -15,16 +15,34 @@ _HEAD_EVENTS = 100
 
 @dataclass(frozen=True)
 class Channel:
+    """One channel of a study.
+
+    Attributes:
+        detector: Its detector's name.
+        marker: Its marker's name, or the detector's if it has none.
+        by_detector: Whether the user named the detector, which accepts whatever stain is on it.
+    """
+
     detector: str
     marker: str
-    by_detector: bool = False  # The user named the detector, and so vouches for whatever stain is on it.
+    by_detector: bool = False
 
     @property
     def is_stained(self) -> bool:
+        """Whether the channel has a marker name."""
         return fold(self.marker) != fold(self.detector)
 
 
 def named_columns(recording: Recording, names: Sequence[str]) -> list[int]:
+    """Find the channels that the user named.
+
+    Args:
+        recording: The source.
+        names: Detector or marker names.
+
+    Returns:
+        The column of each name.
+    """
     columns = []
     for name in names:
         column = find(name, recording.channels, recording.markers)
@@ -37,7 +55,15 @@ def named_columns(recording: Recording, names: Sequence[str]) -> list[int]:
 
 
 def default_columns(recording: Recording, exclude: Sequence[str]) -> tuple[list[int], list[str]]:
-    """The columns to cluster on when none are named, and notices."""
+    """Choose the channels to cluster on when none are named.
+
+    Args:
+        recording: The source.
+        exclude: Names to drop from the choice.
+
+    Returns:
+        The columns, and notices of what was left out.
+    """
     for name, fault in recording.faults.items():
         if fold(name) not in map(fold, exclude):
             raise InputError(fault)
@@ -89,7 +115,15 @@ def _redundant_amplifiers(channels: Sequence[str]) -> set[str]:
 
 
 def match_columns(recording: Recording, panel: Sequence[Channel]) -> list[int]:
-    """The column of each channel. The stain decides, since panels move stains between detectors."""
+    """Find a study's channels in one source. The marker decides, since panels move stains between detectors.
+
+    Args:
+        recording: The source, to which notices are added.
+        panel: The study's channels.
+
+    Returns:
+        The column of each channel.
+    """
     columns = []
     for channel in panel:
         names = (channel.detector, channel.marker) if channel.by_detector else (channel.marker, channel.detector)
@@ -129,6 +163,15 @@ def _missing(recording: Recording, name: str) -> InputError:
 
 
 def restrict(recording: Recording, columns: Sequence[int]) -> Recording:
+    """Keep some columns.
+
+    Args:
+        recording: The source.
+        columns: The positions to keep, in the new order.
+
+    Returns:
+        A recording with a copy of those columns, and none of text.
+    """
     return replace(
         recording,
         events=np.take(recording.events, columns, axis=1),
@@ -141,7 +184,14 @@ def restrict(recording: Recording, columns: Sequence[int]) -> Recording:
 
 @np.errstate(invalid="ignore")  # Damaged files hold signalling NaNs.
 def informative_columns(recordings: Sequence[Recording]) -> tuple[list[int], list[str]]:
-    """The columns that are neither constant nor a copy of another over the whole study, and notices."""
+    """Find the columns that are neither constant nor a copy of another over the whole study.
+
+    Args:
+        recordings: The samples, all with the same columns.
+
+    Returns:
+        The columns to keep, and notices of the others.
+    """
     markers = recordings[0].markers
     columns: list[int] = []
     notices = []
@@ -152,14 +202,14 @@ def informative_columns(recordings: Sequence[Recording]) -> tuple[list[int], lis
         low, high = _ends([head])
         if low >= high:
             low, high = _ends([recording.events[:, at] for recording in recordings])
-        rivals = alike.setdefault(np.nan_to_num(head).tobytes(), [])
+        lookalikes = alike.setdefault(np.nan_to_num(head).tobytes(), [])
         if low >= high:
             notices.append(f"Left out {marker}, which {'is constant' if low == high else 'holds no numbers'}")
-        elif (twin := next((other for other in rivals if _are_equal(recordings, at, other)), None)) is not None:
+        elif (twin := next((other for other in lookalikes if _are_equal(recordings, at, other)), None)) is not None:
             notices.append(f"Left out {marker}, which duplicates {markers[twin]}")
         else:
             columns.append(at)
-            rivals.append(at)
+            lookalikes.append(at)
     return columns, notices
 
 
@@ -173,4 +223,5 @@ def _ends(columns: Sequence[np.ndarray]) -> tuple[float, float]:
 
 
 def _are_equal(recordings: Sequence[Recording], first: int, second: int) -> bool:
-    return all(np.array_equal(own.events[:, first], own.events[:, second], equal_nan=True) for own in recordings)
+    tables = (recording.events for recording in recordings)
+    return all(np.array_equal(events[:, first], events[:, second], equal_nan=True) for events in tables)

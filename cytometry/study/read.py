@@ -57,6 +57,9 @@ def read(
         spillover: A matrix to apply instead, to any source: a CSV file or a DataFrame with channel names.
         offsets: "header" or "text", for an FCS file whose two sets of DATA offsets disagree.
 
+    Returns:
+        The sample, with every column of numbers.
+
     Raises:
         InputError: If the source cannot be read with certainty.
     """
@@ -95,6 +98,16 @@ def read(
 
 
 def to_sample(recording: Recording, name: str, preprocessing: Preprocessing) -> Sample:
+    """Wrap a finished recording as a `Sample`.
+
+    Args:
+        recording: Its events, on the scales of `preprocessing`.
+        name: The sample's name.
+        preprocessing: What was done to the events.
+
+    Returns:
+        The sample, which shares the recording's events.
+    """
     return Sample(
         name=name,
         events=recording.events,
@@ -112,9 +125,15 @@ def to_sample(recording: Recording, name: str, preprocessing: Preprocessing) -> 
 
 
 def read_column(path: str | os.PathLike[str], column: str, *, dataset: int = 0) -> np.ndarray:
-    """One column as it is stored, with a value for each event that `read` gives.
+    """Read one column as it is stored.
 
-    Numbers come as floats, with NaN for an empty cell; text comes as strings, with "" for an empty cell.
+    Args:
+        path: An FCS file or a table.
+        column: Its name, in any letter case.
+        dataset: Which data set of an FCS file, from 0.
+
+    Returns:
+        A value for each event that `read` gives: floats with NaN, or strings with "", for an empty cell.
     """
     _, values = column_values(load(path, "table", dataset=dataset, raw=True), column)
     return values.astype(str) if values.dtype == object else values.copy()

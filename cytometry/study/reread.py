@@ -14,7 +14,14 @@ from .study import read_study
 
 
 def describe_sample(sample: Sample) -> dict[str, Any]:
-    """All that finds these events again, as JSON."""
+    """Record all that is needed to find a sample's events again.
+
+    Args:
+        sample: The sample.
+
+    Returns:
+        Its entry among the `inputs` of `run.json`.
+    """
     return {
         "sample": sample.name,
         "path": os.path.abspath(sample.path) if sample.path else None,
@@ -25,14 +32,29 @@ def describe_sample(sample: Sample) -> dict[str, Any]:
 
 
 def require_unchanged(record: Mapping[str, Any], checksum: str) -> None:
+    """Refuse a file that has changed since it was gated.
+
+    Args:
+        record: The result of `describe_sample`.
+        checksum: The file's SHA-256 now.
+    """
     if checksum != record["sha256"]:
         raise InputError(f"{record['path']}: the file has changed since it was gated; restore it, or gate it again")
 
 
 def read_recorded(records: Sequence[Mapping[str, Any]], preprocessing: Preprocessing, **options: Any) -> list[Sample]:
-    """The samples that `describe_sample` described, from files that must not have changed.
+    """Read a saved run's samples again. A table of several samples is read once.
 
-    A table of several samples is read once. `options` are `channels` and `offsets`, as in `read_study`.
+    Args:
+        records: The result of `describe_sample` for each.
+        preprocessing: The run's preprocessing.
+        **options: `channels` and `offsets`, as the run passed them to `read_study`.
+
+    Returns:
+        The samples, in the order of `records`.
+
+    Raises:
+        InputError: If a file is gone or has changed.
     """
     files: dict[tuple[str, int, str | None], list[Sample]] = {}
     samples = []
@@ -53,7 +75,7 @@ def read_recorded(records: Sequence[Mapping[str, Any]], preprocessing: Preproces
                 require_unchanged(record, read_bytes(Path(path), path)[1].result())
                 raise
         require_unchanged(record, files[key][0].checksum)
-        sample = next((own for own in files[key] if own.part == part), None)
+        sample = next((candidate for candidate in files[key] if candidate.part == part), None)
         if sample is None:
             raise InputError(f"{path}: it holds no sample {record['sample']}; gate it again")
         samples.append(replace(sample, name=record["sample"]))

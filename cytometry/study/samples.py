@@ -1,7 +1,4 @@
-"""Who is in a study: from files, folders, objects, a sample column and a sheet to named recordings.
-
-The samples of a table that holds several, told apart by one of its columns.
-"""
+"""The samples of a study: from files, folders, objects, a sample column and a sheet to named recordings."""
 
 import os
 from collections import Counter
@@ -25,29 +22,45 @@ from ..transforms import Logicle
 
 
 def column_values(recording: Recording, name: str) -> tuple[str, np.ndarray]:
-    """A column's own name and its values: floats with NaN, or strings with "", for an empty cell."""
+    """Look up any column: of numbers, of text, or of an AnnData's `obs`.
+
+    Args:
+        recording: The source.
+        name: The column's name, in any letter case.
+
+    Returns:
+        The name as the source spells it, and the values: floats with NaN, or strings with "", for an empty cell.
+    """
     others = (*recording.text, *recording.annotations)
     position = find(name, recording.channels + others, recording.markers + others)
     if position is None:
         raise InputError(f"{recording.origin}: {describe_miss(name, recording.markers + recording.channels + others)}")
     if position < len(recording.channels):
         return recording.channels[position], recording.events[:, position]
-    own = others[position - len(recording.channels)]
-    if own in recording.text:
-        return own, recording.text[own]
-    column = recording.annotations[own]
+    heading = others[position - len(recording.channels)]
+    if heading in recording.text:
+        return heading, recording.text[heading]
+    column = recording.annotations[heading]
     if column.dtype.kind in "iuf":
-        return own, column.to_numpy(np.float64, na_value=np.nan)
-    return own, column.astype(object).where(column.notna(), "").astype(str).to_numpy(object)
+        return heading, column.to_numpy(np.float64, na_value=np.nan)
+    return heading, column.astype(object).where(column.notna(), "").astype(str).to_numpy(object)
 
 
 def group_rows(recording: Recording, name: str) -> tuple[str, dict[str, np.ndarray]]:
-    """The column's own name, and the rows of each of its values, all in the order of the table."""
+    """Group the rows of a table that holds several samples.
+
+    Args:
+        recording: The table.
+        name: The column that tells the samples apart.
+
+    Returns:
+        The column's name as the table spells it, and the rows of each sample, all in the order of the table.
+    """
     import pandas as pd
 
     column, values = column_values(recording, name)
     codes, levels = pd.factorize(values)
-    spelled = [own if isinstance(own, str) else np.format_float_positional(own, trim="-") for own in levels]
+    spelled = [level if isinstance(level, str) else np.format_float_positional(level, trim="-") for level in levels]
     blank = (codes < 0) | (codes == (spelled.index("") if "" in spelled else -1))
     if blank.any():
         raise InputError(
@@ -63,7 +76,7 @@ def group_rows(recording: Recording, name: str) -> tuple[str, dict[str, np.ndarr
     return column, dict(zip(spelled, groups, strict=True))
 
 
-def cut(recording: Recording, column: str, value: str, rows: np.ndarray) -> Recording:
+def _take_rows(recording: Recording, column: str, value: str, rows: np.ndarray) -> Recording:
     """These rows, without the column that names their sample."""
     kept = [at for at, channel in enumerate(recording.channels) if channel != column]
     return replace(
@@ -81,19 +94,35 @@ def cut(recording: Recording, column: str, value: str, rows: np.ndarray) -> Reco
 
 
 @dataclass
-class Roster:
-    """The sources of a study under distinct names that are safe as file names. `load` fills in the rest."""
+class StudySources:
+    """The sources of a study, under distinct names that are safe as file names.
+
+    Attributes:
+        sources: Paths or objects, by name.
+        sheet: The sample sheet, if there is one.
+        notices: What the user should be told.
+        samples: The sources that were `Sample`s already, by their names in the study. Filled by `load`.
+        entries: Each sample's row of the sheet. Filled by `load`.
+    """
 
     sources: dict[str, Any]
     sheet: Sheet | None
     notices: list[str]
     samples: dict[str, Sample] = field(default_factory=dict)
-    """The sources that had been read already, by their names in the study."""
     entries: dict[str, Entry] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, sources: Any, sheet: Sheet | None, other_files: Sequence[Any] = ()) -> "Roster":
-        """`other_files` hold no events, though they may lie in a folder that does."""
+    def collect(cls, sources: Any, sheet: Sheet | None, other_files: Sequence[Any] = ()) -> "StudySources":
+        """Expand folders, and name the sources.
+
+        Args:
+            sources: As for `read_study`.
+            sheet: The sample sheet, whose files are used if there are no `sources`.
+            other_files: Files that hold no events, though they may lie in a folder that does.
+
+        Returns:
+            The sources, not yet read.
+        """
         notices = list(sheet.notices) if sheet else []
         if isinstance(sources, Mapping):
             names, items = [str(name) for name in sources], list(sources.values())
@@ -122,7 +151,16 @@ class Roster:
     def load(
         self, sample_column: str | None, share: Share | None = None, **options: Any
     ) -> Iterator[tuple[str, Recording]]:
-        """One recording at a time, so that only one source is ever held with all its channels."""
+        """Read one source at a time, so that only one is ever held with all its channels.
+
+        Args:
+            sample_column: The column that tells the samples of one source apart.
+            share: Keep only one host's rows.
+            **options: For `readers.dispatch.load`.
+
+        Returns:
+            An iterator over each sample's name and recording.
+        """
         taken: set[str] = set()
         empty: list[str] = []
         share = share and share.among(len(self.sources))
@@ -144,7 +182,7 @@ class Roster:
                 entry = self.sheet and self.sheet.entry_for(name, None if recording.part else recording.path)
                 name = _unused(safe_file_name((entry and entry.sample) or name), taken)
                 if entry:
-                    self._enter(name, entry)
+                    self._assign_row(name, entry)
                 if isinstance(source, Sample):
                     self.samples[name] = source
                 yield name, recording
@@ -157,11 +195,11 @@ class Roster:
     ) -> Iterator[tuple[str, Recording]]:
         column, groups = group_rows(whole, sample_column)
         for value, rows in groups.items():
-            name, part = value if len(self.sources) == 1 else f"{label}_{value}", cut(whole, column, value, rows)
+            name, part = value if len(self.sources) == 1 else f"{label}_{value}", _take_rows(whole, column, value, rows)
             yield name, share.among(len(groups)).cut(part) if share else part
 
-    def _enter(self, name: str, entry: Entry) -> None:
-        if self.sheet and any(own is entry for own in self.entries.values()):
+    def _assign_row(self, name: str, entry: Entry) -> None:
+        if self.sheet and any(other is entry for other in self.entries.values()):
             raise InputError(
                 f"{self.sheet.origin}: line {entry.line} fits more than one sample; give each file's path its own row"
             )
@@ -169,7 +207,7 @@ class Roster:
 
     def _note_spare_rows(self) -> None:
         used = {entry.line for entry in self.entries.values()}
-        if self.sheet and (spare := [str(own.line) for own in self.sheet.entries if own.line not in used]):
+        if self.sheet and (spare := [str(entry.line) for entry in self.sheet.entries if entry.line not in used]):
             self.notices.append(f"{self.sheet.origin}: no events were read for line {listing(spare)}")
 
 

@@ -17,7 +17,7 @@ from ..sample import Sample
 from ..transforms import Linear, Logicle, Transform, check_options
 from .panel import Channel, default_columns, informative_columns, match_columns, named_columns, restrict
 from .read import to_sample
-from .samples import Roster
+from .samples import StudySources
 from .transform_choice import (
     Choice,
     apply_transforms,
@@ -64,6 +64,7 @@ def read_study(
     """Read a source or a folder, a list of them, or a dict from sample name to source. See `read` for the options.
 
     Args:
+        sources: What to read.
         channels: The channels to keep, by detector or marker name. By default all but time, bookkeeping,
             labels, and the heights and widths of detectors that have an area.
         exclude: Channels to drop from the default choice.
@@ -72,6 +73,9 @@ def read_study(
             Without `sources`, its files are read.
         preprocessing: That of an earlier study, to put new files on its channels and scales.
         share: Keep only one host's share of each sample.
+
+    Returns:
+        The samples, on the chosen channels and one scale.
     """
     transform = check_options(transform, cofactor)
     overrides, matrix = parse_overrides(transforms), as_matrix(spillover, compensate)
@@ -83,17 +87,17 @@ def read_study(
     if preprocessing is not None:
         if transform or unwanted or overrides:
             raise InputError("a saved preprocessing fixes the channels and transforms; drop the other options")
-        preprocessing = _select(preprocessing, wanted)
+        preprocessing = _select_saved_channels(preprocessing, wanted)
         # Another day's tubes have another day's spillover.
         if matrix:
             preprocessing = replace(preprocessing, spillover=matrix, compensates_tables=True, compensated=True)
         compensate, matrix = preprocessing.compensate, preprocessing.spillover
 
-    roster = Roster.of(sources, None if sheet is None else read_sheet(sheet), [sheet, spillover])
-    notices, is_saved = roster.notices, preprocessing is not None
+    inputs = StudySources.collect(sources, None if sheet is None else read_sheet(sheet), [sheet, spillover])
+    notices, is_saved = inputs.notices, preprocessing is not None
     if not is_saved or spillover is not None:
-        matrix = _shared_matrix(matrix, list(roster.sources.values()))
-    loaded = roster.load(
+        matrix = _shared_matrix(matrix, list(inputs.sources.values()))
+    loaded = inputs.load(
         sample_column,
         share,
         dataset=dataset,
@@ -104,17 +108,17 @@ def read_study(
         compensates_tables=preprocessing is None or preprocessing.compensates_tables,
     )
     if preprocessing is None:
-        recordings = _gather(loaded, wanted, unwanted, notices)
+        recordings = _choose_channels(loaded, wanted, unwanted, notices)
         chosen = _by_channel(overrides, next(iter(recordings.values())))
         _drop_uninformative(recordings, notices, share)
-        preprocessing = _fit(
-            _common(recordings, share), roster.samples, transform, cofactor, chosen, compensate, matrix
+        preprocessing = _fit_preprocessing(
+            _common_events(recordings, share), inputs.samples, transform, cofactor, chosen, compensate, matrix
         )
     else:
-        recordings = {name: _conform(recording, preprocessing, wanted) for name, recording in loaded}
+        recordings = {name: _match_saved_channels(recording, preprocessing, wanted) for name, recording in loaded}
 
     for name, recording in recordings.items():
-        _rescale(recording, _scales_of(roster.samples.get(name), recording), preprocessing, is_saved)
+        _rescale(recording, _applied_transforms(inputs.samples.get(name), recording), preprocessing, is_saved)
         if share:
             recording.events = share.divide(recording)[1]
     plain = [r.origin for r in recordings.values() if r.is_fcs and not r.is_compensated]
@@ -128,18 +132,26 @@ def read_study(
         preprocessing.markers,
         preprocessing,
         tuple(dict.fromkeys(notices)),
-        {name: entry.facts for name, entry in roster.entries.items()},
+        {name: entry.annotations for name, entry in inputs.entries.items()},
     )
 
 
 def as_names(names: Sequence[str] | None) -> list[str] | None:
+    """Accept one name where a list is expected.
+
+    Args:
+        names: A name, several, or None.
+
+    Returns:
+        A list of names, or None.
+    """
     if names is None:
         return None
     return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
 def _shared_matrix(given: Matrix | None, sources: Sequence[Any]) -> Matrix | None:
-    """A run stores one matrix, so samples that were read already must have had the same as the others get."""
+    """The study's matrix. A run stores only one, so samples that were read already must have had the same."""
     samples = [source for source in sources if isinstance(source, Sample)]
     shared = samples[0].preprocessing.spillover if given is None and len(samples) == len(sources) else given
     if odd := [sample.name for sample in samples if sample.preprocessing.spillover != shared]:
@@ -150,11 +162,11 @@ def _shared_matrix(given: Matrix | None, sources: Sequence[Any]) -> Matrix | Non
 
 
 def _by_channel(overrides: Sequence[tuple[str, Choice]], first: Recording) -> dict[str, Choice]:
-    """By name, since columns move when a constant one is dropped."""
+    """Key the chosen transforms by channel name, since columns move when a constant one is dropped."""
     return {first.channels[at]: choice for at, choice in by_column(overrides, first).items()}
 
 
-def _gather(
+def _choose_channels(
     loaded: Iterator[tuple[str, Recording]], wanted: list[str] | None, unwanted: list[str], notices: list[str]
 ) -> dict[str, Recording]:
     """Restrict every recording to the channels chosen in the first."""
@@ -164,22 +176,22 @@ def _gather(
     for name, recording in loaded:
         known += [*recording.markers, *recording.channels, *recording.text]
         if wanted is None:
-            own, left_out = default_columns(recording, unwanted)
+            chosen, left_out = default_columns(recording, unwanted)
             notices += left_out
         else:
-            own = [] if recordings else named_columns(recording, wanted)
+            chosen = [] if recordings else named_columns(recording, wanted)
         require_numbers(recording)
 
         if recordings:
             columns = match_columns(recording, panel)
             # Otherwise the order of the files would decide whether a channel is used.
-            if extra := [recording.markers[at] for at in own if at not in columns]:
+            if extra := [recording.markers[at] for at in chosen if at not in columns]:
                 raise InputError(
                     f"{next(iter(recordings.values())).origin}: lacks {listing(extra)}, which "
                     f"{recording.origin} has; name the shared channels in --channels, or --exclude the others"
                 )
         else:
-            columns = own
+            columns = chosen
             if not columns:
                 raise InputError(f"{recording.origin}: no channel is left to use; name some in --channels")
             for at in columns:
@@ -199,11 +211,11 @@ def _gather(
     return recordings
 
 
-def _common(recordings: dict[str, Recording], share: Share | None) -> dict[str, Recording]:
+def _common_events(recordings: dict[str, Recording], share: Share | None) -> dict[str, Recording]:
     """The events that every host has read."""
     if share is None:
         return recordings
-    return {name: replace(own, events=share.divide(own)[0]) for name, own in recordings.items()}
+    return {name: replace(recording, events=share.divide(recording)[0]) for name, recording in recordings.items()}
 
 
 def _drop_uninformative(recordings: dict[str, Recording], notices: list[str], share: Share | None) -> None:
@@ -215,7 +227,7 @@ def _drop_uninformative(recordings: dict[str, Recording], notices: list[str], sh
             f"{origins}: fewer events ({events}) than channels ({width}); "
             "give more events, with a row for each event and a column for each channel"
         )
-    columns, dropped = informative_columns(list(_common(recordings, share).values()))
+    columns, dropped = informative_columns(list(_common_events(recordings, share).values()))
     if not columns:
         raise InputError(f"{origins}: every chosen channel is constant; choose others with --channels")
     if dropped:
@@ -224,7 +236,7 @@ def _drop_uninformative(recordings: dict[str, Recording], notices: list[str], sh
             recordings[name] = restrict(recordings[name], columns)
 
 
-def _scales_of(source: Any, recording: Recording) -> list[Transform]:
+def _applied_transforms(source: Any, recording: Recording) -> list[Transform]:
     """The transforms that the recording's columns have been through already."""
     done = {}
     if isinstance(source, Sample):
@@ -232,7 +244,7 @@ def _scales_of(source: Any, recording: Recording) -> list[Transform]:
     return [done.get(channel, Linear()) for channel in recording.channels]
 
 
-def _fit(
+def _fit_preprocessing(
     recordings: dict[str, Recording],
     samples: dict[str, Sample],
     transform: str | None,
@@ -241,8 +253,9 @@ def _fit(
     compensate: bool,
     matrix: Matrix | None,
 ) -> Preprocessing:
+    """Fit one transform for each channel to all the recordings, keeping those of samples that were read already."""
     first = next(iter(recordings.values()))
-    earlier = {name: _scales_of(samples.get(name), recording) for name, recording in recordings.items()}
+    earlier = {name: _applied_transforms(samples.get(name), recording) for name, recording in recordings.items()}
     earlier = {name: scales for name, scales in earlier.items() if set(scales) != {Linear()}}
     members = [name for name, recording in recordings.items() if transform or recording.is_fcs or name in earlier]
 
@@ -252,14 +265,14 @@ def _fit(
     if len({tuple("logicle" if isinstance(s, Logicle) else s for s in scales) for scales in inherited}) > 1:
         raise InputError(f"{listing(earlier)}: read with different transforms; pass one --transform for all")
     has_widths = any(isinstance(scale, Logicle) for scales in inherited for scale in scales)
-    own = {at: chosen[channel] for at, channel in enumerate(first.channels) if channel in chosen}
+    overrides = {at: chosen[channel] for at, channel in enumerate(first.channels) if channel in chosen}
     is_settled = bool(inherited) and (not has_widths or (len(inherited) == 1 and len(members) == len(earlier)))
-    if own or (members and not is_settled):
-        linear = [_undo(recordings[name], earlier.get(name, [])) for name in members or recordings]
+    if overrides or (members and not is_settled):
+        linear = [_invert_transforms(recordings[name], earlier.get(name, [])) for name in members or recordings]
         as_before = dict(enumerate(map(Choice.like, inherited[0] if inherited else [])))
-        transforms = choose_transforms(linear, transform if members else "none", cofactor, as_before | own)
+        transforms = choose_transforms(linear, transform if members else "none", cofactor, as_before | overrides)
     if is_settled:
-        transforms = [transforms[at] if at in own else scale for at, scale in enumerate(inherited[0])]
+        transforms = [transforms[at] if at in overrides else scale for at, scale in enumerate(inherited[0])]
 
     settings = [sample.preprocessing for sample in samples.values()]
     is_compensated = any(recording.is_compensated for recording in recordings.values())
@@ -274,19 +287,20 @@ def _fit(
         or bool(chosen and not members)
         or any(setting.transforms_tables for setting in settings),
         spillover=matrix,
-        compensates_tables=any(own.spillover and not own.is_fcs for own in recordings.values())
+        compensates_tables=any(recording.spillover and not recording.is_fcs for recording in recordings.values())
         or any(setting.compensates_tables for setting in settings),
     )
 
 
-def _undo(recording: Recording, scales: Sequence[Transform]) -> Recording:
+def _invert_transforms(recording: Recording, scales: Sequence[Transform]) -> Recording:
     if not scales:
         return recording
     linear = [scale.inverse(recording.events[:, at]) for at, scale in enumerate(scales)]
     return replace(recording, events=np.stack(linear, axis=1, dtype=recording.events.dtype))
 
 
-def _select(preprocessing: Preprocessing, wanted: list[str] | None) -> Preprocessing:
+def _select_saved_channels(preprocessing: Preprocessing, wanted: list[str] | None) -> Preprocessing:
+    """The part of a saved preprocessing that concerns the wanted channels."""
     if wanted is None:
         return preprocessing
     saved = Recording("the saved run", np.empty(0), preprocessing.channels, preprocessing.markers)
@@ -299,7 +313,7 @@ def _select(preprocessing: Preprocessing, wanted: list[str] | None) -> Preproces
     )
 
 
-def _conform(recording: Recording, preprocessing: Preprocessing, wanted: list[str] | None) -> Recording:
+def _match_saved_channels(recording: Recording, preprocessing: Preprocessing, wanted: list[str] | None) -> Recording:
     """Restrict the recording to the channels of an earlier study."""
     panel = [
         Channel(detector, marker, by_detector=fold(detector) in map(fold, wanted or []))

@@ -1,7 +1,4 @@
-"""Choosing transforms for recordings that have the same columns, and applying them.
-
-Transforms that the user chooses for single channels.
-"""
+"""Choosing a transform for each channel, by default or as the user asks, and applying them."""
 
 import math
 import numbers
@@ -17,6 +14,8 @@ from ..raw_events import Recording
 from ..transforms import MAX_WIDTH, Arcsinh, Linear, Logicle, Transform, fit_transform, looks_untransformed
 from .panel import named_columns
 
+_TRANSFORMED_LIMIT = 20  # Logicle and arcsinh values stay well below this.
+_CHUNK = 8192
 _FORMS = "logicle, logicle:WIDTH, arcsinh, arcsinh:COFACTOR or none"
 
 
@@ -28,14 +27,28 @@ class Choice(NamedTuple):
 
     @classmethod
     def like(cls, scale: Transform) -> "Choice":
-        """The choice that gave this transform. A logicle's width is fitted again."""
+        """Give the choice that leads to a transform.
+
+        Args:
+            scale: The transform.
+
+        Returns:
+            Its kind, with the cofactor of an arcsinh. A logicle's width is left to be fitted again.
+        """
         if isinstance(scale, Arcsinh):
             return cls("arcsinh", scale.cofactor)
         return cls("logicle" if isinstance(scale, Logicle) else "none")
 
 
 def parse_overrides(transforms: Mapping[str, Any] | Sequence[str] | None) -> list[tuple[str, Choice]]:
-    """From `{"CD4": "arcsinh:500"}`, or from `["CD4=arcsinh:500"]` as a command line gives it."""
+    """Read the `transforms` option.
+
+    Args:
+        transforms: `{"CD4": "arcsinh:500"}`, or `["CD4=arcsinh:500"]` as a command line gives it, or None.
+
+    Returns:
+        Pairs of a channel's name and its choice.
+    """
     if transforms is None:
         return []
     if isinstance(transforms, Mapping):
@@ -69,6 +82,15 @@ def _parse(name: str, choice: Any) -> Choice:
 
 
 def by_column(overrides: Sequence[tuple[str, Choice]], recording: Recording) -> dict[int, Choice]:
+    """Match the user's choices to columns.
+
+    Args:
+        overrides: The result of `parse_overrides`.
+        recording: The source.
+
+    Returns:
+        The choices by column.
+    """
     try:
         columns = named_columns(recording, [name for name, _ in overrides])
     except InputError as error:
@@ -76,11 +98,7 @@ def by_column(overrides: Sequence[tuple[str, Choice]], recording: Recording) -> 
     return {at: choice for at, (_, choice) in zip(columns, overrides, strict=True)}
 
 
-_TRANSFORMED_LIMIT = 20  # Logicle and arcsinh values stay well below this.
-_CHUNK = 8192
-
-
-def signal_columns(recording: Recording) -> list[int]:
+def _signal_columns(recording: Recording) -> list[int]:
     pairs = enumerate(zip(recording.channels, recording.markers, strict=True))
     return [at for at, (channel, marker) in pairs if is_signal(channel) and not is_scatter(marker)]
 
@@ -88,10 +106,20 @@ def signal_columns(recording: Recording) -> list[int]:
 def choose_transforms(
     recordings: Sequence[Recording], transform: str | None, cofactor: float | None, chosen: Mapping[int, Choice]
 ) -> list[Transform]:
-    """One transform for each column, fitted to all the recordings. `chosen` overrides those of some columns."""
+    """Fit one transform for each column to all the samples.
+
+    Args:
+        recordings: The samples, with the same columns and linear values.
+        transform: The kind for all stains, or None for the instrument's usual one.
+        cofactor: The cofactor of arcsinh, or None for the usual one.
+        chosen: The user's choices for single columns.
+
+    Returns:
+        The transform of each column.
+    """
     is_mass = any(recording.is_mass for recording in recordings)
     usual = Choice(transform or ("arcsinh" if is_mass else "logicle"), cofactor)
-    stains = set(signal_columns(recordings[0]))
+    stains = set(_signal_columns(recordings[0]))
     transforms = []
     for at in range(len(recordings[0].channels)):
         kind, parameter = chosen.get(at, usual if at in stains else Choice("none"))
@@ -105,7 +133,12 @@ def choose_transforms(
 
 @np.errstate(invalid="ignore")  # Damaged files hold signalling NaNs.
 def apply_transforms(recording: Recording, transforms: Sequence[Transform]) -> None:
-    """Transform the events in place."""
+    """Transform the events in place.
+
+    Args:
+        recording: A source with linear values.
+        transforms: One for each column.
+    """
     columns = [at for at, transform in enumerate(transforms) if transform != Linear()]
     if columns and all(_is_small(recording.events[:, at]) for at in columns):
         recording.notices.append(
@@ -122,17 +155,30 @@ def apply_transforms(recording: Recording, transforms: Sequence[Transform]) -> N
 
 
 def is_on_scale(recording: Recording, transforms: Sequence[Transform]) -> bool:
-    """Whether the events could be the output of these transforms."""
+    """Judge whether a table has been transformed already.
+
+    Args:
+        recording: The table.
+        transforms: One for each column.
+
+    Returns:
+        Whether its values could be the output of these transforms.
+    """
     return all(_is_small(recording.events[:, at]) for at, scale in enumerate(transforms) if scale != Linear())
 
 
 def _is_small(values: np.ndarray) -> bool:
     parts = (values[:_CHUNK], values)
-    return all(np.abs(own).max(initial=0, where=np.isfinite(own)) < _TRANSFORMED_LIMIT for own in parts)
+    return all(np.abs(part).max(initial=0, where=np.isfinite(part)) < _TRANSFORMED_LIMIT for part in parts)
 
 
 def note_if_untransformed(recording: Recording) -> None:
-    columns = [at for at in signal_columns(recording) if looks_untransformed(recording.events[:, at])]
+    """Add a notice if stains that are taken as given look linear.
+
+    Args:
+        recording: A table.
+    """
+    columns = [at for at in _signal_columns(recording) if looks_untransformed(recording.events[:, at])]
     if columns:
         recording.notices.append(
             f"{recording.origin}: values are taken as given, but these look untransformed: "
@@ -141,5 +187,10 @@ def note_if_untransformed(recording: Recording) -> None:
 
 
 def require_numbers(recording: Recording) -> None:
+    """Refuse a source that has no column of numbers.
+
+    Args:
+        recording: The source.
+    """
     if not recording.channels:
         raise InputError(f"{recording.origin}: no column holds numbers; pass a table of events")

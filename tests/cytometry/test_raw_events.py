@@ -14,9 +14,9 @@ def assert_shares_make_the_whole(source, **options):
     for index in range(3):
         part = read_study(source, share=Share(index, 3), **options)
         assert part.preprocessing == whole.preprocessing
-        for own, all_rows in zip(part.samples, whole.samples, strict=True):
-            np.testing.assert_array_equal(own.events, all_rows.events[index::3])
-            assert describe_sample(own) == describe_sample(all_rows)
+        for shared, all_rows in zip(part.samples, whole.samples, strict=True):
+            np.testing.assert_array_equal(shared.events, all_rows.events[index::3])
+            assert describe_sample(shared) == describe_sample(all_rows)
 
 
 def test_the_shares_of_every_kind_of_source_make_the_whole(fcs_file, fcs_bytes, save, stained):

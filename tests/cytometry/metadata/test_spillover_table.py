@@ -86,11 +86,11 @@ def test_the_matrix_is_saved_and_new_files_may_bring_their_own(fcs_file, stained
     saved = Preprocessing.from_dict(json.loads(json.dumps(study.preprocessing.to_dict())))
     assert saved.describe().startswith("compensated by the given matrix")
     later = fcs_file(dyes @ np.array([[1, 0, 0.1], [0, 1, 0], [0.4, 0, 1]]), name="later.fcs")
-    for own in (
+    for again in (
         study,
         read_study(spilled, preprocessing=saved),
         read_study(later, preprocessing=saved, spillover=save(PLAIN.replace("0.2", "0.4"))),
     ):
-        assert_allclose(own.samples[0].events, dyes[:, :1], atol=0.02)
+        assert_allclose(again.samples[0].events, dyes[:, :1], atol=0.02)
     with pytest.raises(InputError, match="another `spillover`"):
         read_study([read(spilled), later], spillover=save(PLAIN))

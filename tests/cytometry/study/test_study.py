@@ -164,4 +164,4 @@ def test_names_survive_netcdf_and_h5ad(fcs_file, stained, tmp_path):
 def test_a_sample_may_be_called_na(tmp_path):
     path = tmp_path / "study.csv"
     path.write_text("donor,CD3,CD4\nNA,1,2\nNA,2,NA\n007,3,1\n007,4,5\n")
-    assert [own.name for own in read_study(path, sample_column="donor").samples] == ["NA", "007"]
+    assert [sample.name for sample in read_study(path, sample_column="donor").samples] == ["NA", "007"]

@@ -32,8 +32,8 @@ def test_a_table_changes_only_where_asked_and_later_tables_follow(stained):
     frame = pd.DataFrame(stained(), columns=["CD4", "CD8"]).assign(flat=1.0)[["flat", "CD4", "CD8"]]
     study = read_study(frame, transforms={"CD8": "arcsinh"})
     expected = np.column_stack([frame["CD4"], np.arcsinh(frame["CD8"] / 150)])
-    for own in (study, read_study(frame, preprocessing=study.preprocessing)):
-        assert_allclose(own.samples[0].events, expected, rtol=1e-5)
+    for result in (study, read_study(frame, preprocessing=study.preprocessing)):
+        assert_allclose(result.samples[0].events, expected, rtol=1e-5)
 
 
 def test_a_sample_that_was_read_already_is_moved_to_the_new_scale(tube):
