@@ -15,7 +15,7 @@ from jaxtyping import Float
 from ..events.chunks import CHUNK
 from ..kernels.slice_sampler import SliceMixture, from_blocked
 from ..mcmc.chain import Chain
-from .realign import realign
+from .dissolve_trials import realign
 from .removal_trials import pool_tiles
 from .seeding import (
     SETTLING_SWEEPS,
