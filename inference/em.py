@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import xlog1py
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from ..models.families import Components
 from ..models.priors import BaseMeasure, GammaPrior, Priors
@@ -44,8 +45,15 @@ class PosteriorMode:
     log_posteriors: np.ndarray
     converged: bool
 
-    def predict(self, events: Any) -> np.ndarray:
-        """The most probable component of each of these events, from 1."""
+    def predict(self, events: ArrayLike) -> np.ndarray:
+        """Assign events to the components of the mode.
+
+        Args:
+            events: (n, d), in the units of the fitted events.
+
+        Returns:
+            (n,), each event's most probable component, from 1.
+        """
         return NormalMixture(self.weights, self.means, self.covariances).classify(np.asarray(events, float)) + 1
 
 
@@ -57,12 +65,24 @@ class Estimate(NamedTuple):
 
     @property
     def weights(self) -> Array:
+        """(K,), the weights that the sticks give."""
         return jnp.append(self.sticks, 1) * jnp.cumprod(jnp.pad(1 - self.sticks, (1, 0), constant_values=1))
 
 
 @jax.jit
-def improve(estimate: Estimate, base: BaseMeasure, concentration: Any, events: Events) -> tuple[Estimate, Array]:
-    """One EM step, and the log posterior before it, as a term for each chunk and one for the prior."""
+def improve(estimate: Estimate, base: BaseMeasure, concentration: float, events: Events) -> tuple[Estimate, Array]:
+    """Take one EM step.
+
+    Args:
+        estimate: The current estimate.
+        base: The base measure, with Λ fixed at its `scale`.
+        concentration: α, 1 or more.
+        events: The standardised events.
+
+    Returns:
+        The new estimate, and the terms of the log posterior before the step: one for each chunk, then one for the
+        prior. The caller adds them in double precision.
+    """
     family, (size, dimension) = GaussianKernel(), estimate.components.location.shape
     tables, log_weights = family.tabulate(estimate.components), jnp.log(estimate.weights + 1e-37)
 
@@ -82,24 +102,24 @@ def improve(estimate: Estimate, base: BaseMeasure, concentration: Any, events: E
     mode = Components(law.mean[:, 0], law.scale_tril * lax.rsqrt(law.dof + dimension + 2)[:, None, None])
     sticks = counts / jnp.maximum(lax.cumsum(counts, reverse=True) + concentration - 1, 1e-30)
     prior = niw.posterior(base, base.scale, jax.tree.map(jnp.zeros_like, statistics), False)
-    own = niw.log_density(prior, tables["coefficients"], estimate.components.scale_tril, False)
-    log_prior = own.sum() + xlog1py(concentration - 1, -estimate.sticks).sum()
+    component_log_prior = niw.log_density(prior, tables["coefficients"], estimate.components.scale_tril, False)
+    log_prior = component_log_prior.sum() + xlog1py(concentration - 1, -estimate.sticks).sum()
     return Estimate(mode, jnp.minimum(sticks[:-1], 1)), jnp.append(log_likelihood, log_prior)
 
 
 def _random_start(rng: np.random.Generator, values: np.ndarray, size: int) -> Estimate:
     """Equal components on the centres of a few k-means steps."""
-    some = values[rng.permutation(len(values))[:_EVENTS_FOR_START]].astype(float)
-    labels = kmeans(rng, some, min(size, len(some)))
-    means = np.array([some[labels == label].mean(0) for label in np.unique(labels)])
-    spread = np.sqrt((some - means[np.unique(labels, return_inverse=True)[1]]).var(0) + 1e-3)
+    subsample = values[rng.permutation(len(values))[:_EVENTS_FOR_START]].astype(float)
+    labels = kmeans(rng, subsample, min(size, len(subsample)))
+    means = np.array([subsample[labels == label].mean(0) for label in np.unique(labels)])
+    spread = np.sqrt((subsample - means[np.unique(labels, return_inverse=True)[1]]).var(0) + 1e-3)
     sticks = 1 / np.maximum(len(means) - np.arange(size - 1) + 1e-3, 1.001)
     components = Components(means[np.arange(size) % len(means)], np.tile(np.diag(spread), (size, 1, 1)))
     return jax.tree.map(lambda array: array.astype(values.dtype), Estimate(components, sticks))
 
 
 def posterior_mode(
-    events: Any,
+    events: ArrayLike,
     *,
     components: int = 64,
     starts: int = 10,
@@ -121,6 +141,9 @@ def posterior_mode(
         seed: The same seed gives the same result.
         tolerance: A start ends when a step gains less log posterior than this for each event.
         iterations: The most steps for each start.
+
+    Returns:
+        The best mode, with the label of each event.
     """
     events = np.asarray(events, float)
     if events.ndim != 2 or len(events) < 2 or not np.isfinite(events).all() or not np.ptp(events, axis=0).all():
@@ -138,18 +161,18 @@ def posterior_mode(
     base, packed = jax.tree.map(lambda value: jnp.asarray(value, dtype), base), pack(values)
     ends = []
     for _ in range(starts):
-        estimate, height, gain = _random_start(rng, values, components), -np.inf, np.inf
+        estimate, log_posterior, gain = _random_start(rng, values, components), -np.inf, np.inf
         for _ in range(iterations):
             estimate, terms = improve(estimate, base, float(concentration), packed)
-            previous, height = height, np.asarray(terms).sum(dtype=float)
-            if not (gain := height - previous) > tolerance * len(events):
+            previous, log_posterior = log_posterior, np.asarray(terms).sum(dtype=float)
+            if not (gain := log_posterior - previous) > tolerance * len(events):
                 break
-        ends.append((np.nan_to_num(height, nan=-np.inf), estimate, gain <= tolerance * len(events)))
+        ends.append((np.nan_to_num(log_posterior, nan=-np.inf), estimate, gain <= tolerance * len(events)))
     _, best, converged = max(ends, key=lambda end: end[0])
     weights = np.asarray(best.weights, float)
     kept = weights * len(events) >= _LEAST_EVENTS
     tril: Float[np.ndarray, "K d d"] = spread[:, None] * np.asarray(best.components.scale_tril)[kept]
     found = weights[kept] / weights[kept].sum(), center + spread * np.asarray(best.components.location)[kept]
     mixture = NormalMixture(*found, tril @ tril.mT)
-    heights = np.array([end[0] for end in ends])
-    return PosteriorMode(*found, mixture.covariances, mixture.classify(events) + 1, heights, bool(converged))
+    log_posteriors = np.array([end[0] for end in ends])
+    return PosteriorMode(*found, mixture.covariances, mixture.classify(events) + 1, log_posteriors, bool(converged))

@@ -16,7 +16,7 @@ LOW, BACKGROUND, HIGH = -1, 0, 1
 
 
 class AnchoredBase(NamedTuple):
-    """The law of one multimer component: μ ~ Σ_r N(m_r, Q_r) / R, and apart from it Σ ~ inverse Wishart.
+    """The prior of one multimer component: μ ~ Σ_r N(m_r, Q_r) / R and, independently, Σ ~ inverse Wishart.
 
     Attributes:
         anchor_mean: (R, p), m_r.
@@ -33,7 +33,7 @@ class AnchoredBase(NamedTuple):
     scale_dof: Any
 
     def standardized(self, center: np.ndarray, spread: np.ndarray) -> "AnchoredBase":
-        """The same law for (events − center) / spread."""
+        """The same prior for (events − center) / spread, given `center` and `spread` of shape (p,)."""
         units = np.outer(spread, spread)
         return self._replace(
             anchor_mean=(self.anchor_mean - center) / spread,
@@ -44,19 +44,37 @@ class AnchoredBase(NamedTuple):
 
 
 def anchor_levels(colours: int, levels: int) -> Int[np.ndarray, "R p"]:
-    """Each anchor's level in each colour."""
+    """List the anchors: every combination of one level for each colour.
+
+    Args:
+        colours: p, the number of colours.
+        levels: 2 for `BACKGROUND` and `HIGH`, or 3 to add `LOW`.
+
+    Returns:
+        (R, p), each anchor's level in each colour, where R = levels ** p.
+    """
     return np.array(list(itertools.product((BACKGROUND, HIGH, LOW)[:levels], repeat=colours)))
 
 
 def anchor_correlations(levels: Int[np.ndarray, "R p"], positive: float, negative: float) -> Float[np.ndarray, "R p p"]:
-    """Two colours on the same side of the background correlate by ρ_p, and on opposite sides by ρ_n."""
+    """The prior correlation between the colours of a mean, at each anchor.
+
+    Args:
+        levels: (R, p), from `anchor_levels`.
+        positive: ρ_p, for two colours on the same side of the background.
+        negative: ρ_n, for two colours on opposite sides.
+
+    Returns:
+        (R, p, p). A colour at the background is uncorrelated with the others.
+    """
     sides = levels[:, :, None] * levels[:, None, :]
-    return np.where(np.eye(levels.shape[1], dtype=bool), 1.0, positive * (sides > 0) + negative * (sides < 0))
+    between_colours = np.select([sides > 0, sides < 0], [positive, negative], 0.0)
+    return np.where(np.eye(levels.shape[1], dtype=bool), 1.0, between_colours)
 
 
 @dataclasses.dataclass(frozen=True)
 class AnchoredGaussian(Gaussian):
-    """t ~ N(μ, Σ) under an `AnchoredBase`. With `indicators`, each component's anchor is a site of its own."""
+    """t ~ N(μ, Σ) under an `AnchoredBase`. With `indicators`, each component's anchor is a sample site."""
 
     indicators: bool = False
     name: ClassVar[str] = "anchored"

@@ -15,11 +15,12 @@ from .special import LOG_TWO_PI, log_gamma_excess, student_log_cdf, student_log_
 
 
 def log_diagonal(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch"]:
-    """The log determinant of triangular matrices."""
+    """The log determinants of triangular matrices (*batch, d, d), with shape (*batch,)."""
     return jnp.log(jnp.diagonal(matrix, axis1=-2, axis2=-1)).sum(-1)
 
 
 def _apply(matrix: Array, vector: Array) -> Array:
+    """Batched matrix-vector products, at full precision."""
     return jnp.einsum("...ij,...j->...i", matrix, vector, precision="highest")
 
 
@@ -46,6 +47,7 @@ class _SkewElliptical(Distribution):
         super().__init__(batch, event, validate_args=validate_args)
 
     def _centred_draw(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
+        """A draw of ψ|u| + ε."""
         shape = sample_shape + self.batch_shape
         normal = jax.random.normal(key, (*shape, self.event_shape[0] + 1))
         return self.skew * jnp.abs(normal[..., :1]) + _apply(self.scale_tril, normal[..., 1:])
@@ -161,6 +163,7 @@ class MultivariateSkewT(_SkewElliptical):
         return math.log(2) + log_t - half_log_det + log_cdf
 
     def _mixing_moments(self) -> tuple[Array, Array]:
+        """The expectations of γ^(−1/2) and of 1/γ, or NaN where they do not exist."""
         first = jnp.exp(log_gamma_excess(self.df / 2, -0.5))
         return jnp.where(self.df > 1, first, jnp.nan), jnp.where(self.df > 2, self.df / (self.df - 2), jnp.nan)
 

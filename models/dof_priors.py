@@ -72,7 +72,7 @@ class JeffreysDof(Distribution):
 
 
 def shifted_gamma(shape: ArrayLike, rate: ArrayLike) -> Distribution:
-    """ν − 1 ~ Ga(shape, rate)."""
+    """The prior ν − 1 ~ Ga(shape, rate), as a distribution of ν."""
     return TransformedDistribution(
         Gamma(shape, rate), AffineTransform(1.0, 1.0, domain=constraints.positive), validate_args=False
     )

@@ -34,14 +34,21 @@ class Components(NamedTuple):
     shifts: Any = None
 
     def of_sample(self, sample: int) -> "Components":
-        """The components where one sample has them."""
+        """The components of the sample with this number: its shifts are added to `location`, and `shifts` is None."""
         if self.shifts is None:
             return self
         return self._replace(location=self.location + self.shifts[..., sample, :], shifts=None)
 
 
 def dof_prior(base: BaseMeasure) -> dist.Distribution:
-    """The prior on ν."""
+    """The prior on a component's degrees of freedom, ν > 1.
+
+    Args:
+        base: The base measure, whose `dof` is read.
+
+    Returns:
+        Jeffreys' prior if `base.dof` is None, and else the distribution of ν for which ν − 1 has that Gamma prior.
+    """
     return JeffreysDof(validate_args=False) if base.dof is None else shifted_gamma(*base.dof)
 
 
@@ -61,7 +68,14 @@ class Gaussian:
     name: ClassVar[str] = "gaussian"
 
     def sample_scale(self, base: BaseMeasure) -> Any:
-        """Declare Λ, which all components share."""
+        """Declare Λ, the inverse Wishart scale that all components share, as the site `scale`.
+
+        Args:
+            base: The base measure. If its `scale_dof` is None, Λ is fixed and has no site.
+
+        Returns:
+            (d, d), Λ.
+        """
         if base.scale_dof is None:
             return jnp.asarray(base.scale)
         if self.diagonal:
@@ -70,7 +84,15 @@ class Gaussian:
         return numpyro.sample("scale", dist.Wishart(base.scale_dof, jnp.asarray(base.scale / base.scale_dof)))
 
     def sample_components(self, base: BaseMeasure, scale: Float[Array, "d d"]) -> Components:
-        """Declare the parameters, inside a plate over components."""
+        """Declare the components' parameters as sites. Call it inside a plate over the K components.
+
+        Args:
+            base: The base measure.
+            scale: (d, d), Λ, from `sample_scale`.
+
+        Returns:
+            The parameters, each with a leading axis of K.
+        """
         if base.learned is not None:
             rows, covariance = sample_from_parts(all_parts(base, scale), self.diagonal)
             return Components(rows[0], jnp.linalg.cholesky(covariance), *rows[1:])
@@ -83,11 +105,25 @@ class Gaussian:
         return Components(location, jnp.linalg.cholesky(covariance))
 
     def distribution(self, components: Components) -> dist.Distribution:
-        """The law of an event under each component."""
+        """The distribution of an event under each component, with its latent variables integrated out.
+
+        Args:
+            components: The parameters of K components.
+
+        Returns:
+            A distribution with batch shape (K,) and event shape (d,).
+        """
         return dist.MultivariateNormal(components.location, scale_tril=components.scale_tril, validate_args=False)
 
     def given_latents(self, components: Components) -> dist.Distribution:
-        """Declare each event's latent variables, and return its law given them."""
+        """Declare each event's latent variables as sites. Call it inside a plate over the n events.
+
+        Args:
+            components: The parameters of each event's component, with a leading axis of n.
+
+        Returns:
+            The events' distribution given those variables, with batch shape (n,) and event shape (d,).
+        """
         return self.distribution(components)
 
 
@@ -111,6 +147,7 @@ class SkewNormal(Gaussian):
         return self._given_spread(components, jnp.ones(components.location.shape[:-1]))
 
     def _given_spread(self, components: Components, spread: Any) -> dist.Distribution:
+        """Declare s, and give the normal distribution of each event. `spread` is 1/√γ."""
         shift: Any = numpyro.sample("shift", dist.HalfNormal(spread))  # s
         return dist.MultivariateNormal(
             components.location + components.skew * shift[..., None],

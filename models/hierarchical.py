@@ -22,23 +22,23 @@ def hierarchical_mixture(
     components: int = 32,
     latent: bool = False,
 ) -> None:
-    """Samples share their components, and each has weights of its own around shared ones.
+    """Samples share their components, and each sample's weights are drawn around a shared set of weights.
 
     Args:
-        events: The events of all samples, or None to simulate them.
-        sample: The sample of each event, numbered from 0.
+        events: (n, d), the events of all samples, or None to simulate them.
+        sample: (n,), the sample of each event, numbered from 0.
         prior: From `Priors.resolve`.
         family: `Gaussian()` gives the paper's model.
         weights: Another prior on the shared weights, such as `PitmanYor()`.
         components: The truncation, K.
         latent: As in `dirichlet_process_mixture`.
     """
-    shared: Any = numpyro.deterministic("shared_weights", sample_weights(prior, components, weights))  # β
-    likeness = sample_concentration("sample_concentration", prior.sample_concentration)  # α₀
+    shared_weights: Any = numpyro.deterministic("shared_weights", sample_weights(prior, components, weights))  # β
+    concentration = sample_concentration("sample_concentration", prior.sample_concentration)  # α₀
     with numpyro.plate("sample", int(np.max(sample)) + 1):
         # The paper breaks a stick for each sample, which gives this Dirichlet law.
-        shares: Any = numpyro.sample("weights", dist.Dirichlet(likeness * shared))  # π
+        weights_by_sample: Any = numpyro.sample("weights", dist.Dirichlet(concentration * shared_weights))  # π
     scale = family.sample_scale(prior.base)  # Λ
     with numpyro.plate("component", components):
         parameters = family.sample_components(prior.base, scale)
-    observe_mixture(events, shares[sample], parameters, family, latent, len(sample))
+    observe_mixture(events, weights_by_sample[sample], parameters, family, latent, len(sample))

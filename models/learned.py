@@ -29,13 +29,21 @@ class LearnedParts(NamedTuple):
     scale: Any
 
     def standardized(self, center: np.ndarray, spread: np.ndarray) -> "LearnedParts":
-        """The same parts for (events − center) / spread."""
+        """The same parts for (events − center) / spread, given `center` and `spread` of shape (d,)."""
         shift = np.stack([center, np.zeros_like(center)])[: self.mean.shape[1]]
         return self._replace(mean=(self.mean - shift) / spread, scale=self.scale / np.outer(spread, spread))
 
 
 def all_parts(base: Any, scale: Float[Array, "d d"]) -> LearnedParts:
-    """The parts of a `BaseMeasure`, after its vague one, which has this Λ."""
+    """Stack the vague part of a base measure and its M learned parts.
+
+    Args:
+        base: A `BaseMeasure` whose `learned` is set.
+        scale: (d, d), Λ of the vague part.
+
+    Returns:
+        M + 1 parts, the vague one first.
+    """
     size = base.learned.mean.shape[1]
     vague = base.mean[:size], jnp.diag(1 / jnp.asarray(base.variance)[:size]), base.covariance_dof, scale
     stacked = (
@@ -45,8 +53,16 @@ def all_parts(base: Any, scale: Float[Array, "d d"]) -> LearnedParts:
 
 
 def sample_from_parts(parts: LearnedParts, diagonal: bool) -> tuple[list[Array], Array]:
-    """Declare Σ, ξ and ψ in turn, each with the part summed out given those before. Return the rows, and Σ."""
-    log_weights, (size, dimension) = parts.log_weights, parts.mean.shape[1:]
+    """Declare Σ, ξ and ψ in turn, each given those before it, with the choice of the part summed out.
+
+    Args:
+        parts: From `all_parts`.
+        diagonal: Whether Σ is diagonal.
+
+    Returns:
+        The coefficients, as [ξ] or [ξ, ψ], each (K, d); and Σ, (K, d, d). K is the size of the enclosing plate.
+    """
+    log_weights, (row_count, dimension) = parts.log_weights, parts.mean.shape[1:]
 
     def sample(name: str, law: Any) -> Any:
         nonlocal log_weights
@@ -60,9 +76,9 @@ def sample_from_parts(parts: LearnedParts, diagonal: bool) -> tuple[list[Array],
         covariance = sample("covariance", law)[..., None] * jnp.eye(dimension)
     else:
         covariance = sample("covariance", dist.InverseWishart(parts.dof, parts.scale))
-    factors, each = jnp.linalg.inv(parts.precision)[..., None], covariance[..., None, :, :]
-    rows = [sample("location", dist.MultivariateNormal(parts.mean[:, 0], factors[:, 0, :1] * each))]
-    if size == 2:
+    factors, part_covariance = jnp.linalg.inv(parts.precision)[..., None], covariance[..., None, :, :]
+    rows = [sample("location", dist.MultivariateNormal(parts.mean[:, 0], factors[:, 0, :1] * part_covariance))]
+    if row_count == 2:
         mean = parts.mean[:, 1] + factors[:, 1, 0] / factors[:, 0, 0] * (rows[0][..., None, :] - parts.mean[:, 0])
-        rows.append(sample("skew", dist.MultivariateNormal(mean, each / parts.precision[:, 1:, 1:])))
+        rows.append(sample("skew", dist.MultivariateNormal(mean, part_covariance / parts.precision[:, 1:, 1:])))
     return rows, covariance

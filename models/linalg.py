@@ -17,6 +17,7 @@ MOST_WORK = 50_000  # matrices × d³ in one call
 
 
 def _in_small_batches(function: Callable[[Array], Array], matrices: Any) -> Array:
+    """Apply a function of stacked matrices; on a CPU, to no more than `MOST_WORK` at a time."""
     *batch, dimension, _ = matrices.shape
     count, most = math.prod(batch), max(1, MOST_WORK // max(dimension, 1) ** 3)
     if count <= most:
@@ -30,14 +31,14 @@ def _in_small_batches(function: Callable[[Array], Array], matrices: Any) -> Arra
 
 
 def cholesky(matrices: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
-    """The lower triangular factors."""
+    """The lower Cholesky factors of matrices (*batch, d, d), in the same shape."""
     return _in_small_batches(jnp.linalg.cholesky, matrices)
 
 
 def invert_tril(tril: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
-    """The inverse of lower triangular matrices."""
+    """The inverses of lower triangular matrices (*batch, d, d), in the same shape."""
 
-    def invert(some: Array) -> Array:
-        return solve_triangular(some, jnp.broadcast_to(jnp.eye(some.shape[-1]), some.shape), lower=True)
+    def invert(batch: Array) -> Array:
+        return solve_triangular(batch, jnp.broadcast_to(jnp.eye(batch.shape[-1]), batch.shape), lower=True)
 
     return _in_small_batches(invert, tril)

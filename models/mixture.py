@@ -25,7 +25,7 @@ def dirichlet_process_mixture(
     """The stick-breaking mixture, truncated at K components.
 
     Args:
-        events: The observed events, or None to simulate `event_count` of them.
+        events: (n, d), the observed events, or None to simulate `event_count` of them.
         prior: From `Priors.resolve`.
         family: `SkewT()`, `SkewNormal()`, `Gaussian()`, or a family of your own.
         weights: Another prior on the weights, such as `PitmanYor()`.
@@ -34,31 +34,65 @@ def dirichlet_process_mixture(
             the Gibbs kernels sample. By default they are summed and integrated out.
         event_count: How many events to simulate.
     """
-    shares = numpyro.deterministic("weights", sample_weights(prior, components, weights))
+    component_weights = numpyro.deterministic("weights", sample_weights(prior, components, weights))
     scale = family.sample_scale(prior.base)  # Λ
     with numpyro.plate("component", components):
         parameters = family.sample_components(prior.base, scale)
-    observe_mixture(events, shares, parameters, family, latent, event_count)
+    observe_mixture(events, component_weights, parameters, family, latent, event_count)
 
 
 def sample_weights(prior: ModelPrior, components: int, weights: Any = None) -> Float[Array, "K"]:
-    """Declare K weights and their hyperparameters: those of the Dirichlet process, or of the prior `weights`."""
+    """Declare the mixture weights and their hyperparameters as sites.
+
+    Args:
+        prior: From `Priors.resolve`.
+        components: The truncation, K.
+        weights: A prior on the weights, such as `PitmanYor()`. None is the Dirichlet process.
+
+    Returns:
+        (K,), weights that sum to 1.
+    """
     if weights is not None:
         return jnp.exp(weights.sample_log_weights(weights.sample_hyperparameters(prior), components))
     return jnp.exp(sample_log_weights(sample_concentration("concentration", prior.concentration), components))
 
 
 def sample_concentration(name: str, prior: GammaPrior | float) -> Any:
-    """Declare a concentration, unless it is fixed."""
+    """Declare a concentration as a site, unless it is fixed.
+
+    Args:
+        name: The site's name.
+        prior: Its Gamma prior, or its fixed value.
+
+    Returns:
+        The concentration, a scalar.
+    """
     return numpyro.sample(name, dist.Gamma(*prior)) if isinstance(prior, GammaPrior) else prior
 
 
 def sample_log_weights(concentration: Any, components: int) -> Float[Array, "K"]:
-    """Declare K − 1 sticks; the last component takes what they leave."""
+    """Declare K − 1 stick-breaking fractions as the site `sticks`; the last component takes what they leave.
+
+    Args:
+        concentration: α, in Beta(1, α).
+        components: The truncation, K.
+
+    Returns:
+        (K,), the log weights.
+    """
     with numpyro.plate("stick", components - 1):
         sticks: Any = numpyro.sample("sticks", dist.Beta(1.0, concentration))
     left_over = jnp.cumsum(jnp.log1p(-sticks))
     return jnp.pad(jnp.log(sticks), (0, 1)) + jnp.pad(left_over, (1, 0))
+
+
+def event_plate(events: Float[Array, "n d"] | None, event_count: int | None) -> numpyro.plate:
+    """The plate over the observed events (n, d), or over `event_count` simulated ones if `events` is None."""
+    if events is not None:
+        event_count = len(events)
+    if event_count is None:
+        raise ValueError("give events to observe, or an event_count to simulate")
+    return numpyro.plate("event", event_count)
 
 
 def observe_mixture(
@@ -69,15 +103,17 @@ def observe_mixture(
     latent: bool = False,
     event_count: int | None = None,
 ) -> None:
-    """Declare the events, given one row of weights for all of them, or one for each.
+    """Declare the events of a mixture as the site `events`.
 
-    `latent` and `event_count` are as in `dirichlet_process_mixture`.
+    Args:
+        events: (n, d), the observed events, or None to simulate `event_count` of them.
+        weights: (K,) for all events, or (n, K) with a row for each.
+        parameters: The K components.
+        family: The family that they belong to.
+        latent: Declare each event's label and latent variables as sites, instead of summing and integrating them out.
+        event_count: How many events to simulate.
     """
-    if events is not None:
-        event_count = len(events)
-    if event_count is None:
-        raise ValueError("give events to observe, or an event_count to simulate")
-    with numpyro.plate("event", event_count):
+    with event_plate(events, event_count):
         if latent:
             labels = numpyro.sample("labels", dist.CategoricalProbs(weights))
             law = family.given_latents(jax.tree.map(lambda values: values[labels], parameters))

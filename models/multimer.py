@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from numpyro import handlers
 
 from .anchors import AnchoredGaussian
 from .families import Components, Gaussian
-from .mixture import sample_concentration, sample_log_weights
+from .mixture import event_plate, sample_concentration, sample_log_weights
 from .multimer_priors import NestedPrior
 
 
@@ -24,19 +24,19 @@ def multimer_mixture(
     latent: bool = False,
     event_count: int | None = None,
 ) -> None:
-    """Σ_jk π_j N(b; j) ω_jk N(t; k): phenotypes j, each with its own weights over shared multimer components k.
+    """Σ_jk π_j N(b; j) ω_jk N(t; k): phenotypes j, each with separate weights over shared multimer components k.
 
     Sites start with `phenotype_` or `multimer_`. With no phenotype markers, J is 1 and has no sites.
 
     Args:
-        events: The phenotype markers b and then the colours t, or None to simulate `event_count` of them.
+        events: (n, d), the phenotype markers b and then the colours t, or None to simulate `event_count` of them.
         prior: From `MultimerPriors.resolve`.
         phenotype_components: The truncation J.
         components: The truncation K.
         latent: Declare each event's two labels and each component's anchor as sites.
         event_count: How many events to simulate.
     """
-    first_family, second_family = Gaussian(), AnchoredGaussian(indicators=latent)
+    phenotype_family, multimer_family = Gaussian(), AnchoredGaussian(indicators=latent)
     weights: Any = jnp.ones(1)
     phenotypes = Components(jnp.zeros((1, 0)), jnp.zeros((1, 0, 0)))
     if len(prior.phenotype.base.scale):
@@ -44,39 +44,39 @@ def multimer_mixture(
             concentration = sample_concentration("concentration", prior.phenotype.concentration)  # α_b
             log_weights = sample_log_weights(concentration, phenotype_components)
             weights = numpyro.deterministic("weights", jnp.exp(log_weights))  # π
-            scale = first_family.sample_scale(prior.phenotype.base)
+            scale = phenotype_family.sample_scale(prior.phenotype.base)
             with numpyro.plate("component", phenotype_components):
-                phenotypes = first_family.sample_components(prior.phenotype.base, scale)
+                phenotypes = phenotype_family.sample_components(prior.phenotype.base, scale)
     with handlers.scope(prefix="multimer", divider="_"):
         concentration = sample_concentration("concentration", prior.multimer.concentration)  # γ
         log_weights = sample_log_weights(concentration, components)
-        shared: Any = numpyro.deterministic("shared_weights", jnp.exp(log_weights))  # η
-        likeness = sample_concentration("sample_concentration", prior.multimer.sample_concentration)  # α_t
+        shared_weights: Any = numpyro.deterministic("shared_weights", jnp.exp(log_weights))  # η
+        nested_concentration = sample_concentration("sample_concentration", prior.multimer.sample_concentration)  # α_t
         with numpyro.plate("phenotype", len(weights)):
-            nested: Any = numpyro.sample("weights", dist.Dirichlet(likeness * shared))  # ω
-        scale = second_family.sample_scale(prior.multimer.base)
+            nested: Any = numpyro.sample("weights", dist.Dirichlet(nested_concentration * shared_weights))  # ω
+        scale = multimer_family.sample_scale(prior.multimer.base)
         with numpyro.plate("component", components):
-            multimers = second_family.sample_components(prior.multimer.base, scale)
+            multimers = multimer_family.sample_components(prior.multimer.base, scale)
 
-    if events is not None:
-        event_count = len(events)
-    if event_count is None:
-        raise ValueError("give events to observe, or an event_count to simulate")
-    with numpyro.plate("event", event_count):
+    with event_plate(events, event_count):
         if latent:
-            first = numpyro.sample("phenotype_labels", dist.CategoricalProbs(weights))
-            second = numpyro.sample("multimer_labels", dist.CategoricalProbs(nested[first]))
-            law = Gaussian().distribution(pair_components(phenotypes, multimers, first, second))
+            phenotype_labels = numpyro.sample("phenotype_labels", dist.CategoricalProbs(weights))
+            multimer_labels = numpyro.sample("multimer_labels", dist.CategoricalProbs(nested[phenotype_labels]))
+            law = Gaussian().distribution(pair_components(phenotypes, multimers, phenotype_labels, multimer_labels))
         else:
             law = PairMixture(weights, nested, phenotypes, multimers)
         numpyro.sample("events", law, obs=events)
 
 
-def pair_components(phenotypes: Components, multimers: Components, first: Any, second: Any) -> Components:
+def pair_components(
+    phenotypes: Components, multimers: Components, phenotype_labels: ArrayLike, multimer_labels: ArrayLike
+) -> Components:
     """Each pair of a phenotype and a multimer component as one normal, whose two blocks are independent."""
     return Components(
-        jnp.concatenate([phenotypes.location[first], multimers.location[second]], -1),
-        jax.vmap(jax.scipy.linalg.block_diag)(phenotypes.scale_tril[first], multimers.scale_tril[second]),
+        jnp.concatenate([phenotypes.location[phenotype_labels], multimers.location[multimer_labels]], -1),
+        jax.vmap(jax.scipy.linalg.block_diag)(
+            phenotypes.scale_tril[phenotype_labels], multimers.scale_tril[multimer_labels]
+        ),
     )
 
 
@@ -102,8 +102,8 @@ class PairMixture(dist.Distribution):
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         markers, colours = jnp.split(jnp.asarray(value)[..., None, :], [self.phenotypes.location.shape[1]], -1)
-        first = Gaussian().distribution(self.phenotypes).log_prob(markers) if markers.shape[-1] else 0.0
-        second: Any = Gaussian().distribution(self.multimers).log_prob(colours)
-        peak = jax.lax.stop_gradient(second.max(-1, keepdims=True))
-        inner = jnp.matmul(jnp.exp(second - peak), self.nested.T, precision="highest")
-        return jax.nn.logsumexp(jnp.log(self.weights) + first + jnp.log(inner) + peak, -1)
+        phenotype_log_density = Gaussian().distribution(self.phenotypes).log_prob(markers) if markers.shape[-1] else 0.0
+        multimer_log_density: Any = Gaussian().distribution(self.multimers).log_prob(colours)
+        peak = jax.lax.stop_gradient(multimer_log_density.max(-1, keepdims=True))
+        inner = jnp.matmul(jnp.exp(multimer_log_density - peak), self.nested.T, precision="highest")
+        return jax.nn.logsumexp(jnp.log(self.weights) + phenotype_log_density + jnp.log(inner) + peak, -1)

@@ -26,12 +26,13 @@ class NestedPrior(NamedTuple):
     multimer: ModelPrior
 
     def standardized(self, center: np.ndarray, spread: np.ndarray) -> "NestedPrior":
-        """The same prior for (events − center) / spread."""
-        first, second = slice(markers := len(self.phenotype.base.scale)), slice(markers, None)
+        """The same prior for (events − center) / spread. Both are (d,): the markers first, then the colours."""
+        marker_count = len(self.phenotype.base.scale)
+        markers, colours = slice(marker_count), slice(marker_count, None)
         anchored: Any = self.multimer.base
         return NestedPrior(
-            self.phenotype.standardized(center[first], spread[first]),
-            self.multimer._replace(base=anchored.standardized(center[second], spread[second])),
+            self.phenotype.standardized(center[markers], spread[markers]),
+            self.multimer._replace(base=anchored.standardized(center[colours], spread[colours])),
         )
 
 
@@ -93,7 +94,7 @@ class MultimerPriors:
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
-        """Priors from their names; a misspelt name is refused."""
+        """Build priors from a mapping of field names to values. An unknown name raises a ValueError."""
         return from_names(cls, values)
 
     def to_dict(self) -> dict[str, Any]:
@@ -101,9 +102,16 @@ class MultimerPriors:
         return {name: value for name, value in dataclasses.asdict(self).items() if value is not None}
 
     def anchors(self, center: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """Rows of low, background and high, for colours with these means and standard deviations.
+        """The three levels of each colour.
 
-        What is not given is the paper's: the mean, and four deviations below and six above it.
+        A level that is not given is the paper's: the mean, and four standard deviations below and six above it.
+
+        Args:
+            center: (p,), each colour's mean.
+            spread: (p,), each colour's standard deviation.
+
+        Returns:
+            (3, p): the low, the background and the high level.
         """
         background = self._each_colour("background", center)
         high = self._each_colour("high", background + _PAPER_HIGH * spread)
@@ -113,17 +121,31 @@ class MultimerPriors:
         return np.stack([low, background, high])
 
     def resolve(self, center: np.ndarray, spread: np.ndarray, markers: int, event_count: int) -> NestedPrior:
-        """Fill in the defaults, for events with these means and standard deviations: `markers` first, then colours."""
+        """Fill in the defaults that depend on the events.
+
+        Args:
+            center: (d,), each channel's mean: the phenotype markers first, then the colours.
+            spread: (d,), each channel's standard deviation.
+            markers: How many channels are phenotype markers.
+            event_count: The number of events.
+
+        Returns:
+            The prior that `multimer_mixture` and the kernels take, in the units of the events.
+        """
         colours, anchors = len(center) - markers, self.anchors(center[markers:], spread[markers:])
         gap = anchors[2] - anchors[1]
-        first, second = {}, {"covariance_dof": colours + 6, "scale": 5 * (gap / _GAP) ** 2}
+        phenotype_defaults, multimer_defaults = {}, {"covariance_dof": colours + 6, "scale": 5 * (gap / _GAP) ** 2}
         if self.preset == "paper":
             shared = {"fixed_scale": True, "concentration_shape": 50}
-            first = shared | {"location_variance": 5, "covariance_dof": markers + 11}
-            first["scale"] = 10 * spread[:markers] ** 2
-            second = shared | {"covariance_dof": colours + 21, "scale": 10 * spread[markers:] ** 2}
-        phenotype = _with_defaults(self.phenotype, first).resolve(center[:markers], spread[:markers], event_count)
-        multimer = _with_defaults(self.multimer, second).resolve(center[markers:], spread[markers:], event_count)
+            phenotype_defaults = shared | {"location_variance": 5, "covariance_dof": markers + 11}
+            phenotype_defaults["scale"] = 10 * spread[:markers] ** 2
+            multimer_defaults = shared | {"covariance_dof": colours + 21, "scale": 10 * spread[markers:] ** 2}
+        phenotype = _with_defaults(self.phenotype, phenotype_defaults).resolve(
+            center[:markers], spread[:markers], event_count
+        )
+        multimer = _with_defaults(self.multimer, multimer_defaults).resolve(
+            center[markers:], spread[markers:], event_count
+        )
         levels = anchor_levels(colours, self.levels)
         correlations, deviation = self._correlations(levels), self.anchor_spread * gap
         base = AnchoredBase(
@@ -137,6 +159,7 @@ class MultimerPriors:
         return NestedPrior(phenotype, multimer._replace(base=base))
 
     def _correlations(self, levels: np.ndarray) -> np.ndarray:
+        """The colours' correlations at each anchor, checked to be positive definite."""
         if levels.shape[1] > MOST_COLOURS:
             raise ValueError(f"{levels.shape[1]} colours are more than the limit of {MOST_COLOURS}")
         correlations = anchor_correlations(levels, self.positive_correlation, self.negative_correlation)
@@ -150,6 +173,7 @@ class MultimerPriors:
         return correlations
 
     def _each_colour(self, name: str, default: np.ndarray) -> np.ndarray:
+        """The field of this name with a value for each colour, or the default if it is not set."""
         if (value := getattr(self, name)) is None:
             return default
         if np.shape(value) not in ((), default.shape):
@@ -167,6 +191,7 @@ def _finite_numbers(name: str, value: Any) -> Any:
 
 
 def _with_defaults(given: Mapping[str, Any], defaults: dict[str, Any]) -> Priors:
+    """`Priors` from the given fields, and from the defaults for the rest."""
     if "scale_dof" in given:
         defaults = defaults | {"fixed_scale": False}
     return Priors.from_dict({name: value for name, value in defaults.items() if np.size(value)} | dict(given))

@@ -14,6 +14,8 @@ from scipy.stats import gamma
 
 from .learned import LearnedParts
 
+_ARRAY_FIELDS = ("location_mean", "skew_mean", "scale")
+
 
 class GammaPrior(NamedTuple):
     """Ga(shape, rate)."""
@@ -47,22 +49,24 @@ class BaseMeasure(NamedTuple):
 
 
 class ModelPrior(NamedTuple):
-    """Every prior of a mixture, as numbers. A concentration that is a plain number is fixed."""
+    """Every prior of a mixture, as the models and kernels take them.
+
+    Attributes:
+        base: G₀, the prior of one component.
+        concentration: A `GammaPrior` on α, or its fixed value.
+        sample_concentration: The same for α₀, which says how alike the samples' weights are.
+    """
 
     base: BaseMeasure
     concentration: Any
     sample_concentration: Any
 
     def standardized(self, center: np.ndarray, spread: np.ndarray) -> "ModelPrior":
-        """The same prior for (events − center) / spread."""
+        """The same prior for (events − center) / spread, given `center` and `spread` of shape (d,)."""
         mean = (self.base.mean - np.stack([center, np.zeros_like(center)])) / spread
         scale, learned = self.base.scale / np.outer(spread, spread), self.base.learned
         learned = None if learned is None else learned.standardized(center, spread)
         return self._replace(base=self.base._replace(mean=mean, scale=scale, learned=learned))
-
-
-_ARRAY_FIELDS = ("location_mean", "skew_mean", "scale")
-_SWITCHES = ("fixed_scale",)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -118,15 +122,15 @@ class Priors:
                 object.__setattr__(self, field.name, _checked(field.name, value))
         if (self.dof_shape is None) != (self.dof_rate is None):
             raise ValueError("dof_shape and dof_rate go together; give both, or neither for Jeffreys' prior")
-        rivals = ("concentration", "concentration_rate", "expected_clusters")
-        if len(given := [name for name in rivals if getattr(self, name) is not None]) > 1:
+        exclusive = ("concentration", "concentration_rate", "expected_clusters")
+        if len(given := [name for name in exclusive if getattr(self, name) is not None]) > 1:
             raise ValueError(f"{' and '.join(given)} each set the concentration; give only one")
         if self.fixed_scale and self.scale_dof is not None:
             raise ValueError("scale_dof has no effect with fixed_scale; give only one")
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:
-        """Priors from their names; a misspelt name is refused."""
+        """Build priors from a mapping of field names to values. An unknown name raises a ValueError."""
         return from_names(cls, values)
 
     def to_dict(self) -> dict[str, Any]:
@@ -134,7 +138,16 @@ class Priors:
         return {name: value for name, value in dataclasses.asdict(self).items() if value is not None}
 
     def resolve(self, center: np.ndarray, spread: np.ndarray, event_count: int) -> ModelPrior:
-        """Fill in the defaults, for events with these means and standard deviations."""
+        """Fill in the defaults that depend on the events.
+
+        Args:
+            center: (d,), each channel's mean.
+            spread: (d,), each channel's standard deviation.
+            event_count: The number of events, which turns `expected_clusters` into a rate.
+
+        Returns:
+            The prior that the models and kernels take, in the units of the events.
+        """
         dimension = len(center)
         location = center if self.location_mean is None else self._vector("location_mean", dimension)
         base = BaseMeasure(
@@ -176,7 +189,7 @@ class Priors:
 
 def _checked(name: str, value: Any) -> Any:
     """The value as plain Python numbers, if it suits the field."""
-    if name in _SWITCHES:
+    if name == "fixed_scale":
         if not isinstance(value, bool):
             raise ValueError(f"{name} is {value!r}; make it true or false")
         return value
@@ -209,7 +222,15 @@ def _rate_for_clusters(clusters: float, shape: float, event_count: int) -> float
 
 
 def from_names(kind: Any, values: Mapping[str, Any]) -> Any:
-    """An instance of a dataclass of priors. A misspelt name is refused, with the near ones."""
+    """Build a dataclass of priors from a mapping. An unknown name raises a ValueError that suggests near ones.
+
+    Args:
+        kind: The dataclass.
+        values: Its fields' values, by name.
+
+    Returns:
+        An instance of `kind`.
+    """
     known = [field.name for field in dataclasses.fields(kind)]
     for name in values:
         if name not in known:

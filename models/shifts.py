@@ -20,7 +20,7 @@ class Shifted:
 
     Attributes:
         family: The family that is shifted.
-        sample: The sample of each event.
+        sample: (n,), the sample of each event, numbered from 0.
     """
 
     family: Gaussian
@@ -59,6 +59,15 @@ def shifted_mixture(
     components: int = 32,
     latent: bool = False,
 ) -> None:
-    """`hierarchical_mixture`, whose arguments it takes, with the further site `shifts` of shape (K, samples, d)."""
+    """`hierarchical_mixture` with a shift of each component in each sample: the site `shifts`, (K, samples, d).
+
+    Args:
+        events: (n, d), the events of all samples, or None to simulate them.
+        sample: (n,), the sample of each event, numbered from 0.
+        prior: From `Priors.resolve`. Its `shift_variance` is τ².
+        family: The family whose components are shifted.
+        components: The truncation, K.
+        latent: As in `dirichlet_process_mixture`.
+    """
     shifted: Any = Shifted(family, sample)
     hierarchical_mixture(events, sample, prior, family=shifted, components=components, latent=latent)

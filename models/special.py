@@ -33,12 +33,28 @@ def log_gamma_excess(x: ArrayLike, step: ArrayLike) -> Array:
 
 
 def log_rising(x: ArrayLike, step: ArrayLike) -> Array:
-    """log Γ(x + step) − log Γ(x), for a step of zero or more."""
+    """The log of the rising factorial, without the cancellation of a difference of log Gammas.
+
+    Args:
+        x: Positive values.
+        step: Values of zero or more, which broadcast with `x`.
+
+    Returns:
+        log Γ(x + step) − log Γ(x), elementwise.
+    """
     return log_gamma_excess(x, step) + step * jnp.log(x)
 
 
 def student_log_normalizer(dof: ArrayLike, dimension: int) -> Array:
-    """The log density at the centre of a standard multivariate t."""
+    """The log density at the centre of a standard multivariate t.
+
+    Args:
+        dof: The degrees of freedom, ν, of any shape.
+        dimension: d.
+
+    Returns:
+        log Γ((ν + d)/2) − log Γ(ν/2) − (d/2) log(νπ), in the shape of `dof`.
+    """
     return log_gamma_excess(jnp.asarray(dof) / 2, dimension / 2) - dimension / 2 * LOG_TWO_PI
 
 
@@ -63,7 +79,7 @@ def student_deviate(t: Array, dof: Array) -> Array:
 
 
 def deviate_log_density(deviate: Array, dof: Array) -> Array:
-    """The log density of `student_deviate`."""
+    """The log density of `student_deviate` at these values, for ν = `dof`, elementwise."""
     return student_log_normalizer(dof, 1) - deviate**2 / 2 + jnp.log(_stretch(deviate**2 / dof))
 
 
@@ -88,7 +104,15 @@ def deviate_log_tail(deviate: Array, dof: Array) -> Array:
 
 @jax.jit
 def student_log_cdf(t: ArrayLike, dof: ArrayLike) -> Array:
-    """log P(T ≤ t) for Student's t with ν ≥ 1: accurate in both tails, and differentiable in t and ν."""
+    """The log CDF of Student's t: accurate in both tails, and differentiable in t and ν.
+
+    Args:
+        t: Where to evaluate it.
+        dof: The degrees of freedom, ν ≥ 1, which broadcast with `t`.
+
+    Returns:
+        log P(T ≤ t), elementwise.
+    """
     t, dof = jnp.asarray(t, float), jnp.asarray(dof, float)
     deviate = student_deviate(t, dof)
     lower = t < 0

@@ -1,7 +1,8 @@
-"""Draw each event's label, a group of components at a time, and mostly among the heavy ones alone.
+"""Draw each event's label from its categorical conditional, a group of components at a time.
 
-An event's label is drawn from its conditional within the heavy components if it is in one, and else stays. Which
-are heavy depends on the weights alone, so that is a Gibbs step. One chunk in eight, at random, takes every component.
+Most chunks consider only the heavy components: an event in one of them is redrawn among them, and any other event keeps
+its label. Which components are heavy depends on the weights alone, so that is a valid Gibbs step. One chunk in eight,
+at random, considers every component.
 """
 
 import functools
@@ -17,11 +18,11 @@ from ..numerics import random
 from .chunks import CHUNK, add_rows, stored
 
 _GROUP = 8  # so many rows of a chunk stay in a CPU's cache
-_HEAVY_EVENTS = 1.5  # a component is heavy if its weight is worth this many events,
-_SPARE = 2  # and so are this many after those, which get most of the births
-_THOROUGH = 1 / 8
-_FEW_SAMPLES = 8
-_NO_MASS = -1e30
+_HEAVY_EVENTS = 1.5  # a component is heavy if its weight is worth this many events
+_SPARE = 2  # so many of the next components count as heavy too, since most new clusters form in them
+_FULL_SCAN_SHARE = 1 / 8  # the share of chunks that consider every component
+_FEW_SAMPLES = 8  # up to so many, selecting each event's weights is quicker than gathering them
+_NO_MASS = -1e30  # a finite stand-in for log 0
 
 
 class Ranking(NamedTuple):
@@ -43,7 +44,16 @@ class Ranking(NamedTuple):
 
 
 def rank(log_weights: Float[Array, "samples K"], event_count: Any, chunk: int) -> Ranking:
-    """An accelerator, known by its large chunks, takes all components as one group."""
+    """Order the components by their largest weight in any sample, and group them for `draw_ranks`.
+
+    Args:
+        log_weights: (samples, K).
+        event_count: The number of events, which decides how small a weight is still heavy.
+        chunk: The events in a chunk. With an accelerator's large chunks, all components form one group.
+
+    Returns:
+        The ranking.
+    """
     size, heaviest = log_weights.shape[1], log_weights.max(0)
     if size <= _GROUP or chunk > CHUNK:
         return Ranking(jnp.arange(size), jnp.arange(size), log_weights, size, 1)
@@ -54,7 +64,15 @@ def rank(log_weights: Float[Array, "samples K"], event_count: Any, chunk: int) -
 
 
 def event_log_weights(log_weights: Float[Array, "samples K"], sample: Array) -> Array:
-    """The log weights of each event's own sample, to add to a (K, chunk) array."""
+    """Look up the log weights of each event's sample.
+
+    Args:
+        log_weights: (samples, K).
+        sample: (chunk,), each event's sample.
+
+    Returns:
+        (K, chunk), or (K, 1) if there is one sample.
+    """
     if len(log_weights) > _FEW_SAMPLES:
         return stored(lambda sample: log_weights.T[:, sample], sample)
     chosen = log_weights[0][:, None]
@@ -64,19 +82,36 @@ def event_log_weights(log_weights: Float[Array, "samples K"], sample: Array) -> 
 
 
 def relative_mass(exponent: Float[Array, "K chunk"], factor: Any) -> tuple[Float[Array, "K chunk"], Array]:
-    """exp(exponent) · factor, scaled for each event so that it cannot underflow, and the log of the scale."""
+    """Compute exp(exponent) · factor without underflow, by scaling each event's column.
+
+    Args:
+        exponent: (K, chunk).
+        factor: A number, or an array that broadcasts with the exponent.
+
+    Returns:
+        The scaled masses, (K, chunk), and the log of what each column was divided by, (chunk,).
+    """
     peak = stored(lambda rows: jnp.maximum(functools.reduce(lax.max, rows), _NO_MASS), exponent)
     return jnp.exp(exponent - peak) * factor, peak
 
 
 def _invert(uniforms: Array, mass: Float[Array, "K chunk"]) -> Int[Array, "chunk"]:
+    """The label at which each event's cumulative mass passes its uniform's share of the total."""
     running = list(itertools.accumulate(mass, lax.add))
     threshold = uniforms * running[-1]
     return add_rows(lax.lt(total, threshold).astype(jnp.int32) for total in running)
 
 
 def draw_labels(key: Array, mass: Float[Array, "K chunk"]) -> Int[Array, "chunk"]:
-    """One label for each event by inversion: one uniform, where the Gumbel trick takes K."""
+    """Draw a label for each event by inversion, which takes one uniform where the Gumbel trick takes K.
+
+    Args:
+        key: A random key.
+        mass: (K, chunk), unnormalised probabilities.
+
+    Returns:
+        (chunk,), labels from 0.
+    """
     return _invert(random.uniform(key, mass.shape[1:]), mass)
 
 
@@ -86,23 +121,32 @@ def draw_ranks(
     odds: Callable[[Callable[[Array], Array]], tuple[Array, Any]],
     old: Int[Array, "chunk"],
 ) -> Int[Array, "chunk"]:
-    """Each event's new component, by rank like `old`.
+    """Draw each event's component: first one within each group, then one of the groups.
 
-    `odds` is given a function that cuts one group out of any array by rank. It returns that group's odds as an
-    exponent and a factor.
+    Args:
+        key: A random key.
+        ranking: From `rank`.
+        odds: Gives one group's unnormalised probabilities, as the exponent and factor of `relative_mass`. Its argument
+            is a function that slices that group out of any array whose first axis is by rank.
+        old: (chunk,), the rank of each event's current component.
+
+    Returns:
+        (chunk,), the rank of each event's new component.
     """
     groups = len(ranking.slots) // ranking.width
     if groups == 1:
         return stored(functools.partial(draw_labels, key), relative_mass(*odds(lambda array: array))[0])
     uniforms = stored(lambda _: random.uniform(key, (2 * len(old) + 1,)), old)
     within, between = uniforms[:-1].reshape(2, -1)
-    used = jnp.where(uniforms[-1] < _THOROUGH, groups, ranking.heavy)
+    used = jnp.where(uniforms[-1] < _FULL_SCAN_SHARE, groups, ranking.heavy)
 
-    def visit(number: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
+    def visit(number: Array, of_all_groups: tuple[Array, ...]) -> tuple[Array, ...]:
         first = number * ranking.width
         mass, peak = relative_mass(*odds(lambda array: lax.dynamic_slice_in_dim(array, first, ranking.width)))
-        own = peak, *stored(lambda mass: jnp.stack([add_rows(mass), first + _invert(within, mass)]), mass)
-        return tuple(lax.dynamic_update_index_in_dim(*pair, number, 0) for pair in zip(found, own, strict=True))
+        of_group = peak, *stored(lambda mass: jnp.stack([add_rows(mass), first + _invert(within, mass)]), mass)
+        return tuple(
+            lax.dynamic_update_index_in_dim(*pair, number, 0) for pair in zip(of_all_groups, of_group, strict=True)
+        )
 
     nothing = jnp.zeros((groups, len(old)), uniforms.dtype)
     peaks, totals, choices = lax.fori_loop(jnp.int32(0), used, visit, (nothing + _NO_MASS, nothing, nothing))

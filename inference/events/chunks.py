@@ -39,7 +39,7 @@ class Events(NamedTuple):
     shares: Any = None
 
     def first(self, count: int) -> "Events":
-        """The subsample of the first events."""
+        """The subsample of the first `count` events, which shares this one's arrays."""
         if self.shares is None:
             return self._replace(count=np.int32(min(count, int(self.count))))
         shares = self.shares if count >= self.count else np.minimum(self.shares, -(-count // len(self.shares)))
@@ -47,10 +47,14 @@ class Events(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """One chunk of `Events`, and which of its columns are events.
+    """One chunk of `Events`.
 
-    No two chunks have the same `number`, on whatever devices they are, so it can be folded into a key.
-    `position` is where the chunk lies on its own device; `part_of` reads it.
+    Attributes:
+        number: Unique among the chunks of all devices, so it can be folded into a random key.
+        values: (d, chunk).
+        sample: (chunk,), the sample that each event belongs to.
+        valid: (chunk,), which columns are events in use, and not padding.
+        position: The chunk's index on its device, which `part_of` reads.
     """
 
     number: Any
@@ -67,30 +71,50 @@ def chunk_size(device: Any = None) -> int:
 
 
 def chunks_for(count: int, size: int) -> int:
-    """The chunks are padded to a power of two, so that few sizes are ever compiled."""
+    """How many chunks of `size` to allocate for `count` events: a power of two, so that few shapes are compiled."""
     return max(_LEAST_CAPACITY // size, 1 << (-(-count // size) - 1).bit_length())
 
 
-def lay_out(values: Float[np.ndarray, "n d"], sample: Any, chunks: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The `values` and the `sample` of `Events`."""
+def lay_out(
+    values: Float[np.ndarray, "n d"], sample: np.ndarray | None, chunks: int, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Arrange events in chunks on the host, padded with zeros.
+
+    Args:
+        values: (n, d).
+        sample: (n,), each event's sample, or None if there is only one.
+        chunks: How many chunks to allocate.
+        size: The events in a chunk.
+
+    Returns:
+        The `values` of `Events`, (chunks, d, size), and its `sample`, (chunks, size).
+    """
     count, dimension = values.shape
     laid_out = np.zeros((chunks, dimension, size), jnp.result_type(float))
     for number, first in enumerate(range(0, count, size)):
         laid_out[number, :, : min(size, count - first)] = values[first : first + size].T
-    owners = np.zeros(chunks * size, np.int32)
-    owners[:count] = 0 if sample is None else sample
-    return laid_out, owners.reshape(chunks, size)
+    samples = np.zeros(chunks * size, np.int32)
+    samples[:count] = 0 if sample is None else sample
+    return laid_out, samples.reshape(chunks, size)
 
 
 def pack(values: Float[np.ndarray, "n d"], sample: np.ndarray | None = None) -> Events:
-    """Lay out events on the default device."""
+    """Lay out events on the default device.
+
+    Args:
+        values: (n, d), in the order in which they are to be stored.
+        sample: (n,), each event's sample, or None if there is only one.
+
+    Returns:
+        The events, all in use.
+    """
     size = chunk_size()
-    laid_out, owners = jax.device_put(lay_out(values, sample, chunks_for(len(values), size), size))
-    return Events(laid_out, owners, np.int32(len(values)))
+    laid_out, samples = jax.device_put(lay_out(values, sample, chunks_for(len(values), size), size))
+    return Events(laid_out, samples, np.int32(len(values)))
 
 
 def unpack(per_event: Any, count: int) -> np.ndarray:
-    """One value for each event in use, from (chunks, chunk)."""
+    """Flatten a per-event array (chunks, chunk) to its first `count` values, as a NumPy array."""
     return np.asarray(per_event).reshape(-1)[:count]
 
 
@@ -101,16 +125,16 @@ def own_count(events: Events) -> Array:
     return events.count if events.shares is None else events.shares[lax.axis_index(AXIS)]
 
 
-def counted(own: Array) -> tuple[Array, Any]:
-    """The `count` and the `shares` of events of which this device holds so many."""
+def counted(local_count: Array) -> tuple[Array, Any]:
+    """The `count` and the `shares` of an `Events` of which this device holds `local_count`."""
     if not is_on_shard():
-        return own, None
-    shares = lax.all_gather(own, AXIS)
-    return shares.sum(dtype=own.dtype), shares
+        return local_count, None
+    shares = lax.all_gather(local_count, AXIS)
+    return shares.sum(dtype=local_count.dtype), shares
 
 
 def chunk_at(events: Events, position: Any) -> Chunk:
-    """One chunk of this device's events."""
+    """The chunk at this index among this device's chunks."""
     size = events.sample.shape[1]
     valid = position * size + jnp.arange(size) < own_count(events)
     number = position if events.shares is None else position * len(events.shares) + lax.axis_index(AXIS)
@@ -118,20 +142,24 @@ def chunk_at(events: Events, position: Any) -> Chunk:
 
 
 def first_chunk(events: Events) -> Chunk:
-    """The first events, the same on every device: the first chunks of them all, side by side."""
+    """The first chunk. On several devices, it is their first chunks side by side, the same on each."""
     chunk = chunk_at(events, 0)
     if events.shares is None:
         return chunk
     return Chunk(0, *(lax.all_gather(part, AXIS, axis=part.ndim - 1, tiled=True) for part in chunk[1:4]))
 
 
-def chunks_in_use(events: Events) -> Array:
-    """How many of this device's chunks hold events."""
-    return -(-own_count(events) // events.sample.shape[1])
-
-
 def pass_over(visit: Callable[[Chunk], tuple[PerEvent, Sums]], events: Events) -> tuple[PerEvent, Sums]:
-    """Visit each chunk in use. Collect the per-event arrays that it returns, and add up its sums over all devices."""
+    """Apply a function to each chunk in use.
+
+    Args:
+        visit: Takes a `Chunk`, and returns two pytrees: arrays for that chunk, and sums over its events.
+        events: The events.
+
+    Returns:
+        The first pytree stacked along a new leading axis of chunks, with zeros for chunks not in use; and the second
+        added up over all chunks and devices.
+    """
 
     @jax.jit  # traced once, for the shapes and for the loop
     def visit_at(number: Array) -> tuple[PerEvent, Sums]:
@@ -149,21 +177,30 @@ def pass_over(visit: Callable[[Chunk], tuple[PerEvent, Sums]], events: Events) -
         jax.tree.map(lambda part: jnp.zeros((len(events.sample), *part.shape), part.dtype), parts),
         jax.tree.map(lambda total: jnp.zeros(total.shape, total.dtype), sums),
     )
-    collected, sums = lax.fori_loop(np.int32(0), chunks_in_use(events).astype(jnp.int32), step, start)
+    chunks_in_use = -(-own_count(events) // events.sample.shape[1])
+    collected, sums = lax.fori_loop(np.int32(0), chunks_in_use.astype(jnp.int32), step, start)
     return collected, summed(sums)
 
 
 def part_of(per_event: PerEvent, chunk: Chunk) -> PerEvent:
-    """One chunk's share of per-event arrays."""
+    """One chunk's slice of a pytree of per-event arrays, each of shape (chunks, ...)."""
     position = chunk.number if chunk.position is None else chunk.position
     return jax.tree.map(lambda array: array[position], per_event)
 
 
 def stored(function: Callable[[Array], Array], argument: Array) -> Array:
-    """`function(argument)`, written to memory once.
+    """Compute `function(argument)`, and make XLA write the result to memory once.
 
-    On a CPU, XLA ignores optimisation barriers, and repeats what it thinks cheap inside every
-    consumer. It cannot look through a branch. The other arm runs only after the state has failed.
+    On a CPU, XLA ignores optimisation barriers, and recomputes what it thinks cheap inside every consumer. It cannot
+    fuse across a branch, so the call is put in one.
+
+    Args:
+        function: A function of one array.
+        argument: That array. Its first entry must not be NaN, nor a negative integer, unless the state has already
+            failed: the other arm of the branch then gives zeros.
+
+    Returns:
+        The function's result.
     """
     function = jax.jit(function)
     result = function.eval_shape(argument)

@@ -1,4 +1,4 @@
-"""The hosts of a run, and the little that they tell each other outside the kernels."""
+"""The hosts of a run, and the NumPy arrays that they exchange outside the kernels."""
 
 from typing import Any
 
@@ -16,7 +16,15 @@ class Hosts:
     count, index = 1, 0
 
     def exchange(self, array: np.ndarray, to_first: bool = False) -> list[np.ndarray]:
-        """Every host's array, in order. With `to_first`, the other hosts get only their own."""
+        """Send an array to the other hosts, and receive theirs.
+
+        Args:
+            array: This host's array.
+            to_first: Send only to host 0. Every other host then gets back only the array that it sent.
+
+        Returns:
+            The hosts' arrays, in the order of the hosts.
+        """
         return [array]
 
     def give_up(self, error: BaseException) -> None:
@@ -27,16 +35,24 @@ class Hosts:
         return np.sum(self.exchange(np.asarray(array)), 0)
 
     def joined(self, array: np.ndarray) -> np.ndarray:
-        """Every host's rows, one host after another."""
+        """The hosts' arrays concatenated along the first axis, in the order of the hosts."""
         return array if self.count == 1 else np.concatenate(self.exchange(array))
 
     def own_part(self, rows: np.ndarray, held: int) -> np.ndarray:
-        """Which of this host's `held` rows are among these rows of what was `joined`, in their order."""
+        """Translate row numbers of a `joined` array back to this host's rows.
+
+        Args:
+            rows: Row numbers in the joined array.
+            held: How many rows this host contributed to it.
+
+        Returns:
+            Those of the rows that came from this host, in their order, numbered within its contribution.
+        """
         first = int(self.joined(np.array([held]))[: self.index].sum())
         return rows[(rows >= first) & (rows < first + held)] - first
 
     def lowest(self, score: np.ndarray, most: int) -> np.ndarray:
-        """The rows that this host must show, so that the `most` lowest scores of all hosts are seen."""
+        """The indices of this host's `most` lowest scores. The hosts' together include the `most` lowest overall."""
         return np.argpartition(score, most)[:most] if len(score) > most else np.arange(len(score))
 
 

@@ -1,4 +1,4 @@
-"""Kernels on several devices: each runs the same code on its own shard of the events, and sums are added up.
+"""Kernels on several devices: each runs the same code on its shard of the events, and sums are added up.
 
 Every device draws the parameters for itself, from the same keys and the same sums, so nothing else travels.
 """
@@ -22,12 +22,12 @@ def is_on_shard() -> bool:
 
 
 def summed(sums: Any) -> Any:
-    """Over all shards."""
+    """A pytree added up over all shards; unchanged on one device."""
     return lax.psum(sums, AXIS) if is_on_shard() else sums
 
 
 def least(value: Any) -> Any:
-    """Over all shards."""
+    """The elementwise minimum over all shards; unchanged on one device."""
     return lax.pmin(value, AXIS) if is_on_shard() else value
 
 
@@ -39,7 +39,7 @@ def is_split(leaf: Any) -> bool:
 
 
 def replicated(leaf: Any, mesh: Mesh) -> jax.Array:
-    """On every device. Each host has the value already, so nothing is sent between them."""
+    """A copy of an array on every device of the mesh. Each host has the value already, so nothing is sent."""
     sharding = NamedSharding(mesh, WHOLE)
     if isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1:
         return leaf
@@ -80,5 +80,14 @@ class Shardable:
 
 
 def shardable(results: Callable[..., Any] = lambda *_: WHOLE, static: int = 1) -> Callable[[Any], Shardable]:
-    """The decorator for `Shardable`. By default no result has a value for each event."""
+    """Make a decorator that turns a jitted function into a `Shardable`.
+
+    Args:
+        results: Takes the partition specs of the arguments that are not static, and gives those of the results. By
+            default no result is split.
+        static: How many of the first arguments are static.
+
+    Returns:
+        The decorator.
+    """
     return lambda function: Shardable(function, results, static)

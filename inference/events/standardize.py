@@ -45,7 +45,16 @@ class Scaling(NamedTuple):
     def apply(
         self, events: Float[np.ndarray, "n d"], rng: np.random.Generator, dtype: type | np.dtype
     ) -> Float[np.ndarray, "n d"]:
-        """Events as the sampler sees them."""
+        """Standardise events, and spread their ties and pile-ups.
+
+        Args:
+            events: (n, d), in the user's units. They are not changed.
+            rng: Draws the noise that spreads tied values.
+            dtype: The floating-point type of the result.
+
+        Returns:
+            (n, d), the events as the sampler sees them.
+        """
         prepared = np.empty(events.shape, dtype)
         for channel, stored in enumerate(events.T):
             values = stored.astype(float)
@@ -65,7 +74,7 @@ class Scaling(NamedTuple):
         return prepared
 
     def to_user_units(self, components: Components) -> Components:
-        """Parameters of standardised events as parameters of the user's."""
+        """Convert components fitted to standardised events to the user's units. They may have leading axes."""
         return components._replace(
             location=self.center + self.spread * components.location,
             scale_tril=self.spread[:, None] * components.scale_tril,
@@ -79,7 +88,7 @@ class Scaling(NamedTuple):
 
 
 def _resolution(ordered: np.ndarray, spread: float) -> tuple[float, np.ndarray, np.ndarray]:
-    """The usual step of a channel, or 0 if it is continuous; and its commonest values, each with its own width."""
+    """The usual step of a channel, or 0 if it is continuous; and its commonest values, with the width of each."""
     levels, counts = np.unique(ordered, return_counts=True)
     between = np.diff(levels)
     gaps = np.minimum(np.append(between, np.inf), np.append(np.inf, between))
@@ -118,13 +127,20 @@ def _lower_pile(ordered: np.ndarray, spread: float) -> tuple[float, float, float
 
 
 def fit_scaling(events: Float[np.ndarray, "n d"]) -> Scaling:
-    """The scaling of finite events, none of whose channels is constant."""
+    """Measure each channel's centre, spread, rounding and pile-ups.
+
+    Args:
+        events: (n, d), finite, with no constant channel.
+
+    Returns:
+        The scaling, which `Scaling.apply` uses on these events or on others.
+    """
     columns, trimmed = [], max(int(_WINSOR * len(events)), min(2, len(events) // 10))
     for stored in events.T:
         ordered = np.sort(stored).astype(float)
-        held = np.clip(ordered, ordered[trimmed], ordered[-1 - trimmed])
-        held = held if held[0] < held[-1] else ordered
-        spread = held.std()
+        winsorised = np.clip(ordered, ordered[trimmed], ordered[-1 - trimmed])
+        winsorised = winsorised if winsorised[0] < winsorised[-1] else ordered
+        spread = winsorised.std()
         limit, pile, tail = np.array([_lower_pile(ordered, spread), _lower_pile(-ordered[::-1], spread)]).T
-        columns.append((held.mean(), spread, *_resolution(ordered, spread), limit * (1, -1), pile, tail))
+        columns.append((winsorised.mean(), spread, *_resolution(ordered, spread), limit * (1, -1), pile, tail))
     return Scaling(*(np.stack(field, -1) for field in zip(*columns, strict=True)))

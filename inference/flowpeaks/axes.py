@@ -24,7 +24,7 @@ class Axis(NamedTuple):
 
     @classmethod
     def of(cls, values: Float[np.ndarray, "n"]) -> "Axis":
-        """The axis of finite values."""
+        """The axis of one channel's finite values, (n,)."""
         ordered = np.sort(values).astype(float, copy=False)
         trimmed = max(int(_TRIMMED_SHARE * len(ordered)), min(_TRIMMED_EVENTS, len(ordered) // 10))
         low, high = ordered[trimmed], ordered[-1 - trimmed]
@@ -62,21 +62,39 @@ class Axis(NamedTuple):
 
 
 def cluster_count(bins: list[float], events: int) -> int:
-    """K: the median of the channels' numbers of bins, held between the cube root of n and 300."""
-    known = [own for own in bins if not math.isnan(own)]
+    """Choose K, the number of k-means clusters.
+
+    Args:
+        bins: Each channel's `Axis.bins`. NaNs are ignored.
+        events: n, the number of events.
+
+    Returns:
+        The median of the bins, held between the cube root of n and 300.
+    """
+    known = [count for count in bins if not math.isnan(count)]
     return math.ceil(min(max(float(np.median(known or [0])), float(np.cbrt(events))), _MOST_CLUSTERS))
 
 
 def standardise(
     values: Float[np.ndarray, "n d"], middle: Float[np.ndarray, "d"], span: Float[np.ndarray, "d"]
 ) -> tuple[Float[np.ndarray, "d n"], Bool[np.ndarray, "n"]]:
-    """Events with each range from −½ to ½, and which are wild. A wild value is put at the end of its range."""
+    """Scale each channel's range to run from −½ to ½.
+
+    Args:
+        values: (n, d), the events.
+        middle: (d,), the middle of each range.
+        span: (d,), the width of each range.
+
+    Returns:
+        The scaled events, transposed to (d, n); and (n,), which events are wild: more than ten ranges from the middle
+        in some channel. Such a value is put at the end of its range.
+    """
     events, wild = np.empty(values.shape[::-1]), np.zeros(len(values), bool)
-    for own, stored, origin, unit in zip(events, values.T, middle, span, strict=True):
+    for scaled, stored, origin, unit in zip(events, values.T, middle, span, strict=True):
         with np.errstate(over="ignore"):
-            own[:] = (stored - origin) / unit
-        far = np.abs(own) > _WILD
-        own[far] = np.sign(own[far]) / 2
+            scaled[:] = (stored - origin) / unit
+        far = np.abs(scaled) > _WILD
+        scaled[far] = np.sign(scaled[far]) / 2
         wild |= far
     return events, wild
 
@@ -84,7 +102,17 @@ def standardise(
 def tie_variance(
     axis: Axis, values: Float[np.ndarray, "n"], cluster: Int[np.ndarray, "n"], centers: Float[np.ndarray, "K"]
 ) -> Float[np.ndarray, "K"]:
-    """The variance that each cluster needs in this channel, so that rounding and pile-ups make no peaks."""
+    """The variance to add to each cluster in one channel, so that rounding and pile-ups make no peaks.
+
+    Args:
+        axis: The channel's axis.
+        values: (n,), its values.
+        cluster: (n,), each event's cluster.
+        centers: (K,), the clusters' centres in this channel.
+
+    Returns:
+        (K,), in the channel's units, squared.
+    """
     variance = _ROUNDING * axis.step_at(centers) ** 2
     for limit, deviation in axis.piles():
         variance += deviation**2 * np.bincount(cluster, values == limit) / np.bincount(cluster)

@@ -1,4 +1,4 @@
-"""All that flowPeaks keeps of the events: each cluster's covariance, and where they run level from one to the next."""
+"""What flowPeaks keeps of the events: each cluster's covariance, and which neighbours have no valley between them."""
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -11,7 +11,7 @@ _SURE = 2.0  # standard errors by which that must hold
 
 
 def neighbours(centers: Float[np.ndarray, "K d"]) -> Bool[np.ndarray, "K K"]:
-    """Pairs of centres of which one is among the other's nearest."""
+    """For centres (K, d), the symmetric mask (K, K) of the pairs of which one is among the other's nearest."""
     near = np.zeros((len(centers), len(centers)), bool)
     np.put_along_axis(near, np.argsort(cdist(centers, centers), 1, "stable")[:, : _NEIGHBOURS + 1], True, 1)
     np.fill_diagonal(near, False)
@@ -21,16 +21,25 @@ def neighbours(centers: Float[np.ndarray, "K d"]) -> Bool[np.ndarray, "K K"]:
 def summarise(
     events: Float[np.ndarray, "d n"], cluster: Int[np.ndarray, "n"], centers: Float[np.ndarray, "K d"]
 ) -> tuple[Float[np.ndarray, "K d d"], Bool[np.ndarray, "K K"]]:
-    """Each cluster's covariance, and the neighbours between whose centres the events clearly do not thin out."""
+    """Measure each cluster's covariance, and the density of events between neighbouring centres.
+
+    Args:
+        events: (d, n), standardised.
+        cluster: (n,), each event's cluster.
+        centers: (K, d).
+
+    Returns:
+        The covariances, (K, d, d); and (K, K), the neighbours between whose centres the events clearly do not thin out.
+    """
     (size, dimension), near = centers.shape, neighbours(centers)
     order = np.argsort(cluster.astype(np.int16), kind="stable")  # a radix sort, for so short a type
     covariances, (at_center, midway) = np.empty((size, dimension, dimension)), np.zeros((2, size, size))
-    for own, rows in enumerate(np.split(order, np.bincount(cluster, minlength=size).cumsum()[:-1])):
-        offsets, towards = events.take(rows, 1) - centers[own, :, None], centers[near[own]] - centers[own]
-        covariances[own] = offsets @ offsets.T / max(1, len(rows) - 1)
+    for label, rows in enumerate(np.split(order, np.bincount(cluster, minlength=size).cumsum()[:-1])):
+        offsets, towards = events.take(rows, 1) - centers[label, :, None], centers[near[label]] - centers[label]
+        covariances[label] = offsets @ offsets.T / max(1, len(rows) - 1)
         squares, lengths = (offsets**2).sum(0), (towards**2).sum(1, keepdims=True)
-        at_center[own, near[own]] = _kernel_count(squares, lengths)
-        midway[own, near[own]] = _kernel_count(squares - towards @ offsets + lengths / 4, lengths)
+        at_center[label, near[label]] = _kernel_count(squares, lengths)
+        midway[label, near[label]] = _kernel_count(squares - towards @ offsets + lengths / 4, lengths)
     midway = midway + midway.T
     return covariances, midway - _SURE * np.sqrt(midway) > _LEVEL * np.sqrt(at_center * at_center.T)
 

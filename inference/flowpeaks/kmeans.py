@@ -34,9 +34,9 @@ def _weighted_squares(
     size = max(1, _CELLS // len(centers))
     features = np.ones((len(table), size))
     for first in range(0, events.shape[1], size):
-        own = events[:, first : first + size]
-        block = features[:, : own.shape[1]]
-        block[:-2], block[-1] = own, _squared_length(own)
+        batch = events[:, first : first + size]
+        block = features[:, : batch.shape[1]]
+        block[:-2], block[-1] = batch, _squared_length(batch)
         yield slice(first, first + size), block.T @ table
 
 
@@ -45,7 +45,7 @@ def _squared_length(vectors: Float[np.ndarray, "d n"]) -> Float[np.ndarray, "n"]
 
 
 def nearest(events: Float[np.ndarray, "d n"], centers: Float[np.ndarray, "K d"]) -> Int[np.ndarray, "n"]:
-    """The centre that is closest to each event."""
+    """The index of the closest of the centres (K, d) to each of the events (d, n), with shape (n,)."""
     found = np.empty(events.shape[1], np.intp)
     for rows, squares in _weighted_squares(events, centers):
         found[rows] = squares.argmin(1)
@@ -69,7 +69,7 @@ class Partition:
 
     An event gains by a move what it costs where it is, less what it would cost in its rival cluster.
     To Lloyd, a cost is the squared distance to the mean. Hartigan allows for the shift of both means:
-    the factor is m/(m − 1) in the event's own cluster of m, and m/(m + 1) in another.
+    the factor is m/(m − 1) in the event's current cluster of m, and m/(m + 1) in another.
     """
 
     def __init__(self, events: Float[np.ndarray, "d n"], centers: Float[np.ndarray, "K d"]) -> None:
@@ -85,7 +85,7 @@ class Partition:
         return (self._sums / self.counts).T
 
     def improve(self, *, hartigan: bool, passes: int | None = None) -> bool:
-        """Move events until none gains, and say so; or give up after so many passes over all events and clusters.
+        """Move events until none gains, and return True; or return False after so many passes over all events.
 
         As in Hartigan and Wong's algorithm, a pass finds each event's best rival, and quick
         transfers between each event's two clusters follow it.
@@ -97,7 +97,7 @@ class Partition:
             rival, gain = self._best_rivals()
             if not self._transfer(everyone, rival, gain):
                 return True
-            close = _closest_calls(gain)
+            close = _near_boundary(gain)
             self._quick_transfers(close, rival[close])
         return False
 
@@ -108,29 +108,30 @@ class Partition:
         return self.counts / np.maximum(self.counts - 1, 1), self.counts / (self.counts + 1)
 
     def _best_rivals(self) -> tuple[Int[np.ndarray, "n"], Float[np.ndarray, "n"]]:
+        """Each event's cheapest other cluster, and what a move there would gain."""
         (stay, join), size = self._factors(), len(self.counts)
         rival, gain, ratio = np.empty_like(self.cluster), np.empty(len(self.cluster)), stay / join
         for rows, costs in _weighted_squares(self.events, self.centers, join):
-            own, flat, starts = self.cluster[rows], costs.ravel(), np.arange(0, costs.size, size)
-            staying = flat[starts + own] * ratio[own]
-            flat[starts + own] = np.inf
+            current, flat, starts = self.cluster[rows], costs.ravel(), np.arange(0, costs.size, size)
+            staying = flat[starts + current] * ratio[current]
+            flat[starts + current] = np.inf
             rival[rows] = costs.argmin(1)
             gain[rows] = staying - flat[starts + rival[rows]]
         return rival, gain
 
     def _quick_transfers(self, rows: Int[np.ndarray, "m"], rival: Int[np.ndarray, "m"]) -> None:
-        """Move these events between their own cluster and their rival, looking most often at the closest calls."""
+        """Move these events between their cluster and its rival, revisiting most often those near a boundary."""
         events, many = self.events.take(rows, 1), len(rows) > _FEW
         pair_sum = self.cluster[rows] + rival  # a move swaps the two, so this gives the rival ever after
         for _ in range(_QUICK_ROUNDS if many else _QUICK_STEPS):
-            (stay, join), centers, own = self._factors(), self.centers.T, self.cluster[rows]
-            rival = pair_sum - own
-            gain = stay[own] * _squared_length(events - centers.take(own, 1))
+            (stay, join), centers, current = self._factors(), self.centers.T, self.cluster[rows]
+            rival = pair_sum - current
+            gain = stay[current] * _squared_length(events - centers.take(current, 1))
             gain -= join[rival] * _squared_length(events - centers.take(rival, 1))
             if not self._transfer(rows, rival, gain):
                 return
             if many:
-                close = _closest_calls(gain)
+                close = _near_boundary(gain)
                 self._quick_transfers(rows[close], rival[close])
 
     def _transfer(self, rows: Int[np.ndarray, "m"], rival: Int[np.ndarray, "m"], gain: Float[np.ndarray, "m"]) -> bool:
@@ -148,6 +149,7 @@ class Partition:
         return False
 
     def _move_if_better(self, rows: np.ndarray, source: np.ndarray, target: np.ndarray) -> bool:
+        """Make all these moves if together they lower the sum of squares and empty no cluster; say whether they did."""
         size, events, centers = len(self.counts), self.events.take(rows, 1), self.centers.T
         arrivals = np.bincount(target, minlength=size) - np.bincount(source, minlength=size)
         if not (counts := self.counts + arrivals).all():
@@ -163,7 +165,7 @@ class Partition:
         return True
 
 
-def _closest_calls(gain: Float[np.ndarray, "m"]) -> Int[np.ndarray, "fewer"]:
+def _near_boundary(gain: Float[np.ndarray, "m"]) -> Int[np.ndarray, "fewer"]:
     """The events that gain most by a move, or lose least."""
     rank = max(0, len(gain) - max(len(gain) // _NARROWING, _FEW))
     bound = np.partition(gain, rank)[rank]
@@ -173,7 +175,16 @@ def _closest_calls(gain: Float[np.ndarray, "m"]) -> Int[np.ndarray, "fewer"]:
 
 
 def kmeans(events: Float[np.ndarray, "d n"], count: int, rng: np.random.Generator) -> Clustering:
-    """At most `count` clusters of events whose channels have a range of about 1."""
+    """Cluster events by k-means.
+
+    Args:
+        events: (d, n), with a range of about 1 in each channel.
+        count: The number of clusters. Few distinct events give fewer.
+        rng: Draws the seeds, and the subsample that takes the first steps.
+
+    Returns:
+        The centres, and whether they are a local optimum.
+    """
     size, subset = max(_SUBSET, _SUBSET_PER_CLUSTER * count), events
     if events.shape[1] > 2 * size:
         subset = events.take(np.sort(rng.choice(events.shape[1], size, replace=False)), 1)

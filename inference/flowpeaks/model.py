@@ -45,7 +45,7 @@ class FlowPeaks:
         level: (K, K), whether the events run on from one centre to a neighbouring one without thinning out.
         converged: Whether k-means ended at a local optimum, and not at its bound on passes.
         tol: How far from straight the density between two peaks may be, for them to merge.
-        h: The factor on each cluster's own covariance.
+        h: The factor on each cluster's sample covariance.
         h0: The factor on the covariance that all clusters share.
         peaks: (P, d), the local peaks of the smoothed density.
         peak: (K,), the row of `peaks` that each cluster climbs to.
@@ -79,7 +79,16 @@ class FlowPeaks:
         return SmoothedMixture(self.counts, self._standard(self.centers), covariances, self.h, self.h0)
 
     def adjust(self, *, tol: float | None = None, h: float | None = None, h0: float | None = None) -> "FlowPeaks":
-        """The same k-means clusters under other settings. A setting that is not given stays as it is."""
+        """Find the peaks and populations of the same k-means clusters under other settings.
+
+        Args:
+            tol: As in `fit_flowpeaks`. Like the next two, it stays as it is if it is not given.
+            h: As in `fit_flowpeaks`.
+            h0: As in `fit_flowpeaks`.
+
+        Returns:
+            A new fit.
+        """
         given = {name: value for name, value in (("tol", tol), ("h", h), ("h0", h0)) if value is not None}
         fit = dataclasses.replace(self, **given)
         _check_settings(fit.tol, fit.h, fit.h0)
@@ -93,10 +102,16 @@ class FlowPeaks:
     def label(
         self, values: Float[np.ndarray, "n d"], *, least_density: float = 0.01, least_probability: float = 0.8
     ) -> PeakLabels:
-        """Label any finite events.
+        """Assign events to the fit's clusters and populations, and flag outliers.
 
-        An outlier has at most `least_density` of the density at its population's highest peak,
-        or a probability of at most `least_probability`.
+        Args:
+            values: (n, d), finite events, which need not be those that were fitted.
+            least_density: An event is an outlier if its density is at most this share of that at its population's
+                highest peak.
+            least_probability: It is also an outlier if the probability of its population is at most this.
+
+        Returns:
+            Arrays of shape (n,).
         """
         if not (0 <= least_density <= 1 and 0 <= least_probability <= 1):
             raise ValueError("least_density and least_probability must each be from 0 to 1")
@@ -119,6 +134,9 @@ class FlowPeaks:
 
         The fraction is v/(1 + v), for a valley of depth v in the log density between the clusters'
         peaks. So a single, average or complete linkage tree has the fit's populations as one of its cuts.
+
+        Returns:
+            (K, K), symmetric.
         """
         with one_blas_thread():
             depth = self._mixture().valley_depths(self._standard(self.peaks))[np.ix_(self.peak, self.peak)]
@@ -151,15 +169,18 @@ def fit_flowpeaks(
     h: float = 1.5,
     h0: float = 1.0,
 ) -> tuple[FlowPeaks, Int[np.ndarray, "n"]]:
-    """Fit finite events, and give each one's k-means cluster, from 0. `fit.population[cluster]` labels them.
+    """Fit flowPeaks to events.
 
     Args:
-        values: Events by channels, in any units.
+        values: (n, d), finite events, in any units.
         seed: Decides the k-means seeds.
         clusters: K, by default from the rule of Freedman and Diaconis. Few distinct events give fewer.
         tol: Larger values merge more peaks.
         h: Larger values smooth the density of large clusters more.
         h0: Larger values smooth the density of small clusters more.
+
+    Returns:
+        The fit; and (n,), each event's k-means cluster, from 0. `fit.population[cluster]` labels the events.
     """
     values = _checked_events(values)
     _check_settings(tol, h, h0)

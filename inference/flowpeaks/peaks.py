@@ -22,7 +22,7 @@ class SmoothedMixture(NormalMixture):
     """One normal for each k-means cluster, for events whose channels each have a range of 1.
 
     A covariance is λ·h·Σ + (1 − λ)·h₀·Σ₀. Σ₀ is that of a cluster's even share of the whole range,
-    and λ = m/(m + K) trusts a cluster's own Σ by its m events.
+    and λ = m/(m + K) gives more weight to the Σ of a cluster with more events, m.
     """
 
     def __init__(
@@ -77,7 +77,11 @@ class SmoothedMixture(NormalMixture):
         return self.climb(points)
 
     def find_peaks(self) -> tuple[Float[np.ndarray, "P d"], Int[np.ndarray, "K"]]:
-        """The distinct peaks, and the one that each cluster's centre climbs to."""
+        """Climb from each cluster's centre to a peak.
+
+        Returns:
+            The distinct peaks, (P, d), and the peak of each cluster, (K,).
+        """
         tops = self.ascend(self.means)
         same = cdist(tops, tops) <= _SAME_PEAK * self._longest_step[self._cluster(tops)]
         peak = connected_components(same, directed=False)[1]
@@ -95,7 +99,17 @@ class SmoothedMixture(NormalMixture):
     def merge(
         self, peaks: Float[np.ndarray, "P d"], peak: Int[np.ndarray, "K"], level: Bool[np.ndarray, "K K"], tol: float
     ) -> Int[np.ndarray, "K"]:
-        """A group for each cluster, given the peak that it climbs to."""
+        """Group the clusters into populations, by `merge_straight` and then `merge_shallow`.
+
+        Args:
+            peaks: (P, d), from `find_peaks`.
+            peak: (K,), the peak of each cluster.
+            level: (K, K), the neighbours between which the events do not thin out.
+            tol: Larger values merge more.
+
+        Returns:
+            (K,), each cluster's group, from 0.
+        """
         return self.merge_shallow(peaks, peak, self.merge_straight(peaks, tol)[peak], level, tol)
 
     def merge_straight(self, peaks: Float[np.ndarray, "P d"], tol: float) -> Int[np.ndarray, "P"]:
@@ -134,7 +148,7 @@ class SmoothedMixture(NormalMixture):
         passes = self._profiles(self.means[first], self.means[second]).min(1)
         chance = np.sqrt(_NOISY * (1 / self._counts[first] + 1 / self._counts[second]) / 2)
         ripple = np.minimum(self._ripple(first, second), _DEEPEST_RIPPLE * tol)
-        allowed = tol * (1 + chance) + level[first, second] * ripple
+        allowed = tol * (1 + chance) + np.where(level[first, second], ripple, 0)
         group, height = group.copy(), self.log_density(peaks)[peak]
         for edge in np.argsort(-passes, kind="stable"):
             one, other = group == group[first[edge]], group == group[second[edge]]
@@ -148,11 +162,11 @@ class SmoothedMixture(NormalMixture):
         A slab of width D has the variance D²/12, and a row of normals D apart has a wave of 2·exp(−2π²σ²/D²).
         """
         squares = ((self.means[first] - self.means[second]) ** 2).sum(1)
-        variance = sum(self._factor[own] / 12 + self._added[own] / squares for own in (first, second)) / 2
+        variance = sum(self._factor[cluster] / 12 + self._added[cluster] / squares for cluster in (first, second)) / 2
         return 4 * np.exp(-2 * np.pi**2 * variance)
 
     def valley_depths(self, peaks: Float[np.ndarray, "P d"]) -> Float[np.ndarray, "P P"]:
-        """How far the log density falls below the lower of two peaks, on the line between them."""
+        """For peaks (P, d), how far the log density falls below the lower of two on the line between them: (P, P)."""
         first, second = np.triu_indices(len(peaks), 1)
         heights, depths = self._profiles(peaks[first], peaks[second]), np.zeros((len(peaks), len(peaks)))
         depths[first, second] = np.minimum(heights[:, 0], heights[:, -1]) - heights.min(1)
@@ -161,7 +175,16 @@ class SmoothedMixture(NormalMixture):
     def support(
         self, points: Float[np.ndarray, "n d"], group: Int[np.ndarray, "n"], groups: Int[np.ndarray, "K"]
     ) -> tuple[Float[np.ndarray, "n"], Float[np.ndarray, "n"]]:
-        """The log density at each point, and the share of it from the components in that point's group."""
+        """Measure how well each point belongs to its group.
+
+        Args:
+            points: (n, d).
+            group: (n,), each point's group.
+            groups: (K,), each cluster's group.
+
+        Returns:
+            The log density at each point, and the share of the density that its group's clusters give, each (n,).
+        """
         height, share, first = np.empty(len(points)), np.empty(len(points)), 0
         for block in self._blocks(points):
             rows, top = slice(first, first + len(block)), block.max(1)

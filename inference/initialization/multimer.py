@@ -44,7 +44,14 @@ def occupied_anchors(
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AnchorStart(Search):
-    """`markers` phenotype channels come first. `components` is J, and `multimer_components` is K."""
+    """The `Search` of the multimer model. Its `components` is J, the truncation of the phenotype mixture.
+
+    Attributes:
+        markers: How many of the first channels are phenotype markers. The rest are colours.
+        levels: The colours' levels, in standardised units.
+        has_low: Whether the colours have a low anchor.
+        multimer_components: K, the truncation of the multimer mixture; None lets the start choose.
+    """
 
     markers: int
     levels: Levels
@@ -67,9 +74,9 @@ class AnchorStart(Search):
         seed, state = np.random.SeedSequence(chain.step(lambda: int(chain.rng.integers(2**63)))), None
         if not chain.is_replaying:
             journal = chain.journal and chain.journal.named("phenotype")
-            alone = Chain(mixture, prior, events, seed, chain.report, chain.placement, journal)
-            super().search(alone, number, values[:, :markers])
-            state = alone.state
+            phenotype_chain = Chain(mixture, prior, events, seed, chain.report, chain.placement, journal)
+            super().search(phenotype_chain, number, values[:, :markers])
+            state = phenotype_chain.state
         chain.step(adopt, state)
 
     def settle(self, chains: Sequence[Chain], values: Float[np.ndarray, "n d"]) -> None:
@@ -87,7 +94,7 @@ class AnchorStart(Search):
         def add_multimers(chain: Chain) -> None:
             labels = hosts.joined(placement.unpack(chain.state.labels, chain.events)[shown])
             groups = _seed_groups(chain.rng, colours, weights, anchors, size)
-            _nest(chain, (colours, labels, weights), groups, rows, size)
+            _nest_state(chain, (colours, labels, weights), groups, rows, size)
 
         for chain in chains:
             chain.step(add_multimers, chain)
@@ -104,34 +111,42 @@ def _seed_groups(
         wanted = round(_BULK_COMPONENTS * weights[members].sum() / weights.sum())
         parts = 1 + int(np.clip(wanted - 1, 0, max(spare, 0)))
         spare -= parts - 1
-        labels = kmeans(rng, np.clip(colours[members], -30, 30).astype(float), parts) if parts > 1 else 0 * members
+        labels = (
+            kmeans(rng, np.clip(colours[members], -30, 30).astype(float), parts)
+            if parts > 1
+            else np.zeros_like(members)
+        )
         groups += [members[labels == label] for label in np.unique(labels)]
     return groups
 
 
-def _nest(chain: Chain, seen: tuple[np.ndarray, ...], groups: list[np.ndarray], rows: int, size: int) -> None:
+def _nest_state(chain: Chain, seen: tuple[np.ndarray, ...], groups: list[np.ndarray], rows: int, size: int) -> None:
     """Replace the chain's phenotype state by a nested one, with a component on each group.
 
     The groups are rows of `seen`: some events' colours and phenotype labels, and how many events each stands for.
     """
     colours, labels, weights = seen
-    alone, dtype, prior, dimension = chain.state, colours.dtype, chain.prior.multimer, colours.shape[1]
+    phenotype_state, dtype, prior, dimension = chain.state, colours.dtype, chain.prior.multimer, colours.shape[1]
     typical = np.asarray(prior.base.scale, float) / max(float(prior.base.covariance_dof) - dimension - 1, 1)
     means, covariances = np.zeros((size, dimension)), np.tile(typical, (size, 1, 1))
     counts = np.full((rows, size), 1e-9)
     for slot, members in enumerate(groups):
-        own = colours[members[:_EVENTS_FOR_SEED]].astype(float)
-        means[slot] = own.mean(0)
-        own -= means[slot]
-        covariances[slot] = (own.T @ own + _PRIOR_EVENTS * typical) / (len(own) + _PRIOR_EVENTS)
+        residuals = colours[members[:_EVENTS_FOR_SEED]].astype(float)
+        means[slot] = residuals.mean(0)
+        residuals -= means[slot]
+        covariances[slot] = (residuals.T @ residuals + _PRIOR_EVENTS * typical) / (len(residuals) + _PRIOR_EVENTS)
         counts[:, slot] += np.bincount(labels[members], weights[members], minlength=rows)
 
     def log_shares(counts: np.ndarray) -> np.ndarray:
         return np.log(counts / counts.sum(-1, keepdims=True)).astype(dtype)
 
-    kept = np.pad(np.arange(alone.counts.shape[1]), (0, rows - alone.counts.shape[1]))
-    phenotypes = jax.tree.map(lambda array: np.asarray(array)[kept], alone.components)
-    first = init(chain.mixture.phenotype, chain.prior.phenotype, chain.events, phenotypes, log_shares(counts.sum(1)))
+    kept = np.pad(np.arange(phenotype_state.counts.shape[1]), (0, rows - phenotype_state.counts.shape[1]))
+    phenotypes = jax.tree.map(lambda array: np.asarray(array)[kept], phenotype_state.components)
+    phenotype = init(
+        chain.mixture.phenotype, chain.prior.phenotype, chain.events, phenotypes, log_shares(counts.sum(1))
+    )
     multimers = Components(means.astype(dtype), np.linalg.cholesky(covariances).astype(dtype))
-    second = init(chain.mixture.multimer(rows), prior, chain.events, multimers, log_shares(counts.sum(0)))
-    chain.state = Nested(first, second._replace(weights=second.weights._replace(log_weights=log_shares(counts))))
+    multimer = init(chain.mixture.multimer(rows), prior, chain.events, multimers, log_shares(counts.sum(0)))
+    chain.state = Nested(
+        phenotype, multimer._replace(weights=multimer.weights._replace(log_weights=log_shares(counts)))
+    )

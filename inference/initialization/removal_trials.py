@@ -14,7 +14,7 @@ from .seeding import redraw_labels
 _LEAST_OVERLAP = 0.01  # the share of the smaller component's events that a new draw of the labels gives to the other
 _FEWEST_EVENTS = 20
 _TRIAL_SWEEPS = 20
-_NO_WEIGHT = -30.0
+NO_WEIGHT = -30.0  # a log weight that attracts no event
 
 
 def _groups(swaps: np.ndarray) -> Iterator[list[int]]:
@@ -31,22 +31,29 @@ def _groups(swaps: np.ndarray) -> Iterator[list[int]]:
 
 
 def charged_fit(chain: Chain) -> float:
-    """The log likelihood less the prior's charge. The labels are drawn afresh."""
+    """The chain's log likelihood, less the prior's penalty for its components. This redraws the chain's labels."""
     fitted = jax.device_get((chain.state.components, chain.state.counts))
     charge = chain.mixture.family.prior_charge(chain.prior.base, *fitted)
     return float(chain.placement.hosts.summed(redraw_labels(chain).sum(dtype=float))) - charge
 
 
 def pool_tiles(chain: Chain) -> bool:
-    """Pool the first group that fits better as one component. If none does, the chain is left just as it was."""
+    """Try replacing groups of overlapping components by their largest, until one trial fits better.
+
+    Args:
+        chain: The chain, whose state is changed in place if a trial succeeds.
+
+    Returns:
+        Whether a group was replaced.
+    """
     before, counters = chain.state, chain.counters
     to_beat, swaps = charged_fit(chain), np.zeros(before.counts.shape[1:] * 2)
-    np.add.at(swaps, tuple(chain.placement.unpack(own.labels, chain.events) for own in (before, chain.state)), 1)
+    np.add.at(swaps, tuple(chain.placement.unpack(state.labels, chain.events) for state in (before, chain.state)), 1)
     for largest, *others in _groups(chain.placement.hosts.summed(swaps)):
         log_weights = np.array(before.weights.log_weights)
         log_weights[:, largest] = np.logaddexp.reduce(log_weights[:, [largest, *others]], 1)
         # Spare components would catch the other tiles' events before the largest could grow over them.
-        log_weights[:, [*others, *np.flatnonzero(swaps.sum(1) < 2)]] = _NO_WEIGHT
+        log_weights[:, [*others, *np.flatnonzero(swaps.sum(1) < 2)]] = NO_WEIGHT
         chain.state = before._replace(weights=before.weights._replace(log_weights=log_weights))
         redraw_labels(chain)
         chain.sweep(_TRIAL_SWEEPS)

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from ..events.chunks import CHUNK
 from ..kernels.slice_sampler import SliceMixture, from_blocked
 from ..mcmc.chain import Chain
-from .dissolve_trials import realign
+from .dissolve_trials import dissolve_mismatched
 from .removal_trials import pool_tiles
 from .seeding import (
     SETTLING_SWEEPS,
@@ -46,7 +46,7 @@ class Slots(NamedTuple):
     @classmethod
     def fitting(cls, earlier: Sequence[Earlier]) -> "Slots":
         """The default, with room for the components of an earlier fit."""
-        return cls().holding(max((len(own.weights) for own in earlier), default=0))
+        return cls().holding(max((len(fit.weights) for fit in earlier), default=0))
 
     def holding(self, components: int) -> "Slots":
         """Doubled until this many components leave slots to spare."""
@@ -70,16 +70,30 @@ class Search:
     slices: bool = False
 
     def search(self, chain: Chain, number: int, values: Float[np.ndarray, "n d"]) -> None:
+        """Give one chain a starting state.
+
+        Args:
+            chain: The chain, which is changed in place.
+            number: Its index among the run's chains, which picks its entry of `earlier`.
+            values: (n, d), its standardised events on this host, in their stored order.
+        """
         slots = Slots(self.components, self.components) if self.components else Slots.fitting(self.earlier)
         start(chain, values, slots, self.earlier[number % len(self.earlier)] if self.earlier else None)
 
     def settle(self, chains: Sequence[Chain], values: Float[np.ndarray, "n d"]) -> None:
+        """Give all chains the same truncation, and hand them to the slice sampler if that is wanted.
+
+        Args:
+            chains: The chains after `search`, which are changed in place.
+            values: (n, d), as in `search`.
+        """
         size = max(chain.step(slot_count, chain) for chain in chains)
         for chain in chains:
             chain.step(grow, chain, size)
-        for chain in chains if self.slices else ():
-            chain.mixture = SliceMixture(chain.mixture.family)
-            chain.step(_take_slices, chain)
+        if self.slices:
+            for chain in chains:
+                chain.mixture = SliceMixture(chain.mixture.family)
+                chain.step(_take_slices, chain)
 
 
 def _take_slices(chain: Chain) -> None:
@@ -95,7 +109,14 @@ def stage_sizes(event_count: int) -> list[int]:
 
 
 def start(chain: Chain, values: Float[np.ndarray, "n d"], slots: Slots, earlier: Earlier | None = None) -> None:
-    """Give the chain a state. `values` are its events on this host, in their stored order."""
+    """Run the coarse-to-fine search.
+
+    Args:
+        chain: The chain, which is left with the state that is found.
+        values: (n, d), its standardised events on this host, in their stored order.
+        slots: The first and the largest truncation.
+        earlier: Components to start from, on all events at once. By default k-means starts on a subsample.
+    """
     everything, sizes = chain.events, stage_sizes(int(chain.events.count))
     for stage, count in enumerate(sizes if earlier is None else sizes[-1:]):
         chain.events = everything.first(count)
@@ -110,7 +131,7 @@ def start(chain: Chain, values: Float[np.ndarray, "n d"], slots: Slots, earlier:
         chain.step(chain.sweep, SETTLING_SWEEPS)
         for attempt in range(1, _MOST_ROUNDS + 1):
             changes = chain.step(seed_anomalies, chain, in_use) + reconsider_all(chain)
-            changes += chain.step(realign, chain)
+            changes += chain.step(dissolve_mismatched, chain)
             if earlier is None and not stage and (not changes or attempt == _MOST_ROUNDS):
                 changes += chain.step(pool_tiles, chain)
             chain.step(chain.sweep, SETTLING_SWEEPS)
@@ -119,6 +140,7 @@ def start(chain: Chain, values: Float[np.ndarray, "n d"], slots: Slots, earlier:
 
 
 def _carry_over(chain: Chain) -> None:
+    """Label the events of a larger stage. It returns nothing, since a step's outcome must suit JSON."""
     redraw_labels(chain)
 
 

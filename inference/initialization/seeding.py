@@ -29,7 +29,12 @@ restart = shardable(lambda *_: SPLIT)(responsibilities.restart)
 
 
 class Earlier(NamedTuple):
-    """Components and their weights to start from."""
+    """The result of an earlier fit, to start from.
+
+    Attributes:
+        components: K components, in the sampler's units.
+        weights: (K,).
+    """
 
     components: Components
     weights: np.ndarray
@@ -41,12 +46,19 @@ def slot_count(chain: Chain) -> int:
 
 
 def slot_sizes(chain: Chain) -> np.ndarray:
-    """The events in each slot, over all samples."""
+    """(K,), the number of events in each slot, over all samples."""
     return np.asarray(chain.state.counts).sum(0)
 
 
 def plain_start(chain: Chain, values: Float[np.ndarray, "n d"], size: int, clusters: int | None = None) -> None:
-    """Components from k-means, with no search."""
+    """Give a chain a state with a component on each k-means cluster, with no search.
+
+    Args:
+        chain: The chain, which is changed in place.
+        values: (n, d), its standardised events.
+        size: The truncation, K.
+        clusters: The number of k-means clusters. By default up to 20, as the truncation and the events allow.
+    """
     count, dimension = values.shape
     clusters = clusters or max(1, min(_STARTING_CLUSTERS, size * 3 // 4, count // (5 * dimension + 5)))
     # Far outliers would each take a centre.
@@ -57,14 +69,28 @@ def plain_start(chain: Chain, values: Float[np.ndarray, "n d"], size: int, clust
 def start_from_labels(
     chain: Chain, values: Float[np.ndarray, "n d"], size: int, labels: np.ndarray, clusters: int
 ) -> None:
-    """A component for each of the labels, from 0 to `clusters` − 1, of the first events."""
+    """Give a chain a state with a component on each group of labelled events.
+
+    Args:
+        chain: The chain, which is changed in place.
+        values: (n, d), its standardised events.
+        size: The truncation, K.
+        labels: The labels of the first events, from 0 to `clusters` − 1.
+        clusters: The number of groups.
+    """
     groups = [np.flatnonzero(labels == slot) for slot in range(size)]
     components = _from_groups(chain, values, groups, np.asarray(chain.prior.base.scale) / clusters)
     start_from(chain, Earlier(components, np.bincount(labels, minlength=size) / len(labels)), size)
 
 
 def start_from(chain: Chain, earlier: Earlier, size: int) -> None:
-    """A state with the heaviest of these components, and empty slots to make up the size."""
+    """Give a chain a state with the heaviest components of an earlier fit, and draw its labels.
+
+    Args:
+        chain: The chain, which is changed in place.
+        earlier: The components and their weights.
+        size: The truncation, K. Slots that are left over start empty.
+    """
     dtype, heaviest = chain.events.values.dtype, np.argsort(-earlier.weights, kind="stable")[:size]
     spare = (0, size - len(heaviest))
     components = jax.tree.map(lambda array: np.asarray(array, dtype)[np.pad(heaviest, spare)], earlier.components)
@@ -75,14 +101,23 @@ def start_from(chain: Chain, earlier: Earlier, size: int) -> None:
 
 
 def grow(chain: Chain, size: int) -> None:
-    """Add empty slots, up to this many."""
+    """Add empty slots to the chain until it has `size`, and sweep. A chain that has enough is left alone."""
     if size > len(sizes := slot_sizes(chain)):
         start_from(chain, Earlier(chain.state.components, sizes / sizes.sum()), size)
         chain.sweep(SETTLING_SWEEPS)
 
 
 def kmeans(rng: np.random.Generator, values: np.ndarray, clusters: int) -> np.ndarray:
-    """A few Lloyd steps from k-means++. scikit-learn's sums in an order that depends on its threads."""
+    """Cluster by a few Lloyd steps from k-means++. scikit-learn's result would depend on its number of threads.
+
+    Args:
+        rng: Draws the seeds.
+        values: (n, d).
+        clusters: The most clusters.
+
+    Returns:
+        (n,), each event's cluster, from 0.
+    """
     centers = values[rng.integers(len(values), size=1)]
     nearest = np.full(len(values), np.inf)
     for _ in range(clusters - 1):
@@ -96,7 +131,10 @@ def kmeans(rng: np.random.Generator, values: np.ndarray, clusters: int) -> np.nd
 
 @functools.partial(jax.jit, static_argnums=0)
 def _match(family: GaussianKernel, values: Array, membership: Array, scale: Array) -> Components:
-    moments = jax.lax.map(lambda own: split_merge_proposal.moments(own[0].T, own[1][None], scale), (values, membership))
+    """Components with the moments of groups of events (K, members, d), whose padding `membership` masks."""
+    moments = jax.lax.map(
+        lambda group: split_merge_proposal.moments(group[0].T, group[1][None], scale), (values, membership)
+    )
     return family.match_moments(*(moment[:, 0] for moment in moments))
 
 
@@ -107,15 +145,12 @@ def _from_groups(chain: Chain, values: np.ndarray, groups: list[np.ndarray], sca
         kept = group[:_GROUP_EVENTS]
         members[slot, : len(kept)], membership[slot, : len(kept)] = kept, 1
     return _match(
-        chain.mixture.family,
-        values[members],
-        membership.astype(values.dtype),
-        np.asarray(scale, values.dtype),
+        chain.mixture.family, values[members], membership.astype(values.dtype), np.asarray(scale, values.dtype)
     )
 
 
 def redraw_labels(chain: Chain) -> np.ndarray:
-    """Draw the per-event state afresh; return each event's log density."""
+    """Draw the chain's labels and latent variables afresh; return the log density of this host's events, (n,)."""
     state = chain.state
     labels, latent, log_density = restart(
         chain.mixture.family, chain.key(), state.components, state.weights.log_weights, chain.events
@@ -125,7 +160,15 @@ def redraw_labels(chain: Chain) -> np.ndarray:
 
 
 def seed_anomalies(chain: Chain, values: np.ndarray) -> int:
-    """Put components on groups of events that the fit explains badly; return how many took hold."""
+    """Put new components, in empty slots, on groups of events that the fit explains badly.
+
+    Args:
+        chain: The chain, which is changed in place.
+        values: (n, d), its standardised events in use on this host.
+
+    Returns:
+        How many of the new components still have events after some sweeps.
+    """
     before = chain.state
     log_density = redraw_labels(chain)
     chain.state = before

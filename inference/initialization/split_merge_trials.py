@@ -20,7 +20,14 @@ _LAUNCH_SWEEPS = 12
 
 
 def reconsider_all(chain: Chain) -> int:
-    """Try each component merged with its nearest neighbour, then split; return how many changes were made."""
+    """Try merging each component with its nearest neighbour, and then splitting each.
+
+    Args:
+        chain: The chain, which keeps every trial that raises the penalised log likelihood.
+
+    Returns:
+        How many merges and splits were made.
+    """
     changes, tried = 0, []
     for slot in chain.step(lambda: np.argsort(slot_sizes(chain), kind="stable").tolist()):
         merges, pairs_tried = chain.step(_try_merging, chain, slot, tried)
@@ -39,14 +46,15 @@ def _try_merging(chain: Chain, slot: int, tried: list[list[int]]) -> tuple[int, 
         if (pair := sorted((slot, partner))) in tried + new:
             break
         new.append(pair)
-        if not _reconsider(chain, *sorted((slot, partner), key=lambda own: -slot_sizes(chain)[own])):
+        if not _refit_pair(chain, *sorted((slot, partner), key=lambda member: -slot_sizes(chain)[member])):
             break
         merges += 1
     return merges, new
 
 
 def _try_splitting(chain: Chain, slot: int) -> bool:
-    return not slot_sizes(chain).all() and _reconsider(chain, slot, int(np.argmin(slot_sizes(chain))))
+    """Try splitting a component into an empty slot, if there is one; return whether it was split."""
+    return not slot_sizes(chain).all() and _refit_pair(chain, slot, int(np.argmin(slot_sizes(chain))))
 
 
 def _nearest(chain: Chain, slot: int) -> int:
@@ -59,6 +67,7 @@ def _nearest(chain: Chain, slot: int) -> int:
 @shardable()
 @functools.partial(jax.jit, static_argnums=0)
 def _heir(family: GaussianKernel, components: Components, counts: Array, members: Events, slot: Array) -> Array:
+    """The component, other than `slot`, with the largest total responsibility for the first of these events."""
     chunk = first_chunk(members)
     tables = family.for_samples(family.tabulate(components), chunk.sample)
     exponent, factor = family.marginal_score(tables, chunk.values)
@@ -66,7 +75,7 @@ def _heir(family: GaussianKernel, components: Components, counts: Array, members
     return jnp.argmax((jax.nn.softmax(score, 0) * chunk.valid).sum(1))
 
 
-def _reconsider(chain: Chain, larger: int, smaller: int) -> bool:
+def _refit_pair(chain: Chain, larger: int, smaller: int) -> bool:
     """Keep the best of the pair as it is, refitted as two, and refitted as one. True if the number changed."""
     family, state, base = chain.mixture.family, chain.state, chain.prior.base
     pair = np.array([larger, smaller], np.int32)
@@ -78,8 +87,8 @@ def _reconsider(chain: Chain, larger: int, smaller: int) -> bool:
     starts = jax.tree.map(np.array, split_merge_proposal.rough_fits(family, chain.key(), state.scale, members.events))
     if sizes[1] < sizes[0] / 8:
         # The larger one is a better start for the whole than moments are.
-        for stacked, own in zip(jax.tree.leaves(starts.components), jax.tree.leaves(current.components), strict=True):
-            stacked[1] = own
+        for stacked, value in zip(jax.tree.leaves(starts.components), jax.tree.leaves(current.components), strict=True):
+            stacked[1] = value
     launched = jax.device_get(
         split_merge_proposal.launch(family, chain.key(), base, state.scale, members.events, starts, _LAUNCH_SWEEPS)[0]
     )
@@ -89,8 +98,9 @@ def _reconsider(chain: Chain, larger: int, smaller: int) -> bool:
     ]
     counts = np.array([np.asarray(evaluation.counts).sum(0) for evaluation in evaluations])
     scores = [
-        chain.placement.total(own.log_likelihood) - family.charge(base, fit.components, np.asarray(own.counts))
-        for fit, own in zip(fits, evaluations, strict=True)
+        chain.placement.total(evaluation.log_likelihood)
+        - family.charge(base, fit.components, np.asarray(evaluation.counts))
+        for fit, evaluation in zip(fits, evaluations, strict=True)
     ]
     best = int(np.argmax(np.nan_to_num(scores, nan=-np.inf)))
     if best:

@@ -18,7 +18,14 @@ _MARGIN = 0.25  # of the way from the cut to a level, beyond which a value leave
 
 
 class Levels(NamedTuple):
-    """For each colour: the three anchors, and the cut above which it counts as bright."""
+    """The levels of p colours.
+
+    Attributes:
+        low: (p,), the anchor of debris.
+        background: (p,), the anchor of cells that do not bind the colour.
+        high: (p,), the anchor of cells that do.
+        cut: (p,), the value above which a colour counts as bright.
+    """
 
     low: np.ndarray
     background: np.ndarray
@@ -27,15 +34,17 @@ class Levels(NamedTuple):
 
     @property
     def plainly_dark(self) -> np.ndarray:
+        """(p,), the value below which a colour is dark beyond doubt."""
         return self.cut - _MARGIN * (self.cut - self.background)
 
     @property
     def plainly_bright(self) -> np.ndarray:
+        """(p,), the value above which a colour is bright beyond doubt."""
         return self.cut + _MARGIN * (self.high - self.cut)
 
 
 def valleys(values: Float[np.ndarray, "n"]) -> np.ndarray:
-    """The points, in order, that separate the clear peaks of a smoothed histogram."""
+    """The positions, in order, of the valleys between the clear peaks of a smoothed histogram of the values (n,)."""
     first, lower, upper, last = np.quantile(values, [2e-4, 0.25, 0.75, 1 - 2e-4])
     spread = np.clip(values, first, last).std()
     counts, edges = np.histogram(values, _BINS, (first - spread, last + spread))
@@ -55,7 +64,14 @@ def valleys(values: Float[np.ndarray, "n"]) -> np.ndarray:
 
 
 def positive_from(values: Float[np.ndarray, "n"]) -> float | None:
-    """The valley that best divides a marker into negative and positive, or None if it has a single peak."""
+    """Find the threshold of a marker.
+
+    Args:
+        values: (n,), the marker's values.
+
+    Returns:
+        The valley that best divides them into negative and positive, or None if they have a single peak.
+    """
 
     def separation(cut: float) -> float:
         above = values > cut
@@ -76,27 +92,27 @@ def _background(values: Float[np.ndarray, "n p"], colour: int) -> tuple[float, f
     The background is the largest peak, unless a large peak below it is not also low in most other
     colours. Debris is low in them all, whereas in a barcoded sample most cells are bright in some.
     """
-    own, others = values[:, colour], np.delete(values, colour, 1)
-    cuts = valleys(own)
-    basin = np.searchsorted(cuts, own)
-    shares = np.bincount(basin, minlength=len(cuts) + 1) / len(own)
+    channel, others = values[:, colour], np.delete(values, colour, 1)
+    cuts = valleys(channel)
+    basin = np.searchsorted(cuts, channel)
+    shares = np.bincount(basin, minlength=len(cuts) + 1) / len(channel)
     chosen = int(shares.argmax())
     for lower in reversed(range(chosen)):
         if shares[lower] >= 2 * _MAJOR and others.shape[1]:
             usual, upper = np.quantile(others[basin == shares.argmax()], [0.5, 0.84], axis=0)
             is_low = np.median(others[basin == lower], 0) < usual - (upper - usual)
             chosen = chosen if is_low.mean() > 0.5 else lower
-    debris = np.median(own[basin < chosen]) if chosen else np.nan
-    return *_center_and_spread(own[basin == chosen]), np.append(cuts, np.inf)[chosen], float(debris)
+    debris = np.median(channel[basin < chosen]) if chosen else np.nan
+    return *_center_and_spread(channel[basin == chosen]), np.append(cuts, np.inf)[chosen], float(debris)
 
 
 def as_numbers(patterns: Bool[np.ndarray, "*batch p"]) -> np.ndarray:
-    """Each combination of colours as one number, with a bit for each colour."""
+    """Encode boolean patterns of colours (*batch, p) as integers (*batch,), with a bit for each colour."""
     return patterns.astype(int) @ (1 << np.arange(patterns.shape[-1]))
 
 
-def _own_peak(deviations: Float[np.ndarray, "n p"], code: Bool[np.ndarray, "p"]) -> Bool[np.ndarray, "n"]:
-    """The events that stand apart in the dimmest of a code's colours, as they may though no one colour shows a gap."""
+def _separate_peak(deviations: Float[np.ndarray, "n p"], code: Bool[np.ndarray, "p"]) -> Bool[np.ndarray, "n"]:
+    """The events that form a separate peak in the dimmest of a code's colours, though no one colour may show a gap."""
     dimmest = deviations[:, code].min(1)
     fits = deviations[:, ~code].max(1, initial=-np.inf) < np.maximum(dimmest / 2, _APART)
     cuts = valleys(dimmest[fits]) if fits.sum() > 1 else np.zeros(0)
@@ -104,19 +120,27 @@ def _own_peak(deviations: Float[np.ndarray, "n p"], code: Bool[np.ndarray, "p"])
 
 
 def find_levels(values: Float[np.ndarray, "n p"], codes: Bool[np.ndarray, "codes p"]) -> tuple[Levels, np.ndarray]:
-    """The levels of each colour, and which events are debris. Only cells that show a code place the high level."""
-    background, spread, valley, debris = np.array([_background(values, own) for own in range(values.shape[1])]).T
+    """Estimate each colour's levels from the events. Only cells that show a code place the high level.
+
+    Args:
+        values: (n, p), the events' colours.
+        codes: (codes, p), the colours of each code.
+
+    Returns:
+        The levels; and (n,), which events are debris: far below the background in most colours.
+    """
+    background, spread, valley, debris = np.array([_background(values, column) for column in range(values.shape[1])]).T
     cut, deviations = background + _BRIGHT * spread, (values - background) / spread
     is_dead = (values > np.minimum(cut, valley)).all(1) & ~codes.all(1).any()
     has_valley = (values[~is_dead] > valley).sum(0) >= _MAJOR * len(values)
     bright = values > np.where(has_valley, valley, cut)
     coded, peaked = bright & np.isin(as_numbers(bright), as_numbers(codes))[:, None], np.zeros_like(bright)
     for code in codes[(codes & ~has_valley).any(1)]:
-        peaked[_own_peak(deviations, code)] |= code
+        peaked[_separate_peak(deviations, code)] |= code
     high = background + _USUAL_HIGH * spread
     for colour in np.flatnonzero((coded | peaked).sum(0) >= _FEWEST_BRIGHT):
         high[colour] = np.median(values[(coded | peaked)[:, colour], colour])
-    # With no peak of their own, the bright events may be only the tail of the background.
+    # Without a separate peak, the bright events may be only the tail of the background.
     least = background + np.where(peaked.any(0), _APART, _LEAST_HIGH) * spread
     high = np.maximum(high, np.where(has_valley, valley + (valley - background) / 4, least))
     cut = np.where(has_valley, valley, np.minimum(cut, (background + high) / 2))

@@ -54,14 +54,33 @@ def matmul(left: Any, right: Any) -> Array:
 
 
 def guarded_cholesky(matrix: Array, magnitude: Array, diagonal: bool = False) -> Array:
-    """Cholesky of a sum of terms as large as `magnitude`, with their rounding error added to the diagonal."""
+    """A Cholesky factor that survives cancellation: the rounding error is first added to the diagonal.
+
+    Args:
+        matrix: (..., d, d), a sum or difference of terms.
+        magnitude: (..., d, d), how large those terms are. Only its diagonal counts.
+        diagonal: Factor only the diagonal of the matrix.
+
+    Returns:
+        (..., d, d), lower triangular.
+    """
     identity = jnp.eye(matrix.shape[-1])
     matrix = matrix + (4 + matrix.shape[-1]) * jnp.finfo(matrix.dtype).eps * magnitude * identity
     return jnp.sqrt(matrix * identity) if diagonal else cholesky(matrix)
 
 
 def posterior(base: BaseMeasure, scale: Array, statistics: Regression, diagonal: bool) -> NormalInverseWishart:
-    """The conditional law of each component under the vague prior. With no events it is the prior."""
+    """`update` for the vague part of a base measure.
+
+    Args:
+        base: The base measure.
+        scale: (d, d), the current Λ.
+        statistics: The K components' sufficient statistics.
+        diagonal: Whether Σ is diagonal.
+
+    Returns:
+        Each component's conditional distribution. For an empty component it is the prior.
+    """
     size = statistics.origin.shape[1]
     return update(
         base.mean[:size], jnp.diag(1 / base.variance[:size]), base.covariance_dof, scale, statistics, diagonal
@@ -71,7 +90,19 @@ def posterior(base: BaseMeasure, scale: Array, statistics: Regression, diagonal:
 def update(
     mean: Array, prior_precision: Array, dof: Array, scale: Array, statistics: Regression, diagonal: bool
 ) -> NormalInverseWishart:
-    """The conditional law of each component under one structured normal-inverse-Wishart prior."""
+    """The conjugate update of one structured normal-inverse-Wishart prior, for each component.
+
+    Args:
+        mean: (m, d), the prior mean of the coefficients.
+        prior_precision: (m, m), the inverse of their prior row covariance.
+        dof: The prior degrees of freedom of Σ.
+        scale: (d, d), the prior scale of Σ.
+        statistics: The K components' sufficient statistics.
+        diagonal: Whether Σ is diagonal.
+
+    Returns:
+        Each component's conditional distribution.
+    """
     size = len(mean)
     # An empty component's origin may be anywhere; the prior mean leaves nothing to cancel.
     origin = jnp.where(statistics.counts[:, None, None] > 0, statistics.origin, mean)
@@ -105,12 +136,31 @@ def _bartlett(key: Array, row_dofs: Array, diagonal: bool) -> Array:
 
 
 def draw_covariance(key: Array, dof: Array, scale_tril: Float[Array, "K d d"], diagonal: bool) -> Float[Array, "K d d"]:
-    """The Cholesky factor of an inverse Wishart matrix."""
+    """Draw Σ from an inverse Wishart distribution for each component.
+
+    Args:
+        key: A random key.
+        dof: (K,), the degrees of freedom.
+        scale_tril: (K, d, d), the Cholesky factors of the scales.
+        diagonal: Whether Σ is diagonal.
+
+    Returns:
+        (K, d, d), the Cholesky factors of the draws.
+    """
     return matmul(scale_tril, invert_tril(_bartlett(key, _row_dofs(dof, scale_tril.shape[-1], diagonal), diagonal)))
 
 
 def draw(key: Array, law: NormalInverseWishart, diagonal: bool) -> tuple[Float[Array, "K m d"], Float[Array, "K d d"]]:
-    """Coefficients and the Cholesky factor of Σ."""
+    """Draw each component's coefficients and Σ.
+
+    Args:
+        key: A random key.
+        law: The K components' distributions.
+        diagonal: Whether Σ is diagonal.
+
+    Returns:
+        The coefficients, (K, m, d), and the Cholesky factors of Σ, (K, d, d).
+    """
     wishart_key, normal_key = jax.random.split(key)
     scale_tril = draw_covariance(wishart_key, law.dof, law.scale_tril, diagonal)
     noise = matmul(invert_tril(law.precision_tril).mT, jax.random.normal(normal_key, law.mean.shape))
@@ -118,7 +168,15 @@ def draw(key: Array, law: NormalInverseWishart, diagonal: bool) -> tuple[Float[A
 
 
 def log_normalizer(law: NormalInverseWishart, diagonal: bool) -> Array:
-    """The log of what the density is divided by. Events change it by their log evidence, up to a shared term."""
+    """The log normalising constant. The posterior's less the prior's is the log evidence, up to a shared term.
+
+    Args:
+        law: The K components' distributions.
+        diagonal: Whether Σ is diagonal.
+
+    Returns:
+        (K,).
+    """
     size, dimension = law.mean.shape[-2:]
     normal = dimension * (size * LOG_TWO_PI / 2 - log_diagonal(law.precision_tril))
     gammas = gammaln(_row_dofs(law.dof, dimension, diagonal) / 2).sum(-1)
@@ -128,7 +186,17 @@ def log_normalizer(law: NormalInverseWishart, diagonal: bool) -> Array:
 
 
 def log_density(law: NormalInverseWishart, coefficients: Array, scale_tril: Array, diagonal: bool) -> Float[Array, "K"]:
-    """The log density of the coefficients and of Σ (not of its factor)."""
+    """The joint log density of the coefficients and of Σ (not of its factor).
+
+    Args:
+        law: The K components' distributions.
+        coefficients: (K, m, d).
+        scale_tril: (K, d, d), the Cholesky factors of Σ.
+        diagonal: Whether Σ is diagonal.
+
+    Returns:
+        (K,).
+    """
     size, dimension = law.mean.shape[1:]
     whitening, half_log_det = invert_tril(scale_tril), log_diagonal(scale_tril)
     white = matmul(law.precision_tril.mT, matmul(coefficients - law.mean, whitening.mT))
@@ -159,12 +227,23 @@ def scale_conditional(
     prior_scale = base.scale * jnp.eye(dimension) if diagonal else base.scale
     inverse_root = invert_tril(cholesky(prior_scale))
     rate = base.scale_dof * matmul(inverse_root.T, inverse_root) + matmul(whitening.mT, whitening).sum(0)
-    each = base.covariance_dof - (dimension - 1 if diagonal else 0)
-    return base.scale_dof + occupied.sum() * each, rate
+    dof_per_component = base.covariance_dof - (dimension - 1 if diagonal else 0)
+    return base.scale_dof + occupied.sum() * dof_per_component, rate
 
 
 def draw_scale(key: Array, base: BaseMeasure, scale_tril: Array, occupied: Array, diagonal: bool) -> Array:
-    """Λ given the occupied components."""
+    """Draw Λ from `scale_conditional`. The empty components must be drawn again afterwards.
+
+    Args:
+        key: A random key.
+        base: The base measure. If its `scale_dof` is None, Λ is fixed.
+        scale_tril: (K, d, d), the Cholesky factors of the components' Σ.
+        occupied: (K,), which components have events.
+        diagonal: Whether Σ and Λ are diagonal.
+
+    Returns:
+        (d, d), Λ.
+    """
     if base.scale_dof is None:
         return jnp.asarray(base.scale, float)
     dof, rate = scale_conditional(base, scale_tril, occupied, diagonal)

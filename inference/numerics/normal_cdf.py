@@ -1,4 +1,4 @@
-"""Φ, the t CDF and log(1 + x) for events × components arrays, where each operation counts."""
+"""Fast elementwise forms of Φ, the t CDF and log(1 + x), for arrays of events × components."""
 
 import functools
 import math
@@ -52,15 +52,29 @@ def mills_factor(x: Array) -> Array:
 
 
 def split_normal_cdf(x: Array) -> tuple[Array, Array]:
-    """Φ(x) as exp(exponent) · factor, with a factor that never underflows. It needs no logarithm."""
+    """Φ(x) in two parts that never underflow, computed without a logarithm.
+
+    Args:
+        x: Values of any shape.
+
+    Returns:
+        An exponent and a factor, in the shape of `x`, such that Φ(x) = exp(exponent) · factor.
+    """
     half_square, mills = x * x / 2, mills_factor(jnp.abs(x))
     return jnp.where(x < 0, -half_square, 0), jnp.where(x < 0, mills, 1 - jnp.exp(-half_square) * mills)
 
 
 def student_to_normal(signed_ratio: Array, dof: Array) -> Array:
-    """The normal quantile with the tail of a t variate, given t/√ν, by Hill's (1970) expansion.
+    """Map a t variate to the normal variate with the same tail probability, by Hill's (1970) expansion.
 
     It is approximate, so it classifies events after sampling and never enters a kernel.
+
+    Args:
+        signed_ratio: t/√ν.
+        dof: ν, which broadcasts with it.
+
+    Returns:
+        z such that Φ(z) ≈ P(T ≤ t), elementwise.
     """
     reduced = dof - 0.5
     big = 48 * reduced**2

@@ -1,4 +1,4 @@
-"""Random variates for the event pass. JAX's own are exact too, but cost more than the rest of a sweep."""
+"""Fast, exact random variates for the pass over events. Those of `jax.random` cost more than the rest of a sweep."""
 
 import functools
 import math
@@ -33,7 +33,7 @@ def threefry(key: Array, counter: Array) -> tuple[Array, Array]:
 
 @functools.partial(jax.jit, static_argnums=1)
 def uniform(key: Array, shape: tuple[int, ...]) -> Array:
-    """Uniforms strictly between 0 and 1, so that their logarithms and normal quantiles are finite."""
+    """Uniforms of this shape, strictly between 0 and 1, so that their logarithms and normal quantiles are finite."""
     size = math.prod(shape)
     if jnp.result_type(float) == jnp.float64:
         return jax.random.uniform(key, shape, minval=2.0**-53)
@@ -45,7 +45,7 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def uniform_pair(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Two arrays of uniforms for the price of one, if they are used in one loop: Threefry gives two words."""
+    """Two arrays of uniforms of this shape, from the two words that one call of Threefry gives."""
     if jnp.result_type(float) == jnp.float64 or math.prod(shape) < _UNROLL_FROM:
         first, second = uniform(key, (2, *shape))
         return first, second
@@ -54,17 +54,26 @@ def uniform_pair(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
 
 
 def _from_bits(bits: Array) -> Array:
+    """Uniforms strictly between 0 and 1, from the top 23 of 32 random bits."""
     return ((bits >> 9).astype(jnp.int32) + 0.5) * 2.0**-23
 
 
 def normal_from(uniforms: Array) -> Array:
-    """Standard normals from uniforms."""
+    """Standard normals from uniforms, elementwise, by inversion."""
     return math.sqrt(2) * lax.erf_inv(2 * uniforms - 1)
 
 
 @jax.jit
 def gamma(key: Array, shape: Array) -> Array:
-    """Ga(shape, 1) for shapes of 1 or more, by Marsaglia and Tsang's rejection method."""
+    """Draw from Ga(shape, 1), by Marsaglia and Tsang's rejection method.
+
+    Args:
+        key: A random key.
+        shape: An array of shape parameters, each 1 or more.
+
+    Returns:
+        One draw for each, or NaN where the parameter is not finite.
+    """
     offset = shape - 1 / 3
     slope = lax.rsqrt(9 * offset)
 
@@ -85,19 +94,35 @@ def gamma(key: Array, shape: Array) -> Array:
 
 @jax.jit
 def log_gamma(key: Array, shape: ArrayLike) -> Array:
-    """The logarithm of Ga(shape, 1), for any positive shape, however small."""
+    """Draw the logarithm of Ga(shape, 1), which does not underflow however small the shape parameter is.
+
+    Args:
+        key: A random key.
+        shape: An array of positive shape parameters.
+
+    Returns:
+        One draw for each.
+    """
     shape = jnp.asarray(shape, float)
     gamma_key, boost_key = jax.random.split(key)
     return jnp.log(gamma(gamma_key, shape + 1)) + jnp.log(uniform(boost_key, shape.shape)) / shape
 
 
 def positive_normal(uniforms: Array, mean: Array) -> Array:
-    """N(mean, 1) cut to positive values, by inversion."""
+    """Draw from N(mean, 1) truncated to positive values, by inversion.
+
+    Args:
+        uniforms: One uniform for each draw.
+        mean: The means before truncation, in the same shape.
+
+    Returns:
+        The draws, in that shape.
+    """
     far_from = 8.0 if mean.dtype == jnp.float32 else 30.0
     near = jnp.maximum(mean, -far_from)
     tail = jnp.exp(-near * near / 2) * mills_factor(jnp.abs(near))
     by_quantile = near - ndtri(uniforms * jnp.where(near < 0, tail, 1 - tail))
-    # Far out the mass underflows. Solve hazard · x + x²/2 = −log u, with the normal's own hazard.
+    # Far out the mass underflows. Solve hazard · x + x²/2 = −log u, with the hazard of the normal.
     limit = jnp.maximum(-mean, far_from)
     inverse_square = 1 / limit**2
     hazard = limit * (1 + inverse_square * (1 - 2 * inverse_square))
@@ -108,7 +133,16 @@ def positive_normal(uniforms: Array, mean: Array) -> Array:
 
 @jax.jit
 def truncated_deviate(uniforms: Array, lower: Array, dof: Array) -> Array:
-    """The size of a `student_deviate` drawn above `lower`, by Newton's method on its log tail."""
+    """Draw a `student_deviate` truncated from below, by Newton's method on its log tail.
+
+    Args:
+        uniforms: One uniform for each draw.
+        lower: The lower bounds, on the scale of the deviate, in the same shape.
+        dof: ν, which broadcasts with them.
+
+    Returns:
+        The absolute value of each draw.
+    """
     log_tail = deviate_log_tail(jnp.abs(lower), dof)
     log_above = jnp.log(uniforms) + jnp.where(lower > 0, log_tail, jnp.log1p(-jnp.exp(log_tail)))
     target = jnp.minimum(log_above, jnp.log(-jnp.expm1(log_above)))

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
@@ -16,7 +16,7 @@ Sites = dict[str, dict[str, Any]]
 
 
 def _quick_draw(key: Array, law: Any, shape: tuple[int, ...]) -> Array | None:
-    """A draw from a law that is made of Gamma variates, of which JAX's own cost more than a sweep. Else None."""
+    """A fast draw from a distribution that is built on Gamma variates, or None for any other distribution."""
     kind, limits = type(law), jnp.finfo(jnp.result_type(float))
     if kind in (dist.ExpandedDistribution, dist.Independent):
         return _quick_draw(key, law.base_dist, shape)
@@ -24,7 +24,7 @@ def _quick_draw(key: Array, law: Any, shape: tuple[int, ...]) -> Array | None:
         unit = jnp.exp(random.log_gamma(key, jnp.broadcast_to(law.concentration, shape)))
         return jnp.maximum(unit / law.rate, limits.tiny)
     if kind is dist.Beta:
-        shapes = [jnp.broadcast_to(own, shape) for own in (law.concentration1, law.concentration0)]
+        shapes = [jnp.broadcast_to(concentration, shape) for concentration in (law.concentration1, law.concentration0)]
         first, second = random.log_gamma(key, jnp.stack(shapes))
         return jnp.clip(jax.nn.sigmoid(first - second), limits.tiny, 1 - limits.eps)
     if kind is dist.Dirichlet:
@@ -32,7 +32,9 @@ def _quick_draw(key: Array, law: Any, shape: tuple[int, ...]) -> Array | None:
         return jnp.maximum(shares, limits.tiny)
     if kind in (dist.TransformedDistribution, dist.InverseGamma) and law.base_dist.event_shape == law.event_shape:
         value: Any = _quick_draw(key, law.base_dist, shape)
-        for transform in law.transforms if value is not None else ():
+        if value is None:
+            return None
+        for transform in law.transforms:
             value = transform(value)
         return value
     return None
@@ -45,19 +47,27 @@ def trace(
     values: Mapping[str, Any] | None = None,
     free: Mapping[str, Any] | None = None,
 ) -> tuple[Any, Sites]:
-    """What a call returns, and its sample sites.
+    """Call a function that declares NumPyro sites, and record them.
 
-    A site takes its entry of `values`; or of `free`, which is on the whole real line; or else a draw.
+    Args:
+        function: The function.
+        *arguments: Its arguments.
+        key: The random key for the sites that are given no value, and so are drawn.
+        values: Values of sites, by name.
+        free: Unconstrained values of sites, by name. They take precedence over `values`.
+
+    Returns:
+        The function's result, and its sample sites by name.
     """
 
     def choose(site: dict[str, Any]) -> Any:
         if site["type"] != "sample" or site["is_observed"]:
             return None
         name, law = site["name"], site["fn"]
-        if name in (free or {}):
-            return biject_to(law.support)((free or {})[name])
-        if name in (values or {}):
-            return (values or {})[name]
+        if free and name in free:
+            return biject_to(law.support)(free[name])
+        if values and name in values:
+            return values[name]
         return _quick_draw(site["kwargs"]["rng_key"], law, law.shape(site["kwargs"]["sample_shape"]))
 
     key = jax.random.key(0, impl="threefry2x32") if key is None else key
@@ -69,27 +79,44 @@ def trace(
 
 
 def values_of(sites: Sites) -> dict[str, Array]:
-    """Each site's value."""
+    """The value of each site of a `trace`, by name."""
     return {name: site["value"] for name, site in sites.items()}
 
 
 def unconstrained(sites: Sites) -> dict[str, Array]:
-    """Each site's value on the whole real line."""
+    """The value of each site of a `trace`, by name, mapped from its support to the whole real line."""
     return {name: biject_to(site["fn"].support).inv(site["value"]) for name, site in sites.items()}
 
 
-def sum_within(array: Any, axes: int) -> Array:
-    """The sum over all axes but the first few."""
+def sum_within(array: ArrayLike, axes: int) -> Array:
+    """Sum over all axes but the first `axes`, which are kept."""
     return jnp.sum(array, tuple(range(axes, jnp.ndim(array))))
 
 
 def log_density(sites: Sites, axes: int = 0) -> Any:
-    """The sum of the sites' log densities, which keeps this many leading axes."""
+    """The joint log density of sites at their values.
+
+    Args:
+        sites: From `trace`.
+        axes: How many leading axes to keep: 1 gives a density for each component of a plate.
+
+    Returns:
+        An array with those axes.
+    """
     return sum(sum_within(site["fn"].log_prob(site["value"]), axes) for site in sites.values())
 
 
 def log_jacobian(sites: Sites, free: Mapping[str, Array], axes: int = 0) -> Any:
-    """What `log_density` gains when it is the density of these values of `unconstrained`."""
+    """The log Jacobian that turns `log_density` into the density of the unconstrained values.
+
+    Args:
+        sites: From `trace`.
+        free: The unconstrained values, by name.
+        axes: How many leading axes to keep.
+
+    Returns:
+        An array with those axes.
+    """
     return sum(
         sum_within(biject_to(sites[name]["fn"].support).log_abs_det_jacobian(value, sites[name]["value"]), axes)
         for name, value in free.items()

@@ -8,6 +8,7 @@ import math
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from scipy.special import digamma, gammaln
 
@@ -19,7 +20,7 @@ _MOST_PRECISION = 1e8
 _ROUNDING = 1e-13
 # The precision that the MAP estimate gives a part of one point.
 _LONE_PRECISION = 0.1
-# A part that holds less than this share of one point has died.
+# A part that holds less than this share of one point is dropped.
 _LEAST_POINTS = 1e-9
 _CHUNK = 512
 
@@ -58,8 +59,15 @@ class _Laws(NamedTuple):
     scale: np.ndarray
 
 
-def fit_gamma(draws: Any) -> tuple[float, float]:
-    """The shape and the rate of the Gamma law of highest likelihood. Constant draws get a shape of 1e6."""
+def fit_gamma(draws: ArrayLike) -> tuple[float, float]:
+    """Fit a Gamma distribution by maximum likelihood.
+
+    Args:
+        draws: Positive numbers, of any shape.
+
+    Returns:
+        The shape and the rate. Constant draws get a shape of 1e6.
+    """
     draws = np.asarray(draws, float).ravel()
     if not (np.isfinite(draws).all() and (draws >= 0).all() and draws.any()):
         raise ValueError("a Gamma law needs draws that are finite and positive")
@@ -204,13 +212,13 @@ def _check(coefficients: np.ndarray, covariance: np.ndarray, start: np.ndarray, 
 
 
 def fit_sniw_mixture(
-    coefficients: Any,
-    covariance: Any,
-    start: Any,
+    coefficients: ArrayLike,
+    covariance: ArrayLike,
+    start: ArrayLike,
     *,
     diagonal: bool = False,
     estimate: Literal["map", "ml"] = "map",
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     tolerance: float = 1e-5,
     max_iterations: int = 100,
 ) -> SniwMixture:
@@ -239,6 +247,9 @@ def fit_sniw_mixture(
             points, so that light points give it a small weight but not a flat law.
         tolerance: Stop when an iteration gains less than this for each unit of weight.
         max_iterations: Stop after this many, or as soon after as every part has a point.
+
+    Returns:
+        The fitted mixture, with each point's most probable part.
     """
     if estimate not in ("map", "ml"):
         raise ValueError(f"the estimate must be 'map' or 'ml', not {estimate!r}")
@@ -250,19 +261,20 @@ def fit_sniw_mixture(
     centre = np.median(coefficients, axis=0)
     statistics = np.empty((count, family.ends[-1]))
     for first in range(0, count, _CHUNK):
-        own = slice(first, first + _CHUNK)
-        statistics[own] = family.statistics(coefficients[own] - centre, covariance[own])
+        rows = slice(first, first + _CHUNK)
+        statistics[rows] = family.statistics(coefficients[rows] - centre, covariance[rows])
 
-    held = (np.unique(start[weights > 0])[:, None] == start) * weights
-    point_weight = held @ weights / held.sum(1)
+    responsibilities = (np.unique(start[weights > 0])[:, None] == start) * weights
+    point_weight = responsibilities @ weights / responsibilities.sum(1)
     trace: list[float] = []
     iterations, previous = 0, None
     while True:
-        alive = held.sum(1) > _LEAST_POINTS * point_weight
-        held, point_weight = held[alive], point_weight[alive]
-        totals, prior_weight = held.sum(1), point_weight * (estimate == "map")
+        alive = responsibilities.sum(1) > _LEAST_POINTS * point_weight
+        responsibilities, point_weight = responsibilities[alive], point_weight[alive]
+        totals = responsibilities.sum(1)
+        prior_weight = point_weight if estimate == "map" else np.zeros_like(point_weight)
         shares = totals / totals.sum()
-        laws = family.maximise(held @ statistics / totals[:, None], prior_weight / totals)
+        laws = family.maximise(responsibilities @ statistics / totals[:, None], prior_weight / totals)
         log_joint = family.log_density(laws, statistics) + np.log(shares)[:, None]
         memberships, log_density = _memberships(log_joint)
         trace.append(log_density @ weights + family.log_prior(laws) @ prior_weight)
@@ -278,4 +290,4 @@ def fit_sniw_mixture(
                 dof = laws.power + dimension - family.block
                 return SniwMixture(shares, laws.mean + centre, laws.precision, dof, laws.scale, np.array(trace), part)
             memberships, point_weight, trace = _memberships(log_joint[occupied])[0], point_weight[occupied], []
-        held, previous = memberships * weights, (shares, laws, log_joint, point_weight)
+        responsibilities, previous = memberships * weights, (shares, laws, log_joint, point_weight)

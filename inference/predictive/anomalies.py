@@ -1,6 +1,6 @@
-"""Groups of events, where the fitted density is lowest, that a component of their own would explain better.
+"""Find groups of events, where the fitted density is lowest, that a new component would explain better.
 
-Bounded views of events that are scattered over several hosts, in which rare ones are still seen.
+Hosts exchange only a bounded number of events for this, chosen so that rare groups are still seen.
 """
 
 from typing import Any, NamedTuple
@@ -20,14 +20,19 @@ _FOREIGN_GAIN = 2.0  # in log odds for each event: about seven times as common a
 
 
 class Anomaly(NamedTuple):
-    """Some events, by position, and the log odds that they are a component that the fit lacks."""
+    """A group of events that the fit explains badly.
+
+    Attributes:
+        members: The events' row numbers.
+        log_odds: The log odds that they are a component which the fit lacks.
+    """
 
     members: np.ndarray
     log_odds: float
 
     @property
     def is_foreign(self) -> bool:
-        """Whether the events are far from what was fitted, and not just a place where its shape is a little off."""
+        """Whether the events are far from every component, and not merely where one's shape fits a little badly."""
         return self.log_odds > _FOREIGN_GAIN * min(len(self.members), _NEIGHBOURS)
 
 
@@ -55,21 +60,20 @@ def _log_odds(
     return log_evidence + log_partition - log_density.cumsum(1)
 
 
-def find_anomalies(
+def _find_anomalies(
     values: Float[np.ndarray, "n d"],
     log_density: Float[np.ndarray, "n"],
     base: BaseMeasure,
     scale: np.ndarray,
     most: int,
-    least_log_odds: float = 0.0,
-    event_count: int | None = None,
+    least_log_odds: float,
+    event_count: int,
 ) -> list[Anomaly]:
     """Up to `most` separate groups with at least these odds, the best first.
 
-    With `event_count`, the values are only the least likely of so many events.
+    The values need only include the least likely of the `event_count` events.
     """
-    count = event_count or len(values)
-    wanted = min(count, int(np.clip(_CANDIDATE_SHARE * count, _FEWEST_CANDIDATES, MOST_CANDIDATES)))
+    wanted = min(event_count, int(np.clip(_CANDIDATE_SHARE * event_count, _FEWEST_CANDIDATES, MOST_CANDIDATES)))
     if wanted < _LEAST_GROUP:
         return []
     candidates = np.argpartition(log_density, wanted - 1)[:wanted]
@@ -78,24 +82,32 @@ def find_anomalies(
     nearest = np.asarray(KDTree(whitened).query(whitened, min(_NEIGHBOURS, wanted))[1])
     blocks = np.array_split(nearest, -(-wanted // 1000))
     odds = np.concatenate(
-        [_log_odds(points[block], log_density[candidates][block], base, scale, count) for block in blocks]
+        [_log_odds(points[block], log_density[candidates][block], base, scale, event_count) for block in blocks]
     )
     odds[:, : _LEAST_GROUP - 1] = -np.inf
     best, sizes = odds.max(1), odds.argmax(1) + 1
     groups: list[Anomaly] = []
-    owner = np.full(wanted, -1)
+    group_of = np.full(wanted, -1)
     for center in np.argsort(-best)[: np.count_nonzero(best > least_log_odds)]:
         members = nearest[center, : sizes[center]]
         # Neighbourhoods that overlap are parts of one group, which may be larger than any of them.
-        known = owner[members][owner[members] >= 0]
+        known = group_of[members][group_of[members] >= 0]
         if not len(known):
             groups.append(Anomaly(members, float(best[center])))
-        owner[members[owner[members] < 0]] = known[0] if len(known) else len(groups) - 1
-    return [group._replace(members=candidates[owner == number]) for number, group in enumerate(groups[:most])]
+        group_of[members[group_of[members] < 0]] = known[0] if len(known) else len(groups) - 1
+    return [group._replace(members=candidates[group_of == number]) for number, group in enumerate(groups[:most])]
 
 
 def some_of_each(group: Int[np.ndarray, "n"], most: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first rows of each group, in order, and how many rows each stands for."""
+    """Subsample large groups, and keep small ones whole.
+
+    Args:
+        group: (n,), each row's group, from 0.
+        most: How many rows to keep of each group: its first ones.
+
+    Returns:
+        The kept rows, in order, and the number of rows that each of them stands for.
+    """
     order, sizes = np.argsort(group, kind="stable"), np.bincount(group)
     rank = np.arange(len(group)) - (sizes.cumsum() - sizes)[group[order]]
     rows = np.sort(order[rank < most])
@@ -111,7 +123,22 @@ def anomalies_among(
     most: int,
     least_log_odds: float = 0.0,
 ) -> tuple[list[Anomaly], Any]:
-    """`find_anomalies` for all hosts' events, and the rows that this host showed. Members count among those shown."""
+    """Find separate groups of badly explained events among those of all hosts. Every host must call it.
+
+    Args:
+        hosts: The hosts of the run.
+        values: (n, d), this host's events.
+        log_density: (n,), their log densities under the fit.
+        base: The base measure, which is the prior of a new component.
+        scale: (d, d), the current Λ.
+        most: The most groups to return.
+        least_log_odds: The log odds that a group must exceed.
+
+    Returns:
+        The groups, the best first; and `shown`, which indexes the rows that this host contributed. The groups' members
+        are rows of `hosts.joined(values[shown])`.
+    """
     shown = slice(None) if hosts.count == 1 else hosts.lowest(log_density, MOST_CANDIDATES)
-    seen, count = (hosts.joined(values[shown]), hosts.joined(log_density[shown])), int(hosts.summed(len(values)))
-    return find_anomalies(*seen, base, scale, most, least_log_odds, count), shown
+    candidates, candidate_log_density = hosts.joined(values[shown]), hosts.joined(log_density[shown])
+    event_count = int(hosts.summed(len(values)))
+    return _find_anomalies(candidates, candidate_log_density, base, scale, most, least_log_odds, event_count), shown

@@ -28,9 +28,22 @@ def reweigh(
     shape: Float[Array, "K"],
     log_weights: Float[Array, "samples K"],
     events: Events,
-    sweeps: Any,
+    sweeps: int | Array,
 ) -> tuple[Array, Array]:
-    """Gibbs sweeps over labels and weights under a Dirichlet(shape) prior: the last log weights and counts."""
+    """Draw the weights of new samples, by Gibbs sweeps over labels and weights with the components fixed.
+
+    Args:
+        family: The components' kernel.
+        key: A random key.
+        components: The K components of one posterior draw.
+        shape: (K,), the parameters of the Dirichlet prior on each sample's weights.
+        log_weights: (samples, K), the start.
+        events: The new samples' events.
+        sweeps: How many sweeps to run.
+
+    Returns:
+        The log weights and the label counts after the last sweep, each (samples, K).
+    """
     tables = family.tabulate(components)
 
     def sweep(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -57,19 +70,33 @@ def reweigh_and_shift(
     shape: Float[Array, "K"],
     log_weights: Float[Array, "samples K"],
     events: Events,
-    sweeps: Any,
+    sweeps: int | Array,
 ) -> tuple[Array, Array, Float[Array, "K samples d"]]:
-    """As `reweigh`, with each sample's shifts drawn too, and returned last."""
+    """As `reweigh`, but draw each sample's shifts too.
+
+    Args:
+        family: The components' kernel.
+        key: A random key.
+        base: The base measure, which holds the prior of the shifts.
+        components: The K components of one posterior draw, with starting shifts for the new samples.
+        shape: (K,), the parameters of the Dirichlet prior on each sample's weights.
+        log_weights: (samples, K), the start.
+        events: The new samples' events.
+        sweeps: How many sweeps to run.
+
+    Returns:
+        The last log weights and label counts, each (samples, K), and the last shifts, (K, samples, d).
+    """
     start_key, sweep_key = jax.random.split(key)
 
     def sweep(number: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         event_key, weight_key, shift_key = jax.random.split(jax.random.fold_in(sweep_key, number), 3)
-        log_weights, _, own, *per_event = carry
-        labels, latent, counts, summary, _ = allocate(family, event_key, base, own, log_weights, events, *per_event)
-        own = family.draw_shifts(shift_key, base, own, summary.regression)
-        return draw_log_weights(weight_key, shape, counts), counts, own, labels, latent
+        log_weights, _, shifted, *per_event = carry
+        labels, latent, counts, summary, _ = allocate(family, event_key, base, shifted, log_weights, events, *per_event)
+        shifted = family.draw_shifts(shift_key, base, shifted, summary.regression)
+        return draw_log_weights(weight_key, shape, counts), counts, shifted, labels, latent
 
     per_event = restart(family, start_key, components, log_weights, events)[:2]
-    first = log_weights, jnp.zeros(log_weights.shape, jnp.int32), components, *per_event
-    log_weights, counts, components, *_ = jax.lax.fori_loop(0, sweeps, sweep, first)
+    start = log_weights, jnp.zeros(log_weights.shape, jnp.int32), components, *per_event
+    log_weights, counts, components, *_ = jax.lax.fori_loop(0, sweeps, sweep, start)
     return log_weights, counts, components.shifts

@@ -21,6 +21,20 @@ MOST_DRAWS = 20
 _EVENT_BATCH = 512  # a step of the climb to the peaks has few points, and pays for a whole batch
 
 
+class Membership(NamedTuple):
+    """What posterior draws say of a batch of events, which are the columns.
+
+    Attributes:
+        group: (K + 1, batch), the probability of each group of components, averaged over the draws.
+        component: (K, batch), the probability of each component, averaged over the draws.
+        log_density: (draws, batch), the log density under each draw.
+    """
+
+    group: Any
+    component: Any
+    log_density: Any
+
+
 def _membership(
     family: GaussianKernel, tables: dict[str, Array], log_weights: Array, chunk: Chunk
 ) -> tuple[Array, Array]:
@@ -35,7 +49,18 @@ def _membership(
 def restart(
     family: GaussianKernel, key: Array, components: Components, log_weights: Array, events: Events
 ) -> tuple[Array, Any, Array]:
-    """Labels and latent state that suit new components or new events, and each event's log density."""
+    """Draw every event's label and latent variables afresh, as is needed for new components or new events.
+
+    Args:
+        family: The components' kernel.
+        key: A random key.
+        components: The K components.
+        log_weights: (samples, K).
+        events: The events.
+
+    Returns:
+        The labels, (chunks, chunk); the family's latent state; and each event's log density, (chunks, chunk).
+    """
     tables = family.tabulate(components)
 
     def visit(chunk: Chunk) -> tuple[tuple[Array, Any, Array], tuple[()]]:
@@ -59,14 +84,15 @@ def _average(
     tables: dict[str, Array],
     log_weights: Array,
     groups: Array,
-    draws: Any,
+    draws: int | Array,
     chunk: Chunk,
-) -> "Membership":
+) -> Membership:
+    """The `Membership` of one batch of events under the first `draws` draws."""
     size = groups.shape[1]
 
     def add(draw: Array, total: Membership) -> Membership:
-        own = {name: table[draw] for name, table in tables.items()}
-        probability, log_density = _membership(family, own, log_weights[draw], chunk)
+        draw_tables = {name: table[draw] for name, table in tables.items()}
+        probability, log_density = _membership(family, draw_tables, log_weights[draw], chunk)
         in_group = (groups[draw] == jnp.arange(size + 1)[:, None]).astype(probability.dtype)
         return Membership(
             total.group + matmul(in_group, probability) / draws,
@@ -78,14 +104,6 @@ def _average(
     return lax.fori_loop(0, draws, add, zeros)
 
 
-class Membership(NamedTuple):
-    """For some events, as columns: each group's and each component's mean probability, and each draw's log density."""
-
-    group: Any
-    component: Any
-    log_density: Any
-
-
 def memberships(
     family: GaussianKernel,
     components: Components,
@@ -94,7 +112,19 @@ def memberships(
     sample: np.ndarray,
     groups: Int[np.ndarray, "draws K"] | None = None,
 ) -> Iterator[Membership]:
-    """Apply up to `MOST_DRAWS` draws to the events, a batch at a time. `groups` run from 0 to K."""
+    """Compute the events' membership probabilities under up to `MOST_DRAWS` posterior draws.
+
+    Args:
+        family: The components' kernel.
+        components: The draws, with leading axes (draws, K).
+        log_weights: (draws, samples, K).
+        values: (n, d), the events, in the units of the components.
+        sample: (n,), each event's sample.
+        groups: (draws, K), each component's group in each draw, from 0 to K. By default all are in group 0.
+
+    Yields:
+        A `Membership` for each batch of events, in order.
+    """
     draws, dtype = len(log_weights), jnp.result_type(float)
     groups = np.zeros((draws, log_weights.shape[-1])) if groups is None else groups
     padded = np.arange(MOST_DRAWS) % draws  # one compiled size serves any number of draws
@@ -109,15 +139,26 @@ def memberships(
 
 
 def log_densities(
-    family: GaussianKernel,
-    components: Components,
-    log_weights: np.ndarray,
-    values: np.ndarray,
-    sample: np.ndarray,
+    family: GaussianKernel, components: Components, log_weights: np.ndarray, values: np.ndarray, sample: np.ndarray
 ) -> Float[np.ndarray, "draws n"]:
-    """The log density of each event under each of any number of draws."""
+    """The log density of each event under each of any number of posterior draws.
+
+    Args:
+        family: The components' kernel.
+        components: The draws, with leading axes (draws, K).
+        log_weights: (draws, samples, K).
+        values: (n, d), the events, in the units of the components.
+        sample: (n,), each event's sample.
+
+    Returns:
+        (draws, n).
+    """
     batches = []
     for first in range(0, len(log_weights), MOST_DRAWS):
-        some, weights = jax.tree.map(operator.itemgetter(slice(first, first + MOST_DRAWS)), (components, log_weights))
-        batches.append(np.hstack([part.log_density for part in memberships(family, some, weights, values, sample)]))
+        drawn, drawn_log_weights = jax.tree.map(
+            operator.itemgetter(slice(first, first + MOST_DRAWS)), (components, log_weights)
+        )
+        batches.append(
+            np.hstack([part.log_density for part in memberships(family, drawn, drawn_log_weights, values, sample)])
+        )
     return np.vstack(batches)
