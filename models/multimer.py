@@ -11,7 +11,7 @@ from numpyro import handlers
 
 from .anchors import AnchoredGaussian
 from .families import Components, Gaussian
-from .mixture import event_plate, sample_concentration, sample_log_weights
+from .mixture import event_plate, sample_concentration, sample_weights
 from .multimer_priors import NestedPrior
 
 
@@ -41,16 +41,13 @@ def multimer_mixture(
     phenotypes = Components(jnp.zeros((1, 0)), jnp.zeros((1, 0, 0)))
     if len(prior.phenotype.base.scale):
         with handlers.scope(prefix="phenotype", divider="_"):
-            concentration = sample_concentration("concentration", prior.phenotype.concentration)  # α_b
-            log_weights = sample_log_weights(concentration, phenotype_components)
-            weights = numpyro.deterministic("weights", jnp.exp(log_weights))  # π
+            weights = numpyro.deterministic("weights", sample_weights(prior.phenotype, phenotype_components))  # α_b, π
             scale = phenotype_family.sample_scale(prior.phenotype.base)
             with numpyro.plate("component", phenotype_components):
                 phenotypes = phenotype_family.sample_components(prior.phenotype.base, scale)
     with handlers.scope(prefix="multimer", divider="_"):
-        concentration = sample_concentration("concentration", prior.multimer.concentration)  # γ
-        log_weights = sample_log_weights(concentration, components)
-        shared_weights: Any = numpyro.deterministic("shared_weights", jnp.exp(log_weights))  # η
+        # This declares γ and η.
+        shared_weights: Any = numpyro.deterministic("shared_weights", sample_weights(prior.multimer, components))
         nested_concentration = sample_concentration("sample_concentration", prior.multimer.sample_concentration)  # α_t
         with numpyro.plate("phenotype", len(weights)):
             nested: Any = numpyro.sample("weights", dist.Dirichlet(nested_concentration * shared_weights))  # ω

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .anchors import BACKGROUND, HIGH, LOW, AnchoredBase, anchor_correlations, anchor_levels
-from .priors import ModelPrior, Priors, from_names
+from .priors import ModelPrior, Priors, finite_numbers, from_names
 
 MOST_COLOURS = 10
 PRESETS = ("paper",)
@@ -83,7 +83,7 @@ class MultimerPriors:
             object.__setattr__(self, name, float(value))
         for name in ("background", "low", "high"):
             if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, _finite_numbers(name, value))
+                object.__setattr__(self, name, finite_numbers(name, value))
         for name in ("phenotype", "multimer"):
             if not isinstance(given := getattr(self, name), Mapping):
                 raise ValueError(f"{name} is {given!r}; give a table of priors by name")
@@ -179,15 +179,6 @@ class MultimerPriors:
         if np.shape(value) not in ((), default.shape):
             raise ValueError(f"{name} has {np.size(value)} numbers; give one, or {len(default)}: one for each colour")
         return np.broadcast_to(np.asarray(value, float), default.shape)
-
-
-def _finite_numbers(name: str, value: Any) -> Any:
-    try:
-        if np.isfinite(array := np.asarray(value, float)).all():
-            return array.tolist()
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(f"{name} is {value!r}; give finite numbers")
 
 
 def _with_defaults(given: Mapping[str, Any], defaults: dict[str, Any]) -> Priors:

@@ -187,6 +187,17 @@ class Priors:
         return value
 
 
+def finite_numbers(name: str, value: Any) -> Any:
+    """The value of the field `name` as a float or nested lists of floats. A ValueError if any is not finite."""
+    try:
+        array = np.asarray(value, float)
+    except (TypeError, ValueError):
+        array = np.asarray(np.nan)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} is {value!r}; give finite numbers")
+    return array.tolist()
+
+
 def _checked(name: str, value: Any) -> Any:
     """The value as plain Python numbers, if it suits the field."""
     if name == "fixed_scale":
@@ -194,13 +205,7 @@ def _checked(name: str, value: Any) -> Any:
             raise ValueError(f"{name} is {value!r}; make it true or false")
         return value
     if name in _ARRAY_FIELDS:
-        try:
-            array = np.asarray(value, float)
-        except (TypeError, ValueError):
-            array = np.asarray(np.nan)
-        if not np.isfinite(array).all():
-            raise ValueError(f"{name} is {value!r}; give finite numbers")
-        return array.tolist()
+        return finite_numbers(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} is {value!r}; give a positive number")
     return float(value)
