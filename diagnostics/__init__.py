@@ -1,4 +1,4 @@
-"""What the draws say: relabeling, populations, convergence, scores and plots."""
+"""Whether the draws can be trusted: convergence, relabeling, partitions, predictive checks and scores."""
 
 from .scores import Scores, bootstrap_interval, limited_f, score_labels
 

@@ -1,4 +1,4 @@
-"""The few ArviZ calls that we make, for version 0.23 and for 1.x. It is slow to import, so that is put off."""
+"""The calls to ArviZ, for version 0.23 and for 1.x. It is slow to import, so it is imported on first use."""
 
 import warnings
 from collections.abc import Mapping
@@ -10,13 +10,21 @@ from jaxtyping import Float
 
 
 def _arviz() -> Any:
+    """Import ArviZ without its warning about the next version."""
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # 0.23 announces 1.0 daily
         import arviz
     return arviz
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
-    """The groups in the container that the installed ArviZ uses."""
+    """Put groups in the container that the installed ArviZ uses.
+
+    Args:
+        groups: Each group's variables, by ArviZ's name for the group, such as "posterior".
+
+    Returns:
+        An `xarray.DataTree` for ArviZ 1.x, else an `arviz.InferenceData`.
+    """
     arviz = _arviz()
     if int(arviz.__version__.split(".")[0]) >= 1:
         return xr.DataTree.from_dict(dict(groups))
@@ -24,12 +32,27 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
 
 
 def varies(traces: Float[np.ndarray, "chain draw *quantity"]) -> np.ndarray:
-    """Whether each quantity differs between draws by more than rounding."""
+    """Whether each quantity differs between draws by more than rounding.
+
+    Args:
+        traces: (chain, draw, ...).
+
+    Returns:
+        Booleans, in the shape of the axes after the first two.
+    """
     return np.ptp(traces, axis=(0, 1)) > 1e-12 * np.abs(traces).max((0, 1))
 
 
 def rhat_and_ess(traces: Float[np.ndarray, "chain draw quantity"]) -> tuple[np.ndarray, np.ndarray]:
-    """Rank-normalised split R-hat and bulk ESS of each quantity; NaN where one is not defined."""
+    """Compute the rank-normalised split R-hat and the bulk effective sample size (ESS).
+
+    Args:
+        traces: (chain, draw, quantity).
+
+    Returns:
+        R-hat and ESS, each (quantity,). Both are NaN for a constant quantity or under four draws, and R-hat for one
+        chain.
+    """
     arviz, (chains, draws, count) = _arviz(), traces.shape
     rhat, ess = np.full((2, count), np.nan)
     moving = varies(traces)

@@ -37,7 +37,12 @@ class Convergence:
 
 
 class Traced(Protocol):
-    """Any fit that has draws: (chain, draw) traces by name, and (chain, draw, sample, population) frequencies."""
+    """What the diagnostics need of a fit that has draws.
+
+    Attributes:
+        traces: By name, the (chain, draw) traces of quantities that do not depend on the labels.
+        frequency: (chain, draw, sample, population), each population's share of each sample.
+    """
 
     @property
     def traces(self) -> dict[str, np.ndarray]: ...
@@ -52,10 +57,19 @@ NO_POSTERIOR = Convergence(
 
 
 def diagnose(fit: Traced, samples: Sequence[str], first_population: int = 1) -> pd.DataFrame:
-    """The convergence table of one fit, whose rows of weights belong to these samples."""
+    """Compute R-hat and ESS of a fit's traces and frequencies.
+
+    Args:
+        fit: The draws.
+        samples: The name of each sample on the third axis of `fit.frequency`.
+        first_population: The number that the fit's first population has in the run.
+
+    Returns:
+        A table as in `Convergence.table`, with a row for each trace, and for each population in each sample.
+    """
     scalars = fit.traces
-    owner = samples[0] if len(samples) == 1 else ""
-    rows = [(name, owner, 0) for name in scalars]
+    sample_name = samples[0] if len(samples) == 1 else ""
+    rows = [(name, sample_name, 0) for name in scalars]
     rows += [
         ("frequency", name, first_population + index) for name in samples for index in range(fit.frequency.shape[-1])
     ]
@@ -68,30 +82,43 @@ def diagnose(fit: Traced, samples: Sequence[str], first_population: int = 1) -> 
 
 
 def gelman_rubin_path(trace: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
-    """For growing lengths of a (chain, draw) trace, the split R-hat of their second halves. A constant one has 1."""
+    """Follow the split R-hat as the chains grow, each time on the later half of the draws so far.
+
+    Args:
+        trace: (chain, draw).
+        points: At how many evenly spaced lengths. Those under eight draws are left out.
+
+    Returns:
+        The lengths, and R-hat at each: 1 for a constant trace, and infinite if each chain stays at another value.
+    """
     lengths = np.unique(np.linspace(0, trace.shape[1], points + 1).astype(int))
-    lengths, found = lengths[lengths >= 8], []
+    lengths, rhats = lengths[lengths >= 8], []
     for length in lengths:
         quarter = length // 4
         pieces = trace[:, length - 2 * quarter : length].reshape(-1, quarter).astype(float)
         within, between = pieces.var(1, ddof=1).mean(), pieces.mean(1).var(ddof=1)
-        found.append(np.sqrt(1 - 1 / quarter + between / within) if within else np.inf if between else 1.0)
-    return lengths, np.array(found)
+        if within:
+            rhats.append(np.sqrt(1 - 1 / quarter + between / within))
+        else:
+            rhats.append(np.inf if between else 1.0)
+    return lengths, np.array(rhats)
 
 
-def _numbers(populations: pd.Series, noun: str) -> str:
+def _list_numbers(populations: pd.Series, noun: str) -> str:
+    """Such as "populations 2, 5"."""
     numbers = sorted(set(populations))
     listed = ", ".join(map(str, numbers[:12])) + (" and others" if len(numbers) > 12 else "")
-    return f"{noun}{'s' * (len(numbers) > 1)} {listed}"
+    return f"{noun}s {listed}" if len(numbers) > 1 else f"{noun} {listed}"
 
 
 def _in_words(quantity: str) -> str:
+    """A trace's name as the verdict gives it."""
     words = quantity.replace("log_density", "fit to the events").replace("occupied", "number of components")
     return "the " + words.replace("_", " ")
 
 
 def _without_chains(table: pd.DataFrame, fits: int, noun: str, sampler: str) -> Convergence:
-    """R-hat and ESS would flatter independent draws from an approximation, so they are left out."""
+    """The verdict on SVI or a mode. R-hat and ESS are left out, since they flatter independent draws."""
     blank = table.assign(rhat=np.nan, ess=np.nan)
     if sampler == "mode":
         verdict = "This is the highest mode that was found. It has no draws, so the frequencies have no intervals."
@@ -100,47 +127,54 @@ def _without_chains(table: pd.DataFrame, fits: int, noun: str, sampler: str) -> 
         "The draws are from a variational approximation, not from chains, so convergence cannot be judged. "
         "The intervals are approximate, and may be too narrow."
     )
-    apart = table.loc[(table["quantity"] == "frequency") & (table["rhat"] >= RHAT_LIMIT)]
-    if len(apart):
+    high_rhat = table.loc[(table["quantity"] == "frequency") & (table["rhat"] >= RHAT_LIMIT)]
+    if len(high_rhat):
         verdict += (
-            f" The {fits} fits disagree on the frequency of {_numbers(apart['population'], noun)}, by up to "
-            f"{100 * apart['chain_range'].max():.2g} percentage points; the intervals span them all."
+            f" The {fits} fits disagree on the frequency of {_list_numbers(high_rhat['population'], noun)}, by up to "
+            f"{100 * high_rhat['chain_range'].max():.2g} percentage points; the intervals span them all."
         )
-    return Convergence(blank, False if len(apart) else None, verdict)
+    return Convergence(blank, False if len(high_rhat) else None, verdict)
 
 
 def judge(
     table: pd.DataFrame, chains: int, draws: int, noun: str = "population", sampler: str = "blocked"
 ) -> Convergence:
-    """The verdict on a convergence table. `noun` is what its frequencies are of."""
+    """Decide whether the chains have converged, and say so in plain words.
+
+    Args:
+        table: From `diagnose`.
+        chains: The number of chains, or of SVI's fits.
+        draws: The number of draws in each.
+        noun: What the frequencies are of, such as "population".
+        sampler: The sampler's name. "svi" and "mode" have no chains to judge.
+
+    Returns:
+        The table with its verdict.
+    """
     if sampler in ("svi", "mode"):
         return _without_chains(table, chains, noun, sampler)
     is_frequency = table["quantity"] == "frequency"
     frequencies, others = table.loc[is_frequency], table.loc[~is_frequency]
-    apart, few = (
-        frequencies.loc[frequencies["rhat"] >= RHAT_LIMIT],
-        frequencies.loc[frequencies["ess"] < ESS_LIMIT],
-    )
+    high_rhat = frequencies.loc[frequencies["rhat"] >= RHAT_LIMIT]
+    low_ess = frequencies.loc[frequencies["ess"] < ESS_LIMIT]
     figures = f"largest R-hat {frequencies['rhat'].max():.2f}, smallest ESS {frequencies['ess'].min():.0f}"
     converged = False
     if chains == 1:
         verdict = "Convergence cannot be judged from one chain; run at least two."
     elif draws < 4:
         verdict = "Convergence cannot be judged from so few draws; run more."
-    elif len(apart):
+    elif len(high_rhat):
         verdict = (
-            f"Not converged: the chains disagree on the frequency of {_numbers(apart['population'], noun)}, by up to "
-            f"{100 * apart['chain_range'].max():.2g} percentage points ({figures}). The intervals span all chains. "
+            "Not converged: the chains disagree on the frequency of "
+            f"{_list_numbers(high_rhat['population'], noun)}, by up to "
+            f"{100 * high_rhat['chain_range'].max():.2g} percentage points ({figures}). The intervals span all chains. "
             f"Check these {noun}s in the plots; more chains show the disagreement better than more draws do."
         )
-    elif len(few):
-        listed = _numbers(few["population"], noun)
+    elif len(low_ess):
+        listed = _list_numbers(low_ess["population"], noun)
         verdict = f"Too few effective draws for the frequency of {listed} ({figures}); run more draws."
     elif frequencies["rhat"].isna().all():
-        converged, verdict = (
-            True,
-            f"Each {noun}'s frequency does not vary from draw to draw.",
-        )
+        converged, verdict = (True, f"Each {noun}'s frequency does not vary from draw to draw.")
     else:
         converged, verdict = True, f"The chains agree on every {noun}'s frequency ({figures})."
     unsettled = others.loc[others["rhat"] >= RHAT_LIMIT].groupby("quantity")["rhat"].max()
@@ -155,9 +189,18 @@ def judge(
 
 
 def truncation_warning(counts: np.ndarray, option: str = "--components") -> str | None:
-    """A warning if (chain, draw, samples, K) counts use up the components: the sorted weights then show no drop."""
+    """Check whether the mixture ran out of components in 5% of the draws or more.
+
+    Args:
+        counts: (chain, draw, samples, K), the events in each component.
+        option: The flag that raises the truncation.
+
+    Returns:
+        The warning's text, or None.
+    """
     size = counts.shape[-1]
-    full = float(np.mean(counts.any(2).sum(-1) >= size - (size >= 8)))
+    nearly_all = size - 1 if size >= 8 else size
+    full = float(np.mean(counts.any(2).sum(-1) >= nearly_all))
     if full < 0.05:
         return None
     return (

@@ -5,7 +5,7 @@ but not for comparing families, so these come from the declared laws.
 """
 
 import functools
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,53 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import logsumexp
 
+from ..inference.events.standardize import Scaling
 from ..inference.families.density_only import DeclaredKernel
+from ..inference.kernels.blocked_gibbs import Draw
+from ..inference.kernels.multimer import Nested
 from ..inference.numerics.fingerprint import fingerprint
 from ..models.families import Components, Gaussian
-from ..populations.mixture import Fit
-from ..populations.multimer import NestedFit, draw_at, pair_log_weights
 
 _BATCH = 256  # one compiled size serves any number of events
 _UNDERFLOW = 1e-280
 
 
+class Posterior(Protocol):
+    """What the predictive checks need of a fit. One whose components are not Gaussian also has a `family`.
+
+    Attributes:
+        scaling: From the user's units to the sampler's.
+        draws: Of a mixture or of the multimer model, as arrays that start with (chain, draw).
+        log_density: (chain, draw).
+    """
+
+    @property
+    def scaling(self) -> Scaling: ...
+
+    @property
+    def draws(self) -> Draw | Nested: ...
+
+    @property
+    def log_density(self) -> np.ndarray: ...
+
+
+def family_of(fit: Posterior) -> Any:
+    """The family of a fit's components. Those of the multimer model are Gaussian."""
+    return getattr(fit, "family", Gaussian())
+
+
+def one_draw(fit: Posterior, chain: int, index: int) -> Draw | Nested:
+    """The draw at this index of this chain: the fit's arrays without their first two axes."""
+    return jax.tree.map(lambda array: array[chain, index], fit.draws)
+
+
+def pair_log_weights(draw: Nested) -> Float[np.ndarray, "J K"]:
+    """log π_j ω_jk, the log weight of each pair of a phenotype j and a multimer component k."""
+    return draw.phenotype.log_weights.mT + draw.multimer.log_weights
+
+
 def declared(family: Any) -> DeclaredKernel:
-    """Any family, even one that cannot be hashed, as a static argument of compiled code."""
+    """Wrap a family, even one that cannot be hashed, so that it can be a static argument of compiled code."""
     return DeclaredKernel(family=family, identity=fingerprint(family))
 
 
@@ -34,54 +69,81 @@ def _log_prob(law: DeclaredKernel, components: Components, values: Float[Array, 
     return jax.lax.map(lambda component: law.family.distribution(component).log_prob(values), components).T
 
 
-def _under_each(
+def _component_log_densities(
     law: DeclaredKernel, components: Components, values: Float[np.ndarray, "n d"]
 ) -> Float[np.ndarray, "n K"]:
+    """Each event's log density under each component, in batches of one size."""
     dtype, count = jnp.result_type(float), len(values)
     components = jax.device_put(components)
     batches = values[np.arange(count + -count % _BATCH) % count].astype(dtype).reshape(-1, _BATCH, values.shape[1])
     return np.concatenate([np.asarray(_log_prob(law, components, batch), float) for batch in batches])[:count]
 
 
-def _of_mixture(
-    law: DeclaredKernel, fit: Fit, at: tuple[int, ...], values: np.ndarray, row: np.ndarray
+def _mixture_log_density(
+    law: DeclaredKernel, draw: Draw, values: Float[np.ndarray, "n d"], row: Int[np.ndarray, "n"]
 ) -> Float[np.ndarray, "n"]:
-    components = jax.tree.map(lambda array: array[at], fit.draws.components)
-    log_weights = fit.draws.log_weights[at].astype(float)
+    """Under one draw of a mixture, in which each event follows its `row` of the weights and shifts."""
+    log_weights = draw.log_weights.astype(float)
     log_weights -= logsumexp(log_weights, 1, keepdims=True)  # `predict` drops the components of no population
-    group, terms = row * (components.shifts is not None), log_weights[row]
-    for own in np.unique(group):
-        terms[group == own] += _under_each(law, components.of_sample(own), values[group == own])
+    terms = log_weights[row]
+    shift_row = np.zeros_like(row) if draw.components.shifts is None else row
+    for sample in np.unique(shift_row):
+        in_sample = shift_row == sample
+        terms[in_sample] += _component_log_densities(law, draw.components.of_sample(sample), values[in_sample])
     return np.asarray(logsumexp(terms, 1))
 
 
-def _of_nested(law: DeclaredKernel, fit: NestedFit, at: tuple[int, ...], values: np.ndarray) -> Float[np.ndarray, "n"]:
-    """The sum over pairs is a matrix product, but for the few events so far out that it underflows."""
-    draw, markers = draw_at(fit.draws, *at), fit.markers
+def _nested_log_density(law: DeclaredKernel, draw: Nested, values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n"]:
+    """Under one draw of the multimer model, summed over the pairs of a phenotype and a multimer component."""
+    markers = draw.phenotype.components.location.shape[1]
     log_weights = pair_log_weights(draw).astype(float)
-    second = _under_each(law, draw.multimer.components, values[:, markers:])
-    first = np.zeros((len(values), 1))
+    multimer = _component_log_densities(law, draw.multimer.components, values[:, markers:])
+    phenotype = np.zeros((len(values), 1))
     if markers:
-        first = _under_each(law, draw.phenotype.components, values[:, :markers])
-    peaks = first.max(1, keepdims=True), second.max(1, keepdims=True)
-    total = (np.exp(first - peaks[0]) @ np.exp(log_weights) * np.exp(second - peaks[1])).sum(1)
-    found = np.log(np.maximum(total, _UNDERFLOW)) + (peaks[0] + peaks[1])[:, 0]
+        phenotype = _component_log_densities(law, draw.phenotype.components, values[:, :markers])
+    # The sum is a matrix product. The few events for which that underflows are then redone in logarithms.
+    peaks = phenotype.max(1, keepdims=True), multimer.max(1, keepdims=True)
+    total = (np.exp(phenotype - peaks[0]) @ np.exp(log_weights) * np.exp(multimer - peaks[1])).sum(1)
+    log_density = np.log(np.maximum(total, _UNDERFLOW)) + (peaks[0] + peaks[1])[:, 0]
     for event in np.flatnonzero(total < _UNDERFLOW):
-        found[event] = logsumexp(first[event, :, None] + log_weights + second[event])
-    return found
+        log_density[event] = logsumexp(phenotype[event, :, None] + log_weights + multimer[event])
+    return log_density
 
 
-def weight_rows(fit: Fit | NestedFit, sample: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
-    """The row of weights that each event follows: its sample's, or the only one."""
-    return sample * (isinstance(fit, Fit) and fit.draws.log_weights.shape[2] > 1)
+def weight_rows(fit: Posterior, sample: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
+    """Find the row of the weights that each event follows.
+
+    Args:
+        fit: The posterior.
+        sample: (n,), each event's sample, from 0.
+
+    Returns:
+        (n,), the event's sample if the fit has weights for each, else 0.
+    """
+    if isinstance(fit.draws, Nested) or fit.draws.log_weights.shape[2] == 1:
+        return np.zeros_like(sample)
+    return sample
 
 
 def log_likelihood(
-    fit: Fit | NestedFit, values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]
+    fit: Posterior, values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]
 ) -> Float[np.ndarray, "chain draw n"]:
-    """Of standardised events, as densities in the user's units."""
-    found, row = np.empty((*fit.log_density.shape, len(values))), weight_rows(fit, sample)
-    law = declared(fit.family if isinstance(fit, Fit) else Gaussian())
-    for at in np.ndindex(fit.log_density.shape):
-        found[at] = _of_mixture(law, fit, at, values, row) if isinstance(fit, Fit) else _of_nested(law, fit, at, values)
-    return found - np.log(fit.scaling.spread).sum()
+    """Compute each event's log density under each draw.
+
+    Args:
+        fit: The posterior.
+        values: (n, d), the events in the sampler's standardised units.
+        sample: (n,), each event's sample, from 0.
+
+    Returns:
+        (chain, draw, n), log densities with respect to the user's units.
+    """
+    law, row = declared(family_of(fit)), weight_rows(fit, sample)
+    log_densities = np.empty((*fit.log_density.shape, len(values)))
+    for chain, index in np.ndindex(fit.log_density.shape):
+        draw = one_draw(fit, chain, index)
+        if isinstance(draw, Nested):
+            log_densities[chain, index] = _nested_log_density(law, draw, values)
+        else:
+            log_densities[chain, index] = _mixture_log_density(law, draw, values, row)
+    return log_densities - np.log(fit.scaling.spread).sum()

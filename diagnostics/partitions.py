@@ -14,6 +14,7 @@ _BATCH = 16
 
 
 def _checked(labels: Any) -> np.ndarray:
+    """The labels as a (draws, events) array of whole numbers, or a ValueError."""
     labels = np.asarray(labels)
     if labels.ndim != 2 or not labels.size or labels.dtype.kind not in "iu":
         raise ValueError(f"labels must be whole numbers of shape (draws, events), not {labels.dtype} {labels.shape}")
@@ -33,9 +34,9 @@ class _Draws:
     def __init__(self, labels: np.ndarray, weight: np.ndarray) -> None:
         labels, self.weight = _merge_columns(labels, weight)
         self.clusters = np.empty(labels.shape, np.min_scalar_type(labels.shape[1]))
-        for draw, own in enumerate(labels):
-            self.clusters[draw] = np.unique(own, return_inverse=True)[1]
-        self.sizes = [np.bincount(own, self.weight) for own in self.clusters]
+        for draw, partition in enumerate(labels):
+            self.clusters[draw] = np.unique(partition, return_inverse=True)[1]
+        self.sizes = [np.bincount(partition, self.weight) for partition in self.clusters]
 
     def tables(self, dtype: type) -> Iterator[tuple[int, slice, np.ndarray, np.ndarray]]:
         """Contingency tables that cover every pair of draws in at least one order.
@@ -49,9 +50,9 @@ class _Draws:
             batch = slice(first, first + _BATCH)
             edges = np.cumsum([0, *map(len, self.sizes[batch])])
             batches.append((batch, edges, np.ascontiguousarray(self.clusters[batch].T + edges[:-1], np.int32)))
-        for draw, own in enumerate(self.clusters):
-            order = np.argsort(own, kind="stable")
-            bounds = np.cumsum([0, *np.bincount(own)], dtype=np.int32)
+        for draw, partition in enumerate(self.clusters):
+            order = np.argsort(partition, kind="stable")
+            bounds = np.cumsum([0, *np.bincount(partition)], dtype=np.int32)
             weight = self.weight[order].astype(dtype)
             repeated = np.empty(0, dtype)
             for batch, edges, columns in batches[: draw // _BATCH + 1]:
@@ -71,11 +72,13 @@ def _shared_pairs(draws: _Draws) -> np.ndarray:
 
 
 def _binder_losses(draws: _Draws) -> np.ndarray:
+    """(S,), each draw's squared distance from the mean co-clustering matrix."""
     shared = _shared_pairs(draws)
     return np.maximum(shared.diagonal() - 2 * shared.mean(1) + shared.mean(), 0)
 
 
 def _pear_losses(draws: _Draws) -> np.ndarray:
+    """(S,), 1 less each draw's posterior expected adjusted Rand index."""
     shared, events = _shared_pairs(draws), draws.weight.sum()
     together = shared.diagonal()
     if not together.any() or all(len(sizes) == 1 for sizes in draws.sizes):
@@ -86,8 +89,9 @@ def _pear_losses(draws: _Draws) -> np.ndarray:
 
 
 def _f_losses(draws: _Draws) -> np.ndarray:
+    """(S,), 1 less each draw's mean F-measure against the others."""
     count = len(draws.sizes)
-    sizes = [own.astype(np.float32) for own in draws.sizes]
+    sizes = [cluster_sizes.astype(np.float32) for cluster_sizes in draws.sizes]
     # Half of each F, times the events; the row is the estimate and the column the reference.
     matched = np.empty((count, count))
     for draw, batch, tables, starts in draws.tables(np.float32):
@@ -103,7 +107,7 @@ def _f_losses(draws: _Draws) -> np.ndarray:
 
 
 def partition_losses(labels: Any, weight: Any = None, criterion: Criterion = "binder") -> np.ndarray:
-    """(S,), each draw's loss as an estimate of the partition.
+    """Compute each draw's loss as an estimate of the partition.
 
     The work grows with the square of the draws. So more than 1,000 are thinned evenly to 1,000, which are compared
     among themselves; the others get an infinite loss.
@@ -116,6 +120,9 @@ def partition_losses(labels: Any, weight: Any = None, criterion: Criterion = "bi
             (equation 17). "f-measure" is 1 less the draw's mean F, with each other draw as the reference (equation
             22). "pear" is 1 less the posterior expected adjusted Rand index, in the form that Fritsch and Ickstadt
             (2009) give it for a co-clustering matrix.
+
+    Returns:
+        (S,), the losses.
     """
     if criterion not in get_args(Criterion):
         raise ValueError(f"the criterion must be one of {', '.join(get_args(Criterion))}, not {criterion!r}")
@@ -133,14 +140,30 @@ def partition_losses(labels: Any, weight: Any = None, criterion: Criterion = "bi
 
 
 def best_partition(labels: Any, weight: Any = None, criterion: Criterion = "binder") -> int:
-    """The index of the draw of least loss in `partition_losses`, which thins more than 1,000 draws evenly."""
+    """Choose the draw of least loss as the estimate of the partition.
+
+    Args:
+        labels: (S, n), each event's cluster in each draw. More than 1,000 draws are thinned evenly.
+        weight: (n,), how many events each column stands for.
+        criterion: The loss, as in `partition_losses`.
+
+    Returns:
+        The draw's index.
+    """
     return int(partition_losses(labels, weight, criterion).argmin())
 
 
 def co_clustering(labels: Any) -> np.ndarray:
-    """(m, m), the share of the (S, m) draws in which two events are in one cluster. For a small subset of events."""
+    """Compute the posterior co-clustering matrix of a small subset of the events.
+
+    Args:
+        labels: (S, m), each event's cluster in each draw.
+
+    Returns:
+        (m, m), the share of the draws in which two events are in one cluster.
+    """
     labels = _checked(labels)
     together = np.zeros((labels.shape[1],) * 2, np.min_scalar_type(len(labels)))
-    for own in np.ascontiguousarray(labels):
-        together += own[:, None] == own
+    for partition in np.ascontiguousarray(labels):
+        together += partition[:, None] == partition
     return together / len(labels)

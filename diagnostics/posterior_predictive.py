@@ -13,12 +13,12 @@ from jaxtyping import Array, Float, Int
 from scipy.special import softmax
 
 from ..inference.families.density_only import DeclaredKernel
+from ..inference.kernels.blocked_gibbs import Draw
+from ..inference.kernels.multimer import Nested
 from ..models.families import FAMILIES, Components
-from ..populations.mixture import Fit
-from ..populations.multimer import NestedFit, draw_at, pair_log_weights
-from .log_likelihood import declared, weight_rows
+from .log_likelihood import Posterior, declared, family_of, one_draw, pair_log_weights, weight_rows
 
-REPLICATES = 39  # A fortieth like them is the lowest or the highest one time in twenty.
+REPLICATES = 39  # Their range is a 95% band: a fortieth falls outside it 2 times in 40.
 
 
 def is_built_in(family: Any) -> bool:
@@ -26,14 +26,15 @@ def is_built_in(family: Any) -> bool:
     return type(family) in FAMILIES.values()
 
 
-def _labels(rng: np.random.Generator, log_weights: Float[np.ndarray, "rows K"], row: np.ndarray) -> np.ndarray:
+def _draw_labels(rng: np.random.Generator, log_weights: Float[np.ndarray, "rows K"], row: np.ndarray) -> np.ndarray:
+    """A component for each event, drawn from the event's `row` of the weights."""
     ends = softmax(log_weights.astype(float), 1).cumsum(1)
     # Each row's distribution function is stacked on the last, so that one search serves all events.
     found = np.searchsorted((ends + np.arange(len(ends))[:, None]).ravel(), row + rng.random(len(row)), "right")
     return np.clip(found - row * ends.shape[1], 0, ends.shape[1] - 1)
 
 
-def _margins(rng: np.random.Generator, components: Components, labels: np.ndarray) -> Float[np.ndarray, "n d"]:
+def _draw_margins(rng: np.random.Generator, components: Components, labels: np.ndarray) -> Float[np.ndarray, "n d"]:
     """ξ + (ψ|u| + ε) / √γ. Each channel has its exact law, but their noise is drawn as if independent."""
     spread = np.linalg.norm(components.scale_tril.astype(float), axis=-1)[labels]
     centred = spread * rng.standard_normal(spread.shape, np.float32)
@@ -47,33 +48,49 @@ def _margins(rng: np.random.Generator, components: Components, labels: np.ndarra
 
 @functools.partial(jax.jit, static_argnums=0)
 def _sample(law: DeclaredKernel, key: Array, components: Components, labels: Array) -> Array:
+    """An event from the component of each label, by the family's NumPyro distribution."""
     return law.family.distribution(jax.tree.map(lambda array: array[labels], components)).sample(key)
 
 
-def _of_mixture(rng: np.random.Generator, fit: Fit, at: tuple[int, int], row: np.ndarray) -> np.ndarray:
-    components = jax.tree.map(lambda array: array[at], fit.draws.components)
-    labels, shifts = _labels(rng, fit.draws.log_weights[at], row), components.shifts
-    if is_built_in(fit.family):
-        events = _margins(rng, components, labels)
+def _simulate_mixture(rng: np.random.Generator, family: Any, draw: Draw, row: np.ndarray) -> np.ndarray:
+    """(n, d) standardised events from one draw of a mixture, one for each entry of `row`."""
+    components = draw.components
+    labels, shifts = _draw_labels(rng, draw.log_weights, row), components.shifts
+    if is_built_in(family):
+        events = _draw_margins(rng, components, labels)
     else:
         key = jax.random.key(rng.integers(2**31), impl="threefry2x32")
-        events = np.asarray(_sample(declared(fit.family), key, components._replace(shifts=None), labels))
+        events = np.asarray(_sample(declared(family), key, components._replace(shifts=None), labels))
     return events if shifts is None else events + shifts[labels, row]
 
 
-def _of_nested(rng: np.random.Generator, fit: NestedFit, at: tuple[int, int], row: np.ndarray) -> np.ndarray:
-    draw = draw_at(fit.draws, *at)
+def _simulate_nested(rng: np.random.Generator, draw: Nested, row: np.ndarray) -> np.ndarray:
+    """(n, d) standardised events from one draw of the multimer model."""
     log_weights = pair_log_weights(draw)
-    labels = np.divmod(_labels(rng, log_weights.reshape(1, -1), row), log_weights.shape[1])
-    return np.hstack([_margins(rng, part.components, own) for part, own in zip(draw, labels, strict=True)])
+    labels = np.divmod(_draw_labels(rng, log_weights.reshape(1, -1), row), log_weights.shape[1])
+    return np.hstack(
+        [_draw_margins(rng, part.components, part_labels) for part, part_labels in zip(draw, labels, strict=True)]
+    )
 
 
 def replicates(
-    rng: np.random.Generator, fit: Fit | NestedFit, sample: Int[np.ndarray, "n"]
+    rng: np.random.Generator, fit: Posterior, sample: Int[np.ndarray, "n"]
 ) -> Iterator[Float[np.ndarray, "n d"]]:
-    """`REPLICATES` sets of events of these samples, in the user's units, from draws spread over the chains."""
+    """Simulate `REPLICATES` data sets, from draws that are spread evenly over the chains.
+
+    Args:
+        rng: The source of randomness.
+        fit: The posterior.
+        sample: (n,), the sample of each event to simulate, from 0.
+
+    Yields:
+        (n, d) events in the user's units.
+    """
     row, length = weight_rows(fit, sample), fit.log_density.shape[1]
     for number in np.linspace(0, fit.log_density.size - 1, REPLICATES).round().astype(int):
-        at = divmod(int(number), length)
-        events = _of_mixture(rng, fit, at, row) if isinstance(fit, Fit) else _of_nested(rng, fit, at, row)
+        draw = one_draw(fit, *divmod(int(number), length))
+        if isinstance(draw, Nested):
+            events = _simulate_nested(rng, draw, row)
+        else:
+            events = _simulate_mixture(rng, family_of(fit), draw, row)
         yield fit.scaling.center + fit.scaling.spread * events

@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 
 class Scores(NamedTuple):
-    """Each is 1 for perfect agreement.
+    """Four measures of agreement with the true labels. Each is 1 for perfect agreement.
 
     Attributes:
         f: FlowCAP's F: each true population takes its best cluster, weighted by its size.
@@ -39,6 +39,13 @@ def score_labels(truth: Any, found: Any) -> Scores:
 
     Events whose true label is 0 or missing are left out. Events that were left unassigned (0)
     match no population in the F scores, and count as one more cluster in the other two.
+
+    Args:
+        truth: (n,), the true labels.
+        found: (n,), the labels to score.
+
+    Returns:
+        FlowCAP's F, the macro F1, the adjusted Rand index and the V-measure.
 
     >>> score_labels([1, 1, 2, 2, 0], [7, 7, 3, 3, 3]).f
     1.0
@@ -74,6 +81,9 @@ def limited_f(truth: Any, found: Any, limit: float) -> float:
         found: The labels to score.
         limit: The largest share of the labelled events that a small true cluster may hold, such as 0.05.
 
+    Returns:
+        The score, from 0 to 1.
+
     >>> limited_f([1, 1, 1, 1, 1, 1, 2, 2], [1, 1, 1, 2, 2, 2, 3, 3], 0.25)
     1.0
     """
@@ -95,6 +105,15 @@ def bootstrap_interval(
 
     To compare two methods on the same samples, give the differences. With under ten or so values it is too narrow.
 
+    Args:
+        values: (samples,), finite numbers.
+        level: The interval's coverage.
+        resamples: How many resamples to draw.
+        seed: The seed of the resampling.
+
+    Returns:
+        The lower and the upper end.
+
     >>> bootstrap_interval([0, 1])
     (0.0, 1.0)
     """
@@ -105,10 +124,9 @@ def bootstrap_interval(
         raise ValueError(f"the level must be between 0 and 1, such as 0.95, not {level}")
     if resamples < 1:
         raise ValueError(f"there must be at least one resample, not {resamples}")
-    random, batch = np.random.default_rng(seed), max(1, 1_000_000 // len(values))
+    rng, batch = np.random.default_rng(seed), max(1, 1_000_000 // len(values))
     means = [
-        random.choice(values, (min(batch, resamples - done), len(values))).mean(1)
-        for done in range(0, resamples, batch)
+        rng.choice(values, (min(batch, resamples - done), len(values))).mean(1) for done in range(0, resamples, batch)
     ]
     low, high = np.quantile(np.concatenate(means), [(1 - level) / 2, (1 + level) / 2])
     return float(low), float(high)

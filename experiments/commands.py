@@ -63,7 +63,7 @@ def experiment(
     from .studies.running import run_all, run_study, size_in_words, trial_of
 
     if name is None:
-        rows = [(own, study.about, size_in_words(study.full)) for own, study in STUDIES.items()]
+        rows = [(key, study.about, size_in_words(study.full)) for key, study in STUDIES.items()]
         show_table(("experiment", "shows", "full size"), rows)
     elif name == "all":
         if events is not None:
@@ -96,19 +96,23 @@ def benchmark(
 
     if parts == ["list"]:
         show_table(
-            ("part", "measures"), [(own, (measure.__doc__ or "").strip()) for own, measure in BENCHMARKS.items()]
+            ("part", "measures"), [(key, (measure.__doc__ or "").strip()) for key, measure in BENCHMARKS.items()]
         )
         return
     names = list(BENCHMARKS) if parts == ["all"] else parts or ["sweep", "whole-run", "hierarchical"]
     chosen = {name: _look_up("benchmark", name, BENCHMARKS) for name in names}
-    own, *others = choose_devices(device) if device else [None]
+    chosen_device, *others = choose_devices(device) if device else [None]
     if others:
         raise InputError("--device takes one device here; the part called sharding uses every one of its kind")
     use_compilation_cache()
     tell, figures = functools.partial(print, file=sys.stderr if as_json else sys.stdout, flush=True), []
-    machine = {"jax": jax.__version__, "device": name_of(own or choose_devices(None)[0]), "cores": os.cpu_count()}
+    machine = {
+        "jax": jax.__version__,
+        "device": name_of(chosen_device or choose_devices(None)[0]),
+        "cores": os.cpu_count(),
+    }
     tell("JAX {jax} on {device}, {cores} cores".format(**machine))
-    with jax.default_device(own):
+    with jax.default_device(chosen_device):
         for name, measure in chosen.items():
             for figure in measured(name, measure):
                 figures.append(figure)

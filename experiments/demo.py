@@ -32,6 +32,14 @@ def write_study(folder: str | os.PathLike[str], seed: int = 0, *, events: int = 
     """Write `day0.fcs`, `day7.fcs` and `day28.fcs` to a new folder; return each file's true labels.
 
     Labels 1 to 4 are CD4 T, CD8 T, B and other cells. Label 5 is double-positive T cells: 0.1%, 1% and then 0.3%.
+
+    Args:
+        folder: The folder to make. It must not exist.
+        seed: The seed of the simulation.
+        events: The events in each file.
+
+    Returns:
+        For the path of each FCS file, its events' true labels.
     """
     rng, truth, folder = np.random.default_rng(seed), {}, Path(folder)
     folder.mkdir(parents=True)

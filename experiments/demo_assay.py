@@ -24,6 +24,13 @@ def write_assay(folder: str | os.PathLike[str], seed: int = 0) -> dict[Path, np.
 
     Of 20,000 events, 120 are CD8 T cells with the code of CMV (label 1), 18 have that of EBV (2), and none that of
     Flu (3). The others have label 0: CD8 T cells, other cells, and dead cells that bind every colour.
+
+    Args:
+        folder: The folder to make. It must not exist.
+        seed: The seed of the simulation.
+
+    Returns:
+        For the path of each FCS file, its events' true labels.
     """
     specific = [_cells(5, 0, _BRIGHT * np.array(code)) for code in _CODES.values()]
     others = [_cells(5, 0, 0), _cells(0.2, 0, 0), _cells(0.2, 4.5, 0.2), _cells(3, 4.5, 3.8, 0.5)]

@@ -29,11 +29,21 @@ class MissingData(InputError):
 
 
 def find(pattern: str) -> list[Path]:
-    """The files that match, under `CYTOBAYES_DATA`, or else under `../shared/data`."""
+    """Find public data files under `CYTOBAYES_DATA`, or else under `../shared/data`.
+
+    Args:
+        pattern: A glob pattern, relative to that folder.
+
+    Returns:
+        The files that match, sorted.
+
+    Raises:
+        MissingData: If none does. It says where to get them.
+    """
     for folder in filter(None, (os.environ.get("CYTOBAYES_DATA"), "../shared/data")):
         if found := sorted(Path(folder).glob(pattern)):
             return found
-    source = next((f" from {own} on GitHub" for name, own in _SOURCES.items() if name in pattern), "")
+    source = next((f" from {repository} on GitHub" for name, repository in _SOURCES.items() if name in pattern), "")
     raise MissingData(
         f"{pattern}: these public data are not part of cytobayes. Get them{source}, save them under that path in a "
         "folder, and set CYTOBAYES_DATA to the folder; docs/experiments.md gives the columns"
@@ -41,7 +51,7 @@ def find(pattern: str) -> list[Path]:
 
 
 def name_of(path: Path) -> str:
-    """The sample that a file holds."""
+    """The name of the sample in a file: the file's name without any suffix."""
     return path.name.split(".")[0]
 
 
@@ -53,9 +63,11 @@ class LabelledSet(NamedTuple):
     held_out: str = "$^"
 
     def channels_of(self, table: pd.DataFrame) -> list[str]:
+        """The columns of one of the set's tables that are gated."""
         return list(self.channels or table.columns.drop("label"))
 
     def is_held_out(self, sample: str) -> bool:
+        """Whether the sample of this name is held out."""
         return re.match(self.held_out, sample) is not None
 
 

@@ -14,19 +14,26 @@ from ..gating.result import Result
 
 @contextmanager
 def unwarned() -> Iterator[None]:
-    """Leave out our own warnings."""
+    """Silence `CytobayesWarning` inside the block."""
     with warnings.catch_warnings(action="ignore", category=CytobayesWarning):
         yield
 
 
 def quiet_gate(data: Any, **options: Any) -> Result:
-    """`gate` with no output."""
+    """Call `gate` with these arguments, without progress or warnings, and return its result."""
     with unwarned():
         return gate(data, progress=False, **options)
 
 
 def health(result: Result) -> dict[str, Any]:
-    """The number of populations, the worst R-hat and ESS of their frequencies, and the time."""
+    """Sum up a run as columns of a study's table.
+
+    Args:
+        result: The run.
+
+    Returns:
+        The number of `populations`, the worst `rhat` and `ess` of their frequencies, and the `seconds` taken.
+    """
     table = result.convergence.table
     frequencies = table.loc[table["quantity"].str.startswith("frequency")]
     return {

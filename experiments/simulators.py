@@ -1,4 +1,8 @@
-"""Simulated samples with known labels. They use NumPy and SciPy alone, and share no code with the models."""
+"""Simulated samples with known labels. They use NumPy and SciPy alone, and share no code with the models.
+
+Every simulator takes a `seed`, and most a `count` of the events in each sample. Unless it says otherwise, it returns a
+`Simulated`, or a list with one for each sample.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,7 +20,14 @@ _SPECIFIC_DISTANCE = 8.0  # likewise
 
 
 class Cluster(NamedTuple):
-    """A skew-t cluster with independent noise: ξ, the noise's standard deviations, ψ and ν."""
+    """A skew-t cluster with independent noise: y = ξ + (ψ|u| + ε) / √γ.
+
+    Attributes:
+        location: ξ, (d,).
+        noise: The standard deviations of ε, (d,) or one for all channels.
+        skew: ψ, (d,) or one for all channels.
+        dof: ν, the degrees of freedom. By default the tails are normal.
+    """
 
     location: Any
     noise: Any
@@ -27,11 +38,13 @@ class Cluster(NamedTuple):
         return np.broadcast_arrays(*(np.asarray(value, float) for value in self[:3]))
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Draw `count` events, as (count, d)."""
         location, noise, skew = self._arrays()
         centred = skew * np.abs(rng.normal(size=(count, 1))) + noise * rng.normal(size=(count, len(location)))
         return location + centred / np.sqrt(rng.gamma(self.dof / 2, 2 / self.dof, (count, 1)))
 
     def log_density(self, events: np.ndarray) -> np.ndarray:
+        """The log density of (n, d) events, as (n,)."""
         location, noise, skew = self._arrays()
         white, white_skew, total = (events - location) / noise, skew / noise, self.dof + len(location)
         gain = 1 + white_skew @ white_skew
@@ -43,7 +56,14 @@ class Cluster(NamedTuple):
 
 
 class Simulated(NamedTuple):
-    """Events in random order, their true labels from 1, and the clusters and weights that made them."""
+    """A simulated sample.
+
+    Attributes:
+        events: (n, d), in random order.
+        labels: (n,), each event's true cluster, from 1.
+        clusters: The K clusters that made them.
+        weights: (K,), the clusters' weights.
+    """
 
     events: np.ndarray
     labels: np.ndarray
@@ -51,24 +71,43 @@ class Simulated(NamedTuple):
     weights: np.ndarray
 
     def best_labels(self) -> np.ndarray:
-        """What a classifier with the true parameters gives."""
+        """(n,), each event's most probable cluster under the true parameters, from 1."""
         with np.errstate(divide="ignore"):
             scores = [
-                np.log(weight) + own.log_density(self.events)
-                for weight, own in zip(self.weights, self.clusters, strict=True)
+                np.log(weight) + cluster.log_density(self.events)
+                for weight, cluster in zip(self.weights, self.clusters, strict=True)
             ]
         return np.argmax(scores, 0) + 1
 
 
 def with_counts(rng: np.random.Generator, clusters: Sequence[Cluster], counts: Any) -> Simulated:
-    """A sample with exactly these counts."""
-    events = np.concatenate([own.draw(rng, count) for own, count in zip(clusters, counts, strict=True)])
+    """Simulate a sample with a given number of events in each cluster.
+
+    Args:
+        rng: The source of randomness.
+        clusters: The K clusters.
+        counts: (K,), the events of each.
+
+    Returns:
+        The sample, whose weights are the shares of those counts.
+    """
+    events = np.concatenate([cluster.draw(rng, count) for cluster, count in zip(clusters, counts, strict=True)])
     labels, order = np.repeat(np.arange(len(clusters)) + 1, counts), rng.permutation(len(events))
     return Simulated(events[order], labels[order], clusters, np.divide(counts, len(events)))
 
 
 def with_weights(rng: np.random.Generator, clusters: Sequence[Cluster], weights: Any, count: int) -> Simulated:
-    """A sample whose counts are multinomial."""
+    """Simulate a sample from a mixture, so that its counts are multinomial.
+
+    Args:
+        rng: The source of randomness.
+        clusters: The K clusters.
+        weights: (K,), which sum to 1.
+        count: The number of events.
+
+    Returns:
+        The sample.
+    """
     return with_counts(rng, clusters, rng.multinomial(count, weights))._replace(weights=np.asarray(weights))
 
 
@@ -90,7 +129,7 @@ def three_visits(seed: int) -> list[Simulated]:
     """10,000 events and then 300, in which the second cluster is 2%; and then 2,000, with 60 of a fifth cluster."""
     rng, clusters = np.random.default_rng(seed), [*paper_clusters(), Cluster((4.5, -4), 0.3, (0.4, 0), 10)]
     counts = (1800, 200, 5000, 3000, 0), (54, 6, 150, 90, 0), (300, 40, 1000, 600, 60)
-    return [with_counts(rng, clusters, own) for own in counts]
+    return [with_counts(rng, clusters, visit_counts) for visit_counts in counts]
 
 
 def five_clusters(seed: int, count: int = 100_000, dimension: int = 6) -> Simulated:
@@ -109,26 +148,32 @@ def four_samples(seed: int) -> list[Simulated]:
 
     The fourth has five events in the third sample, seven standard deviations below a large one.
     """
-    rng, corners = (
-        np.random.default_rng(seed),
-        _TAIL_DISTANCE / 2 * np.array([(-1, 1), (-1, -1), (1, 1), (1, -1)]),
-    )
+    rng = np.random.default_rng(seed)
+    corners = _TAIL_DISTANCE / 2 * np.array([(-1, 1), (-1, -1), (1, 1), (1, -1)])
     counts = [(400, 300, 200, 100), (500, 200, 300, 0), (200, 195, 600, 5), (0, 450, 500, 50)]
     shifts, spreads = [(0, -0.8), (0, 0), (0, 0), (0, 0)], [(1, 1), (1, 1.4), (1, 1), (1, 1)]
     samples = []
-    for own, shift, spread in zip(counts, shifts, spreads, strict=True):
+    for sample_counts, shift, spread in zip(counts, shifts, spreads, strict=True):
         clusters = [
             Cluster(corners[0] + shift, 1),
             Cluster(corners[1], spread),
             Cluster(corners[2], 1),
             Cluster(corners[3], 0.7),
         ]
-        samples.append(with_counts(rng, clusters, own))
+        samples.append(with_counts(rng, clusters, sample_counts))
     return samples
 
 
 def spike_beside(neighbour: np.ndarray, channel: int) -> Cluster:
-    """A small normal cluster on the upper tail of these events, in one channel."""
+    """Place a small normal cluster on the upper tail of some events.
+
+    Args:
+        neighbour: (n, d), those events.
+        channel: The column in which the cluster lies seven of their standard deviations higher.
+
+    Returns:
+        The cluster, with half of their spread.
+    """
     center, spread = neighbour.mean(0), neighbour.std(0)
     center[channel] += _TAIL_DISTANCE * spread[channel]
     return Cluster(center, _SPIKE_SPREAD * spread)
@@ -138,6 +183,14 @@ def spike_in(seed: int, count: int = 50_000, spikes: Sequence[int] = SPIKE_COUNT
     """The design of Cron et al., on FSC, SSC, CD45, CD3 and a multimer. The spike has the last label.
 
     It lies on the multimer tail of the T cells, which are skewed towards it and have ν = 5.
+
+    Args:
+        seed: The seed of the simulation.
+        count: The events in each sample.
+        spikes: How many of them are spiked, for each sample.
+
+    Returns:
+        A sample for each of `spikes`.
     """
     t_cells = Cluster((0, 0, 0, 8, 0), 1.0, (0.5, 0.5, 0, 0, 1.5), 5)
     background = [
@@ -148,7 +201,9 @@ def spike_in(seed: int, count: int = 50_000, spikes: Sequence[int] = SPIKE_COUNT
     ]
     clusters = [*background, spike_beside(t_cells.draw(np.random.default_rng(0), 200_000), 4)]
     rng = np.random.default_rng(seed)
-    return [with_counts(rng, clusters, [*rng.multinomial(count - own, (0.45, 0.25, 0.2, 0.1)), own]) for own in spikes]
+    return [
+        with_counts(rng, clusters, [*rng.multinomial(count - spike, (0.45, 0.25, 0.2, 0.1)), spike]) for spike in spikes
+    ]
 
 
 def touching_study(seed: int, samples: int = 6, count: int = 1500) -> list[Simulated]:
@@ -161,15 +216,23 @@ def touching_study(seed: int, samples: int = 6, count: int = 1500) -> list[Simul
 
 
 def masked_subtype(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """After Lin et al.: 10,000 events in 5 + 3 channels; which 140 are the target; and which the true model takes.
+    """After Lin et al.: 10,000 events in 5 + 3 channels, of which 140 are the target.
 
     The target is the cells of the last two of seven phenotypes that are in the last two of ten
     multimer clusters. The paper gives only those phenotypes; the rest is ours, on its scale.
+
+    Args:
+        seed: The seed of the simulation.
+
+    Returns:
+        The (n, 8) events; an (n,) mask of the target; and a mask of those that the true parameters assign to it.
     """
     phenotypes = np.array(
         [(-4, -4, 0, -3, 2), (3, -3, -4, 0, -4), (-5, 3, -5, 3, 0), (4, -5, 3, 4, 3), (0, 0, 0, -5, -4)]
     )
-    first = [Cluster(mean, 2.0) for mean in phenotypes] + [Cluster((0, own, own, 0, 0), 2**0.5) for own in (5.5, 6)]
+    first = [Cluster(mean, 2.0) for mean in phenotypes] + [
+        Cluster((0, level, level, 0, 0), 2**0.5) for level in (5.5, 6)
+    ]
     means = [(0, 0, 0), (1, -1, 0), (-1, 1, 1), (-4, -4, -4), (0, -3, -3), (4, 0, 0), (0, 4, -1), (2, 2, 3)]
     second = [Cluster(mean, 1.4) for mean in means] + [Cluster((6, 6, 6), 1.0), Cluster((5.5, 6.5, 6), 1.0)]
     usual = np.array([0.35, 0.2, 0.15, 0.08, 0.06, 0.06, 0.06, 0.04])
@@ -281,9 +344,7 @@ def single_colour_assay(seed: int, count: int = 752_940) -> Simulated:
         cluster((-7, -3, -2, -2), -5.0, 1.3),
     ]
     bright = _SPECIFIC_DISTANCE * background[0].draw(np.random.default_rng(0), 200_000)[:, 4:].std(0)
-    rng, rare = (
-        np.random.default_rng(seed),
-        np.maximum(np.round(count / 752_940 * np.array([68, 1282])), 15).astype(int),
-    )
+    rng = np.random.default_rng(seed)
+    rare = np.maximum(np.round(count / 752_940 * np.array([68, 1282])), 15).astype(int)
     rest = rng.multinomial(count - rare.sum(), (0.22, 0.38, 0.22, 0.1, 0.08))
     return with_counts(rng, [*(cluster(cd8, bright * code) for code in np.eye(2)), *background], [*rare, *rest])

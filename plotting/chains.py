@@ -25,7 +25,7 @@ _TITLES = {"log_density": "fit to the events (log density)", "occupied": "compon
 
 
 class Traces(NamedTuple):
-    """A `Traced` that is part of a fit."""
+    """A `Traced` made from arrays, such as those of one sample of a fit."""
 
     traces: dict[str, np.ndarray]
     frequency: np.ndarray
@@ -35,8 +35,8 @@ def _title(name: str) -> str:
     return _TITLES.get(name, plain(name).replace("_", " "))
 
 
-def _most_telling(frequency: np.ndarray) -> list[int]:
-    """The indices of the populations on which the chains disagree most, and after them of the first."""
+def _populations_to_trace(frequency: np.ndarray) -> list[int]:
+    """The indices of up to eight populations: those on which the chains disagree most, then the first ones."""
     means = frequency.mean(1)
     is_apart = means.std(0) > _APART * frequency.std(1).mean(0)
     gaps = (np.ptp(means, axis=0) * is_apart).max(0)
@@ -44,21 +44,28 @@ def _most_telling(frequency: np.ndarray) -> list[int]:
 
 
 def plot_traces(fit: Traced, first: int = 1) -> PngFigure:
-    """Each chain's label-free quantities, and its frequencies of some populations, averaged over samples.
+    """Plot each chain's label-free quantities, and its frequencies of some populations, averaged over samples.
 
     The chains are shades of a population's colour, or of grey, so that no colour stands for two things.
-    The populations are numbered from `first`.
+
+    Args:
+        fit: The draws.
+        first: The number of the fit's first population.
+
+    Returns:
+        A figure with a panel for each trace.
     """
     frequency = fit.frequency
     palette, percent = colours(first + frequency.shape[-1]), 100 * frequency.mean(2)
-    traces = [(_title(name), own, np.full(3, 0.55)) for name, own in fit.traces.items()]
-    for at in _most_telling(frequency):
+    traces = [(_title(name), trace, np.full(3, 0.55)) for name, trace in fit.traces.items()]
+    for at in _populations_to_trace(frequency):
         traces.append((f"population {first + at}, %", percent[..., at], palette[first + at]))
     figure, panels = grid(len(traces), 3 if len(traces) in (5, 6, 9) else 4, (2.9, 2))
     for axes, (name, trace, colour) in zip(panels, traces, strict=True):
         # From nearly black to a little lighter than the colour itself.
         for chain, tint in zip(trace, np.linspace(-0.7, 0.15, len(trace)), strict=True):
-            axes.plot(chain, lw=0.7, color=colour + abs(tint) * ((tint > 0) - colour))
+            white_or_black = 1 if tint > 0 else 0
+            axes.plot(chain, lw=0.7, color=colour + abs(tint) * (white_or_black - colour))
         axes.set_title(name, fontsize=9)
         axes.ticklabel_format(axis="y", useOffset=False)
         if trace.dtype.kind in "iu":
@@ -72,7 +79,7 @@ def plot_traces(fit: Traced, first: int = 1) -> PngFigure:
 
 
 def _draw_paths(axes: Axes, traces: Sequence[tuple[str, np.ndarray, dict]], warmup: int, thin: int) -> None:
-    """The highest paths are named in the legend, and those that have no finite R-hat under the axes."""
+    """Draw the R-hat path of each (name, trace, line style). The legend names the highest ones."""
     paths, constant, stuck = [], [], []
     for name, trace, style in traces:
         lengths, rhat = gelman_rubin_path(trace, _PATH_POINTS)
@@ -87,7 +94,7 @@ def _draw_paths(axes: Axes, traces: Sequence[tuple[str, np.ndarray, dict]], warm
     named = sorted(paths, key=lambda path: -path[0])[:_MOST_TRACES]
     if named:
         axes.legend(
-            [path[2] for path in named], [path[1] for path in named], fontsize=7, framealpha=0.7, edgecolor="none"
+            [line for _, _, line in named], [name for _, name, _ in named], fontsize=7, framealpha=0.7, edgecolor="none"
         )
     axes.axhline(RHAT_LIMIT, color="#B2182B", lw=0.7)
     top = max(axes.get_ylim()[1], 1.25)
@@ -96,24 +103,34 @@ def _draw_paths(axes: Axes, traces: Sequence[tuple[str, np.ndarray, dict]], warm
     axes.yaxis.set(major_formatter=FormatStrFormatter("%g"), minor_locator=NullLocator())
     axes.set(ylim=(0.95, top), xlim=(warmup, warmup + thin * traces[0][1].shape[1]))
     notes = {"The same in every draw, so without R-hat": constant, "Each chain stays at a value of its own": stuck}
-    lines = [textwrap.fill(f"{note}: {shorten(', '.join(own), 120)}.", 70) for note, own in notes.items() if own]
+    lines = [textwrap.fill(f"{note}: {shorten(', '.join(names), 120)}.", 70) for note, names in notes.items() if names]
     axes.set_xlabel("\n".join(["sweeps, with the warm-up", *lines]), fontsize=8)
 
 
 def plot_gelman_rubin(fit: Traced, warmup: int, thin: int, first: int = 1) -> PngFigure:
-    """Split R-hat of the later half of the draws so far. Each population is shown in the sample where it ends worst."""
+    """Plot the split R-hat as the chains grow. Each population is shown in the sample where it ends worst.
+
+    Args:
+        fit: The draws.
+        warmup: The sweeps before the first draw.
+        thin: The sweeps between draws.
+        first: The number of the fit's first population.
+
+    Returns:
+        A figure of two panels, or one that says why there is no R-hat.
+    """
     frequency = fit.frequency
     if len(frequency) == 1:
         return statement(ONE_CHAIN)
     if not len(gelman_rubin_path(frequency[..., 0, 0], 1)[0]):
         return statement("There are too few draws to follow R-hat; run more.")
     scalars = [
-        (_title(name), own, {"color": grey, "ls": dashes})
-        for (name, own), (grey, dashes) in zip(fit.traces.items(), itertools.cycle(_STYLES))
+        (_title(name), trace, {"color": grey, "ls": dashes})
+        for (name, trace), (grey, dashes) in zip(fit.traces.items(), itertools.cycle(_STYLES))
     ]
     palette, populations = colours(first + frequency.shape[-1]), []
     for number, samples in enumerate(frequency.transpose(3, 2, 0, 1), first):
-        worst = max(samples, key=lambda own: gelman_rubin_path(own, 1)[1][-1] if varies(own) else 0)
+        worst = max(samples, key=lambda trace: gelman_rubin_path(trace, 1)[1][-1] if varies(trace) else 0)
         populations.append((f"population {number}", worst, {"color": palette[number]}))
     figure, panels = grid(2, 2, (4.8, 3.5))
     for axes, title, traces in zip(panels, ("the fit as a whole", "frequencies"), (scalars, populations), strict=True):
@@ -124,7 +141,7 @@ def plot_gelman_rubin(fit: Traced, warmup: int, thin: int, first: int = 1) -> Pn
 
 
 def undo_relabeling(relabeled: Float[np.ndarray, "chain draw K"], permutations: np.ndarray) -> np.ndarray:
-    """A quantity of each component, under the numbers that the sampler gave them."""
+    """Put a (chain, draw, K) quantity of each component back in the sampler's order."""
     return np.take_along_axis(relabeled, np.argsort(permutations), -1)
 
 
@@ -134,7 +151,17 @@ def plot_relabeling(
     permutations: Int[np.ndarray, "chain draw K"],
     marker: str,
 ) -> PngFigure:
-    """The components' locations in one channel, and their weights, chain after chain. NaN hides a component."""
+    """Plot the components' traces before and after relabeling, chain after chain.
+
+    Args:
+        location: (chain, draw, K), the relabeled locations in one channel. NaN hides a component.
+        percent: (chain, draw, K), the relabeled weights, in percent.
+        permutations: (chain, draw, K), the sampler's number of each relabeled component.
+        marker: The channel's name.
+
+    Returns:
+        A figure of four panels.
+    """
     figure, panels = grid(4, 2, (4.8, 2.4), sharex=True, sharey="row")
     chains, length, _ = location.shape
     shades = colormaps["tab20"](np.r_[0:20:2, 1:20:2])  # the strong ones first
@@ -151,14 +178,21 @@ def plot_relabeling(
     panels[1].set_title("after: a colour for each component", fontsize=9)
     panels[2].set_yscale("log")
     panels[2].yaxis.set_major_formatter(FormatStrFormatter("%g"))
-    panels[2].set_xticks((np.arange(chains) + 0.5) * (length + 1), [f"chain {own + 1}" for own in range(chains)])
+    panels[2].set_xticks((np.arange(chains) + 0.5) * (length + 1), [f"chain {chain + 1}" for chain in range(chains)])
     legend = {"title": "component", "title_fontsize": 8, "fontsize": 8, "markerscale": 8, "frameon": False}
     figure.legend(*panels[1].get_legend_handles_labels(), loc="outside right center", **legend)
     return figure
 
 
 def plot_weights(mixtures: Sequence[tuple[np.ndarray, np.ndarray]]) -> PngFigure:
-    """The sorted weights of each sample. If they do not drop below one event, the truncation is too low."""
+    """Plot the sorted weights of each sample. If they do not drop below one event, the truncation is too low.
+
+    Args:
+        mixtures: The log weights and the counts of each mixture, both (chain, draw, samples, K).
+
+    Returns:
+        A figure of one panel.
+    """
     figure, (axes,) = grid(1, 1, (6, 3.6))
     for log_weights, counts in mixtures:
         ordered = np.median(-np.sort(-log_weights, -1), (0, 1))

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from .style import PngFigure, colours, grid, mark_channel, plain, shape, shorten
+from .style import PngFigure, Ticks, colours, grid, mark_channel, plain, shape, shorten
 
 _MOST_POINTS = 20_000
 _LEAST_PER_POPULATION = 200
@@ -24,9 +24,16 @@ _NUMBER_PLACES = ((0, 0), (1, 1), (-1, 1), (1, -1), (-1, -1), (0, 1.5), (0, -1.5
 
 
 class LabelledEvents(NamedTuple):
-    """Events to draw, with each one's population and sample, and what to call them.
+    """Events to draw, with their labels and names.
 
-    `ticks` gives a channel's tick positions and labels in the instrument's units, or None.
+    Attributes:
+        values: (n, d), on the transformed scale.
+        population: (n,), from 1, or 0 for unassigned.
+        sample: (n,), from 0.
+        markers: The name of each channel.
+        populations: The name of each population.
+        samples: The name of each sample.
+        ticks: Gives the ticks of the channel in a column.
     """
 
     values: np.ndarray
@@ -35,7 +42,7 @@ class LabelledEvents(NamedTuple):
     markers: Sequence[str]
     populations: Sequence[str]
     samples: Sequence[str]
-    ticks: Callable[[int], tuple[list[float], list[str]] | None]
+    ticks: Callable[[int], Ticks]
 
 
 def _members(labels: np.ndarray) -> dict[int, np.ndarray]:
@@ -45,7 +52,15 @@ def _members(labels: np.ndarray) -> dict[int, np.ndarray]:
 
 
 def separating_pairs(events: LabelledEvents, most: int) -> list[tuple[int, int]]:
-    """Channel pairs chosen one at a time, each to separate populations that the earlier ones do not."""
+    """Choose pairs of channels greedily, each to separate populations that the earlier pairs do not.
+
+    Args:
+        events: The events and their labels.
+        most: How many pairs at most.
+
+    Returns:
+        Pairs of columns, the best first. A single channel gives [(0, 0)].
+    """
     dimension = len(events.markers)
     if dimension == 1:
         return [(0, 0)]
@@ -54,12 +69,12 @@ def separating_pairs(events: LabelledEvents, most: int) -> list[tuple[int, int]]
     pairs = list(itertools.combinations(range(dimension), 2))
     if len(members) < 2:
         return pairs[:most]
-    low, middle, high = np.stack([np.percentile(own, [16, 50, 84], axis=0) for own in members], 1)
+    low, middle, high = np.stack([np.percentile(values, [16, 50, 84], axis=0) for values in members], 1)
     first, second = np.triu_indices(len(members), 1)
-    some = np.random.default_rng(0).permutation(len(first))[:_MOST_CONTRASTS]
-    first, second = first[some], second[some]
+    contrasts = np.random.default_rng(0).permutation(len(first))[:_MOST_CONTRASTS]
+    first, second = first[contrasts], second[contrasts]
     apart = ((middle[first] - middle[second]) / ((high - low)[first] + (high - low)[second] + 1e-12)) ** 2
-    sizes = np.array([len(own) for own in members]) ** 0.5
+    sizes = np.array([len(values) for values in members]) ** 0.5
     clarity = -np.expm1(-apart.T[np.array(pairs)].sum(1)) * sizes[first] * sizes[second]
     # Between pairs that add as much, the one with channels not yet shown wins.
     shown, uses, chosen = np.zeros(len(first)), np.zeros(dimension), []
@@ -73,6 +88,8 @@ def separating_pairs(events: LabelledEvents, most: int) -> list[tuple[int, int]]
 
 
 class _Layer(NamedTuple):
+    """The rows of one population that are drawn."""
+
     number: int
     rows: np.ndarray
     is_rare: bool
@@ -82,10 +99,10 @@ def _layers(population: np.ndarray, rows: np.ndarray, most: int, least: int = _L
     """A random subset in which rare populations are whole, in the order of drawing: unassigned first, rarest last."""
     rng, members, layers = np.random.default_rng(0), _members(population[rows]), []
     for number in sorted(members, key=lambda number: (number > 0, -len(members[number]))):
-        own = rows[members[number]]
-        count = min(len(own), max(len(own) * most // len(rows), least))
-        is_rare = number > 0 and len(own) < max(_RARE_POINTS, _RARE_SHARE * len(rows))
-        layers.append(_Layer(number, rng.choice(own, count, replace=False, shuffle=False), is_rare))
+        member_rows = rows[members[number]]
+        count = min(len(member_rows), max(len(member_rows) * most // len(rows), least))
+        is_rare = number > 0 and len(member_rows) < max(_RARE_POINTS, _RARE_SHARE * len(rows))
+        layers.append(_Layer(number, rng.choice(member_rows, count, replace=False, shuffle=False), is_rare))
     return layers
 
 
@@ -93,9 +110,9 @@ def _limits(events: LabelledEvents, layers: Sequence[_Layer], channel: int) -> t
     """A range that holds the bulk of every population, and that a few wild values cannot stretch."""
     columns = [events.values[layer.rows, channel] for layer in layers]
     ends = [np.percentile(np.concatenate(columns), [0.05, 99.95])]
-    for own in columns:
-        first, last = np.percentile(own, [10, 90])
-        ends.append(np.clip([own.min(), own.max()], first - 0.7 * (last - first), last + 0.7 * (last - first)))
+    for column in columns:
+        first, last = np.percentile(column, [10, 90])
+        ends.append(np.clip([column.min(), column.max()], first - 0.7 * (last - first), last + 0.7 * (last - first)))
     low, high = float(np.min(ends)), float(np.max(ends))
     margin = 0.04 * (high - low) or 1.0
     return low - margin, high + margin
@@ -104,6 +121,7 @@ def _limits(events: LabelledEvents, layers: Sequence[_Layer], channel: int) -> t
 def _set_axes(
     axes: Axes, events: LabelledEvents, pair: tuple[int, int], limits: dict[int, tuple[float, float]]
 ) -> None:
+    """Give the axes the names, ticks and limits of a pair of channels."""
     for name, axis, channel in zip("xy", (axes.xaxis, axes.yaxis), dict.fromkeys(pair), strict=False):
         axis.set_label_text(plain(shorten(events.markers[channel], 32)))
         mark_channel(axis, events.ticks(channel), limits[channel])
@@ -127,16 +145,16 @@ def _scatter(
         axes.add_line(Line2D(x, y, ls="", mew=0, color=palette[number], **style))
         if number:
             middles.append((number, (float(np.median(x)), float(np.median(y))), is_rare))
-    _number(axes, sorted(middles)[:numbers], inches)
+    _write_numbers(axes, sorted(middles)[:numbers], inches)
 
 
-def _number(axes: Axes, middles: Sequence[tuple[int, tuple[float, float], bool]], inches: float) -> None:
+def _write_numbers(axes: Axes, middles: Sequence[tuple[int, tuple[float, float], bool]], inches: float) -> None:
     """Write each population's number on it, or beside it if it is rare or the place is taken."""
     corner, far = np.transpose([axes.get_xlim(), axes.get_ylim()])
     room, taken = np.array(_NUMBER_INCHES), np.empty((0, 2))
     outline = [withStroke(linewidth=2.5, foreground="white")]
     for number, middle, is_rare in middles:
-        steps = np.array(_NUMBER_PLACES[is_rare:])
+        steps = np.array(_NUMBER_PLACES[1:] if is_rare else _NUMBER_PLACES)
         places = (middle - corner) / (far - corner) * inches / room + steps
         is_free = (np.abs(places[:, None] - taken).max(-1) >= 1).all(1)
         is_free &= ((places > 0.4) & (places < inches / room - 0.4)).all(1)
@@ -152,6 +170,7 @@ def _number(axes: Axes, middles: Sequence[tuple[int, tuple[float, float], bool]]
 
 
 def _legend(figure: PngFigure, events: LabelledEvents) -> None:
+    """Add a legend of the populations below the panels, and make the figure taller for it."""
     names, palette = events.populations, colours(len(events.populations))
     numbers = list(range(1, min(len(names), _MOST_IN_LEGEND) + 1))
     is_named = len(names) <= _MOST_NAMED
@@ -166,21 +185,37 @@ def _legend(figure: PngFigure, events: LabelledEvents) -> None:
 
 
 def plot_scatter(events: LabelledEvents, pair: tuple[int, int] | None = None) -> PngFigure:
-    """All samples together, in the channel pairs that best separate the populations."""
+    """Plot the events of all samples together, coloured by population.
+
+    Args:
+        events: The events and their labels.
+        pair: The columns of two channels. By default, the six pairs that best separate the populations.
+
+    Returns:
+        A figure with a panel for each pair.
+    """
     pairs = [pair] if pair else separating_pairs(events, _MOST_PAIRS)
     is_large = len(pairs) == 1 or len(events.populations) > 12
     figure, panels = grid(len(pairs), 2 if is_large else 3, (5.5, 5.3) if is_large else (3.7, 3.6))
     layers = _layers(events.population, np.arange(len(events.values)), _MOST_POINTS)
     limits = {channel: _limits(events, layers, channel) for channel in set(itertools.chain(*pairs))}
-    for axes, own in zip(panels, pairs, strict=True):
-        _set_axes(axes, events, own, limits)
-        _scatter(axes, events, layers, own, 4.8 if is_large else 3.1, _MOST_IN_LEGEND)
+    for axes, panel_pair in zip(panels, pairs, strict=True):
+        _set_axes(axes, events, panel_pair, limits)
+        _scatter(axes, events, layers, panel_pair, 4.8 if is_large else 3.1, _MOST_IN_LEGEND)
     _legend(figure, events)
     return figure
 
 
 def plot_samples(events: LabelledEvents, pair: tuple[int, int] | None = None) -> PngFigure:
-    """The same two channels side by side across samples."""
+    """Plot the same two channels for each sample, side by side.
+
+    Args:
+        events: The events and their labels.
+        pair: The columns of two channels. By default, the pair that best separates the populations.
+
+    Returns:
+        A figure with a panel for each of the first 60 samples.
+    """
     pair, names = pair or separating_pairs(events, 1)[0], events.samples[:_MOST_SAMPLES]
     columns = 3 if len(names) in (5, 6, 9) else 4 if len(names) <= 16 else 6
     inches = 3.0 if columns < 6 else 1.9
@@ -199,7 +234,8 @@ def plot_samples(events: LabelledEvents, pair: tuple[int, int] | None = None) ->
         axes.set_title(plain(shorten(name, int(11 * inches))), fontsize=9, y=1)
     if len(names) > 3 * columns:  # The label of the x axis is then off the screen.
         shown = " against ".join(shorten(events.markers[channel], 32) for channel in dict.fromkeys(pair[::-1]))
-        some = f", in the first {len(names)} of {len(events.samples)} samples" * (len(names) < len(events.samples))
-        figure.suptitle(plain(shown + some), fontsize=11)
+        if len(names) < len(events.samples):
+            shown += f", in the first {len(names)} of {len(events.samples)} samples"
+        figure.suptitle(plain(shown), fontsize=11)
     _legend(figure, events)
     return figure

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.patheffects import withStroke
 
 from ..inference.flowpeaks import FlowPeaks
-from .style import PngFigure, colours, grid, mark_channel, plain
+from .style import PngFigure, Ticks, colours, grid, mark_channel, plain
 
 _MOST_POINTS, _LEAST_PER_POPULATION = 30_000, 200
 _MOST_NUMBERED = 40
@@ -19,9 +19,16 @@ _MARGIN = 0.04  # of the range
 def voronoi_edges(
     centers: Float[np.ndarray, "K 2"], reach: float
 ) -> tuple[Float[np.ndarray, "E 2 2"], Int[np.ndarray, "E 2"]]:
-    """The ends of each edge between two centres' cells, and those centres. Endless edges are cut at `reach`.
+    """Find the edges of the Voronoi diagram of points in the plane.
 
     Each bisector is cut down by all other centres. Unlike Qhull, that also serves two centres, or a row of them.
+
+    Args:
+        centers: (K, 2).
+        reach: How far from the midpoint of its two centres an endless edge is cut.
+
+    Returns:
+        (E, 2, 2), the two ends of each edge; and (E, 2), the indices of the centres on its sides.
     """
     segments, sides = [np.empty((0, 2, 2))], [np.empty((0, 2), int)]
     for first, center in enumerate(centers):
@@ -41,6 +48,7 @@ def voronoi_edges(
 
 
 def _draw_boundaries(axes: Axes, fit: FlowPeaks, project: Callable[[np.ndarray], np.ndarray]) -> None:
+    """Draw the boundaries between clusters: solid where their populations differ, else dotted."""
     dimension = len(fit.span)
     centers = np.pad((fit.centers - fit.middle) / fit.span, ((0, 0), (0, 2 - dimension)))
     segments, sides = voronoi_edges(centers, 2 + 2 * np.abs(centers).max())
@@ -49,8 +57,8 @@ def _draw_boundaries(axes: Axes, fit: FlowPeaks, project: Callable[[np.ndarray],
     if dimension == 1:
         drawn[:, 1] = ends[:, 1]
     drawn, between = drawn.reshape(-1, 2, 2), fit.population[sides[:, 0]] != fit.population[sides[:, 1]]
-    for own, style, width, name in ((~between, ":", 0.7, "cluster"), (between, "-", 1.5, "population")):
-        lines = LineCollection(list(drawn[own]), colors="black", linestyles=style, linewidths=width, zorder=3)
+    for is_drawn, style, width, name in ((~between, ":", 0.7, "cluster"), (between, "-", 1.5, "population")):
+        lines = LineCollection(list(drawn[is_drawn]), colors="black", linestyles=style, linewidths=width, zorder=3)
         lines.set_label(f"{name} boundary")
         axes.add_collection(lines, autolim=False)
 
@@ -61,12 +69,22 @@ def plot_peaks(
     population: Int[np.ndarray, "n"],
     markers: Sequence[str],
     pair: tuple[int, int] = (0, 1),
-    ticks: Callable[[int], tuple[list[float], list[str]] | None] | None = None,
+    ticks: Callable[[int], Ticks] | None = None,
 ) -> PngFigure:
-    """Events in two channels, coloured by population and grey for 0, under the fit's centres and peaks.
+    """Plot events in two channels, coloured by population, under the fit's centres and peaks.
 
     Boundaries are drawn for a fit of one or two channels. With more, clusters overlap in any one view.
-    `ticks` gives a channel's tick positions and labels in the instrument's units, or None.
+
+    Args:
+        fit: The flowPeaks fit.
+        values: (n, d), in the units that were fitted.
+        population: (n,), from 1. Unassigned events (0) are grey.
+        markers: The name of each channel.
+        pair: The columns of the two channels.
+        ticks: Gives the ticks of the channel in a column.
+
+    Returns:
+        A figure of one panel.
     """
     dimension, rng = len(fit.span), np.random.default_rng(0)
     shown = [0] if dimension == 1 else list(pair)

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .style import PngFigure, colours, grid, mark_channel, plain, shape, shorten
+from .style import PngFigure, Ticks, colours, grid, mark_channel, plain, shape, shorten
 
 _MOST_OTHERS, _MOST_EACH = 15_000, 1500
 _MOST_NAMES = 24
@@ -16,7 +16,19 @@ _OTHERS, _UNCODED = "#CFCFCF", "#555555"
 
 
 class DecodedEvents(NamedTuple):
-    """Events with `markers` phenotype channels and then the colours. `code` is from 1; `cuts` is NaN where none is."""
+    """Events of a multimer assay to draw, with their specificities.
+
+    Attributes:
+        values: (n, d), the phenotype markers and then the colours, on the transformed scale.
+        code: (n,), each event's specificity from 1, or 0 for none.
+        is_uncoded: (n,), whether it is bright in a pattern that no specificity has.
+        in_parent: (n,), whether it is in the parent population.
+        channels: The name of each channel.
+        markers: How many of them are phenotype markers.
+        names: The name of each specificity.
+        cuts: (d,), each channel's threshold, or NaN.
+        ticks: Gives the ticks of the channel in a column.
+    """
 
     values: np.ndarray
     code: np.ndarray
@@ -26,15 +38,16 @@ class DecodedEvents(NamedTuple):
     markers: int
     names: Sequence[str]
     cuts: np.ndarray
-    ticks: Callable[[int], tuple[list[float], list[str]] | None]
+    ticks: Callable[[int], Ticks]
 
 
-def _some(chosen: np.ndarray, most: int) -> np.ndarray:
+def _random_rows(chosen: np.ndarray, most: int) -> np.ndarray:
+    """Up to `most` of the rows that a mask marks, at random."""
     return np.random.default_rng(0).permutation(np.flatnonzero(chosen))[:most]
 
 
 def _set_axis(axes: Axes, name: str, events: DecodedEvents, channel: int, groups: Sequence[np.ndarray]) -> None:
-    """A range that holds the bulk of each group, and the channel's cut as a dashed line."""
+    """Set the "x" or "y" axis to a range that holds the bulk of each group, and draw the channel's cut."""
     ends = [np.percentile(events.values[rows, channel], [0.2, 99.8]) for rows in groups if len(rows)]
     low, high = float(np.min(ends)), float(np.max(ends))
     if np.isfinite(cut := events.cuts[channel]):
@@ -47,19 +60,26 @@ def _set_axis(axes: Axes, name: str, events: DecodedEvents, channel: int, groups
 
 
 def plot_colours(events: DecodedEvents) -> PngFigure:
-    """Each pair of colours, with the decoded cells on top, the rarest last."""
-    own = range(events.markers, len(events.channels))
-    pairs = list(itertools.combinations(own, 2)) or [(own[0], own[0])]
+    """Plot each pair of colours, with the decoded cells on top, the rarest last.
+
+    Args:
+        events: The decoded events.
+
+    Returns:
+        A figure with a panel for each pair.
+    """
+    colour_channels = range(events.markers, len(events.channels))
+    pairs = list(itertools.combinations(colour_channels, 2)) or [(colour_channels[0], colour_channels[0])]
     figure, panels = grid(len(pairs), 3 if len(pairs) <= 6 else 5, (3.5, 3.3) if len(pairs) <= 6 else (2.7, 2.6))
     palette, sizes = colours(len(events.names)), np.bincount(events.code, minlength=len(events.names) + 1)
     layers: list[tuple[np.ndarray, str, Any, str, float]] = [
-        (_some((events.code == 0) & ~events.is_uncoded, _MOST_OTHERS), "other events", _OTHERS, "o", 1.5),
-        (_some(events.is_uncoded, _MOST_EACH), "bright, with no name", _UNCODED, "o", 1.8),
+        (_random_rows((events.code == 0) & ~events.is_uncoded, _MOST_OTHERS), "other events", _OTHERS, "o", 1.5),
+        (_random_rows(events.is_uncoded, _MOST_EACH), "bright, with no name", _UNCODED, "o", 1.8),
     ]
     for number in map(int, np.argsort(-sizes[1:], kind="stable") + 1):
         label = f"{shorten(events.names[number - 1], 40)} ({sizes[number]:,})"
         size = 4.5 if sizes[number] < 100 else 2.2
-        layers.append((_some(events.code == number, _MOST_EACH), label, palette[number], shape(number), size))
+        layers.append((_random_rows(events.code == number, _MOST_EACH), label, palette[number], shape(number), size))
     for axes, (first, second) in zip(panels, pairs, strict=True):
         for rows, _, colour, mark, size in layers:
             height = events.values[rows, second] if first != second else np.random.default_rng(0).random(len(rows))
@@ -79,22 +99,33 @@ def plot_colours(events: DecodedEvents) -> PngFigure:
 
 
 def plot_phenotypes(events: DecodedEvents) -> PngFigure:
-    """For each phenotype marker, the cells of each specificity beside all events and the parent population."""
+    """Plot the cells of each specificity beside all events and the parent population.
+
+    Args:
+        events: The decoded events.
+
+    Returns:
+        A figure with a panel for each phenotype marker.
+    """
     sizes, palette = np.bincount(events.code, minlength=len(events.names) + 1), colours(len(events.names))
     numbers = np.sort(np.argsort(-sizes[1:], kind="stable")[: min(_MOST_NAMES, np.count_nonzero(sizes[1:]))]) + 1
-    strips: list[tuple[str, np.ndarray, Any]] = [("all events", _some(events.code >= 0, 4000), "#999999")]
+    strips: list[tuple[str, np.ndarray, Any]] = [("all events", _random_rows(events.code >= 0, 4000), "#999999")]
     if not events.in_parent.all():
-        strips.append(("parent", _some(events.in_parent, 4000), _UNCODED))
-    for own in map(int, numbers):
-        strips.append((shorten(events.names[own - 1], 30), _some(events.code == own, 600), palette[own]))
+        strips.append(("parent", _random_rows(events.in_parent, 4000), _UNCODED))
+    for number in map(int, numbers):
+        strips.append(
+            (shorten(events.names[number - 1], 30), _random_rows(events.code == number, 600), palette[number])
+        )
     figure, panels = grid(events.markers, 3, (3.7, 1 + 0.42 * len(strips)), sharey=True)
     for channel, axes in enumerate(panels):
         for position, (_, rows, colour) in enumerate(strips):
             jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(rows))
             few = len(rows) < 100
-            own = events.values[rows, channel]
-            axes.plot(own, position + jitter, "o", ms=3.5 if few else 1.6, mew=0, alpha=1 if few else 0.5, color=colour)
-            axes.vlines(np.median(own) if len(own) else [], position - 0.4, position + 0.4, color="black", lw=1.2)
+            values = events.values[rows, channel]
+            axes.plot(
+                values, position + jitter, "o", ms=3.5 if few else 1.6, mew=0, alpha=1 if few else 0.5, color=colour
+            )
+            axes.vlines(np.median(values) if len(values) else [], position - 0.4, position + 0.4, color="black", lw=1.2)
         _set_axis(axes, "x", events, channel, [strip[1] for strip in strips])
         axes.set_yticks(range(len(strips)), [plain(strip[0]) for strip in strips])
         axes.set_ylim(len(strips) - 0.4, -0.6)

@@ -1,7 +1,4 @@
-"""Posterior predictive checks: each channel's histogram, against those of events drawn from the fit.
-
-The co-clustering heat map: how sure the draws are that two events belong together.
-"""
+"""Plots that check a posterior: the events that it predicts, and how often its draws put two events together."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -13,18 +10,23 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import squareform
 
 from ..diagnostics.partitions import co_clustering
-from .style import PngFigure, colours, grid, mark_channel, plain, shorten
+from .style import PngFigure, Ticks, colours, grid, mark_channel, plain, shorten
 
-Ticks = tuple[list[float], list[str]] | None
-
+# The predictive check.
 _BINS = 60
 _TICK_ROOM = 0.1  # of the axis
 _MARGIN = 0.08  # of the events' range, on each side; a fit with too heavy a tail shows there
 _EVENTS, _FIT = "0.8", "#B2182B"  # neither is a population's colour
 
+# The co-clustering map.
+_MOST_EVENTS = 600
+_FEWEST_EACH = 15
+_MOST_NAMES = 36
+_NAME_WIDTH = 34
+
 
 def histograms(values: Float[np.ndarray, "n d"], limits: Float[np.ndarray, "2 d"]) -> np.ndarray:
-    """(d, bins) counts of equal bins. Events beyond the limits are in none."""
+    """Count (n, d) events in equal bins between (2, d) limits, giving (d, bins). Events beyond them are in none."""
     position = np.nan_to_num((values - limits[0]) / (limits[1] - limits[0]) * _BINS, nan=-1)
     cells = (np.clip(position, -1, _BINS) + 1).astype(int) + (_BINS + 2) * np.arange(values.shape[1])
     return np.bincount(cells.ravel(), minlength=(_BINS + 2) * values.shape[1]).reshape(-1, _BINS + 2)[:, 1:-1]
@@ -39,7 +41,7 @@ def _signed_square(roots: np.ndarray) -> np.ndarray:
 
 
 def _uncrowded(ticks: Ticks, span: float) -> Ticks:
-    """The panels are narrow, so the ticks next to zero may have to do without their labels."""
+    """Blank the labels of the ticks next to zero, which would overlap it in a narrow panel."""
     if not ticks or "0" not in ticks[1]:
         return ticks
     zero = ticks[0][ticks[1].index("0")]
@@ -52,17 +54,32 @@ def plot_predictive(
     markers: Sequence[str],
     ticks: Sequence[Ticks],
 ) -> PngFigure:
-    """The band spans the replicates. On a square-root axis, the noise of a count is as tall in every bin."""
+    """Plot each channel's histogram against a band that spans those of the replicates.
+
+    Counts are on a square-root axis, on which their noise is as tall in every bin.
+
+    Args:
+        observed: (n, d), the events.
+        replicates: Sets of (n, d) events that were simulated from the fit.
+        markers: The name of each channel.
+        ticks: The ticks of each channel.
+
+    Returns:
+        A figure with a panel for each channel.
+    """
     low, high = np.percentile(observed, [0.02, 99.98], axis=0)
     margin = np.where(high > low, _MARGIN * (high - low), 1)
     limits = np.stack([low - margin, high + margin])
-    counts, drawn = histograms(observed, limits), np.stack([histograms(own, limits) for own in replicates])
+    counts, drawn = histograms(observed, limits), np.stack([histograms(replicate, limits) for replicate in replicates])
     least, middle, most = np.percentile(drawn, [0, 50, 100], axis=0)
-    figure, panels = grid(len(markers), 3 if len(markers) in (5, 6, 9) else 4, (3, 2.3 + 0.4 * (len(markers) <= 4)))
+    height = 2.3 + (0.4 if len(markers) <= 4 else 0)
+    figure, panels = grid(len(markers), 3 if len(markers) in (5, 6, 9) else 4, (3, height))
     for at, axes in enumerate(panels):
         edges = np.linspace(limits[0, at], limits[1, at], _BINS + 1)
         top = 1.1 * max(counts[at].max(), most[at].max(), 1)
-        seen, lower, median, upper = (np.append(own[at], own[at, -1]) for own in (counts, least, middle, most))
+        seen, lower, median, upper = (
+            np.append(heights[at], heights[at, -1]) for heights in (counts, least, middle, most)
+        )
         axes.fill_between(edges, seen, step="post", color=_EVENTS, lw=0, label=f"{len(observed):,} events")
         axes.fill_between(edges, lower, upper, step="post", color=_FIT, alpha=0.3, lw=0, label="fit, 95% band")
         axes.plot(edges, median, drawstyle="steps-post", color=_FIT, lw=0.6)
@@ -78,12 +95,6 @@ def plot_predictive(
     return figure
 
 
-_MOST_EVENTS = 600
-_FEWEST_EACH = 15
-_MOST_NAMES = 36
-_NAME_WIDTH = 34
-
-
 def _choose_events(population: np.ndarray) -> list[np.ndarray]:
     """Some events of each population that has any: a few each, and the rest of the room by size."""
     numbers, sizes = np.unique(population[population > 0], return_counts=True)
@@ -97,6 +108,7 @@ def _choose_events(population: np.ndarray) -> list[np.ndarray]:
 
 
 def _by_similarity(labels: np.ndarray, events: np.ndarray) -> np.ndarray:
+    """Order these events so that those which often share a cluster are adjacent."""
     if len(events) < 3:
         return events
     distances = squareform(1 - co_clustering(labels[:, events]))
@@ -116,6 +128,9 @@ def plot_co_clustering(labels: Any, population: Any, names: Sequence[str]) -> Pn
         labels: (S, n), each event's cluster in each draw.
         population: (n,), each event's population, from 1. Unassigned events (0) are left out.
         names: The name of each population.
+
+    Returns:
+        The heat map, with the events grouped by population.
     """
     labels, population = np.asarray(labels), np.asarray(population)
     if labels.ndim != 2 or population.shape != labels.shape[1:]:
@@ -125,7 +140,7 @@ def plot_co_clustering(labels: Any, population: Any, names: Sequence[str]) -> Pn
     groups = [_by_similarity(labels, events) for events in _choose_events(population)]
     events = np.concatenate(groups)
     count, palette = len(events), colours(len(names))
-    numbers = [int(population[own[0]]) for own in groups]
+    numbers = [int(population[group[0]]) for group in groups]
 
     figure, (axes,) = grid(1, 1, (9.4, 7.4))
     image = axes.imshow(co_clustering(labels[:, events]), cmap="Greys", vmin=0, vmax=1, interpolation="nearest")
@@ -136,7 +151,7 @@ def plot_co_clustering(labels: Any, population: Any, names: Sequence[str]) -> Pn
     axes.spines[:].set_visible(False)
 
     # Colours alone cannot tell many populations apart, so every band with room for it gets its number.
-    sizes = np.array([len(own) for own in groups])
+    sizes = np.array([len(group) for group in groups])
     roomy = sizes >= count / 60
     middles, ticks = (sizes.cumsum() - (sizes + 1) / 2)[roomy], [str(number) for number in np.array(numbers)[roomy]]
     axes.set_xticks(middles, ticks)

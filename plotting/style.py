@@ -1,6 +1,6 @@
-"""What all plots share: the figure, the colours, and users' text kept as text.
+"""What all plots share: the figure, axes, text, and a colour and a shape for each population.
 
-A colour and a shape for each population, as distinct as they can be for colour-blind readers too.
+The colours are as distinct as they can be, for colour-blind readers too.
 """
 
 import functools
@@ -17,6 +17,9 @@ from matplotlib.axis import Axis
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
+
+# A channel's tick positions, and their labels in the instrument's units. None leaves the ticks to Matplotlib.
+Ticks = tuple[list[float], list[str]] | None
 
 _UNASSIGNED = "#BBBBBB"
 # The colours of Okabe and Ito, then three of Paul Tol's.
@@ -38,7 +41,14 @@ _TO_OKLAB = ((0.21045, 0.79362, -0.00407), (1.97800, -2.42859, 0.45059), (0.0259
 
 
 def as_seen(rgb: np.ndarray) -> np.ndarray:
-    """(vision, colour, 3): Oklab coordinates, in which distance is about the difference that one sees."""
+    """Convert colours to Oklab, in which distance is about the difference that one sees.
+
+    Args:
+        rgb: (colours, 3), sRGB from 0 to 1.
+
+    Returns:
+        (3, colours, 3), as seen with full colour vision, protanopia and deuteranopia.
+    """
     linear = np.where(rgb <= 0.04045, rgb / 12.92, ((rgb + 0.055) / 1.055) ** 2.4)
     seen = np.clip(linear @ np.transpose(_VISION, (0, 2, 1)), 0, 1)
     return np.cbrt(seen @ np.transpose(_TO_CONES)) @ np.transpose(_TO_OKLAB)
@@ -46,7 +56,7 @@ def as_seen(rgb: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def _palette() -> np.ndarray:
-    """The safe colours, then each time the one that is farthest from all before it for whoever sees it nearest."""
+    """The safe colours, extended greedily by the colour farthest from all so far, under the worst of the visions."""
     candidates = np.array(list(itertools.product(np.linspace(0, 1, 16), repeat=3)))
     lightness, *hue = as_seen(candidates)[0].T
     candidates = candidates[(lightness > _LIGHTNESS[0]) & (lightness < _LIGHTNESS[1]) & (np.hypot(*hue) > _CHROMA)]
@@ -60,21 +70,25 @@ def _palette() -> np.ndarray:
 
 
 def colours(count: int) -> np.ndarray:
-    """RGB rows for unassigned events and for populations 1 to `count`; a number always has the same colour."""
+    """The populations' colours. A number has the same colour whatever the count.
+
+    Args:
+        count: The number of populations.
+
+    Returns:
+        (count + 1, 3) in RGB. Row 0 is for unassigned events.
+    """
     return _palette()[np.append(0, np.arange(count) % _MOST_COLOURS + 1)]
 
 
 def shape(number: int) -> str:
-    """Matplotlib's marker for a population."""
+    """Matplotlib's marker for the population of this number, from 1."""
     return list(_SHAPES)[max(number - 1, 0) % len(_SHAPES)]
 
 
 def glyph(number: int) -> str:
-    """The character that looks like `shape`."""
+    """The character that looks like the marker of the population of this number."""
     return _SHAPES[shape(number)]
-
-
-__all__ = ["PngFigure", "colours", "grid", "mark_channel", "plain", "shorten", "statement"]
 
 
 class PngFigure(Figure):
@@ -91,7 +105,11 @@ class PngFigure(Figure):
 
 
 def shorten(text: str, width: int) -> str:
-    """Text cut in the middle, since names often differ only at their ends; between words, since CD45 is not CD4."""
+    """Cut text to at most about `width` characters.
+
+    The cut is in the middle, since names often differ only at their ends. Where it can be, it is between words, since
+    CD45 must not turn into CD4.
+    """
     if len(text) <= width:
         return text
     head, tail = text[: width - 1 - width // 3], text[len(text) - width // 3 :]
@@ -101,12 +119,18 @@ def shorten(text: str, width: int) -> str:
 
 
 def plain(text: Any) -> str:
-    """Text that Matplotlib will not read as mathematics."""
+    """Escape dollar signs, so that Matplotlib does not read a user's text as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def mark_channel(axis: Axis, ticks: tuple[list[float], list[str]] | None, limits: tuple[float, float]) -> None:
-    """Set these ticks. A linear channel has none, and its long numbers are written as 50k, so that they fit."""
+def mark_channel(axis: Axis, ticks: Ticks, limits: tuple[float, float]) -> None:
+    """Set the ticks of a channel's axis.
+
+    Args:
+        axis: The axis to change.
+        ticks: Their positions and labels, or None for a linear channel, whose long numbers are written as 50k.
+        limits: The range that the axis will show.
+    """
     if ticks:
         axis.set_ticks(*ticks)
     elif max(map(abs, limits)) >= 10_000:
@@ -115,14 +139,24 @@ def mark_channel(axis: Axis, ticks: tuple[list[float], list[str]] | None, limits
 
 
 def grid(panels: int, columns: int, size: Sequence[float] = (3.6, 3.4), **options: Any) -> tuple[PngFigure, list[Axes]]:
-    """A figure with this many panels, each of about this size in inches."""
+    """Make a figure of equal panels.
+
+    Args:
+        panels: How many.
+        columns: The most in one row.
+        size: About the width and height of each, in inches.
+        **options: For `Figure.subplots`, such as `sharey`.
+
+    Returns:
+        The figure, and its panels row by row.
+    """
     columns = min(columns, panels)
     rows = math.ceil(panels / columns)
     figure = PngFigure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
-    for own in axes:
-        own.tick_params(labelsize=8)
-        own.spines[["top", "right"]].set_visible(False)
+    for panel in axes:
+        panel.tick_params(labelsize=8)
+        panel.spines[["top", "right"]].set_visible(False)
     for spare in axes[panels:]:
         spare.remove()
     return figure, axes[:panels]

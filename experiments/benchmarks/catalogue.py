@@ -1,4 +1,8 @@
-"""Every benchmark, by the name that the command takes."""
+"""Every benchmark, by the name that the command takes.
+
+A benchmark is a function that can be called with no arguments, and yields a `Figure` for each measurement. Its
+docstring is what `cytobayes benchmark list` prints.
+"""
 
 from . import (
     files,

@@ -48,9 +48,9 @@ def _events(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _moments(components: Any) -> tuple[np.ndarray, np.ndarray]:
     """ξ and ψ trade off slowly, so it is the component's own mean and deviations that two short chains can compare."""
-    own = jax.tree.map(lambda array: np.asarray(array[:, _TIGHT_SLOT], float), components)
+    component = jax.tree.map(lambda array: np.asarray(array[:, _TIGHT_SLOT], float), components)
     with jax.enable_x64():
-        law = SkewTKernel.model().distribution(own)
+        law = SkewTKernel.model().distribution(component)
         return np.asarray(law.mean), np.log(law.variance) / 2
 
 

@@ -23,7 +23,17 @@ ROUNDS = 5
 
 
 class Figure(NamedTuple):
-    """A measurement, its baseline in the same unit, and whatever else should be read with it."""
+    """One measurement of a benchmark.
+
+    Attributes:
+        work: What was measured.
+        value: The measurement.
+        unit: Its unit, which is also the baseline's.
+        baseline: What it is compared with, if anything.
+        baseline_value: The baseline's measurement.
+        note: Text to show beside it.
+        facts: Further values to show beside it, by name.
+    """
 
     work: str
     value: float
@@ -68,7 +78,16 @@ def time_of(work: Callable[[], Any]) -> float:
 
 
 def floor_timer(count: int, dimension: int, size: int) -> Callable[[], float]:
-    """A timer of the least that an allocation step can do: exp(X @ W).sum(1) on monomial features, in chunks."""
+    """Make a timer of the least that an allocation step can do: exp(X @ W).sum(1) on monomial features.
+
+    Args:
+        count: The number of events.
+        dimension: The number of channels.
+        size: The number of components.
+
+    Returns:
+        A function that gives the median seconds of one pass. The pass is compiled already.
+    """
     rng, width = np.random.default_rng(0), (dimension + 1) * (dimension + 2) // 2
     features = jnp.asarray(rng.normal(size=(count // _FLOOR_ROWS, _FLOOR_ROWS, width)), jnp.float32)
     weights = jnp.asarray(rng.normal(size=(width, size)) / width, jnp.float32)
@@ -78,7 +97,7 @@ def floor_timer(count: int, dimension: int, size: int) -> Callable[[], float]:
 
 
 def sweep_seconds(chain: Chain) -> float:
-    """The mean time of one chain's sweeps, with their share of a split-merge move."""
+    """The mean seconds of a sweep, with its share of a split-merge move. The chain is advanced."""
     sweeps = time_of(lambda: [chain.block(1) for _ in range(0, SWEEPS, BLOCK)])
     return sweeps / SWEEPS + time_of(chain.move) / chain.sweeps_per_move
 
@@ -89,7 +108,7 @@ def peak_gigabytes() -> float:
 
 
 def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
-    """The result of a call in a process of its own."""
+    """Return `work(*arguments)` from a new process on the same device. Both must be picklable."""
     # A forked server is small, whereas a spawned child would inherit this process's peak memory.
     with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         device = jax.config.values["jax_default_device"]

@@ -22,23 +22,35 @@ _RAREST = 1 / 300  # Of the commonest population.
 def mock_run(
     events: int, samples: int | Sequence[str], populations: int, channels: int | Sequence[str], seed: int = 0
 ) -> tuple[Contents, Tubes]:
-    """Populations that are dim or bright in each channel, labelled truly, with draws of their frequencies.
+    """Make a run without fitting, to time what comes after the fit.
 
-    `samples` and `channels` are counts or names.
+    The populations are dim or bright in each channel, and have their true labels and draws of their frequencies.
+
+    Args:
+        events: The number of events in all samples together.
+        samples: Their number, or their names.
+        populations: Their number.
+        channels: Their number, or their names.
+        seed: The seed of the simulation.
+
+    Returns:
+        The run's contents, and its events.
     """
     rng, settings = np.random.default_rng(seed), Settings()
     names, markers = _names(samples, "donor"), _names(channels, "M", _MARKERS)
     size = (populations, len(markers))
     centres = rng.choice([0.3, 3.5], size) + rng.normal(0, 0.6, size)
     shares = np.geomspace(1, _RAREST, populations) * rng.lognormal(0, 0.4, (len(names), populations))
-    labels = [rng.choice(populations, events // len(names), p=own / own.sum()) for own in shares]
+    labels = [rng.choice(populations, events // len(names), p=share / share.sum()) for share in shares]
     frames = {
-        name: pd.DataFrame(150 * np.sinh(rng.normal(centres[own], 0.25)), columns=pd.Index(markers))
-        for name, own in zip(names, labels, strict=True)
+        name: pd.DataFrame(150 * np.sinh(rng.normal(centres[sample_labels], 0.25)), columns=pd.Index(markers))
+        for name, sample_labels in zip(names, labels, strict=True)
     }
     study = read_study(frames, transform="arcsinh")
     tubes, population = Tubes.of(study.samples), np.concatenate(labels).astype(np.int32) + 1
-    fit = _mock_fit(np.array([np.bincount(own, minlength=populations) for own in labels]), settings, rng)
+    fit = _mock_fit(
+        np.array([np.bincount(sample_labels, minlength=populations) for sample_labels in labels]), settings, rng
+    )
     convergence = judge(diagnose(fit, tubes.names), settings.chains, settings.draws)
     facts = provenance.provenance("gate") | {
         "settings": settings.to_dict(),
@@ -47,7 +59,7 @@ def mock_run(
         "preprocessing": study.preprocessing.to_dict(),
         "fits": [{"samples": tubes.names, "events": len(population), "components": populations + 1, "thin": 1}],
         "convergence": provenance.convergence_to_dict(convergence),
-        "warnings": [convergence.verdict] * (not convergence.converged),
+        "warnings": [] if convergence.converged else [convergence.verdict],
     }
     certain = np.ones(len(population))
     contents = Contents(

@@ -19,7 +19,7 @@ def _events(model: str) -> np.ndarray:
     """The paper's four clusters, without their skew and their tails for the Gaussian model."""
     clusters = simulators.paper_clusters()
     if model == "gaussian":
-        clusters = [simulators.Cluster(own.location, own.noise) for own in clusters]
+        clusters = [simulators.Cluster(cluster.location, cluster.noise) for cluster in clusters]
     return simulators.with_weights(np.random.default_rng(0), clusters, (0.15, 0.05, 0.5, 0.3), _EVENTS).events
 
 

@@ -10,12 +10,22 @@ from .measuring import Figure, compilations
 
 
 def _plain(value: Any) -> Any:
+    """A value that JSON can hold: a Python scalar, with None for what is not finite."""
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def measured(part: str, measure: Callable[[], Iterator[Figure]]) -> Iterator[dict[str, Any]]:
-    """Each figure, with the time that this process has spent compiling since the one before."""
+    """Run a benchmark.
+
+    Args:
+        part: Its name.
+        measure: The benchmark.
+
+    Yields:
+        Each figure's fields, with `part`, its `ratio` to the baseline, and the `compilation_seconds` since the figure
+        before.
+    """
     with compilations() as compiled:
         for figure in measure():
             ratio = figure.value / figure.baseline_value if figure.baseline_value else None
@@ -30,13 +40,15 @@ def _shown(value: Any) -> str:
 
 
 def as_line(record: dict[str, Any]) -> str:
-    """One of the records of `measured`."""
+    """Format a record of `measured` as one line of text."""
     line = f"{record['work']}: {_shown(record['value'])} {record['unit']}"
     if record["ratio"] is not None:
         line += (
             f"; {record['baseline']}: {_shown(record['baseline_value'])} {record['unit']}; ratio {record['ratio']:.2f}"
         )
     notes = [f"{name.replace('_', ' ')} {_shown(value)}" for name, value in record["facts"].items()]
-    notes += [record["note"]] * bool(record["note"])
-    notes += [f"{record['compilation_seconds']:.0f} s of compilation apart"] * (record["compilation_seconds"] >= 0.5)
-    return line + f" ({', '.join(notes)})" * bool(notes)
+    if record["note"]:
+        notes.append(record["note"])
+    if record["compilation_seconds"] >= 0.5:
+        notes.append(f"{record['compilation_seconds']:.0f} s of compilation apart")
+    return f"{line} ({', '.join(notes)})" if notes else line

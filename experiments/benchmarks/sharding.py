@@ -36,20 +36,20 @@ def _traffic(chain: Chain, kernel: Any) -> list[int]:
 
 def _measure(devices: str) -> list[Figure]:
     use_compilation_cache()
-    own = choose_devices(devices)
+    chosen = choose_devices(devices)
     data = [simulators.five_clusters(0, count).events for count in (_FEW, _MANY)]
     chains = [
         [timed_chain(SkewT(), [events], _COMPONENTS, placement=place(some)) for events in data]
-        for some in [own[:1], own][: len(own)]
+        for some in [chosen[:1], chosen][: len(chosen)]
     ]
     seconds = np.median([[list(map(sweep_seconds, both)) for both in chains] for _ in range(ROUNDS)], 0)
     each = (seconds[:, 1] - seconds[:, 0]) / (_MANY - _FEW)
     fixed, work = seconds[:, 0] - _FEW * each, f"skew-t sweep, 6 channels, K = {_COMPONENTS}"
-    if len(own) == 1:
+    if len(chosen) == 1:
         return [Figure(work, 1e9 * each[0], "ns per event"), Figure(f"{work}, fixed part", 1000 * fixed[0], "ms")]
     figures = [
-        Figure(f"{work}, {len(own)} devices", 1e9 * each[1], "ns per event", "one device", 1e9 * each[0]),
-        Figure(f"{work}, {len(own)} devices, fixed part", 1000 * fixed[1], "ms", "one device", 1000 * fixed[0]),
+        Figure(f"{work}, {len(chosen)} devices", 1e9 * each[1], "ns per event", "one device", 1e9 * each[0]),
+        Figure(f"{work}, {len(chosen)} devices, fixed part", 1000 * fixed[1], "ms", "one device", 1000 * fixed[0]),
     ]
     mixture = chains[1][0].mixture
     for name, kernel in {"sweep": mixture.sweep, "split-merge move": split_merge.build_kernel(mixture)}.items():

@@ -47,7 +47,7 @@ def _run(script: str, given: Any) -> tuple[float, str]:
 def sweep_overhead(spec: Any = None, workers: Sequence[int] = (1,)) -> Iterator[Figure]:
     """The 81 settings of the hyperparameters as a sweep, against the same fits in a plain loop."""
     spec = spec or hyperparameter_spec()
-    jobs = [own.job for own in cells_of(read_spec(spec), None)]
+    jobs = [cell.job for cell in cells_of(read_spec(spec), None)]
     _run(_LOOP, [jobs[0], jobs[len(jobs) // 2], jobs[-1]])  # fills the cache on disk for both
     loop, printed = _run(_LOOP, jobs)
     for count in workers:
@@ -59,5 +59,5 @@ def sweep_overhead(spec: Any = None, workers: Sequence[int] = (1,)) -> Iterator[
             f"overhead {seconds / loop - 1:+.1%}; {table['seconds'].sum():.0f} s inside gate; "
             f"{same} of {len(jobs)} fits score the same"
         )
-        work = f"a sweep of {len(jobs)} cells, {count} worker{'s' * (count > 1)}"
+        work = f"a sweep of {len(jobs)} cells, {count} {'workers' if count > 1 else 'worker'}"
         yield Figure(work, seconds, "s", "a plain loop", loop, note)

@@ -64,7 +64,7 @@ def wide() -> Iterator[Figure]:
 
 
 def _study(samples: int, count: int) -> list[np.ndarray]:
-    return [own.events.astype(np.float32) for own in simulators.spike_in(0, count, [0] * samples)]
+    return [sample.events.astype(np.float32) for sample in simulators.spike_in(0, count, [0] * samples)]
 
 
 def hierarchical() -> Iterator[Figure]:

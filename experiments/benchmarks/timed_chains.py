@@ -20,7 +20,17 @@ from .measuring import sweep_seconds
 
 
 def unstarted_chain(mixture: Mixture, values: np.ndarray, sample: Any, placement: Placement = DEFAULT_DEVICE) -> Chain:
-    """On standardised events in random order, under the default priors."""
+    """Make a chain under the default priors, with no state yet.
+
+    Args:
+        mixture: The family's kernel and the weights' kernel.
+        values: (n, d), standardised events in random order.
+        sample: (n,), each event's sample, from 0.
+        placement: The devices that hold the events.
+
+    Returns:
+        The chain.
+    """
     prior = Priors().resolve(np.zeros(values.shape[1]), np.ones(values.shape[1]), len(values))
     prior = jax.tree.map(lambda value: jnp.asarray(value, float), prior)
     return Chain(mixture, prior, placement.pack(values, sample), np.random.SeedSequence(0), lambda _: None, placement)
@@ -35,11 +45,23 @@ def timed_chain(
     placement: Placement = DEFAULT_DEVICE,
     searched: bool = False,
 ) -> Chain:
-    """k-means crowds three quarters of its slots, unless it is `searched` as in a run of `gate`."""
+    """Start a chain and compile its sweeps.
+
+    Args:
+        family: The components' family.
+        samples: The (n, d) events of each sample.
+        size: The number of components.
+        weights: The weights' kernel. By default a Dirichlet process, which is hierarchical for several samples.
+        placement: The devices that hold the events.
+        searched: Start by the search of `gate`, and not by k-means in three quarters of the components.
+
+    Returns:
+        The chain, ready for `sweep_seconds`.
+    """
     values = np.concatenate(samples, dtype=np.float32)
     order = np.random.default_rng(0).permutation(len(values))
     values = ((values - values.mean(0)) / values.std(0))[order]
-    sample = np.repeat(np.arange(len(samples), dtype=np.int32), [len(own) for own in samples])[order]
+    sample = np.repeat(np.arange(len(samples), dtype=np.int32), [len(events) for events in samples])[order]
     weights = weights or (HierarchicalProcess(len(samples)) if len(samples) > 1 else DirichletProcess())
     chain = unstarted_chain(Mixture(kernel_for(family), weights), values, sample, placement)
     if searched:

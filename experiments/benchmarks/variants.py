@@ -34,5 +34,7 @@ def variants(count: int = 100_000, size: int = 32) -> Iterator[Figure]:
     for (name, baseline), (family, weights) in parts.items():
         chain = timed_chain(family, [values], size, weights=weights)
         # They take turns, so that a slow spell of the machine falls on both.
-        own, other = 1000 * np.median([(sweep_seconds(chain), sweep_seconds(built_in)) for _ in range(ROUNDS)], 0)
-        yield Figure(f"{name} sweep, {count:,} × {values.shape[1]}, K = {size}", own, "ms", baseline, other)
+        milliseconds, other = 1000 * np.median(
+            [(sweep_seconds(chain), sweep_seconds(built_in)) for _ in range(ROUNDS)], 0
+        )
+        yield Figure(f"{name} sweep, {count:,} × {values.shape[1]}, K = {size}", milliseconds, "ms", baseline, other)

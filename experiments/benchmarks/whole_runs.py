@@ -144,7 +144,7 @@ def weights_kernels() -> Iterator[Figure]:
     """Effective draws per second of the two hierarchical kernels, as medians over five simulated studies."""
     rates: dict[str, list[Any]] = {"metropolis": [], "tables": []}
     for seed, kernel in itertools.product(range(5), rates):
-        events = [own.events for own in simulators.touching_study(seed)]
+        events = [sample.events for sample in simulators.touching_study(seed)]
         if not seed:
             quiet_gate(events, model="gaussian", weights_kernel=kernel, warmup=25, draws=5)
         result = quiet_gate(events, model="gaussian", weights_kernel=kernel, draws=1000, thin=1, seed=seed)

@@ -35,7 +35,7 @@ def _labelled(model: str, trial: Trial) -> Rows:
     """One row for each sample, as a mean over the seeds. Every set is looked for before the first fit."""
     peers = _peers() if trial.size.events is None else {}
     sets = trial.each(public_data.LABELLED.items(), 1)
-    paths = {name: trial.each(public_data.find(f"labelled/{own.folder}/*.csv.gz")) for name, own in sets}
+    paths = {name: trial.each(public_data.find(f"labelled/{labelled.folder}/*.csv.gz")) for name, labelled in sets}
     for name, labelled in sets:
         for path in paths[name]:
             table, sample, labels, rows = trial.read(path), public_data.name_of(path), [], []
@@ -58,10 +58,10 @@ def _by_set(fits: pd.DataFrame) -> pd.DataFrame:
     """Means for each set; for its held-out samples if it has others too; and over the sets."""
     scores, rows = fits.drop(columns=["set", "sample", "held out"]), {}
     for name in fits["set"].unique():
-        own, held = np.asarray(fits["set"] == name), np.asarray(fits["held out"])
-        rows[name + ", held out" * bool(held[own].all())] = scores[own].mean()
-        if held[own].any() and not held[own].all():
-            rows[f"{name}, held-out samples alone"] = scores[own & held].mean()
+        in_set, held = np.asarray(fits["set"] == name), np.asarray(fits["held out"])
+        rows[f"{name}, held out" if held[in_set].all() else name] = scores[in_set].mean()
+        if held[in_set].any() and not held[in_set].all():
+            rows[f"{name}, held-out samples alone"] = scores[in_set & held].mean()
     rows["Mean of the sets"] = pd.DataFrame(scores.groupby(fits["set"]).mean()).mean()
     return pd.DataFrame(rows).T.reset_index(names="set")
 
@@ -97,7 +97,7 @@ def _edges(trial: Trial) -> Rows:
             result = trial.gate(events, seed=seed)
             trial.show(kind, events, result.labels["sample"])
             found = {"F": result.labels["sample"], "F of the true model": _best_given_cells(data, low, high, seed)}
-            scores = {name: f_scores(data.labels, own)["F"] for name, own in found.items()}
+            scores = {name: f_scores(data.labels, labels)["F"] for name, labels in found.items()}
             yield {"seed": seed, "events": kind, **scores, **health(result)}
 
 
@@ -114,15 +114,15 @@ def _best_given_cells(data: simulators.Simulated, low: np.ndarray, high: np.ndar
     mass = np.zeros((len(data.clusters), len(low)))
     for _ in range(100):
         points = rng.uniform(low, high)
-        mass += np.exp([own.log_density(points) for own in data.clusters])
+        mass += np.exp([cluster.log_density(points) for cluster in data.clusters])
     return (mass * np.asarray(data.weights)[:, None]).argmax(0) + 1
 
 
 @findings
 def _of_edges(fits: pd.DataFrame) -> Findings:
-    for kind, own in groups(fits, "events"):
-        yield f"{kind}: mean F", f"{mean(own['F'])}, with {mean(own['populations'], 1)} populations"
-        yield f"{kind}: mean F of the true, censored model", mean(own["F of the true model"])
+    for kind, rows in groups(fits, "events"):
+        yield f"{kind}: mean F", f"{mean(rows['F'])}, with {mean(rows['populations'], 1)} populations"
+        yield f"{kind}: mean F of the true, censored model", mean(rows["F of the true model"])
 
 
 STUDIES = {

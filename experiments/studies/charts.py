@@ -69,25 +69,25 @@ def _draw_chart(axes: Axes, chart: Chart, table: pd.DataFrame) -> None:
     dots, rng = _dots(chart, table), np.random.default_rng(0)
     numbers, places = pd.factorize(dots["place"])
     dots["at"], count = dots["place"] if chart.scale else numbers, len(set(dots["series"]))
-    for index, (name, own) in enumerate(dots.groupby("series", sort=False)):
-        colour, means = colours(count)[index + 1], own.groupby("at")["value"].mean()
+    for index, (name, series) in enumerate(dots.groupby("series", sort=False)):
+        colour, means = colours(count)[index + 1], series.groupby("at")["value"].mean()
         label, at = str(name) if count > 1 else "", np.asarray(means.index, float)
         if chart.scale:
             axes.plot(at, means, "o-", color=colour, markersize=3, label=label)
-            axes.scatter(own["at"], own["value"], 6, color=colour, alpha=0.35, linewidths=0)
+            axes.scatter(series["at"], series["value"], 6, color=colour, alpha=0.35, linewidths=0)
             continue
         half, shift = 0.35 / count, 0.8 * ((index + 0.5) / count - 0.5)
         axes.hlines(means, at + shift - half, at + shift + half, color=colour, label=label)
-        spread = own["at"] + shift + rng.uniform(-half, half, len(own)) / 2
-        axes.scatter(spread, own["value"], 14, color=colour, alpha=0.6, linewidths=0)
+        spread = series["at"] + shift + rng.uniform(-half, half, len(series)) / 2
+        axes.scatter(spread, series["value"], 14, color=colour, alpha=0.6, linewidths=0)
     for (name, level), dashes in zip(chart.paper.items(), itertools.cycle(_DASHES)):
         axes.axhline(level, color="0.3", linestyle=dashes, linewidth=1, label=name)
     if chart.scale == "log":
         axes.set(xscale="log")
-        axes.set_xticks(list(places), [f"{own:,g}" for own in places])
+        axes.set_xticks(list(places), [f"{place:,g}" for place in places])
         axes.xaxis.set_minor_formatter(NullFormatter())
     elif not chart.scale:
-        slanted = sum(len(str(own)) for own in places) > _LONG_LABELS
+        slanted = sum(len(str(place)) for place in places) > _LONG_LABELS
         turned = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
         axes.set_xticks(range(len(places)), list(map(str, places)), **turned)
     axes.ticklabel_format(axis="y", useOffset=False)
@@ -101,15 +101,25 @@ def _draw_scatter(axes: Axes, scatter: Scatter) -> None:
     numbers, sizes = np.unique(scatter.labels, return_counts=True)
     palette, rng = colours(int(numbers.max())), np.random.default_rng(0)
     for at in np.argsort(-sizes):
-        own = rng.permutation(scatter.events[scatter.labels == numbers[at]])[:_MOST_POINTS]
-        axes.scatter(own[:, 0], own[:, 1], 10 if sizes[at] < 100 else 3, color=palette[numbers[at]], linewidths=0)
+        points = rng.permutation(scatter.events[scatter.labels == numbers[at]])[:_MOST_POINTS]
+        axes.scatter(points[:, 0], points[:, 1], 10 if sizes[at] < 100 else 3, color=palette[numbers[at]], linewidths=0)
     axes.set_title(scatter.title, fontsize=9)
     axes.set_xlabel(scatter.axes[0], fontsize=8)
     axes.set_ylabel(scatter.axes[1], fontsize=8)
 
 
 def draw(title: str, charts: Sequence[Chart], scatters: Sequence[Scatter], table: pd.DataFrame) -> PngFigure:
-    """The charts of a table, and then the events."""
+    """Draw a study's figure.
+
+    Args:
+        title: The figure's title.
+        charts: The first panels, which show columns of the table.
+        scatters: The last panels, which show events.
+        table: A row for each fit.
+
+    Returns:
+        The figure.
+    """
     count = len(charts) + len(scatters)
     columns = min(count, 2 if count == 4 else 3)
     figure, panels = grid(count, columns, (4.4, 3.8))

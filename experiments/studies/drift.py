@@ -39,8 +39,10 @@ def _simulated(trial: Trial) -> Rows:
     channels = pd.Index(["V1", "V2", "V3", "V4"])
     for seed in trial.seeds:
         samples = simulators.drifting_study(seed, count=trial.events)
-        data = {f"batch{number}": pd.DataFrame(own.events, columns=channels) for number, own in enumerate(samples, 1)}
-        yield from _both_models(trial, data, [own.labels for own in samples], ("V1", "V2"), seed)
+        data = {
+            f"batch{number}": pd.DataFrame(sample.events, columns=channels) for number, sample in enumerate(samples, 1)
+        }
+        yield from _both_models(trial, data, [sample.labels for sample in samples], ("V1", "V2"), seed)
 
 
 def _laboratories(trial: Trial) -> Rows:

@@ -61,7 +61,7 @@ def _gvhd(trial: Trial) -> Rows:
             count: trial.gate(table[channels], model="flowpeaks", seed=seed)
             for count, channels in {4: markers, 6: [*markers, "FSC", "SSC"]}.items()
         }
-        moved = _moved(*(own.labels["sample"] for own in results.values()))
+        moved = _moved(*(result.labels["sample"] for result in results.values()))
         for count, result in results.items():
             trial.show(f"The first sample on {count} channels", table[markers[:2]], result.labels["sample"], markers)
             yield {"seed": seed, "sample": name, "channels": count, **_scored(table["label"], result), "% moved": moved}
@@ -69,11 +69,11 @@ def _gvhd(trial: Trial) -> Rows:
 
 @findings
 def _of_gvhd(fits: pd.DataFrame) -> Findings:
-    for count, own in groups(fits, "channels"):
-        samples = own.groupby("sample").mean(numeric_only=True)
+    for count, rows in groups(fits, "channels"):
+        samples = rows.groupby("sample").mean(numeric_only=True)
         for score in _SCORES:
             shown = f"{mean(samples[score])} ({samples[score].std():.3f})"
-            yield f"{count} channels: mean {score} (deviation)", shown, _PAPER_GVHD[score] * (count == 4)
+            yield f"{count} channels: mean {score} (deviation)", shown, _PAPER_GVHD[score] if count == 4 else ""
     moved = fits.groupby("sample")["% moved"].mean()
     shown = f"median {moved.median():.2f}%, from {moved.min():.2f}% to {moved.max():.1f}%"
     yield "Events that scatter moves to another population", shown, "0.59% in the one sample shown"
@@ -85,16 +85,21 @@ def _rituximab(trial: Trial) -> Rows:
         name, events = " and ".join(pair), table[list(pair)]
         found = [trial.gate(events, model="flowpeaks", seed=seed).labels["sample"] for seed in trial.seeds]
         trial.show(f"{name}, the first seed", events, found[0], pair)
-        for seed, own in enumerate(found):
-            yield {"seed": seed, "channels": name, "populations": int(own.max()), "% moved": _moved(found[0], own)}
+        for seed, labels in enumerate(found):
+            yield {
+                "seed": seed,
+                "channels": name,
+                "populations": int(labels.max()),
+                "% moved": _moved(found[0], labels),
+            }
 
 
 @findings
 def _of_rituximab(fits: pd.DataFrame) -> Findings:
-    for name, own in groups(fits, "channels"):
-        shown = f"{own['populations'].min()} to {own['populations'].max()}"
+    for name, rows in groups(fits, "channels"):
+        shown = f"{rows['populations'].min()} to {rows['populations'].max()}"
         yield f"{name}: populations", shown, "a picture only; there are no gates"
-        yield f"{name}: most events that another seed moves", f"{own['% moved'].max():.1f}%"
+        yield f"{name}: most events that another seed moves", f"{rows['% moved'].max():.1f}%"
 
 
 STUDIES = {
@@ -103,7 +108,13 @@ STUDIES = {
         PUBLIC,
         functools.partial(_one_file, "Barcode"),
         functools.partial(_of_one_file, _PAPER_BARCODE),
-        [Chart("Scores of each seed", _SCORES, paper={f"paper, {own}": float(_PAPER_BARCODE[own]) for own in _SCORES})],
+        [
+            Chart(
+                "Scores of each seed",
+                _SCORES,
+                paper={f"paper, {score}": float(_PAPER_BARCODE[score]) for score in _SCORES},
+            )
+        ],
         Size(10),
         Size(1, 20_000),
     ),

@@ -20,16 +20,16 @@ _PAPER_ALIGNED = {"separate": "not aligned", "reference": "mixed up", "pooled": 
 def _four_samples(trial: Trial) -> Rows:
     for seed in trial.seeds:
         data = simulators.four_samples(seed)
-        events, rare = [own.events for own in data], data[2].labels == 4
+        events, rare = [sample.events for sample in data], data[2].labels == 4
         results = {mode: trial.gate(events, samples=mode, seed=seed) for mode in ("separate", "pooled", "joint")}
         with unwarned():
             results["reference"] = trial.gate(events[2], seed=seed).predict(events, own_weights=False)
         found = {method: list(results[method].labels.values()) for method in _PAPER_FIVE}
         for method, labels in found.items():
             trial.show(f"The third sample: {method}", events[2], labels[2])
-        for method, labels in (found | {"true parameters": [own.best_labels() for own in data]}).items():
+        for method, labels in (found | {"true parameters": [sample.best_labels() for sample in data]}).items():
             held = labels[2] == holder_of([labels[2]], [rare])
-            across = score_labels(np.concatenate([own.labels for own in data]), np.concatenate(labels)).f
+            across = score_labels(np.concatenate([sample.labels for sample in data]), np.concatenate(labels)).f
             yield {
                 "seed": seed,
                 "method": method,
@@ -41,10 +41,10 @@ def _four_samples(trial: Trial) -> Rows:
 
 @findings
 def _of_four_samples(fits: pd.DataFrame) -> Findings:
-    for method, own in groups(fits, "method"):
-        exact = (own["of the five"] == 5) & (own["others with them"] == 0)
+    for method, rows in groups(fits, "method"):
+        exact = (rows["of the five"] == 5) & (rows["others with them"] == 0)
         yield f"{method}: the five events, and no others", tally(exact), _PAPER_FIVE.get(method, "")
-        yield f"{method}: F over all samples at once", mean(own["F over all samples"]), _PAPER_ALIGNED.get(method, "")
+        yield f"{method}: F over all samples at once", mean(rows["F over all samples"]), _PAPER_ALIGNED.get(method, "")
 
 
 def _replicates(trial: Trial) -> Rows:
@@ -53,7 +53,7 @@ def _replicates(trial: Trial) -> Rows:
     for seed in trial.seeds:
         result = trial.gate(tables, exclude=["label"], seed=seed)
         frequency = result.counts.pivot(index="sample", columns="population", values="frequency")
-        score = np.mean([f_scores(tables[name]["label"], own)["F"] for name, own in result.labels.items()])
+        score = np.mean([f_scores(tables[name]["label"], labels)["F"] for name, labels in result.labels.items()])
         for one, other in itertools.combinations(tables, 2):
             yield {
                 "seed": seed,
@@ -68,8 +68,8 @@ def _replicates(trial: Trial) -> Rows:
 @findings
 def _of_replicates(fits: pd.DataFrame) -> Findings:
     yield "Mean F", mean(fits["F"])
-    for pair, own in groups(fits, "pair"):
-        apart = own["total variation"]
+    for pair, rows in groups(fits, "pair"):
+        apart = rows["total variation"]
         yield f"Total variation between {pair}", f"{apart.min():.3f} to {apart.max():.3f}"
     yield "Largest R-hat", f"{fits['rhat'].max():.2f}"
 
@@ -77,9 +77,9 @@ def _of_replicates(fits: pd.DataFrame) -> Findings:
 def _coverage(trial: Trial) -> Rows:
     for seed in trial.seeds:
         data = simulators.touching_study(seed, count=trial.events)
-        result = trial.gate([own.events for own in data], seed=seed)
-        truth, found = np.concatenate([own.labels for own in data]), np.concatenate(list(result.labels.values()))
-        overlap, weights = pd.crosstab(truth, found), np.array([own.weights for own in data])
+        result = trial.gate([sample.events for sample in data], seed=seed)
+        truth, found = np.concatenate([sample.labels for sample in data]), np.concatenate(list(result.labels.values()))
+        overlap, weights = pd.crosstab(truth, found), np.array([sample.weights for sample in data])
         clusters, populations = linear_sum_assignment(overlap, maximize=True)
         low, high = (
             result.counts[end].to_numpy().reshape(len(data), -1)[:, overlap.columns[populations] - 1]
@@ -87,7 +87,7 @@ def _coverage(trial: Trial) -> Rows:
         )
         # A cluster with no population of its own counts as missed.
         covered = ((low <= weights[:, clusters]) & (weights[:, clusters] <= high)).sum()
-        best = score_labels(truth, np.concatenate([own.best_labels() for own in data])).f
+        best = score_labels(truth, np.concatenate([sample.best_labels() for sample in data])).f
         yield {
             "seed": seed,
             "covered": covered / weights.size,

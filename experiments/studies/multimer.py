@@ -34,7 +34,7 @@ def _plain_em(events: np.ndarray, start: str, seed: int) -> np.ndarray:
 
 
 def _masking(trial: Trial) -> Rows:
-    markers, colours = [f"b{own}" for own in range(1, 6)], ["t1", "t2", "t3"]
+    markers, colours = [f"b{number}" for number in range(1, 6)], ["t1", "t2", "t3"]
     for seed in trial.seeds:
         events, is_target, best = simulators.masked_subtype(seed)
         table = pd.DataFrame(events, columns=pd.Index([*markers, *colours]))
@@ -49,8 +49,8 @@ def _masking(trial: Trial) -> Rows:
         }
         for method in _PAPER_MASKING:
             trial.show(f"The {method}", table[["b2", "t1"]], found[method].astype(int), ("b2", "t1"))
-        for method, own in found.items():
-            scores = {"found": int(own[is_target].sum()), "precision": share_in(own, is_target)}
+        for method, is_found in found.items():
+            scores = {"found": int(is_found[is_target].sum()), "precision": share_in(is_found, is_target)}
             yield {
                 "seed": seed,
                 "method": method,
@@ -62,8 +62,8 @@ def _masking(trial: Trial) -> Rows:
 
 @findings
 def _of_masking(fits: pd.DataFrame) -> Findings:
-    for method, own in groups(fits, "method"):
-        shown = f"{mean(own['found'], 1)}, with precision {mean(own['precision'])}"
+    for method, rows in groups(fits, "method"):
+        shown = f"{mean(rows['found'], 1)}, with precision {mean(rows['precision'])}"
         yield f"{method}: target events of 140", shown, _PAPER_MASKING.get(method, "")
     yield "Components in the ordinary mixture's mode", mean(fits["ordinary components"], 1), str(_PAPER_COMPONENTS)
 
@@ -102,9 +102,9 @@ def _assay(
 
 @findings
 def _of_an_assay(fits: pd.DataFrame) -> Findings:
-    for code, own in groups(fits, "code"):
-        shown = f"{mean(own['named'], 1)}; positive in {tally(own['positive'])}"
-        yield f"{code}: named events, for {own['cells'].max():,} cells", shown, _PAPER_ASSAYS.get(code, "")
+    for code, rows in groups(fits, "code"):
+        shown = f"{mean(rows['named'], 1)}; positive in {tally(rows['positive'])}"
+        yield f"{code}: named events, for {rows['cells'].max():,} cells", shown, _PAPER_ASSAYS.get(code, "")
     for score in ("precision", "recall", "recall of the true parameters"):
         yield f"Lowest {score}", f"{fits[score].min():.3f}"
 

@@ -23,13 +23,23 @@ _RECORD = "experiment.json"
 
 def size_in_words(size: Size) -> str:
     """Such as "3 seeds of 2,000 events a sample"."""
-    return f"{size.repeats} seed{'s' * (size.repeats > 1)}" + (
-        f" of {size.events:,} events a sample" if size.events else ""
-    )
+    seeds = f"{size.repeats} seeds" if size.repeats > 1 else f"{size.repeats} seed"
+    return f"{seeds} of {size.events:,} events a sample" if size.events else seeds
 
 
 def trial_of(name: str, study: Study, is_quick: bool, repeats: int | None, events: int | None) -> Trial:
-    """A trial of the size that was asked for."""
+    """Make a trial of the size that was asked for.
+
+    Args:
+        name: The study's name, for errors.
+        study: The study.
+        is_quick: Take its quick size and short chains, not its full size.
+        repeats: The number of seeds, or None for that size's.
+        events: The events in each sample, or None for that size's.
+
+    Returns:
+        The trial.
+    """
     if events is not None and study.quick.events is None:
         raise InputError(f"the design of {name} fixes its events, so --events has no effect; drop it")
     size = study.quick if is_quick else study.full
@@ -43,12 +53,19 @@ def _in_a_line(row: Mapping[str, Any]) -> str:
 
 
 def run_study(name: str, study: Study, trial: Trial, out: Path) -> None:
-    """Print each row as it comes, and then the table. `out` gets both, with the figure."""
+    """Run a study. Each row is printed as it comes, and then the table.
+
+    Args:
+        name: The study's name.
+        study: The study.
+        trial: Its size.
+        out: The folder that gets the rows, the table and the figure.
+    """
     began, rows = time.perf_counter(), []
     for row in study.rows(trial):
         rows.append(row)
         print(_in_a_line(row), file=sys.stderr, flush=True)
-    fits, verdicts = pd.DataFrame(rows), [own for own in trial.verdicts if own is not None]
+    fits, verdicts = pd.DataFrame(rows), [verdict for verdict in trial.verdicts if verdict is not None]
     table, size = study.table(fits).round(3), size_in_words(trial.size)
     if trial.is_quick:
         size += ", with short chains and few conditions, so the values are rough"
@@ -75,7 +92,14 @@ def run_study(name: str, study: Study, trial: Trial, out: Path) -> None:
 
 
 def run_all(studies: Mapping[str, Study], is_quick: bool, repeats: int | None, out: Path) -> None:
-    """Each study into a folder of its own. Those whose data are missing are named, and left out."""
+    """Run every study. Those whose data are missing are named, and left out.
+
+    Args:
+        studies: The studies, by name.
+        is_quick: As in `trial_of`.
+        repeats: As in `trial_of`.
+        out: The folder that gets a folder for each study.
+    """
     for name, study in studies.items():
         try:
             run_study(name, study, trial_of(name, study, is_quick, repeats, None), out / name)

@@ -33,14 +33,14 @@ def _times(trial: Trial) -> Rows:
     for name, values in others.items():
         for value in sorted([center[name], *values]):
             shape = center | {name: value}
-            for own in at_center if shape == center else seconds(**shape):
-                yield {"varied": name, **shape, "seconds": own}
+            for elapsed in at_center if shape == center else seconds(**shape):
+                yield {"varied": name, **shape, "seconds": elapsed}
 
 
 @findings
 def _of_the_times(fits: pd.DataFrame) -> Findings:
-    for name, own in groups(fits, "varied"):
-        medians = own.groupby(name)["seconds"].median()
+    for name, rows in groups(fits, "varied"):
+        medians = rows.groupby(name)["seconds"].median()
         power = np.polyfit(np.log(list(medians.index)), np.log(list(medians)), 1)[0]
         yield f"The time grows as {name} to the power of", f"{power:.2f}", _PAPER[name]
         yield f"Seconds for 1,000 sweeps, by {name}", ", ".join(f"{time:.0f} at {at:,}" for at, time in medians.items())

@@ -54,7 +54,7 @@ def _sweeps_to_converge(traces: np.ndarray) -> dict[str, Any]:
 def _convergence(trial: Trial) -> Rows:
     sweeps = _QUICK_SWEEPS if trial.is_quick else _SWEEPS
     for seed in trial.seeds:
-        first, second = (simulators.paper_sample(2 * seed + own, trial.events).events for own in range(2))
+        first, second = (simulators.paper_sample(2 * seed + offset, trial.events).events for offset in range(2))
         fit = trial.gate(first, seed=seed)._contents.fits[0]
         values = fit.scaling.apply(second, np.random.default_rng(seed), fit.draws.scale.dtype)
         vague, mixture = standard_prior(Priors(), fit.scaling, len(values)), Mixture(fit.kernel, DirichletProcess())
@@ -67,9 +67,9 @@ def _convergence(trial: Trial) -> Rows:
 def _of_convergence(fits: pd.DataFrame) -> Findings:
     for quantity, both in groups(fits, "quantity"):
         medians = {}
-        for prior, own in groups(both, "prior"):
-            medians[prior] = np.median(own["sweeps"])
-            shown = f"{medians[prior]:.0f} ({tally(own['cut off'])} cut off)"
+        for prior, rows in groups(both, "prior"):
+            medians[prior] = np.median(rows["sweeps"])
+            shown = f"{medians[prior]:.0f} ({tally(rows['cut off'])} cut off)"
             yield f"{quantity}, {prior} prior: median sweeps until R-hat stays under {_RHAT}", shown
         yield f"{quantity}: vague over learned", f"{medians['vague'] / medians['learned']:.1f}", "over 3"
 
@@ -86,8 +86,10 @@ def _small_samples(trial: Trial) -> Rows:
                 name: trial.gate(later.events, prior=prior, seed=seed).labels["sample"]
                 for name, prior in {"vague": None, "learned": earlier}.items()
             }
-            for name, own in (labels | {"true parameters": later.best_labels()}).items():
-                scores = f_scores(later.labels, own) | {"limited F": limited_f(later.labels, own, _SMALL_SHARE)}
+            for name, assigned in (labels | {"true parameters": later.best_labels()}).items():
+                scores = f_scores(later.labels, assigned) | {
+                    "limited F": limited_f(later.labels, assigned, _SMALL_SHARE)
+                }
                 yield {"seed": seed, "later events": count, "prior": name, **scores}
 
 
@@ -100,9 +102,9 @@ def _gain(fits: pd.DataFrame, score: str) -> str:
 def _of_small_samples(fits: pd.DataFrame) -> Findings:
     claims = {"F": "a gain that fades as events grow", "limited F": "a gain at every size", "macro F1": ""}
     for score, claim in claims.items():
-        for count, own in groups(fits, "later events"):
-            best = mean(own.loc[own["prior"] == "true parameters", score])
-            yield f"{score} of {count:,} events (true parameters: {best})", _gain(own, score), claim
+        for count, rows in groups(fits, "later events"):
+            best = mean(rows.loc[rows["prior"] == "true parameters", score])
+            yield f"{score} of {count:,} events (true parameters: {best})", _gain(rows, score), claim
 
 
 def _dalia(trial: Trial) -> Rows:
@@ -110,23 +112,23 @@ def _dalia(trial: Trial) -> Rows:
     after = simulators.INTERRUPTION + 1
     for seed in trial.seeds:
         visits = dict(enumerate(simulators.vaccine_trial(seed, trial.events), 1))
-        visits = {own: visits[own] for own in (after - 1, after)} if trial.is_quick else visits
-        data = {f"visit{number}": own.events for number, own in visits.items()}
+        visits = {number: visits[number] for number in (after - 1, after)} if trial.is_quick else visits
+        data = {f"visit{number}": visit.events for number, visit in visits.items()}
         found = dict(zip(visits, trial.gate(data, samples="sequential", seed=seed).labels.values(), strict=True))
-        labels = {(number, "sequential"): own for number, own in found.items()}
+        labels = {(number, "sequential"): assigned for number, assigned in found.items()}
         labels[after, "separate"] = trial.gate(visits[after].events, seed=seed).labels["sample"]
-        labels |= {(number, "true parameters"): own.best_labels() for number, own in visits.items()}
-        for (number, strategy), own in labels.items():
+        labels |= {(number, "true parameters"): visit.best_labels() for number, visit in visits.items()}
+        for (number, strategy), assigned in labels.items():
             truth = visits[number].labels
-            holder = holder_of([own], [truth == _EFFECTOR])
+            holder = holder_of([assigned], [truth == _EFFECTOR])
             yield {
                 "patient": seed,
                 "visit": number,
                 "strategy": strategy,
-                "limited F": limited_f(truth, own, _SMALL_SHARE),
-                "macro F1": score_labels(truth, own).macro_f1,
+                "limited F": limited_f(truth, assigned, _SMALL_SHARE),
+                "macro F1": score_labels(truth, assigned).macro_f1,
                 "effector population": holder,
-                "effector %": 100 * np.mean(own == holder),
+                "effector %": 100 * np.mean(assigned == holder),
                 "true %": 100 * np.mean(truth == _EFFECTOR),
             }
         trial.show("The first patient after the interruption", visits[after].events, found[after], ("CD45RA", "CD27"))
@@ -135,9 +137,9 @@ def _dalia(trial: Trial) -> Rows:
 @findings
 def _of_dalia(fits: pd.DataFrame) -> Findings:
     paper, before = {"separate": "0.50", "sequential": "0.59"}, simulators.INTERRUPTION
-    for strategy, own in groups(fits.loc[fits["visit"] == before + 1], "strategy"):
-        yield f"{strategy}: limited F after the interruption", with_interval(own["limited F"]), paper.get(strategy, "")
-        yield f"{strategy}: macro F1 there", with_interval(own["macro F1"])
+    for strategy, rows in groups(fits.loc[fits["visit"] == before + 1], "strategy"):
+        yield f"{strategy}: limited F after the interruption", with_interval(rows["limited F"]), paper.get(strategy, "")
+        yield f"{strategy}: macro F1 there", with_interval(rows["macro F1"])
     sequences = fits.loc[fits["strategy"] == "sequential"]
     shares = sequences.pivot(index="patient", columns="visit", values="effector %")
     yield "Patients whose effector cells rise", tally(shares[before + 1] > shares[before]), "12 of 12, by manual gates"
@@ -149,11 +151,11 @@ def _of_dalia(fits: pd.DataFrame) -> Findings:
 def _numbers(trial: Trial) -> Rows:
     for seed in trial.seeds:
         data = simulators.three_visits(seed)
-        result = trial.gate([own.events for own in data], samples="sequential", seed=seed)
+        result = trial.gate([sample.events for sample in data], samples="sequential", seed=seed)
         first, second, third = result.labels.values()
         old, new = holder_of([first], [data[0].labels == 2]), holder_of([third], [data[2].labels == 5])
-        for visit, (own, found) in enumerate(zip(data, result.labels.values(), strict=True), 1):
-            trial.show(f"Visit {visit}", own.events, found)
+        for visit, (sample, found) in enumerate(zip(data, result.labels.values(), strict=True), 1):
+            trial.show(f"Visit {visit}", sample.events, found)
         yield {
             "seed": seed,
             "of 6 under the old number": int((second[data[1].labels == 2] == old).sum()),

@@ -48,11 +48,11 @@ def _of_the_simulation(fits: pd.DataFrame) -> Findings:
 
 @findings
 def _of_the_families(fits: pd.DataFrame) -> Findings:
-    for model, own in groups(fits, "model"):
-        is_papers = model == "skew-t"
-        yield f"{model}: components, for four clusters", mean(own["components"], 1), "4 in 97% of runs" * is_papers
-        yield f"{model}: F of the components", with_interval(own["F of components"]), "0.998" * is_papers
-        yield f"{model}: F of the populations", with_interval(own["F"])
+    for model, rows in groups(fits, "model"):
+        paper_count, paper_f = ("4 in 97% of runs", "0.998") if model == "skew-t" else ("", "")
+        yield f"{model}: components, for four clusters", mean(rows["components"], 1), paper_count
+        yield f"{model}: F of the components", with_interval(rows["F of components"]), paper_f
+        yield f"{model}: F of the populations", with_interval(rows["F"])
     yield "F of the true parameters", mean(fits["F of the true parameters"])
 
 
@@ -84,12 +84,12 @@ def _gvhd(trial: Trial) -> Rows:
 
 @findings
 def _of_gvhd(fits: pd.DataFrame) -> Findings:
-    for strategy, own in groups(fits, "strategy"):
-        samples = own.groupby("sample").mean(numeric_only=True)
+    for strategy, rows in groups(fits, "strategy"):
+        samples = rows.groupby("sample").mean(numeric_only=True)
         yield f"{strategy}: mean F", with_interval(samples["F"]), _PAPER_GVHD[strategy]
         yield f"{strategy}: mean F of unmerged components", with_interval(samples["F of components"])
-        yield f"{strategy}: populations; components", f"{mean(own['populations'], 1)}; {mean(own['components'], 1)}"
-        yield f"{strategy}: samples with R-hat under 1.05", tally(own["rhat"] < 1.05)
+        yield f"{strategy}: populations; components", f"{mean(rows['populations'], 1)}; {mean(rows['components'], 1)}"
+        yield f"{strategy}: samples with R-hat under 1.05", tally(rows["rhat"] < 1.05)
 
 
 STUDIES = {

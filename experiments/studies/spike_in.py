@@ -44,12 +44,12 @@ def _spike_in(trial: Trial) -> Rows:
     for seed in trial.seeds:
         data = simulators.spike_in(seed, trial.events)
         for method in ("joint", "separate"):
-            result = trial.gate([own.events for own in data], samples=method, seed=seed)
+            result = trial.gate([sample.events for sample in data], samples=method, seed=seed)
             shown = data[1].events[:, _MULTIMER_PLOT], result.labels["sample2"], ("CD3", "multimer")
             trial.show(f"The sample with {simulators.SPIKE_COUNTS[1]} spiked cells: {method}", *shown)
             yield from ({"seed": seed, "method": method} | row for row in _counted(result, data[0].clusters[-1]))
-        for spiked, own in zip(simulators.SPIKE_COUNTS, data, strict=True):
-            found = int((own.best_labels() == len(own.clusters)).sum())
+        for spiked, sample in zip(simulators.SPIKE_COUNTS, data, strict=True):
+            found = int((sample.best_labels() == len(sample.clusters)).sum())
             yield {"seed": seed, "method": "true parameters", "spiked": spiked, "found": found}
 
 
@@ -60,10 +60,10 @@ def _spread(counts: Sequence[int]) -> str:
 @findings
 def _of_the_spike(fits: pd.DataFrame) -> Findings:
     claims = {"joint": "every spike is found", "separate": "less sensitive at the lowest three"}
-    for method, own in groups(fits, "method"):
-        yield f"{method}: runs that find every spike", _found_in_all(own), claims.get(method, "")
-        yield f"{method}: counts within 3 events or 20%", tally(_is_close(own))
-        for spiked, level in groups(own, "spiked"):
+    for method, rows in groups(fits, "method"):
+        yield f"{method}: runs that find every spike", _found_in_all(rows), claims.get(method, "")
+        yield f"{method}: counts within 3 events or 20%", tally(_is_close(rows))
+        for spiked, level in groups(rows, "spiked"):
             yield f"{method}: median count of {spiked}", _spread(list(level["found"]))
 
 
@@ -94,7 +94,7 @@ def _of_the_real_spike(fits: pd.DataFrame) -> Findings:
 def _truncation(trial: Trial) -> Rows:
     for size, seed in itertools.product(sorted(trial.each(_TRUNCATIONS)), trial.seeds):
         data = simulators.spike_in(seed, trial.events)
-        result = trial.gate([own.events for own in data], model="gaussian", components=size, seed=seed)
+        result = trial.gate([sample.events for sample in data], model="gaussian", components=size, seed=seed)
         facts = {
             "seed": seed,
             "truncation": size,
@@ -106,10 +106,10 @@ def _truncation(trial: Trial) -> Rows:
 
 @findings
 def _of_the_truncation(fits: pd.DataFrame) -> Findings:
-    for size, own in groups(fits, "truncation"):
-        yield f"K = {size}: runs that find every spike", _found_in_all(own), _TRUNCATIONS[size]
-        warned = tally(own.groupby("seed")["warned"].any())
-        yield f"K = {size}: occupied components; runs that warn", f"{mean(own['occupied'], 1)}; {warned}"
+    for size, rows in groups(fits, "truncation"):
+        yield f"K = {size}: runs that find every spike", _found_in_all(rows), _TRUNCATIONS[size]
+        warned = tally(rows.groupby("seed")["warned"].any())
+        yield f"K = {size}: occupied components; runs that warn", f"{mean(rows['occupied'], 1)}; {warned}"
 
 
 def _hyperparameters(trial: Trial) -> Rows:

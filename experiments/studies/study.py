@@ -33,7 +33,14 @@ class Size(NamedTuple):
 
 @dataclasses.dataclass
 class Trial:
-    """One run of a study. It keeps each fit's verdict, and the pictures for the figure."""
+    """One run of a study.
+
+    Attributes:
+        size: How many seeds and events.
+        is_quick: Whether to shorten the chains, and take only the first few conditions.
+        verdicts: Whether each fit so far has converged.
+        scatters: The panels of events for the figure, by title.
+    """
 
     size: Size
     is_quick: bool = False
@@ -42,6 +49,7 @@ class Trial:
 
     @property
     def seeds(self) -> range:
+        """The seeds to run, from 0."""
         return range(self.size.repeats)
 
     @property
@@ -56,30 +64,37 @@ class Trial:
         return _SHORT_CHAINS if self.is_quick else {}
 
     def each(self, conditions: Iterable[Condition], quick: int = 2) -> list[Condition]:
-        """All of them, or in a quick run the first few."""
+        """The conditions to run: all of them, or in a quick run the first `quick`."""
         return list(conditions)[: quick if self.is_quick else None]
 
     def read(self, path: Path) -> pd.DataFrame:
-        """A public table, cut at random to the size."""
+        """Read a public CSV file. If it has more rows than the trial's size, take that many at random."""
         table = pd.read_csv(path)
         return table.sample(self.events, random_state=0) if len(table) > (self.size.events or np.inf) else table
 
     def gate(self, data: Any, **options: Any) -> Result:
-        """`gate`, quietly."""
+        """Call `gate` quietly, with the trial's chain lengths, and keep the verdict on its convergence."""
         lengths = {} if options.get("model") == "flowpeaks" else self.lengths
-        return self._noted(quiet_gate(data, **lengths, **options))
+        return self._keep_verdict(quiet_gate(data, **lengths, **options))
 
     def decode(self, data: Any, **options: Any) -> Result:
-        """`decode`, quietly."""
+        """Call `decode` quietly, with the trial's chain lengths, and keep the verdict on its convergence."""
         with unwarned():
-            return self._noted(decode(data, progress=False, **self.lengths, **options))
+            return self._keep_verdict(decode(data, progress=False, **self.lengths, **options))
 
-    def _noted(self, result: Result) -> Result:
+    def _keep_verdict(self, result: Result) -> Result:
         self.verdicts.append(result.convergence.converged)
         return result
 
     def show(self, title: str, events: Any, labels: Any, axes: Sequence[str] = ("", "")) -> None:
-        """Add two channels' events to the figure, unless an earlier seed has."""
+        """Add a panel of events to the figure, unless it has one of this title already.
+
+        Args:
+            title: The panel's title.
+            events: (n, 2), the events in two channels.
+            labels: (n,), their populations.
+            axes: The names of the two channels.
+        """
         self.scatters.setdefault(title, Scatter(title, np.asarray(events), np.asarray(labels), axes))
 
 
@@ -89,8 +104,8 @@ class Study(NamedTuple):
     Attributes:
         about: What it shows, and whose study it is.
         data: Where its events come from.
-        rows: Fits, and yields the rows of `fits.csv`.
-        table: Sums those up.
+        rows: Takes a `Trial`, fits through it, and yields each row of `fits.csv` as a dict from column to value.
+        table: Takes those rows as a data frame, and returns the study's summary table. See `findings`.
         charts: The panels of its figure, beside the events that it shows.
         full: The paper's size, or ours for a study of our own.
         quick: A size that only shows that it runs.
@@ -106,11 +121,18 @@ class Study(NamedTuple):
 
 
 def findings(describe: Callable[..., Findings]) -> Callable[..., pd.DataFrame]:
-    """Make a table of what a function yields: a quantity, our value, and the paper's if it has one."""
+    """Turn a function that yields a study's findings into a `Study.table`.
+
+    Args:
+        describe: Yields a quantity, our value, and the paper's if it has one, all as text.
+
+    Returns:
+        A function of the same arguments, which returns a table with the columns `quantity`, `ours` and `paper`.
+    """
 
     @functools.wraps(describe)
     def table(*arguments: Any) -> pd.DataFrame:
-        rows = [(*own, "")[:3] for own in describe(*arguments)]
+        rows = [(*finding, "")[:3] for finding in describe(*arguments)]
         return pd.DataFrame(rows, columns=pd.Index(["quantity", "ours", "paper"]))
 
     return table

@@ -80,7 +80,9 @@ def group_by_shape(cells: Sequence[Cell]) -> list[list[Cell]]:
             remedy = "" if isinstance(error, InputError) else "; check its options and arguments"
             raise InputError(f"{error}{remedy} (in the cell {cell.describe()})") from None
         # Real numbers reach the compiled code as arguments, and event counts are padded to a power of two.
-        fixed = {name: own for name, own in options.items() if name not in _READING and not isinstance(own, float)}
+        fixed = {
+            name: value for name, value in options.items() if name not in _READING and not isinstance(value, float)
+        }
         shape = [fixed, size and [*size[:2], (size[2] - 1).bit_length()]]
         groups.setdefault(json.dumps(shape, sort_keys=True), []).append(cell)
     return list(groups.values())
@@ -97,7 +99,7 @@ def _size(job: dict[str, Any]) -> tuple[int, ...]:
         if all(map(_is_readable, job["source"].get("files", ()))):
             raise
         return ()  # A damaged file is no fault of the spec, and fails only its own cells.
-    return len(study.samples), len(study.channels), sum(len(own.events) for own in study.samples)
+    return len(study.samples), len(study.channels), sum(len(sample.events) for sample in study.samples)
 
 
 def _is_readable(path: str) -> bool:

@@ -39,7 +39,16 @@ def connect(address: str) -> Iterator[Any]:
 
 
 def run_on_cluster(shapes: Sequence[Sequence[Cell]], client: Any, tell: Callable[[str], None]) -> Finished:
-    """The cells that have finished, at least once a second. Dask gives a dead worker's cells to the others."""
+    """Run cells on Dask's workers. Dask gives a dead worker's cells to the others.
+
+    Args:
+        shapes: The cells, in groups that compile alike.
+        client: From `connect`.
+        tell: Shows a message to the user.
+
+    Yields:
+        The cells that have finished, with their outcomes, at least once a second.
+    """
     from distributed import KilledWorker
 
     waiting = [cell for group in shapes for cell in group][::-1]
@@ -56,7 +65,7 @@ def run_on_cluster(shapes: Sequence[Sequence[Cell]], client: Any, tell: Callable
                 running[future] = cell
             news.wait(1)
             news.clear()
-            for future in [own for own in running if own.done()]:
+            for future in [future for future in running if future.done()]:
                 try:
                     outcome = future.result(timeout=_CONNECT_SECONDS)
                 except KilledWorker:

@@ -27,14 +27,15 @@ def sweep(
     table = runner.sweep(
         spec, out, workers=workers, scheduler=scheduler, save_runs=save_runs, retry_failed=retry_failed, dry_run=dry_run
     )
-    done, failed, pending = (int((table["status"] == own).sum()) for own in ("done", "failed", "pending"))
+    done, failed, pending = (int((table["status"] == status).sum()) for status in ("done", "failed", "pending"))
     if dry_run or out is None:
         listed = table.loc[:, :"status"].drop(columns="fit_seed").astype(object)
         show_table(list(listed), listed.where(listed.notna(), "").itertuples(index=False))
         say(f"Cells: {len(table):,}, of which {pending:,} would run.")
         return
     unsettled = int(table["converged"].eq(False).sum())
-    say(f"Cells: {done:,} done{f' ({unsettled:,} not converged)' * bool(unsettled)}, {failed:,} failed.")
+    note = f" ({unsettled:,} not converged)" if unsettled else ""
+    say(f"Cells: {done:,} done{note}, {failed:,} failed.")
     say(f"Table: {out / 'results.csv'}")
     if failed:
         say("The column error says why cells failed; --retry-failed runs them again.")

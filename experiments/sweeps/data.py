@@ -34,9 +34,17 @@ class Data(NamedTuple):
 
 
 def read_data(spec: Spec, out: Path | None) -> list[Data]:
-    """Each study of the spec. No pattern matches what the sweep has written to `out`."""
-    found = [own for entry in spec.data for own in _read_entry(entry, spec, out)]
-    name, count = Counter(own.name for own in found).most_common(1)[0]
+    """Find the data of a sweep.
+
+    Args:
+        spec: The sweep.
+        out: The sweep's folder, if any. No pattern matches what lies in it.
+
+    Returns:
+        A `Data` for each study, with distinct names.
+    """
+    found = [study for entry in spec.data for study in _read_entry(entry, spec, out)]
+    name, count = Counter(study.name for study in found).most_common(1)[0]
     if count > 1:
         raise InputError(f"{count} data are called {name!r}; give each [[data]] table a name of its own")
     return found
@@ -57,11 +65,11 @@ def _read_entry(entry: Any, spec: Spec, out: Path | None) -> list[Data]:
     if "arguments" in entry:
         raise InputError("[[data]] has arguments but no simulator; name one, or drop them")
 
-    tables = [own.get(key) for own in (options, spec.options) for key in ("sheet", "spillover")]
-    ignored = {locate(own, spec.folder).resolve() for own in tables if isinstance(own, str)}
+    tables = [given.get(key) for given in (options, spec.options) for key in ("sheet", "spillover")]
+    ignored = {locate(table, spec.folder).resolve() for table in tables if isinstance(table, str)}
     patterns = as_list(entry.get("files", []))
     if patterns:
-        files = [path for own in patterns for path in _matches(own, spec.folder, ignored, out)]
+        files = [path for pattern in patterns for path in _matches(pattern, spec.folder, ignored, out)]
     elif isinstance(sheet := (spec.options | options).get("sheet"), str):
         patterns, files = [sheet], read_sheet(locate(sheet, spec.folder)).files()
     else:
@@ -69,9 +77,9 @@ def _read_entry(entry: Any, spec: Spec, out: Path | None) -> list[Data]:
     paths, truth = list(dict.fromkeys(map(str, files))), entry.get("truth")
     if not entry.get("each"):
         return [Data(entry.get("name", " ".join(patterns)), {"files": paths, "truth": truth}, options)]
-    names = [sample_name(Path(own)) for own in paths]
+    names = [sample_name(Path(path)) for path in paths]
     if len(set(names)) < len(names):
-        names = [os.path.relpath(own, spec.folder) for own in paths]
+        names = [os.path.relpath(path, spec.folder) for path in paths]
     prefix = f"{entry['name']}/" if "name" in entry else ""
     return [
         Data(prefix + name, {"files": [path], "truth": truth}, options) for name, path in zip(names, paths, strict=True)
@@ -79,7 +87,7 @@ def _read_entry(entry: Any, spec: Spec, out: Path | None) -> list[Data]:
 
 
 def locate(text: str, folder: Path) -> Path:
-    """A path of the spec."""
+    """A path as a spec writes it, with `~` expanded, starting at the spec's `folder` if it is relative."""
     return folder / os.path.expanduser(text)
 
 
@@ -88,13 +96,13 @@ def _matches(pattern: Any, folder: Path, ignored: set[Path], out: Path | None) -
         raise InputError(f"files holds {str(pattern)[:40]!r}; give the path of a file or a folder, or a pattern")
     paths = [locate(pattern, folder)]
     if not os.path.exists(paths[0]):
-        found = (folder / own for own in glob.glob(os.path.expanduser(pattern), root_dir=folder, recursive=True))
-        kept = [own for own in found if own.resolve() not in ignored]
-        kept = [own for own in kept if not (out and own.resolve().is_relative_to(out.resolve()))]
+        found = (folder / match for match in glob.glob(os.path.expanduser(pattern), root_dir=folder, recursive=True))
+        kept = [match for match in found if match.resolve() not in ignored]
+        kept = [match for match in kept if not (out and match.resolve().is_relative_to(out.resolve()))]
         paths = sorted(kept, key=lambda path: (natural_order(path.parent), natural_order(path), path))
     if not paths:
         raise InputError(f"no file matches {pattern!r} in {folder}; check the path")
-    return [own for path in paths for own in (list_folder(path, ignored)[0] if path.is_dir() else [path])]
+    return [file for path in paths for file in (list_folder(path, ignored)[0] if path.is_dir() else [path])]
 
 
 def _simulator(name: Any, arguments: dict[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -105,13 +113,23 @@ def _simulator(name: Any, arguments: dict[str, Any]) -> tuple[str, dict[str, Any
     for key in arguments:
         require_known(key, parameters, f"argument of {name}")
     label = f"{name}({', '.join(f'{key}={value}' for key, value in arguments.items())})" if arguments else name
-    changed = {key: own for key, own in arguments.items() if not np.array_equal(own, parameters[key].default)}
+    changed = {key: value for key, value in arguments.items() if not np.array_equal(value, parameters[key].default)}
     return label, {"simulator": name, "arguments": changed}
 
 
 def simulate(source: dict[str, Any], seed: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The events and the true labels of each sample. They depend on nothing else of the cell."""
+    """Simulate a cell's data, which depend on nothing else of the cell.
+
+    Args:
+        source: The `simulator`'s name and its `arguments`.
+        seed: The seed of the simulation.
+
+    Returns:
+        Each sample's (n, d) events, and each sample's (n,) true labels.
+    """
     made = SIMULATORS[source["simulator"]](seed, **source["arguments"])
     samples = made if isinstance(made, list) else [made]
     # A simulator may mark only a target; 0 would mean that the other events have no label.
-    return [own[0] for own in samples], [own[1] + 1 if own[1].dtype == bool else own[1] for own in samples]
+    return [sample[0] for sample in samples], [
+        sample[1] + 1 if sample[1].dtype == bool else sample[1] for sample in samples
+    ]

@@ -18,9 +18,9 @@ _imported: dict[str, str] = {}
 
 def _canonical(value: Any) -> Any:
     if isinstance(value, dict):
-        return {name: _canonical(own) for name, own in value.items()}
+        return {name: _canonical(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_canonical(own) for own in value]
+        return [_canonical(item) for item in value]
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -69,8 +69,10 @@ def code_of(place: str) -> list[Path]:
     if place.endswith(".py"):
         files = [Path(place)]
         for file in files:
-            near = [own for name in sorted(_imports(file)) for own in _module_files(files[0].parent, name)]
-            files += [own for own in near if own not in files]
+            near = [
+                module_file for name in sorted(_imports(file)) for module_file in _module_files(files[0].parent, name)
+            ]
+            files += [module_file for module_file in near if module_file not in files]
         return files
     top = place.partition(".")[0]
     try:
@@ -78,14 +80,14 @@ def code_of(place: str) -> list[Path]:
     except ValueError:
         module = None
     if module and module.submodule_search_locations:
-        return [own for folder in module.submodule_search_locations for own in sorted(Path(folder).rglob("*.py"))]
+        return [file for folder in module.submodule_search_locations for file in sorted(Path(folder).rglob("*.py"))]
     return [Path(module.origin)] if module and module.has_location and module.origin else []
 
 
 def forget_old_code(checksums: Mapping[str, str]) -> None:
     """Drop the modules that were edited since this process imported them: a cluster's workers outlive a sweep."""
-    code = {os.path.realpath(path): own for path, own in checksums.items() if path.endswith(".py")}
-    if any(_imported.get(path, own) != own for path, own in code.items()):
+    code = {os.path.realpath(path): sha256 for path, sha256 in checksums.items() if path.endswith(".py")}
+    if any(_imported.get(path, sha256) != sha256 for path, sha256 in code.items()):
         import jax
 
         for name, module in list(sys.modules.items()):

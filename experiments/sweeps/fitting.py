@@ -47,7 +47,14 @@ def _compiling() -> Counter[str]:
 
 
 def run_cell(job: dict[str, Any]) -> dict[str, Any]:
-    """The cell's columns of the table. Whatever goes wrong is reported in them."""
+    """Fit and score one cell, in a worker.
+
+    Args:
+        job: The cell's `job`.
+
+    Returns:
+        The cell's outcome, as columns of the table. An error is reported there, and is not raised.
+    """
     with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore", category=CytobayesWarning):
         before, began = _compiling().copy(), time.perf_counter()
         try:
@@ -108,7 +115,14 @@ def _require_same_files(job: dict[str, Any]) -> None:
 
 
 def inputs_of(job: dict[str, Any]) -> tuple[Any, dict[str, Any], dict[Any, np.ndarray]]:
-    """The events; the options, which keep the truth out of the fit; and the true labels by file or by sample."""
+    """Prepare what a cell gives to `gate`.
+
+    Args:
+        job: The cell's `job`.
+
+    Returns:
+        The data; the options, which keep the truth out of the fit; and the true labels by file or by sample.
+    """
     source, options = job["source"], job["options"]
     if "simulator" in source:
         events, labels = simulate(source, job["seed"])
@@ -122,7 +136,9 @@ def inputs_of(job: dict[str, Any]) -> tuple[Any, dict[str, Any], dict[Any, np.nd
         truth[Path(path)] = column_values(table, column)[1].copy()
         position = find(column, table.channels, table.markers)
         is_channel |= position is not None or find(column, list(table.text), list(table.text)) is not None
-        if position is not None and position in [find(own, table.channels, table.markers) for own in wanted or ()]:
+        if position is not None and position in [
+            find(channel, table.channels, table.markers) for channel in wanted or ()
+        ]:
             raise InputError(f"{column!r} is the truth, so it cannot be clustered on; take it out of channels")
     # An earlier run fixes the channels; scoring then refuses a truth that is among them.
     if is_channel and wanted is None and not {"prior", "warm_start"} & set(options):

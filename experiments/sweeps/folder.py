@@ -17,7 +17,7 @@ _FORMAT_VERSION = 1
 
 
 class Folder:
-    """Only the sweep's own process writes here, and only while it has `claimed` the folder."""
+    """A sweep's folder, new or from an earlier sweep. Only the sweep's main process writes here, inside `claimed`."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.scratch = path, path.absolute() / _SCRATCH
@@ -35,6 +35,7 @@ class Folder:
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
+        """Make the folder and lock it against other sweeps. Its scratch folder is removed when the block ends."""
         self.path.mkdir(parents=True, exist_ok=True)
         with held(self.path / _LOCK):
             shutil.rmtree(self.scratch, ignore_errors=True)
@@ -47,13 +48,13 @@ class Folder:
                 shutil.rmtree(self.scratch, ignore_errors=True)
 
     def write(self, name: str, text: str) -> None:
-        """A reader sees the old file or the new one, whenever the sweep is killed."""
+        """Write a file of this relative name atomically: a reader sees the old text or the new."""
         partial = self.scratch / Path(name).name
         partial.write_text(text, "utf-8", "backslashreplace", newline="")
         partial.replace(self.path / name)
 
     def outcomes(self) -> dict[str, dict[str, Any]]:
-        """What each recorded cell found. A damaged record counts as none."""
+        """The outcome of each recorded cell, by its id. A damaged record counts as none."""
         found = {}
         for path in (self.path / "cells").glob("*.json"):
             with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
@@ -66,7 +67,15 @@ class Folder:
         return {"run": f"runs/{cell}" if (self.path / "runs" / cell / "run.json").is_file() else None}
 
     def record(self, cell: Cell, outcome: dict[str, Any]) -> dict[str, Any]:
-        """Keep a cell's outcome, and the run that its worker saved."""
+        """Keep a cell's outcome, and the run that its worker saved.
+
+        Args:
+            cell: The cell that finished.
+            outcome: From `run_cell`. Its `saved_as` is removed.
+
+        Returns:
+            The outcome with `run`, the relative path of the saved run or None.
+        """
         if saved_as := outcome.pop("saved_as", None):
             place = self.path / "runs" / cell.id
             place.parent.mkdir(exist_ok=True)

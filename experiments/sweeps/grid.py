@@ -45,7 +45,15 @@ class _Resolved(NamedTuple):
 
 
 def cells_of(spec: Spec, out: Path | None) -> list[Cell]:
-    """The cells in the order of the spec, without repeats."""
+    """Expand a spec's grids over its data and seeds.
+
+    Args:
+        spec: The sweep.
+        out: The sweep's folder, if any. No pattern matches what lies in it.
+
+    Returns:
+        The cells in the order of the spec, without repeats.
+    """
     studies = read_data(spec, out)
     count = len(studies) * len(spec.seeds) * sum(math.prod(map(len, axes)) for axes in spec.grids)
     if count > MOST_CELLS:
@@ -98,7 +106,7 @@ def _resolve(folder: Path, name: str, text: str) -> _Resolved:
     elif name in PATH_OPTIONS:
         path = locate(text, folder)
         value, portable, files = str(path), path.name, files_of(path)
-    return _Resolved(value, portable, {str(own): checksum(str(own)) for own in files})
+    return _Resolved(value, portable, {str(file): checksum(str(file)) for file in files})
 
 
 def default_of(name: str, model: Any) -> Any:
@@ -113,17 +121,21 @@ def _seeded(
 ) -> Iterator[Cell]:
     # A default counts as not given, so that a new axis leaves the earlier cells as they were.
     changed = {
-        name: own.portable
-        for name, own in sorted(resolved.items())
-        if own.value is not None and own.value != default_of(name, settings.get("model"))
+        name: option.portable
+        for name, option in sorted(resolved.items())
+        if option.value is not None and option.value != default_of(name, settings.get("model"))
     }
-    events = [Path(own).name for own in files] or data.source
-    checksums = files | {path: own for name in changed for path, own in resolved[name].checksums.items()}
+    events = [Path(file).name for file in files] or data.source
+    checksums = files | {path: sha256 for name in changed for path, sha256 in resolved[name].checksums.items()}
     contents = digest([data.source.get("truth"), list(checksums.values())])
     shared = {
         "source": data.source,
-        "options": {name: own.value for name, own in resolved.items() if name not in PRIORS and own.value is not None},
-        "priors": {name: own.value for name, own in resolved.items() if name in PRIORS and own.value is not None},
+        "options": {
+            name: option.value for name, option in resolved.items() if name not in PRIORS and option.value is not None
+        },
+        "priors": {
+            name: option.value for name, option in resolved.items() if name in PRIORS and option.value is not None
+        },
         "checksums": checksums,
     }
     for seed in spec.seeds:

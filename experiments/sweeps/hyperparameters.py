@@ -19,7 +19,7 @@ def hyperparameter_spec(quick: bool = False, seeds: int = 1) -> dict[str, Any]:
     """
     count, warmup, draws = (500, 25, 50) if quick else (2000, 100, 300)
     corners = (3.0, 0.3, 3.0, 0.3), (1.0, 1.0, 1.0, 1.0), (0.3, 3.0, 0.3, 3.0)
-    few = [dict(zip(HYPERPARAMETERS, own, strict=True)) for own in corners]
+    few = [dict(zip(HYPERPARAMETERS, corner, strict=True)) for corner in corners]
     arguments = {"count": count, "spikes": [0, 2, 4, 8, 16, 32]}
     return {
         "seeds": seeds,

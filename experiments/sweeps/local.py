@@ -83,14 +83,22 @@ class _Worker:
 def _next_cell(worker: _Worker, groups: Sequence[deque[Cell]], workers: Sequence[_Worker]) -> Cell | None:
     """One of the shape that the worker has compiled; else of a shape that nobody has; else of the longest queue."""
     if not worker.group:
-        free = (own for own in groups if own and not any(own is other.group for other in workers))
+        free = (group for group in groups if group and not any(group is other.group for other in workers))
         worker.group = next(free, None) or max(groups, key=len)
     return worker.group.popleft() if worker.group else None
 
 
 def run_locally(shapes: Sequence[Sequence[Cell]], count: int) -> Finished:
-    """The cells that have finished, at least once a second. One whose process dies gets a second try."""
-    groups, workers, retried = [deque(own) for own in shapes], [], set()
+    """Run cells in local processes. A cell whose process dies gets a second try.
+
+    Args:
+        shapes: The cells, in groups that compile alike.
+        count: The number of processes.
+
+    Yields:
+        The cells that have finished, with their outcomes, at least once a second.
+    """
+    groups, workers, retried = [deque(group) for group in shapes], [], set()
     running: dict[Future[Any], tuple[_Worker, Cell]] = {}
 
     def give(worker: _Worker, cell: Cell | None) -> None:

@@ -50,6 +50,9 @@ def sweep(
         dry_run: Check the spec and list the cells, with `status` "pending" for those that would run. Write nothing.
         progress: Print a line for each cell on standard error.
 
+    Returns:
+        A row for each cell, with its data, settings, seed, `status` and results.
+
     Raises:
         InputError: For a bad spec, folder or scheduler, before any cell runs.
     """
@@ -60,9 +63,9 @@ def sweep(
         checks.check_settings(cells)
 
     def missing(outcomes: Mapping[str, Mapping[str, Any]]) -> list[Cell]:
-        again = {"failed": lambda own: retry_failed, "done": lambda own: save_runs and not own["run"]}
-        kept = {name for name, own in outcomes.items() if not again[own["status"]](own)}
-        return list({own.id: own for own in cells if own.id not in kept}.values())
+        again = {"failed": lambda outcome: retry_failed, "done": lambda outcome: save_runs and not outcome["run"]}
+        kept = {name for name, outcome in outcomes.items() if not again[outcome["status"]](outcome)}
+        return list({cell.id: cell for cell in cells if cell.id not in kept}.values())
 
     def tell(text: str) -> None:
         if progress:
@@ -72,18 +75,18 @@ def sweep(
     with _blaming(spec):
         shapes = checks.group_by_shape(missing(outcomes))
     if dry_run or folder is None:
-        return with_outcomes(settings, outcomes | {own.id: {"status": "pending"} for own in missing(outcomes)})
+        return with_outcomes(settings, outcomes | {cell.id: {"status": "pending"} for cell in missing(outcomes)})
 
     with contextlib.ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(cluster.connect(scheduler))
         stack.enter_context(folder.claimed())
         outcomes = folder.outcomes()  # Another sweep may have finished meanwhile.
-        wanted = {own.id for own in missing(outcomes)}
+        wanted = {cell.id for cell in missing(outcomes)}
         extra = {"sweep": uuid.uuid4().hex, "scratch": str(folder.scratch) if save_runs else None}
-        shapes = [[own._replace(job=own.job | extra) for own in group if own.id in wanted] for group in shapes]
+        shapes = [[cell._replace(job=cell.job | extra) for cell in group if cell.id in wanted] for group in shapes]
         count = sum(map(len, shapes))
         tell(f"{count:,} of {len(cells):,} cells to run")
-        if earlier := len(set(outcomes) - {own.id for own in cells}):
+        if earlier := len(set(outcomes) - {cell.id for cell in cells}):
             tell(f"{earlier:,} earlier cells had other settings or files; they stay in cells/, but leave results.csv")
         if client is None:
             finished = local.run_locally(shapes, workers or local.default_workers())

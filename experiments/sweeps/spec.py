@@ -22,10 +22,16 @@ from ...models import Priors
 MOST_CELLS = 10_000
 _SECTIONS = ("data", "seeds", "options", "grid")
 _OF_THE_RUNNER = ("data", "seed", "progress", "key_added", "hosts", "checkpoint", "checkpoint_seconds", "resume")
-_PARAMETERS = {name: own for name, own in inspect.signature(gate).parameters.items() if name not in _OF_THE_RUNNER}
+_PARAMETERS = {
+    name: parameter for name, parameter in inspect.signature(gate).parameters.items() if name not in _OF_THE_RUNNER
+}
 PRIORS = {field.name: field.default for field in dataclasses.fields(Priors)}
-DEFAULTS = {name: own.default for name, own in _PARAMETERS.items()} | PRIORS
-PATH_OPTIONS = {"sheet", "spillover", *(name for name, own in _PARAMETERS.items() if "PathLike" in str(own.annotation))}
+DEFAULTS = {name: parameter.default for name, parameter in _PARAMETERS.items()} | PRIORS
+PATH_OPTIONS = {
+    "sheet",
+    "spillover",
+    *(name for name, parameter in _PARAMETERS.items() if "PathLike" in str(parameter.annotation)),
+}
 
 Options = dict[str, Any]
 
@@ -41,7 +47,14 @@ class Spec(NamedTuple):
 
 
 def read_spec(source: Any) -> Spec:
-    """The spec in a TOML file or a dict."""
+    """Read and check a sweep's spec.
+
+    Args:
+        source: The path of a TOML file, or a dict with the same keys.
+
+    Returns:
+        The spec, whose paths start at the file's folder, or for a dict at the working directory.
+    """
     if isinstance(source, Mapping):
         folder, given = Path.cwd(), source
     elif isinstance(source, str | os.PathLike):
@@ -56,7 +69,7 @@ def read_spec(source: Any) -> Spec:
     given = {key: plain(value, key) for key, value in given.items()}
     if not given.get("data"):
         raise InputError("it has no data; add a [[data]] table with files or a simulator")
-    grids = [_axes(_table(own, "[grid]"), folder) for own in as_list(given.get("grid") or {})]
+    grids = [_axes(_table(grid, "[grid]"), folder) for grid in as_list(given.get("grid") or {})]
     options = options_of(_table(given.get("options", {}), "[options]"), folder, "[options]")
     return Spec(folder, as_list(given["data"]), _seeds(given.get("seeds", 1)), options, grids)
 
@@ -73,6 +86,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def as_list(value: Any) -> list[Any]:
+    """A list as it is, and any other value as a list of one."""
     return value if isinstance(value, list) else [value]
 
 
@@ -83,7 +97,7 @@ def _table(value: Any, place: str) -> dict[str, Any]:
 
 
 def require_known(name: Any, known: Collection[str], kind: str) -> None:
-    """Refuse a misspelt name, with the near ones."""
+    """Raise an `InputError` that suggests near names, unless `name` is `known`. `kind` is what it names."""
     if isinstance(name, str) and name in known:
         return
     if near := difflib.get_close_matches(str(name).lower().replace("-", "_"), known):
@@ -94,15 +108,15 @@ def require_known(name: Any, known: Collection[str], kind: str) -> None:
 def plain(value: Any, key: str) -> Any:
     """The value as JSON, since it is sent to other processes and written down."""
     if isinstance(value, Priors):
-        value = {name: own for name, own in value.to_dict().items() if own != PRIORS[name]}
+        value = {name: item for name, item in value.to_dict().items() if item != PRIORS[name]}
     if isinstance(value, np.ndarray | np.generic) and value.size <= MOST_CELLS:
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(name): plain(own, name) for name, own in value.items()}
+        return {str(name): plain(item, name) for name, item in value.items()}
     if isinstance(value, range) and value[MOST_CELLS:]:
         raise InputError(f"{key} has more values than the limit of {MOST_CELLS:,} cells; split the sweep")
     if isinstance(value, list | tuple | range):
-        return [plain(own, key) for own in value]
+        return [plain(item, key) for item in value]
     if isinstance(value, os.PathLike):
         return os.fsdecode(value)
     if isinstance(value, float) and not math.isfinite(value):
@@ -117,7 +131,7 @@ def plain(value: Any, key: str) -> Any:
 
 def _seeds(given: Any) -> Sequence[int]:
     if isinstance(given, list) and given:
-        return list(dict.fromkeys(Settings.checked("seed", own) or 0 for own in given))
+        return list(dict.fromkeys(Settings.checked("seed", seed) or 0 for seed in given))
     if type(given) is not int or given < 1:
         raise InputError(f"seeds is {given!r}; give how many, from 1, or a list of them")
     if given > MOST_CELLS:
@@ -127,7 +141,7 @@ def _seeds(given: Any) -> Sequence[int]:
 
 def _require_option(name: str, place: str, others: Sequence[str] = ()) -> None:
     if name in ("seed", *_SECTIONS):
-        section = name + "s" * (name == "seed")
+        section = "seeds" if name == "seed" else name
         raise InputError(f"{place} cannot hold {name}; put {section} at the top of the spec, above the first table")
     if name in _OF_THE_RUNNER:
         raise InputError(f"{name} belongs to a single run of gate, not to a sweep; drop it")
@@ -137,7 +151,17 @@ def _require_option(name: str, place: str, others: Sequence[str] = ()) -> None:
 
 
 def options_of(table: Mapping[str, Any], folder: Path, place: str, others: Sequence[str] = ()) -> Options:
-    """Options of `gate` and fields of `Priors`, side by side. `others` are further keys, which are left out."""
+    """Check a table of the spec, which holds options of `gate` and fields of `Priors` side by side.
+
+    Args:
+        table: The table.
+        folder: Where its paths start.
+        place: What errors call the table.
+        others: Further keys that it may hold, which are left out.
+
+    Returns:
+        The options by name.
+    """
     options = {}
     for name, value in table.items():
         if name in others:

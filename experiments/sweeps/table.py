@@ -36,26 +36,42 @@ def _setting(cell: Cell, name: str) -> Any:
 
 
 def settings_table(cells: Sequence[Cell]) -> pd.DataFrame:
-    """Each cell's value of every option that the spec names. It is empty where `gate` chooses, or has no use for it."""
-    columns: dict[str, Any] = {"cell": [own.id for own in cells], "data": [own.data for own in cells]}
-    for name in dict.fromkeys(["model", *(name for own in cells for name in own.settings)]):
-        values = [_setting(own, name) for own in cells]
-        is_whole = None in values and {type(own) for own in values} == {int, type(None)}
+    """Tabulate the cells' settings.
+
+    Args:
+        cells: The cells of a sweep.
+
+    Returns:
+        A row for each cell, with its id, data, seeds and every option that the spec names. An option is empty where
+        `gate` chooses it, or has no use for it.
+    """
+    columns: dict[str, Any] = {"cell": [cell.id for cell in cells], "data": [cell.data for cell in cells]}
+    for name in dict.fromkeys(["model", *(name for cell in cells for name in cell.settings)]):
+        values = [_setting(cell, name) for cell in cells]
+        is_whole = None in values and {type(value) for value in values} == {int, type(None)}
         columns[name] = pd.Series(values, dtype="Int64" if is_whole else None)
-    return pd.DataFrame(columns | {name: [own.job[name] for own in cells] for name in ("seed", "fit_seed")})
+    return pd.DataFrame(columns | {name: [cell.job[name] for cell in cells] for name in ("seed", "fit_seed")})
 
 
 def with_outcomes(settings: pd.DataFrame, outcomes: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
-    """The rows of the cells that have an outcome."""
+    """Join the cells' outcomes to their settings.
+
+    Args:
+        settings: From `settings_table`.
+        outcomes: By the cell's id.
+
+    Returns:
+        The rows of the cells that have an outcome, with its columns added.
+    """
     table = settings.loc[settings["cell"].isin(list(outcomes))].reset_index(drop=True)
-    found = [outcomes[own] for own in table["cell"]]
+    found = [outcomes[cell_id] for cell_id in table["cell"]]
     return table.assign(
-        **{name: pd.Series([own.get(name) for own in found], dtype=kind) for name, kind in _OUTCOME.items()}
+        **{name: pd.Series([outcome.get(name) for outcome in found], dtype=kind) for name, kind in _OUTCOME.items()}
     )
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    """With no text that a spreadsheet would run."""
+    """The table as CSV text, in which text that a spreadsheet would run as a formula is escaped."""
 
     def guard(value: Any) -> Any:
         return FORMULA.sub("'", value) if isinstance(value, str) else value

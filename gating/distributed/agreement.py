@@ -1,4 +1,4 @@
-"""The opening of a run on its devices and hosts, which must all have been asked for the same."""
+"""Starting a run on its devices and hosts, and checking that all hosts were given the same files and options."""
 
 import contextlib
 import hashlib
@@ -22,39 +22,48 @@ from .devices import choose_devices, place
 
 
 def require_same(hosts: Hosts, facts: Mapping[str, Any]) -> None:
-    """Refuse hosts that differ in any of these."""
+    """Check that all hosts agree. Every host must call this at the same point.
+
+    Args:
+        hosts: The hosts of the run.
+        facts: This host's values, which JSON must be able to hold, under the names that the error gives them.
+
+    Raises:
+        InputError: If two hosts differ in any.
+    """
     if hosts.count == 1:
         return
-    own = np.frombuffer(json.dumps(facts, default=lambda value: np.asarray(value).tolist()).encode(), np.uint8)
-    first, *others = (json.loads(text.tobytes()) for text in hosts.exchange(own))
+    message = np.frombuffer(json.dumps(facts, default=lambda value: np.asarray(value).tolist()).encode(), np.uint8)
+    first, *others = (json.loads(text.tobytes()) for text in hosts.exchange(message))
     for index, other in enumerate(others, 1):
         for name in first | other:
             if (one := json.dumps(first.get(name))) != (another := json.dumps(other.get(name))):
-                values = f": {one} on host 0, {another} on host {index}" * (len(one + another) < 200)
+                values = f": {one} on host 0, {another} on host {index}" if len(one + another) < 200 else ""
                 raise InputError(
                     f"hosts 0 and {index} differ in {name}{values}; give every host the same files and options"
                 )
 
 
 def digest(tree: Any) -> str:
-    """A checksum of some arrays."""
+    """The SHA-256, in hexadecimal, of the bytes of all arrays in a pytree."""
     return hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree))).hexdigest()
 
 
 def require_same_study(hosts: Hosts, study: Study) -> None:
-    """The files may lie in other places on each host, but must be the same."""
+    """Raise an `InputError` unless all hosts have read the same study. The files' paths may differ."""
     if hosts.count > 1:
-        inputs = {f"the events of {own.name}": describe_sample(own) | {"path": None} for own in study.samples}
+        inputs = {f"the events of {sample.name}": describe_sample(sample) | {"path": None} for sample in study.samples}
         reading = {"the channels or their transforms": study.preprocessing.to_dict(), "--sheet": study.annotations}
-        require_same(hosts, {"the samples": [own.name for own in study.samples], **inputs, **reading})
+        require_same(hosts, {"the samples": [sample.name for sample in study.samples], **inputs, **reading})
 
 
 def share_of(hosts: Hosts) -> Share | None:
-    """The rows that this host reads."""
+    """The share of each file's rows that this host reads, or None if it is the only host and reads them all."""
     return Share(hosts.index, hosts.count) if hosts.count > 1 else None
 
 
 def _refuse_sharding(settings: Settings) -> None:
+    """Raise an `InputError` for a method that runs on one device only."""
     if not settings.has_draws or settings.by_gradient:
         option = f"--sampler {settings.sampler}" if settings.has_draws else "--model flowpeaks"
         raise InputError(f"{option} runs on one device of one host; name one with --device, and drop --hosts")
@@ -62,7 +71,16 @@ def _refuse_sharding(settings: Settings) -> None:
 
 @contextlib.contextmanager
 def placed(device: Any, hosts: Any, settings: Settings) -> Iterator[Placement]:
-    """The placement of a run. If the run fails on this host, the others are told."""
+    """Choose and connect the devices of a run. If the run fails on this host, the other hosts are told.
+
+    Args:
+        device: What the user gave as `device`; see `choose_devices`.
+        hosts: What `join_hosts` returned, or None for one host.
+        settings: The run's options, which must be the same on every host.
+
+    Yields:
+        The placement, which is JAX's default inside the block.
+    """
     if hosts is not None and not isinstance(hosts, Hosts):
         raise InputError(f"hosts is {hosts!r}; give what join_hosts returns")
     hosts = hosts or ALONE
@@ -70,19 +88,19 @@ def placed(device: Any, hosts: Any, settings: Settings) -> Iterator[Placement]:
         widen_thread_pool()
     try:
         hosts.exchange(np.zeros(0))  # JAX's devices start only once all hosts are here
-        own = choose_devices(device)
-        if len(own) * hosts.count > 1:
+        local_devices = choose_devices(device)
+        if len(local_devices) * hosts.count > 1:
             _refuse_sharding(settings)
         if hosts.count > 1:
             machine = {
-                "their devices": [f"{device.device_kind} on {platform.machine()}" for device in own],
+                "their devices": [f"{device.device_kind} on {platform.machine()}" for device in local_devices],
                 "their precision": np.dtype(jnp.result_type(float)).name,
                 **{
                     f"the version of {name}": importlib.metadata.version(name) for name in ("cytobayes", "jax", "numpy")
                 },
             }
             require_same(hosts, machine | {flag(name): value for name, value in settings.to_dict().items()})
-        placement = place(own, hosts)
+        placement = place(local_devices, hosts)
         placement.connect()
         with placement.as_default():
             yield placement

@@ -17,17 +17,17 @@ from jax.errors import JaxRuntimeError
 from jaxlib import _jax  # pyright: ignore[reportAttributeAccessIssue]
 
 from ...cytometry import InputError
+from ...cytometry.errors import printable
 from ...inference.events.hosts import Hosts
-from ..cli.console import printable
-from .launch import HOST_TIMEOUT, Launch, facing, plan_launch, require_free, with_port
+from .launch import HOST_TIMEOUT, Launch, local_address_towards, plan_launch, require_free, with_port
 
 _POLL_MILLISECONDS = 1000
 _FAILURE = "cytobayes/failure"
 _LOST = "a host was lost, so the run stops; look at the output of the others, and start them all again"
 
 
-def _end(message: str) -> NoReturn:
-    """A process that waits for a lost host cannot be woken, and so cannot raise."""
+def _exit_with_error(message: str) -> NoReturn:
+    """Print an error and end the process. One that waits for a lost host cannot be woken to raise."""
     os.write(2, f"error: {printable(message)}\n".encode(errors="replace"))
     os._exit(1)
 
@@ -38,13 +38,14 @@ class Cluster(Hosts):
     def __init__(self, launch: Launch) -> None:
         self.count, self.index = launch.hosts, launch.host_index
         self._round, self._last_key, self._has_failed, self._has_left = 0, None, False, False
-        self._last_words = _LOST
+        self._abort_message = _LOST
         if self.count > 1:
             self._join(launch)
 
     def _join(self, launch: Launch) -> None:
+        """Start `jax.distributed`, and end the process if the hosts do not all arrive in time."""
         address = launch.resolve()
-        own_address, coordinator = facing(address, launch.port), with_port(address, launch.port)
+        local_address, coordinator = local_address_towards(address, launch.port), with_port(address, launch.port)
         if not self.index:
             require_free(address, launch.port)
         # gRPC would take the run's messages through a web proxy.
@@ -53,13 +54,13 @@ class Cluster(Hosts):
         jax.config.update("jax_check_proxy_envs", False)
         jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
         # When a host dies or falls silent, JAX aborts the process from a thread of its own.
-        self._on_abort = ctypes.CFUNCTYPE(None, ctypes.c_int)(lambda _: _end(self._last_words))
+        self._on_abort = ctypes.CFUNCTYPE(None, ctypes.c_int)(lambda _: _exit_with_error(self._abort_message))
         self._earlier_on_abort = _set_abort_handler(self._on_abort)
         late = (
             f"not all of the {self.count} hosts met at {coordinator} within {launch.timeout} s; start each with the "
             "same --coordinator and --hosts and a --host-index of its own, or raise --host-timeout"
         )
-        deadline = threading.Timer(launch.timeout, _end, [late])
+        deadline = threading.Timer(launch.timeout, _exit_with_error, [late])
         deadline.start()
         try:
             jax.distributed.initialize(
@@ -76,11 +77,20 @@ class Cluster(Hosts):
             deadline.cancel()
         self._store: Any = distributed.global_state.client
         if jax.config.values["jax_cpu_collectives_implementation"] == "gloo":
-            gloo = _jax.make_gloo_tcp_collectives(self._store, hostname=own_address)
+            gloo = _jax.make_gloo_tcp_collectives(self._store, hostname=local_address)
             xla_bridge.register_backend_factory("cpu", lambda: xla_bridge.make_cpu_client(gloo), fail_quietly=False)
         atexit.register(self.leave)
 
     def exchange(self, array: np.ndarray, to_first: bool = False) -> list[np.ndarray]:
+        """Send an array to the other hosts and receive theirs. Every host must call this at the same point.
+
+        Args:
+            array: This host's array. Shapes may differ between hosts.
+            to_first: Send it only to host 0.
+
+        Returns:
+            Each host's array, in the hosts' order. With `to_first`, the hosts after the first get only what they sent.
+        """
         if self.count == 1:
             return [array]
         if self._has_left or self._has_failed:
@@ -94,25 +104,28 @@ class Cluster(Hosts):
         if self.index and to_first:
             return [array]
         arrays = [array if index == self.index else self._receive(key) for index, key in enumerate(keys)]
-        # A host that has spoken in this round has read the last one.
+        # A host that has sent in this round has read the round before, whose keys can now go.
         for key in keys[1:] if to_first else filter(None, [self._last_key]):
             self._store.key_value_delete(key)
         self._last_key = self._last_key if to_first else keys[self.index]
         return arrays
 
     def _receive(self, key: str) -> np.ndarray:
-        """A host may work for long between messages. Whether it lives is for JAX's heartbeats to tell."""
-        patience = _POLL_MILLISECONDS
+        """Wait for a message without a time limit, since JAX's heartbeats tell whether its sender lives."""
+        wait_milliseconds = _POLL_MILLISECONDS
         while True:
             try:
-                return np.load(io.BytesIO(self._store.blocking_key_value_get_bytes(key, patience)), allow_pickle=False)
+                return np.load(
+                    io.BytesIO(self._store.blocking_key_value_get_bytes(key, wait_milliseconds)), allow_pickle=False
+                )
             except JaxRuntimeError as error:
                 if "DEADLINE_EXCEEDED" not in str(error):
-                    _end(_LOST)
+                    _exit_with_error(_LOST)
             self._raise_failure()
-            patience += _POLL_MILLISECONDS  # a long message needs longer
+            wait_milliseconds += _POLL_MILLISECONDS  # a long message needs longer
 
     def _raise_failure(self) -> None:
+        """Raise the error that another host has reported, if there is one."""
         for _, text in self._store.key_value_dir_get(_FAILURE):
             index, is_input, message = json.loads(text)
             self._has_failed = True
@@ -124,18 +137,20 @@ class Cluster(Hosts):
             return
         message, self._has_failed = " ".join(str(error).split()) or type(error).__name__, True
         if isinstance(error, JaxRuntimeError | ValueError) and ("Gloo" in message or "NCCL" in message):
-            _end(f"{_LOST} ({message[:200]})")
+            _exit_with_error(f"{_LOST} ({message[:200]})")
         if isinstance(error, KeyboardInterrupt):
-            _end("the run was interrupted")  # the others may be in the middle of a sweep, where no message reaches them
-        self._last_words = message  # if so, parting from them runs out of time
+            _exit_with_error(
+                "the run was interrupted"
+            )  # the others may be in the middle of a sweep, where no message reaches them
+        self._abort_message = message  # printed if leaving times out, and JAX aborts
         try:
-            told = json.dumps([self.index, isinstance(error, InputError), message])
-            self._store.key_value_set(f"{_FAILURE}/{self.index}", told)
+            report = json.dumps([self.index, isinstance(error, InputError), message])
+            self._store.key_value_set(f"{_FAILURE}/{self.index}", report)
         except JaxRuntimeError:
-            _end(_LOST)
+            _exit_with_error(_LOST)
 
     def leave(self) -> None:
-        """Wait for the other hosts and part from them. The first can then save at leisure."""
+        """Wait for the other hosts, and shut down the connection. Host 0 can then save with no time limit."""
         if self.count == 1 or self._has_left:
             return
         try:
@@ -156,7 +171,7 @@ class Cluster(Hosts):
 
 
 def _set_abort_handler(handler: Any) -> Any:
-    """Returns the one before. Python's own handlers run too late for an abort."""
+    """Install a C handler of SIGABRT, and return the one before. Python's handlers run too late for an abort."""
     install = ctypes.CDLL(None).signal
     install.argtypes, install.restype = (ctypes.c_int, ctypes.c_void_p), ctypes.c_void_p
     return install(signal.SIGABRT, handler)
@@ -180,6 +195,9 @@ def join_hosts(
         hosts: How many hosts there are.
         host_index: This one's place among them, from 0.
         timeout: The seconds to wait for a host that has not arrived, or has fallen silent.
+
+    Returns:
+        The hosts, connected.
     """
     launch = plan_launch(coordinator, hosts, host_index, timeout)
     if launch.hosts > 1 and (jax.distributed.is_initialized() or xla_bridge.backends_are_initialized()):

@@ -24,7 +24,7 @@ _REMEDIES = {
 def _parse(device: Any) -> tuple[str, list[int] | None]:
     """The kind, and the numbers of the devices, or None for all of them."""
     given = device.split(",") if isinstance(device, str) else device if isinstance(device, list | tuple) else [device]
-    names = [name_of(own) if isinstance(own, jax.Device) else str(own).strip().lower() for own in given]  # pyright: ignore[reportArgumentType]
+    names = [name_of(item) if isinstance(item, jax.Device) else str(item).strip().lower() for item in given]  # pyright: ignore[reportArgumentType]
     matches = [match for name in names if (match := _NAME.fullmatch(name))]
     if not matches or len(matches) < len(names):
         raise InputError(f"--device is {device!r}; give cpu, gpu, one such as gpu:1, some as gpu:0,gpu:1, or gpu:all")
@@ -39,7 +39,18 @@ def _parse(device: Any) -> tuple[str, list[int] | None]:
 
 
 def choose_devices(device: Any) -> list[Any]:
-    """This host's devices of these names. None is JAX's default one."""
+    """Find this host's devices by name.
+
+    Args:
+        device: A name such as "gpu", "gpu:1", "gpu:0,gpu:1" or "gpu:all", a JAX device, or a list of them. None is
+            JAX's default device.
+
+    Returns:
+        JAX devices of one kind, in order of their numbers.
+
+    Raises:
+        InputError: If a name is malformed, or there is no such device.
+    """
     if device is None:
         default = jax.config.values["jax_default_device"]
         return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)[:1]  # pyright: ignore[reportArgumentType]
@@ -61,22 +72,34 @@ def choose_devices(device: Any) -> list[Any]:
     return list(found) if numbers is None else [found[number] for number in numbers]
 
 
-def place(own: Sequence[Any], hosts: Hosts = ALONE) -> Placement:
-    """On these devices, and on those that the other hosts have chosen."""
-    by_number = {device.id: device for device in jax.devices(own[0].platform)}
-    return placed_on([by_number[number] for number in hosts.joined(np.array([device.id for device in own]))], hosts)
+def place(local_devices: Sequence[Any], hosts: Hosts = ALONE) -> Placement:
+    """Make the placement of a run. Every host must call this at the same point.
+
+    Args:
+        local_devices: The JAX devices that this host has chosen.
+        hosts: The hosts of the run.
+
+    Returns:
+        A placement on the chosen devices of all hosts.
+    """
+    by_number = {device.id: device for device in jax.devices(local_devices[0].platform)}
+    return placed_on(
+        [by_number[number] for number in hosts.joined(np.array([device.id for device in local_devices]))], hosts
+    )
 
 
 def name_of(device: Any) -> str:
-    """What `--device` calls a device on its own host."""
+    """The name that `--device` gives a JAX device on its host, such as "gpu:1"."""
     return f"{device.platform}:{jax.local_devices(device.process_index, device.platform).index(device)}"
 
 
 def describe_placement(placement: Placement) -> dict[str, Any]:
-    """For `run.json`."""
+    """The entries `device`, `devices` and `hosts` of `run.json`, for a run with this placement."""
     devices = placement.devices or choose_devices(None)
     return {
         "device": devices[0].platform,
-        "devices": [{"host": own.process_index, "name": name_of(own), "kind": own.device_kind} for own in devices],
+        "devices": [
+            {"host": device.process_index, "name": name_of(device), "kind": device.device_kind} for device in devices
+        ],
         "hosts": placement.hosts.count,
     }

@@ -17,7 +17,15 @@ _FIRST_PORT, _PORTS = 20_000, 10_000  # below those that Linux gives to outgoing
 
 
 class Launch(NamedTuple):
-    """The first host's name and port, how many hosts there are, which one this is, and the seconds to wait."""
+    """Where and how the hosts of a run meet.
+
+    Attributes:
+        name: The first host's name or address.
+        port: The port at which it listens.
+        hosts: How many hosts there are.
+        host_index: This one's place among them, from 0.
+        timeout: The seconds to wait for a host.
+    """
 
     name: str
     port: int
@@ -38,12 +46,12 @@ class Launch(NamedTuple):
 
 
 def with_port(address: str, port: int) -> str:
-    """As gRPC writes it."""
+    """Join an address and a port as gRPC writes them, with brackets around an IPv6 address."""
     return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
 
 
-def facing(address: str, port: int) -> str:
-    """This host's address on the way to another. Nothing is sent."""
+def local_address_towards(address: str, port: int) -> str:
+    """The address of the interface by which this host reaches another. Nothing is sent."""
     if ipaddress.ip_address(address).is_loopback:
         return address
     with socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_DGRAM) as probe:
@@ -63,12 +71,14 @@ def require_free(address: str, port: int) -> None:
 
 
 def _from_slurm(option: str, *variables: str) -> str:
+    """The value of the first of these environment variables that is set, in place of a missing option."""
     if not (found := [os.environ[name] for name in variables if os.environ.get(name)]):
         raise InputError(f"{option} is missing, and so is {variables[0]}; give it, or start the hosts with srun")
     return found[0]
 
 
-def _whole(option: str, value: Any, low: int, high: int) -> int:
+def _whole_number(option: str, value: Any, low: int, high: int) -> int:
+    """An option's value as a whole number from `low` to `high`, or an `InputError`."""
     is_whole = isinstance(value, str | numbers.Integral) and re.fullmatch(r"[0-9]{1,10}", str(value))
     if not is_whole or not low <= int(value) <= high:
         raise InputError(f"{option} is {value!r}; give a whole number from {low} to {high}")
@@ -78,19 +88,32 @@ def _whole(option: str, value: Any, low: int, high: int) -> int:
 def _slurm_coordinator() -> str:
     """The first node of a list such as `node[07-09,12],gpu3`, and a port that follows from the job and its step."""
     nodes = _FIRST_NODE.match(_from_slurm("--coordinator", "SLURM_STEP_NODELIST"))
-    job = _whole("SLURM_JOB_ID", _from_slurm("--coordinator", "SLURM_JOB_ID"), 0, 2**32)
-    step = _whole("SLURM_STEP_ID", os.environ.get("SLURM_STEP_ID", 0), 0, 2**32)
+    job = _whole_number("SLURM_JOB_ID", _from_slurm("--coordinator", "SLURM_JOB_ID"), 0, 2**32)
+    step = _whole_number("SLURM_STEP_ID", os.environ.get("SLURM_STEP_ID", 0), 0, 2**32)
     name = re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes[0] if nodes else "")
     return f"{name}:{_FIRST_PORT + (37 * job + step) % _PORTS}"
 
 
 def plan_launch(coordinator: str | None, hosts: Any, host_index: Any, timeout: Any) -> Launch:
-    """What is not given is taken from SLURM."""
+    """Check the options that say where the hosts meet. Those that are None are taken from SLURM's variables.
+
+    Args:
+        coordinator: The first host and a port, such as "node01:29500".
+        hosts: How many hosts there are, or "slurm".
+        host_index: This one's place among them, from 0.
+        timeout: The seconds to wait for a host.
+
+    Returns:
+        The checked values.
+    """
     if hosts in (None, "slurm"):
         hosts = _from_slurm("--hosts N", "SLURM_STEP_NUM_TASKS", "SLURM_NTASKS")
-    hosts = _whole("--hosts", hosts, 1, _MOST_HOSTS)
+    hosts = _whole_number("--hosts", hosts, 1, _MOST_HOSTS)
     host_index = _from_slurm("--host-index", "SLURM_PROCID") if host_index is None else host_index
-    host_index, timeout = _whole("--host-index", host_index, 0, hosts - 1), _whole("--host-timeout", timeout, 5, 86_400)
+    host_index, timeout = (
+        _whole_number("--host-index", host_index, 0, hosts - 1),
+        _whole_number("--host-timeout", timeout, 5, 86_400),
+    )
     coordinator = _slurm_coordinator() if coordinator is None else coordinator
     if not (match := _ADDRESS.fullmatch(str(coordinator))) or not 0 < int(match[3]) < 2**16:
         raise InputError(f"--coordinator is {coordinator!r}; give the first host and a port, such as node01:29500")

@@ -36,7 +36,18 @@ def is_quick_to_replicate(contents: Contents) -> bool:
 def draw(
     contents: Contents, events: Callable[[], Tubes], kind: str, channels: Sequence[str] | None, sample: str | None
 ) -> PngFigure:
-    """One of `KINDS`, for one sample or for all."""
+    """Draw one of the plots that check a posterior.
+
+    Args:
+        contents: The run.
+        events: Reads the run's events. It is called only for a plot that needs them.
+        kind: One of `KINDS`.
+        channels: The channels of "relabeling" or "predictive". None chooses them.
+        sample: The name of one sample, or None for all.
+
+    Returns:
+        The figure.
+    """
     names, settings = list(contents.events), contents.record["settings"]
     if sample is not None and sample not in names:
         raise InputError(f"the run has no sample {sample!r}; choose one of {listing(names, 12)}")
@@ -49,7 +60,9 @@ def draw(
     fit = contents.fits[index]
     if kind == "relabeling":
         return _draw_relabeling(contents, fit, rows, columns)
-    first = 1 + (not contents.is_sequence) * sum(own.frequency.shape[-1] for own in contents.fits[:index])
+    first = 1
+    if not contents.is_sequence:  # Separate fits number their populations on from those before.
+        first += sum(earlier.frequency.shape[-1] for earlier in contents.fits[:index])
     traced = chains.Traces(fit.traces, fit.frequency[:, :, rows])
     if kind == "traces":
         return chains.plot_traces(traced, first)
@@ -59,6 +72,7 @@ def draw(
 
 
 def _columns(contents: Contents, channels: Sequence[str] | None) -> list[int]:
+    """The columns of these channels or markers."""
     known, columns = contents.preprocessing, []
     for name in () if channels is None else channels:
         if (column := find(str(name), known.channels, known.markers)) is None:
@@ -81,13 +95,13 @@ def _fit_and_rows(contents: Contents, kind: str, position: int | None) -> tuple[
 
 
 def _clearest_channel(location: Float[np.ndarray, "chain draw K d"]) -> int:
-    """The one in which the components' traces overlap least."""
+    """The channel in which the components' traces overlap least."""
     low, high = np.percentile(location, [10, 90], axis=(0, 1))
     return int((low[:, None] > high).sum((0, 1)).argmax())
 
 
 def _draw_relabeling(contents: Contents, fit: Any, rows: slice, columns: Sequence[int]) -> PngFigure:
-    """The largest components, by default in the channel that tells them apart best."""
+    """Plot the largest components' traces, by default in the channel that tells them apart best."""
     if getattr(fit, "permutations", None) is None:
         if contents.model == "multimer":
             raise InputError("a run of decode keeps its draws only after relabeling; plot its traces")
@@ -98,22 +112,27 @@ def _draw_relabeling(contents: Contents, fit: Any, rows: slice, columns: Sequenc
     column = columns[0] if columns else _clearest_channel(components.location[:, :, kept])
     location = fit.scaling.center[column] + fit.scaling.spread[column] * components.location[..., column]
     percent = 100 * np.exp(fit.draws.log_weights[:, :, rows].astype(float)).mean(2)
-    traces = [np.where(is_shown & (percent > 0), own, np.nan) for own in (location, percent)]
+    traces = [np.where(is_shown & (percent > 0), trace, np.nan) for trace in (location, percent)]
     return chains.plot_relabeling(traces[0], traces[1], fit.permutations, contents.preprocessing.markers[column])
 
 
 def _draw_predictive(contents: Contents, tubes: Tubes, columns: list[int], position: int | None) -> PngFigure:
-    """Ties and piles are spread as they were for the fit, since no continuous law predicts them."""
+    """Plot up to 20,000 events of one sample, or of all, against replicates from the fits."""
     if not is_quick_to_replicate(contents):
         use_compilation_cache()
-    rng, preprocessing, is_one = np.random.default_rng(0), contents.preprocessing, len(contents.fits) == 1
+    # Ties and piles are jittered as they were for the fit, since no continuous law predicts them.
+    rng, preprocessing, has_one_fit = np.random.default_rng(0), contents.preprocessing, len(contents.fits) == 1
     rows = np.arange(len(tubes.sample)) if position is None else np.flatnonzero(tubes.sample == position)
     rows = np.sort(rng.choice(rows, min(len(rows), _MOST_EVENTS), replace=False))
     columns, observed, streams = columns or list(range(len(preprocessing.markers))), [], []
     for index, fit in enumerate(contents.fits):
-        if len(own := rows if is_one else rows[tubes.sample[rows] == index]):
-            observed.append(fit.scaling.center + fit.scaling.spread * fit.scaling.apply(tubes.values[own], rng, float))
-            streams.append(replicates(rng, fit, tubes.sample[own] * is_one))
+        fit_rows = rows if has_one_fit else rows[tubes.sample[rows] == index]
+        if len(fit_rows):
+            observed.append(
+                fit.scaling.center + fit.scaling.spread * fit.scaling.apply(tubes.values[fit_rows], rng, float)
+            )
+            sample = tubes.sample[fit_rows] if has_one_fit else np.zeros_like(tubes.sample[fit_rows])
+            streams.append(replicates(rng, fit, sample))
     drawn = (np.concatenate(parts)[:, columns] for parts in zip(*streams, strict=True))
     markers = [preprocessing.markers[column] for column in columns]
     ticks = [preprocessing.axis_ticks(marker) for marker in markers]

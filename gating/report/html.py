@@ -1,7 +1,4 @@
-"""How a result and its convergence show in a notebook.
-
-The HTML templates, in which users' text is always escaped.
-"""
+"""The HTML templates, which always escape users' text, and how a result and its convergence show in a notebook."""
 
 import math
 from importlib import resources
@@ -27,7 +24,7 @@ class ShownConvergence(Convergence):
     """A `Convergence` whose table has a `note` where R-hat is not a number, and which shows that note instead."""
 
     def _rows(self) -> list[dict[str, Any]]:
-        """The worst first."""
+        """The table's worst rows, formatted for display."""
         ordered = self.table.sort_values(["rhat", "ess"], ascending=[False, True], kind="stable")
         return [
             {
@@ -46,16 +43,26 @@ class ShownConvergence(Convergence):
             return self.verdict
         rest = len(self.table) - _MOST_ROWS
         table = pd.DataFrame(self._rows()).drop(columns="is_poor").to_string(index=False)
-        return f"{self.verdict}\n\n{table}" + f"\nand {rest:,} more rows in .table" * (rest > 0)
+        if rest > 0:
+            table += f"\nand {rest:,} more rows in .table"
+        return f"{self.verdict}\n\n{table}"
 
     def _repr_html_(self) -> str:
         return str(_macros().convergence(self, self._rows(), len(self.table)))
 
 
 def convergence_of(contents: Contents) -> ShownConvergence:
-    """The run's convergence, with a plain reason for each R-hat that is missing."""
-    found, sampler = convergence_from_dict(contents.record["convergence"]), contents.record["settings"].get("sampler")
-    table, note = found.table, ""
+    """Read a run's convergence from its record.
+
+    Args:
+        contents: The run.
+
+    Returns:
+        The convergence, whose table has a `note` with a plain reason for each R-hat that is missing.
+    """
+    convergence = convergence_from_dict(contents.record["convergence"])
+    sampler = contents.record["settings"].get("sampler")
+    table, note = convergence.table, ""
     if len(table):
         chains, draws = contents.fits[-1].traces["log_density"].shape
         is_missing = table["rhat"].isna()
@@ -66,20 +73,24 @@ def convergence_of(contents: Contents) -> ShownConvergence:
             "the same in every draw": is_missing & table["ess"].isna(),
             "each chain stays at its own value": is_missing | (table["rhat"] > _STUCK),
         }
-        note = np.select([np.broadcast_to(own, len(table)) for own in reasons.values()], list(reasons), "")
-    return ShownConvergence(table.assign(note=note), found.converged, found.verdict)
+        note = np.select([np.broadcast_to(applies, len(table)) for applies in reasons.values()], list(reasons), "")
+    return ShownConvergence(table.assign(note=note), convergence.converged, convergence.verdict)
 
 
 def _macros() -> Any:
-    from .html import template  # Matplotlib, which names the colours, is slow to import
-
+    """The macros of `display.html`."""
     return template("display.html").module
 
 
 def result_html(contents: Contents) -> str:
-    """The populations in their colours, the calls of `decode`, the verdict and the warnings."""
-    from .html import mark
+    """Render a run for a notebook.
 
+    Args:
+        contents: The run.
+
+    Returns:
+        HTML of the populations in their colours, the calls of `decode`, the verdict and the warnings.
+    """
     record, counts, calls = contents.record, contents.counts, contents.specificities
     has_interval = len(contents.events) == 1 and bool(counts["low"].notna().to_numpy().any())
     ends = {row["population"]: row for row in counts.to_dict("records")} if has_interval else {}
@@ -92,20 +103,22 @@ def result_html(contents: Contents) -> str:
         calls = calls.sort_values("positive", ascending=False, kind="stable").head(_MOST_ROWS).to_dict("records")
     facts = {
         "samples": list(contents.events),
-        "events": sum(own["finite_events"] for own in record["inputs"]),
+        "events": sum(entry["finite_events"] for entry in record["inputs"]),
         "markers": contents.preprocessing.markers,
         "populations": populations,
         "population_count": len(contents.populations),
         "has_interval": has_interval,
         "calls": calls,
         "call_count": 0 if contents.specificities is None else len(contents.specificities),
-        "warnings": [own for own in record["warnings"] if not own.endswith(record["convergence"]["verdict"])],
+        "warnings": [
+            warning for warning in record["warnings"] if not warning.endswith(record["convergence"]["verdict"])
+        ],
     }
     return str(_macros().result(record, facts))
 
 
 def template(name: str) -> jinja2.Template:
-    """A template of this package."""
+    """Load the template of this file name from this package, with escaping on and our filters."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -114,7 +127,7 @@ def template(name: str) -> jinja2.Template:
 
 
 def mark(number: int) -> dict[str, str]:
-    """The colour and the shape that a population has in the plots."""
+    """The `colour`, in hexadecimal, and the `glyph` that the population of this number has in the plots."""
     return {"colour": to_hex(colours(number)[number]), "glyph": glyph(number)}
 
 

@@ -55,14 +55,24 @@ _GROUPING = {
 
 
 class Methods(NamedTuple):
+    """A run's methods paragraph, and the full reference of each paper that it cites."""
+
     paragraph: str
     papers: list[str]
 
 
 def describe(record: Mapping[str, Any], preprocessing: Preprocessing) -> Methods:
-    """The paragraph for the contents of a `run.json`."""
+    """Write the methods paragraph of a run.
+
+    Args:
+        record: The contents of its `run.json`.
+        preprocessing: Its channels, compensation and transforms.
+
+    Returns:
+        The paragraph and its references.
+    """
     settings, inputs = record["settings"], record["inputs"]
-    events = sum(own["finite_events"] for own in inputs)
+    events = sum(entry["finite_events"] for entry in inputs)
     sentences = [
         f"{counted(events, 'event')} from {counted(len(inputs), 'sample')} were analysed with cytobayes "
         f"{record['versions']['cytobayes']} on {listing(preprocessing.markers, 100)}.",
@@ -72,7 +82,8 @@ def describe(record: Mapping[str, Any], preprocessing: Preprocessing) -> Methods
     if record["command"] == "predict":
         weights = "each sample's own weights" if settings.get("own_weights", True) else "that run's weights"
         how = f", under {weights}; those that no population explains were left unassigned"
-        how *= settings["model"] != "flowpeaks"
+        if settings["model"] == "flowpeaks":
+            how = ""
         sentences.append(
             f"The events were labelled with the populations of an earlier run{how}. That run was made as follows."
         )
@@ -91,15 +102,14 @@ def parent_sentence(record: Mapping[str, Any]) -> str:
     if not (parent := record.get("parent")):
         return ""
     named = [f"{number} ({name})" for number, name in zip(parent["populations"], parent["names"], strict=True)]
+    noun = "populations" if len(named) > 1 else "population"
     # The page is sent to others, who have no use for the whole path.
     run = f"the earlier run “{PurePath(parent['run']).name or parent['run']}”" if parent["run"] else "an earlier run"
-    return (
-        f"Only the events of population{'s' * (len(named) > 1)} {_and(named)} of {run} were gated, "
-        "and frequencies are shares of those events."
-    )
+    return f"Only the events of {noun} {_and(named)} of {run} were gated, and frequencies are shares of those events."
 
 
 def _and(words: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
@@ -108,10 +118,12 @@ def _quoted(names: Sequence[str]) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    """A count with its noun, such as "1 event" or "2,000 events"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def _preprocessing(preprocessing: Preprocessing) -> str:
+    """The sentences on compensation and transforms."""
     groups: dict[str, list[str]] = {}
     for marker, scale in zip(preprocessing.markers, preprocessing.transforms, strict=True):
         if isinstance(scale, Logicle):
@@ -130,12 +142,12 @@ def _preprocessing(preprocessing: Preprocessing) -> str:
 
 
 def _model(record: Mapping[str, Any]) -> list[str]:
+    """The sentences on the model, the populations and the sampler."""
     settings, fits = record["settings"], record.get("fits", [])
     model, sharing = settings["model"], settings.get("samples")
     sharing_text = [_SHARING[sharing]] if sharing in _SHARING and len(record["inputs"]) > 1 else []
     if record["command"] == "predict":
         sharing_text = []  # The record is of the new samples, not of those that were fitted.
-    is_slice = settings.get("sampler") == "slice"
     if model == "flowpeaks":
         return [
             *_peaks(record),
@@ -145,10 +157,13 @@ def _model(record: Mapping[str, Any]) -> list[str]:
     variants = settings.get("variants", {})
     if model == "multimer":
         sentences = _decoding(record["decoding"])
-        sentences += [f"The model was a variant of that, {_variant(own)}." for own in variants.values()]
+        sentences += [f"The model was a variant of that, {_variant(part)}." for part in variants.values()]
     else:
-        size = max((own.get("components") or 0 for own in fits), default=0)
-        limit = " and no truncation" if is_slice else f" and at most {size} components" * bool(size)
+        size = max((fit.get("components") or 0 for fit in fits), default=0)
+        if settings.get("sampler") == "slice":
+            limit = " and no truncation"
+        else:
+            limit = f" and at most {size} components" if size else ""
         if sharing_text and sharing == "joint" and ("weights" in variants or _is_declared(variants)):
             around = "" if _is_declared(variants) else ", drawn around shared ones with that prior (Cron et al. 2013)"
             sharing_text = [f"The samples shared their components, each with weights of its own{around}."]
@@ -162,6 +177,7 @@ def _model(record: Mapping[str, Any]) -> list[str]:
 
 
 def _is_declared(variants: Mapping[str, Any]) -> bool:
+    """Whether the model is a user's NumPyro mixture."""
     return variants.get("model", {}).get("kind") == "model"
 
 
@@ -173,6 +189,7 @@ def _variant(part: Mapping[str, Any]) -> str:
 
 
 def _mixture(settings: Mapping[str, Any], limit: str) -> str:
+    """The sentences on the family and the weights. `limit` is the clause on the truncation."""
     model, variants = settings["model"], settings.get("variants", {})
     if _is_declared(variants):
         return f"The model was the NumPyro mixture {_variant(variants['model'])}{limit.replace(' and', ', with', 1)}."
@@ -192,6 +209,7 @@ def _mixture(settings: Mapping[str, Any], limit: str) -> str:
 
 
 def _sampling(record: Mapping[str, Any]) -> list[str]:
+    """The sentences on the sampler and the intervals."""
     settings, seed = record["settings"], f"from seed {record['seed']}"
     sampler, runs = settings.get("sampler"), settings["chains"]
     if sampler == "mode":
@@ -207,7 +225,7 @@ def _sampling(record: Mapping[str, Any]) -> list[str]:
             "Frequencies are the shares of labelled events, with 95% intervals of that approximation.",
         ]
     step = "step" if sampler == "nuts" else "sweep"
-    thin = max((own.get("thin") or 1 for own in record.get("fits", [])), default=1)
+    thin = max((fit.get("thin") or 1 for fit in record.get("fits", [])), default=1)
     spacing = f", one every {thin} {step}s," if thin > 1 else ""
     kernel = {"slice": " with a slice sampler (Kalli et al. 2011)", "nuts": " with the No-U-Turn sampler"}
     return [
@@ -218,6 +236,7 @@ def _sampling(record: Mapping[str, Any]) -> list[str]:
 
 
 def _grouping(settings: Mapping[str, Any]) -> str:
+    """The sentence on how components became populations."""
     grouping = settings.get("populations", "modes")
     if isinstance(grouping, int):
         return f"The components were merged in a tree, which was cut at {counted(grouping, 'population')}."
@@ -225,6 +244,7 @@ def _grouping(settings: Mapping[str, Any]) -> str:
 
 
 def _peaks(record: Mapping[str, Any]) -> list[str]:
+    """The sentences on flowPeaks."""
     settings = record["settings"]
     values = [f"{name} = {settings[name]:g}" for name in PEAK_SETTINGS]
     sentences = [
@@ -239,6 +259,7 @@ def _peaks(record: Mapping[str, Any]) -> list[str]:
 
 
 def _decoding(decoding: Mapping[str, Any]) -> list[str]:
+    """The sentences on the multimer model and its calls."""
     phenotype = f", nested under one of {listing(decoding['phenotype'], 100)}" if decoding["phenotype"] else ""
     parent = f"the events of {decoding['parent']}" if decoding["parent"] else "all events"
     return [

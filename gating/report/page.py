@@ -37,6 +37,8 @@ _MOST_IMAGE_BYTES = 5_500_000  # With their encoding and the tables, the page st
 
 
 class _Image(NamedTuple):
+    """A plot that is embedded in the page."""
+
     caption: str
     data: bytes
     format: str = "png"
@@ -47,7 +49,13 @@ class _Image(NamedTuple):
 
 
 def write(contents: Contents, events: Callable[[], Tubes], folder: Path) -> None:
-    """Write `plots/` and the page. If the events can no longer be read, the page says why their plots are missing."""
+    """Write `plots/` and `report.html`. If the events can no longer be read, the page says why their plots are missing.
+
+    Args:
+        contents: The run.
+        events: Reads the run's events. It is called only for a plot that needs them.
+        folder: An existing folder, without `plots/`.
+    """
     (folder / "plots").mkdir()
     images, missing = {}, {}
     for kind, caption, draw in _plots(contents, events):
@@ -63,11 +71,14 @@ def write(contents: Contents, events: Callable[[], Tubes], folder: Path) -> None
     _keep_small(images)
 
     further = [image for kind, image in images.items() if kind not in _PLACED]
-    page = template("report.html").render(images=images, further=further, missing=missing, **_facts(contents))
+    page = template("report.html").render(
+        images=images, further=further, missing=missing, **_template_variables(contents)
+    )
     (folder / "report.html").write_text(page, "utf-8", "backslashreplace")
 
 
 def _plots(contents: Contents, events: Callable[[], Tubes]) -> Iterator[tuple[str, str, Callable[[], PngFigure]]]:
+    """Each saved plot's name, its caption, and a function that draws it."""
     for kind in plots.default_kinds(contents):
         is_bare = kind == "frequencies" and not _has_intervals(contents)
         caption = "Each population's frequency." if is_bare else plots.CAPTIONS[kind]
@@ -93,7 +104,8 @@ def _rows(table: pd.DataFrame | None) -> list[dict[str, Any]] | None:
     return None if table is None else table.to_dict("records")
 
 
-def _facts(contents: Contents) -> dict[str, Any]:
+def _template_variables(contents: Contents) -> dict[str, Any]:
+    """What `report.html` shows, apart from the plots."""
     record, counts = contents.record, contents.counts
     by_population: dict[int, dict[str, Any]] = {}
     for row in _rows(counts) or []:
@@ -106,7 +118,7 @@ def _facts(contents: Contents) -> dict[str, Any]:
     extra = [column for column in counts if column not in _COUNT_COLUMNS]
     known = {row["sample"]: row for row in _rows(counts.drop_duplicates("sample")) or []}
     # Events outside a parent population, or with a missing value, were not gated and are in no percentage.
-    gated = {own["sample"]: own["finite_events"] for own in record["inputs"]}
+    gated = {entry["sample"]: entry["finite_events"] for entry in record["inputs"]}
     samples = [
         {
             "name": name,
@@ -138,6 +150,7 @@ def _facts(contents: Contents) -> dict[str, Any]:
 
 
 def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The settings that are not None, with nested names joined by dots."""
     for name, value in settings.items():
         if isinstance(value, Mapping):
             yield from _flatten(value, f"{prefix}{name}.")

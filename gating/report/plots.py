@@ -41,8 +41,17 @@ _OF_DECODING = ("colours", "phenotypes")
 
 
 def default_kinds(contents: Contents) -> list[str]:
-    """The plots of this run that are saved: those that say something about it to a biologist, and compile nothing."""
-    skipped = ["gelman-rubin", "relabeling"] + ["samples", "heatmap"] * (len(contents.events) == 1)
+    """Choose the plots that are saved with a run: those that are useful to a biologist, and compile nothing.
+
+    Args:
+        contents: The run.
+
+    Returns:
+        Keys of `CAPTIONS`, in its order.
+    """
+    skipped = ["gelman-rubin", "relabeling"]
+    if len(contents.events) == 1:
+        skipped += ["samples", "heatmap"]
     if not check_plots.is_quick_to_replicate(contents):
         skipped += ["predictive"]
     if not check_plots.has_chains(contents):
@@ -54,11 +63,13 @@ def default_kinds(contents: Contents) -> list[str]:
     if contents.model != "flowpeaks" or len(contents.fits) > 1:
         skipped += ["peaks"]
     if contents.model == "multimer":
-        skipped += ["samples", "heatmap", "frequencies"] + ["phenotypes"] * (not contents.fits[0].markers)
+        skipped += ["samples", "heatmap", "frequencies"]
+        if not contents.fits[0].markers:
+            skipped += ["phenotypes"]
     else:
         skipped += _OF_DECODING
-    if len(contents.fits) > 1:
-        skipped += [] if contents.is_sequence else ["traces", "frequencies"]
+    if len(contents.fits) > 1 and not contents.is_sequence:
+        skipped += ["traces", "frequencies"]
     if contents.record["settings"].get("populations") not in PARTITIONS or "traces" in skipped:
         skipped += ["co-clustering"]
     return [kind for kind in CAPTIONS if kind not in skipped]
@@ -71,7 +82,22 @@ def draw(
     channels: Sequence[str] | None = None,
     sample: str | None = None,
 ) -> PngFigure:
-    """One plot. `events` is called only by those that need them."""
+    """Draw one plot of a run.
+
+    Args:
+        contents: The run.
+        events: Reads the run's events. It is called only for a plot that needs them.
+        kind: A key of `CAPTIONS`.
+        channels: Two for "scatter", "samples" and "peaks", one for "relabeling", any for "predictive". None chooses
+            them.
+        sample: The name of one sample, for the plots of `check_plots.KINDS`.
+
+    Returns:
+        The figure.
+
+    Raises:
+        InputError: If the run has no such plot, or the options do not suit it.
+    """
     if kind not in CAPTIONS:
         raise InputError(f"there is no plot called {kind!r}; choose one of {', '.join(CAPTIONS)}")
     if kind in _OF_DRAWS if contents.model == "flowpeaks" else kind == "peaks":
@@ -109,14 +135,19 @@ def draw(
 
 
 def _check_options(kind: str, channels: Sequence[str] | None, sample: str | None) -> None:
+    """Refuse `channels` and `sample` where the plot cannot use them."""
     if sample is not None and kind not in check_plots.KINDS:
         raise InputError(f"sample applies only to the plots called {', '.join(check_plots.KINDS)}; drop it")
     if channels is None:
         return
     count = len(channels) if pd.api.types.is_list_like(channels) else 0
-    if not (
-        count == 2 if kind in _OF_PAIRS else count == 1 if kind == "relabeling" else kind == "predictive" and count
-    ):
+    if kind in _OF_PAIRS:
+        is_valid = count == 2
+    elif kind == "relabeling":
+        is_valid = count == 1
+    else:
+        is_valid = kind == "predictive" and count > 0
+    if not is_valid:
         raise InputError(
             "channels takes two names, for the plots called scatter, samples and peaks; "
             "a list of one for relabeling; and a list of any for predictive"
@@ -124,7 +155,7 @@ def _check_options(kind: str, channels: Sequence[str] | None, sample: str | None
 
 
 def _draw_markers(contents: Contents, events: Callable[[], Tubes], names: Sequence[str]) -> PngFigure:
-    """Without the events, each channel is scaled by its medians alone."""
+    """Plot the medians within the range of the events, or of the medians if the events cannot be read."""
     markers = contents.preprocessing.markers
     try:
         values = events().values
@@ -138,9 +169,12 @@ def _weights(contents: Contents) -> list[tuple[np.ndarray, np.ndarray]]:
     """The log weights and counts of each mixture."""
     if contents.model != "multimer":
         return [(fit.draws.log_weights, fit.draws.counts) for fit in contents.fits]
-    first, markers = contents.fits[0].draws.phenotype, contents.fits[0].markers
-    second = np.asarray(logsumexp(pair_log_weights(contents.fits[0].draws), 2, keepdims=True))
-    return [(second, first.counts)] + [(first.log_weights, first.counts)] * bool(markers)
+    phenotype = contents.fits[0].draws.phenotype
+    multimer_log_weights = np.asarray(logsumexp(pair_log_weights(contents.fits[0].draws), 2, keepdims=True))
+    mixtures = [(multimer_log_weights, phenotype.counts)]
+    if contents.fits[0].markers:
+        mixtures.append((phenotype.log_weights, phenotype.counts))
+    return mixtures
 
 
 def _draw_co_clustering(contents: Contents, names: Sequence[str]) -> PngFigure:
@@ -148,24 +182,25 @@ def _draw_co_clustering(contents: Contents, names: Sequence[str]) -> PngFigure:
     fit = contents.fits[-1]
     if not len(fit.tracked):
         raise InputError("a run of predict has no label draws; plot the co-clustering of the run that it used")
-    last = np.take_along_axis(fit.population[0], fit.draws.labels[0].astype(int), 1)
-    return posterior.plot_co_clustering(np.concatenate(fit.draws.labels), mode(last).mode, names)
+    population_draws = np.take_along_axis(fit.population[0], fit.draws.labels[0].astype(int), 1)
+    return posterior.plot_co_clustering(np.concatenate(fit.draws.labels), mode(population_draws).mode, names)
 
 
 def _draw_decoded(contents: Contents, events: Callable[[], Tubes], kind: str) -> PngFigure:
-    about, preprocessing = contents.record.get("decoding"), contents.preprocessing
-    if about is None or (kind == "phenotypes" and not about["phenotype"]):
-        raise InputError(f"the plot called {kind} needs a run of decode{' with --phenotype' * (kind == 'phenotypes')}")
-    tubes, names, cuts = events(), list(about["codes"]), {marker: cut for marker, _, cut in about["parent_cuts"]}
+    decoding, preprocessing = contents.record.get("decoding"), contents.preprocessing
+    if decoding is None or (kind == "phenotypes" and not decoding["phenotype"]):
+        needed = "decode with --phenotype" if kind == "phenotypes" else "decode"
+        raise InputError(f"the plot called {kind} needs a run of {needed}")
+    tubes, names, cuts = events(), list(decoding["codes"]), {marker: cut for marker, _, cut in decoding["parent_cuts"]}
     decoded = multimer.DecodedEvents(
         values=tubes.values,
         code=pd.Index(names).get_indexer(pd.Index(contents.column(tubes, "specificity"))) + 1,
         is_uncoded=contents.column(tubes, "uncoded") > 0,
         in_parent=contents.column(tubes, "parent") > 0,
         channels=preprocessing.markers,
-        markers=len(about["phenotype"]),
+        markers=len(decoding["phenotype"]),
         names=names,
-        cuts=np.array([*(cuts.get(marker, np.nan) for marker in about["phenotype"]), *about["levels"]["cut"]]),
+        cuts=np.array([*(cuts.get(marker, np.nan) for marker in decoding["phenotype"]), *decoding["levels"]["cut"]]),
         ticks=lambda channel: preprocessing.axis_ticks(preprocessing.markers[channel]),
     )
     return (multimer.plot_colours if kind == "colours" else multimer.plot_phenotypes)(decoded)

@@ -18,6 +18,7 @@ def verdict(frequency, other=NOISE):
     return judge(table, *frequency.shape)
 
 
+@pytest.mark.arviz
 @pytest.mark.parametrize(
     ("frequency", "converged", "words"),
     [
@@ -35,6 +36,7 @@ def test_the_verdict_is_plain(frequency, converged, words):
     assert "nan" not in found.verdict
 
 
+@pytest.mark.arviz
 def test_components_that_differ_are_reported_even_when_frequencies_agree():
     assert "not settled on the same components" in verdict(NOISE, APART).verdict
 

@@ -14,11 +14,13 @@ def noisy_draws(count, events):
     labels = np.tile(random.integers(4, size=events), (count, 1))
     moved = (random.random(labels.shape) < random.random((count, 1)) / 2) & (np.arange(events) % 3 > 0)
     labels[moved] = random.integers(7, size=moved.sum())
-    return np.array([random.permutation(256)[own] for own in labels], np.uint8)
+    return np.array([random.permutation(256)[partition] for partition in labels], np.uint8)
 
 
 def total_f(estimate, reference):
-    found, true = ([set(np.flatnonzero(own == label)) for label in set(own)] for own in (estimate, reference))
+    found, true = (
+        [set(np.flatnonzero(partition == label)) for label in set(partition)] for partition in (estimate, reference)
+    )
     return sum(len(g) * max(2 * len(g & h) / (len(g) + len(h)) for h in found) for g in true) / len(reference)
 
 
