@@ -77,6 +77,19 @@ def convergence_of(contents: Contents) -> ShownConvergence:
     return ShownConvergence(table.assign(note=note), convergence.converged, convergence.verdict)
 
 
+def has_intervals(contents: Contents) -> bool:
+    """Whether any of the run's frequencies has an interval."""
+    return bool(contents.counts["low"].notna().to_numpy().any())
+
+
+def population_rows(contents: Contents) -> list[dict[str, Any]]:
+    """Each population's `number`, `name`, `events`, `frequency` and `mark`, for a template."""
+    return [
+        {"number": number, "name": name, "events": events, "frequency": frequency, "mark": mark(number)}
+        for number, name, events, frequency in contents.populations.iloc[:, :4].itertuples(index=False)
+    ]
+
+
 def _macros() -> Any:
     """The macros of `display.html`."""
     return template("display.html").module
@@ -92,13 +105,9 @@ def result_html(contents: Contents) -> str:
         HTML of the populations in their colours, the calls of `decode`, the verdict and the warnings.
     """
     record, counts, calls = contents.record, contents.counts, contents.specificities
-    has_interval = len(contents.events) == 1 and bool(counts["low"].notna().to_numpy().any())
+    has_interval = len(contents.events) == 1 and has_intervals(contents)
     ends = {row["population"]: row for row in counts.to_dict("records")} if has_interval else {}
-    populations = [
-        {"number": number, "name": name, "events": events, "frequency": frequency}
-        | {"mark": mark(number), "interval": ends.get(number)}
-        for number, name, events, frequency in contents.populations.iloc[:_MOST_ROWS, :4].itertuples(index=False)
-    ]
+    populations = [row | {"interval": ends.get(row["number"])} for row in population_rows(contents)[:_MOST_ROWS]]
     if calls is not None:
         calls = calls.sort_values("positive", ascending=False, kind="stable").head(_MOST_ROWS).to_dict("records")
     facts = {

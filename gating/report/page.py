@@ -18,7 +18,7 @@ from ...plotting.style import PngFigure
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
 from . import methods, plots
-from .html import mark, template
+from .html import has_intervals, mark, population_rows, template
 
 _PLACED = (
     "scatter",
@@ -80,13 +80,9 @@ def write(contents: Contents, events: Callable[[], Tubes], folder: Path) -> None
 def _plots(contents: Contents, events: Callable[[], Tubes]) -> Iterator[tuple[str, str, Callable[[], PngFigure]]]:
     """Each saved plot's name, its caption, and a function that draws it."""
     for kind in plots.default_kinds(contents):
-        is_bare = kind == "frequencies" and not _has_intervals(contents)
+        is_bare = kind == "frequencies" and not has_intervals(contents)
         caption = "Each population's frequency." if is_bare else plots.CAPTIONS[kind]
         yield kind, caption, functools.partial(plots.draw, contents, events, kind)
-
-
-def _has_intervals(contents: Contents) -> bool:
-    return bool(contents.counts["low"].notna().to_numpy().any())
 
 
 def _keep_small(images: dict[str, _Image]) -> None:
@@ -110,11 +106,7 @@ def _template_variables(contents: Contents) -> dict[str, Any]:
     by_population: dict[int, dict[str, Any]] = {}
     for row in _rows(counts) or []:
         by_population.setdefault(row["population"], {})[row["sample"]] = row
-    populations = [
-        {"number": number, "name": name, "events": events, "frequency": frequency}
-        | {"mark": mark(number), "counts": by_population.get(number, {})}
-        for number, name, events, frequency in contents.populations.iloc[:, :4].itertuples(index=False)
-    ]
+    populations = [row | {"counts": by_population.get(row["number"], {})} for row in population_rows(contents)]
     extra = [column for column in counts if column not in _COUNT_COLUMNS]
     known = {row["sample"]: row for row in _rows(counts.drop_duplicates("sample")) or []}
     # Events outside a parent population, or with a missing value, were not gated and are in no percentage.
@@ -137,7 +129,7 @@ def _template_variables(contents: Contents) -> dict[str, Any]:
         "samples": samples,
         "extra_columns": extra,
         "most_cells": _MOST_CELLS,
-        "has_intervals": _has_intervals(contents),
+        "has_intervals": has_intervals(contents),
         "parent": methods.parent_sentence(record),
         "code_marks": {name: mark(number) for number, name in enumerate(codes, 1)},
         "convergence": record.get("convergence") if has_draws else None,
