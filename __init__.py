@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from cytobayes.gating.gate import gate
     from cytobayes.gating.result import Result, load
     from cytobayes.inference.em import posterior_mode
-    from cytobayes.inference.mcmc.chain import SamplerError
+    from cytobayes.inference.mcmc.running import SamplerError
     from cytobayes.models import MultimerPriors, Priors
 
 __all__ = [
@@ -48,7 +48,7 @@ _HOMES = {
     "Priors": "models",
     "Result": "gating.result",
     "Sample": "cytometry",
-    "SamplerError": "inference.mcmc.chain",
+    "SamplerError": "inference.mcmc.running",
     "decode": "gating.decode",
     "gate": "gating.gate",
     "join_hosts": "gating.distributed.cluster",

@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 from ..inference.events.standardize import Scaling
 from ..inference.families.density_only import DeclaredKernel
 from ..inference.kernels.blocked_gibbs import Draw
-from ..inference.kernels.multimer import Nested
+from ..inference.kernels.multimer import Nested, pair_log_weights
 from ..inference.numerics.fingerprint import fingerprint
 from ..models.families import Components, Gaussian
 
@@ -51,11 +51,6 @@ def family_of(fit: Posterior) -> Any:
 def one_draw(fit: Posterior, chain: int, index: int) -> Draw | Nested:
     """The draw at this index of this chain: the fit's arrays without their first two axes."""
     return jax.tree.map(lambda array: array[chain, index], fit.draws)
-
-
-def pair_log_weights(draw: Nested) -> Float[np.ndarray, "J K"]:
-    """log π_j ω_jk, the log weight of each pair of a phenotype j and a multimer component k."""
-    return draw.phenotype.log_weights.mT + draw.multimer.log_weights
 
 
 def declared(family: Any) -> DeclaredKernel:

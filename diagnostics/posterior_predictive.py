@@ -14,9 +14,9 @@ from scipy.special import softmax
 
 from ..inference.families.density_only import DeclaredKernel
 from ..inference.kernels.blocked_gibbs import Draw
-from ..inference.kernels.multimer import Nested
+from ..inference.kernels.multimer import Nested, pair_log_weights
 from ..models.families import FAMILIES, Components
-from .log_likelihood import Posterior, declared, family_of, one_draw, pair_log_weights, weight_rows
+from .log_likelihood import Posterior, declared, family_of, one_draw, weight_rows
 
 REPLICATES = 39  # Their range is a 95% band: a fortieth falls outside it 2 times in 40.
 

@@ -15,9 +15,11 @@ from ..models.families import Components
 from ..models.priors import BaseMeasure, GammaPrior, Priors
 from .events.categorical import relative_mass
 from .events.chunks import Chunk, Events, pack, pass_over, products
-from .families.gaussian import GaussianKernel, with_one
+from .families.gaussian import GaussianKernel
+from .families.regression import with_one
 from .initialization.seeding import kmeans
 from .numerics import niw
+from .numerics.arrays import matmul
 from .numerics.normal_mixture import NormalMixture
 from .runtime import use_compilation_cache
 
@@ -87,9 +89,9 @@ def improve(estimate: Estimate, base: BaseMeasure, concentration: float, events:
     tables, log_weights = family.tabulate(estimate.components), jnp.log(estimate.weights + 1e-37)
 
     def visit(chunk: Chunk) -> tuple[Array, Array]:
-        mass, peak = relative_mass(family.marginal_score(tables, chunk.values).exponent + log_weights[:, None], 1.0)
+        mass, peak = relative_mass(family.marginal_density(tables, chunk).exponent + log_weights[:, None], 1.0)
         total = mass.sum(0)
-        sums = niw.matmul(products(with_one(chunk.values)), (mass * chunk.valid / total).T)
+        sums = matmul(products(with_one(chunk.values)), (mass * chunk.valid / total).T)
         return jnp.where(chunk.valid, peak + jnp.log(total), 0).sum(), sums
 
     log_likelihood, sums = pass_over(visit, events)

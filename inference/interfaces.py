@@ -36,19 +36,26 @@ class Family:
     diagonal = False
 
     def sample_scale(self, base: BaseMeasure) -> Any:
-        """Declare Λ, which all components share. A family that replaces this must return a fixed matrix."""
+        """Declare Λ, (d, d), which all components share. A family that replaces this must return a fixed matrix."""
         return Gaussian(self.diagonal).sample_scale(base)
 
     def sample_components(self, base: BaseMeasure, scale: Float[Array, "d d"]) -> Components:
         """Declare the parameters, inside a plate over components: by default ξ, Σ and ψ as the built-in families do.
 
         Each parameter is the site of its own name: `location`, `covariance`, `skew`, `dof`, or its key in `other`.
+
+        Args:
+            base: The prior on the components.
+            scale: (d, d), Λ.
+
+        Returns:
+            The parameters, each with a row for each component.
         """
         with handlers.infer_config(config_fn=lambda _: {INHERITED: True}):
             return (SkewNormal if self.skewed else Gaussian)(self.diagonal).sample_components(base, scale)
 
     def distribution(self, components: Components) -> dist.Distribution:
-        """The law of an event under each component, for any batch of components. Every family defines it."""
+        """Return the law of an event under each component, for any batch of components. Every family defines it."""
         raise NotImplementedError(f"{type(self).__name__} has no distribution(components)")
 
     def given_latents(self, components: Components) -> dist.Distribution:
@@ -58,29 +65,51 @@ class Family:
     def log_density(
         self, component: Components, values: Float[Array, "n d"], distance: Float[Array, "n"]
     ) -> Float[Array, "n"]:
-        """The log density of `distribution` for one component, less `log_constant`. Most of a sweep's time goes here.
+        """Evaluate `distribution` for one component, less `log_constant`. Most of a sweep's time goes here.
 
-        `distance` is (y − ξ)'Σ⁻¹(y − ξ), which the pass gets for all components from one matrix product.
+        Args:
+            component: One component, whose arrays have no axis for K.
+            values: (n, d), the events.
+            distance: (n,), (y − ξ)'Σ⁻¹(y − ξ), which the pass gets for all components from one matrix product.
+
+        Returns:
+            (n,), the log densities.
         """
         return self.distribution(component).log_prob(values)  # pyright: ignore[reportReturnType]
 
     def log_constant(self, component: Components) -> Any:
-        """What `log_density` leaves out because no event changes it, so that it is not computed for each."""
+        """Return the number that `log_density` leaves out for one component, because no event changes it."""
         return 0.0
 
     def draw_latents(
         self, own: Components, values: Float[Array, "n d"], distance: Float[Array, "n"]
     ) -> Mapping[str, Any]:
-        """Draw the sites of `given_latents` given each event and its `own` component, and return them by name.
+        """Draw the sites of `given_latents` given each event and its component.
 
-        Entries called `precision` (γ) or `shift` (s) say that y ~ N(ξ + ψs, Σ/γ) given them.
+        Args:
+            own: The component of each event, so that every array has n rows.
+            values: (n, d), the events.
+            distance: (n,), each event's (y − ξ)'Σ⁻¹(y − ξ) under its component.
+
+        Returns:
+            The drawn values by name, each (n, ...). Entries called `precision` (γ) or `shift` (s) say that
+            y ~ N(ξ + ψs, Σ/γ) given them.
         """
         return {}
 
     def statistics(
         self, own: Components, values: Float[Array, "n d"], latents: Mapping[str, Any]
     ) -> Mapping[str, Float[Array, "n ..."]]:
-        """Each event's terms of the sums that `draw_parameters` needs."""
+        """Give each event's terms of the sums that `draw_parameters` needs.
+
+        Args:
+            own: As in `draw_latents`.
+            values: (n, d), the events.
+            latents: What `draw_latents` returned.
+
+        Returns:
+            The terms by name, each (n, ...).
+        """
         return {}
 
     def draw_parameters(
@@ -91,7 +120,18 @@ class Family:
         counts: Float[Array, "K"],
         sums: Mapping[str, Float[Array, "K ..."]],
     ) -> Components:
-        """Draw what neither `walk` nor the regression has, given each component's `sums` of `statistics`."""
+        """Draw the parameters that neither `walk` nor the regression has.
+
+        Args:
+            base: The prior on the components.
+            scale: (d, d), Λ.
+            components: The K components, after the walk and the regression.
+            counts: (K,), the events in each.
+            sums: The `statistics`, summed over each component's events.
+
+        Returns:
+            The components, with those parameters replaced.
+        """
         return components
 
 
@@ -118,7 +158,7 @@ class Weights:
         return {"concentration": sample_concentration("concentration", prior.concentration)}
 
     def sample_log_weights(self, hyperparameters: Hyperparameters, size: int) -> Float[Array, "K"]:
-        """Declare the weights, and return their logarithms. Every prior defines it."""
+        """Declare `size` weights given the hyperparameters, and return their logarithms. Every prior defines it."""
         raise NotImplementedError(f"{type(self).__name__} has no sample_log_weights(hyperparameters, size)")
 
     def draw_log_weights(self, hyperparameters: Hyperparameters, counts: Float[Array, "K"]) -> Float[Array, "K"]:
@@ -127,12 +167,12 @@ class Weights:
 
 
 def defines(part: Any, method: str) -> bool:
-    """Whether a part has a method that its base class lacks, or another than the base class's."""
+    """Return whether a part has a method that its base class lacks, or another than the base class's."""
     base = Weights if isinstance(part, Weights) else Family
     return getattr(type(part), method, None) not in (None, getattr(base, method, None))
 
 
 def name_of(part: Any) -> str:
-    """The `name` that a part's own class gives it, or else the name of that class or function."""
+    """Return the `name` that a part's class itself gives it, or else the name of that class or function."""
     kind = part if hasattr(part, "__qualname__") else type(part)
     return str(getattr(part, "name", kind.__name__) if "name" in vars(kind) else kind.__name__)

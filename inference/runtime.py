@@ -1,13 +1,4 @@
-"""Hold BLAS to one thread while a fit runs.
-
-It rounds by how it shares out a product, and one changed digit can send k-means elsewhere. And JAX solves through
-SciPy's BLAS, whose threads spin while they wait for each other: on busy cores that made a small solve a thousand
-times slower.
-
-How many chains may run at once. Linear algebra that is not ours needs spare threads; `models.linalg` says why.
-
-The persistent compilation cache, which spares later runs most of a minute.
-"""
+"""The process around a fit: BLAS's threads, XLA's threads, and the compilation cache."""
 
 import functools
 import importlib
@@ -31,7 +22,11 @@ def _libraries() -> ThreadpoolController:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """A context, or with its call a decorator, after which the caller's own limit holds again."""
+    """Hold BLAS to one thread, as a context or as a decorator. Afterwards the caller's limit holds again.
+
+    BLAS rounds by how it shares out a product, and one changed digit can send k-means elsewhere. And JAX solves through
+    SciPy's BLAS, whose threads spin while they wait: on busy cores that made a small solve a thousand times slower.
+    """
     with _libraries().limit(limits=1, user_api="blas"):
         yield
 
@@ -41,6 +36,7 @@ _POOL_SIZE = "PJRT_NPROC"
 
 
 def _can_block() -> bool:
+    """Whether a batched LAPACK call can block XLA's thread pool; `models.linalg` says how."""
     return importlib.metadata.version("jaxlib").startswith("0.10.")
 
 
@@ -51,7 +47,12 @@ def widen_thread_pool() -> None:
 
 
 def chains_at_once(chains: int, uses_declaration: bool) -> int:
-    """One for each core; fewer if they evaluate NumPyro's distributions, whose batches can block the pool."""
+    """Return how many chains may run at once: one for each core, at most.
+
+    Args:
+        chains: How many there are.
+        uses_declaration: Whether they evaluate NumPyro's distributions, whose linear algebra needs spare threads.
+    """
     cores = os.cpu_count() or 1
     if uses_declaration and _can_block():
         pool = int(size) if (size := os.environ.get(_POOL_SIZE, "")).isdecimal() else cores
@@ -60,7 +61,7 @@ def chains_at_once(chains: int, uses_declaration: bool) -> int:
 
 
 def cache_folder() -> Path | None:
-    """`CYTOBAYES_CACHE`, else a folder in the user's cache. An empty `CYTOBAYES_CACHE` means none."""
+    """Return `CYTOBAYES_CACHE`, or else a folder in the user's cache. An empty `CYTOBAYES_CACHE` gives None."""
     if (chosen := os.environ.get("CYTOBAYES_CACHE")) is not None:
         return Path(chosen) if chosen else None
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cytobayes"

@@ -15,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...gating.distributed.devices import choose_devices, name_of
-from ...inference.mcmc.chain import BLOCK, Chain
+from ...inference.mcmc.chain import Chain
+from ...inference.mcmc.moves import sweeps_per_move
+from ...inference.mcmc.running import BLOCK
 
 _FLOOR_ROWS = 2000
 SWEEPS = 25
@@ -99,7 +101,7 @@ def floor_timer(count: int, dimension: int, size: int) -> Callable[[], float]:
 def sweep_seconds(chain: Chain) -> float:
     """The mean seconds of a sweep, with its share of a split-merge move. The chain is advanced."""
     sweeps = time_of(lambda: [chain.block(1) for _ in range(0, SWEEPS, BLOCK)])
-    return sweeps / SWEEPS + time_of(chain.move) / chain.sweeps_per_move
+    return sweeps / SWEEPS + time_of(chain.move) / sweeps_per_move(int(chain.events.count))
 
 
 def peak_gigabytes() -> float:

@@ -11,7 +11,8 @@ from ...inference.initialization.multimer import AnchorStart
 from ...inference.initialization.seeding import plain_start
 from ...inference.initialization.thresholds import find_levels
 from ...inference.kernels.multimer import NestedMixture
-from ...inference.mcmc.chain import BLOCK, Chain
+from ...inference.mcmc.chain import Chain
+from ...inference.mcmc.running import BLOCK
 from ...inference.runtime import use_compilation_cache
 from ...models import MultimerPriors
 from .. import simulators
@@ -29,9 +30,11 @@ def _chain() -> Chain:
     mixture, seed = NestedMixture(), np.random.SeedSequence(0)
     alone = Chain(mixture.phenotype, prior.phenotype, pack(values[:, :_MARKERS]), seed, lambda _: None)
     plain_start(alone, values[:, :_MARKERS], _PHENOTYPES, _PHENOTYPES * 3 // 4)
-    chain = Chain(mixture, prior, pack(values), seed, lambda _: None)
+    chain: Chain = Chain(mixture, prior, pack(values), seed, lambda _: None)
     chain.state = alone.state
-    AnchorStart(markers=_MARKERS, levels=levels, has_low=True, multimer_components=_COMPONENTS).settle([chain], values)
+    AnchorStart(None, markers=_MARKERS, levels=levels, has_low=True, multimer_components=_COMPONENTS).settle(
+        [chain], values
+    )
     return chain
 
 

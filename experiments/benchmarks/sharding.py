@@ -9,7 +9,6 @@ import numpy as np
 
 from ...gating.distributed.devices import choose_devices, place
 from ...inference.events.sharding import WHOLE, shardable
-from ...inference.kernels import split_merge
 from ...inference.mcmc.chain import Chain
 from ...inference.runtime import use_compilation_cache
 from ...models import SkewT
@@ -51,8 +50,8 @@ def _measure(devices: str) -> list[Figure]:
         Figure(f"{work}, {len(chosen)} devices", 1e9 * each[1], "ns per event", "one device", 1e9 * each[0]),
         Figure(f"{work}, {len(chosen)} devices, fixed part", 1000 * fixed[1], "ms", "one device", 1000 * fixed[0]),
     ]
-    mixture = chains[1][0].mixture
-    for name, kernel in {"sweep": mixture.sweep, "split-merge move": split_merge.build_kernel(mixture)}.items():
+    model = chains[1][0].model
+    for name, kernel in {"sweep": model.build_kernel(), "split-merge move": model.build_move()}.items():
         few, many = (_traffic(chain, kernel) for chain in chains[1])
         title, note = f"traffic of a {name}, {_MANY:,} events", f"{len(many)} collectives, each counted once"
         figures.append(Figure(title, sum(many) / 1000, "kB", f"{_FEW:,} events", sum(few) / 1000, note))

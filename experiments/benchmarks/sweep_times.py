@@ -19,7 +19,7 @@ from .timed_chains import timed_chain
 def _side_by_side(chain: Chain) -> float:
     """The time for each sweep when two chains run at once, as they do by default."""
     twin = copy.copy(chain)
-    twin.rng, twin.blocks, twin.outcomes = np.random.default_rng(1), [], list(chain.outcomes)
+    twin.rng, twin.blocks, twin.moves = np.random.default_rng(1), [], copy.copy(chain.moves)
     with ThreadPoolExecutor(2) as pool:
         return max(pool.map(sweep_seconds, (chain, twin))) / 2
 

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...inference.events.placement import DEFAULT_DEVICE, Placement
-from ...inference.families import kernel_for
+from ...inference.families import gibbs_kernel_for
 from ...inference.initialization.search import Search
 from ...inference.initialization.seeding import plain_start
 from ...inference.kernels.blocked_gibbs import Mixture
 from ...inference.mcmc.chain import Chain
-from ...inference.weights.dirichlet_process import DirichletProcess
-from ...inference.weights.hierarchical import HierarchicalProcess
+from ...inference.weights import WeightsKernel, weights_kernel_for
 from ...models import Priors
 from .measuring import sweep_seconds
 
@@ -41,7 +40,7 @@ def timed_chain(
     samples: Sequence[np.ndarray],
     size: int,
     *,
-    weights: DirichletProcess | None = None,
+    weights: WeightsKernel | None = None,
     placement: Placement = DEFAULT_DEVICE,
     searched: bool = False,
 ) -> Chain:
@@ -62,8 +61,8 @@ def timed_chain(
     order = np.random.default_rng(0).permutation(len(values))
     values = ((values - values.mean(0)) / values.std(0))[order]
     sample = np.repeat(np.arange(len(samples), dtype=np.int32), [len(events) for events in samples])[order]
-    weights = weights or (HierarchicalProcess(len(samples)) if len(samples) > 1 else DirichletProcess())
-    chain = unstarted_chain(Mixture(kernel_for(family), weights), values, sample, placement)
+    weights = weights or weights_kernel_for(None, len(samples))
+    chain = unstarted_chain(Mixture(gibbs_kernel_for(family), weights), values, sample, placement)
     if searched:
         Search(size).search(chain, 0, values)
     else:

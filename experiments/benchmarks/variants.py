@@ -10,6 +10,7 @@ import numpy as np
 from ...cytometry import CytobayesWarning
 from ...gating.options.loading import load_part
 from ...inference import PitmanYor
+from ...inference.weights import WeightsKernel
 from ...inference.weights.custom import weights_kernel
 from ...inference.weights.dirichlet_process import DirichletProcess
 from ...models import SkewT
@@ -23,7 +24,7 @@ _EXAMPLE = Path("examples", "student_t.py")
 def variants(count: int = 100_000, size: int = 32) -> Iterator[Figure]:
     """The sweeps of the example's Student-t family and of Pitman-Yor weights, with their split-merge moves."""
     values = simulators.five_clusters(0, count).events
-    parts: dict[tuple[str, str], tuple[Any, DirichletProcess]] = {}
+    parts: dict[tuple[str, str], tuple[Any, WeightsKernel]] = {}
     if found := [folder / _EXAMPLE for folder in (Path(__file__).parents[2], Path()) if (folder / _EXAMPLE).is_file()]:
         parts["Student-t", "built-in skew-t"] = load_part("model", f"{found[0]}:StudentT"), DirichletProcess()
     else:

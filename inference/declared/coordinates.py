@@ -12,7 +12,7 @@ from numpyro.primitives import Messenger
 
 from ...models.distributions import log_diagonal
 from ...models.linalg import invert_tril
-from ..numerics.niw import matmul
+from ..numerics.arrays import matmul
 
 LEAST_WEIGHT = 1e-30  # the floor on a weight, so that its logarithm has a finite gradient
 _STRETCH_FROM = 8.0

@@ -73,12 +73,12 @@ def _label(kernel: Any, key: Array, draws: Sequence[Draw], events: Events, track
     def visit(chunk: Chunk) -> tuple[list[Array], list[Array]]:
         keys = jax.random.split(jax.random.fold_in(key, chunk.number))
         first_label, second_label = (functools.partial(draw_labels, label_key) for label_key in keys)
-        exponent, factor = kernel.marginal_score(tables[0], chunk.values[:markers])
+        exponent, factor = kernel.marginal_density(tables[0], chunk._replace(values=chunk.values[:markers]))
         if len(draws) == 1:
             mass, _ = relative_mass(exponent + event_log_weights(draws[0].log_weights, chunk.sample), factor)
             labels = stored(first_label, mass)
             return [labels], [count_labels(chunk, labels, draws[0].log_weights.shape)]
-        colours = kernel.marginal_score(tables[1], chunk.values[markers:]).exponent
+        colours = kernel.marginal_density(tables[1], chunk._replace(values=chunk.values[markers:])).exponent
         mass, multimer_mass, nested = label_masses(exponent, colours, Nested(*(draw.log_weights for draw in draws)))
         first = stored(first_label, mass)
         second = stored(second_label, multimer_mass * nested[first].T)

@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 from ...models.families import Components
 from ..kernels.blocked_gibbs import Draw
 from ..kernels.multimer import Nested
-from ..mcmc.chain import MOST_SLOTS, SamplerError
 from ..mcmc.driver import Progress, Run, Schedule
+from ..mcmc.growth import MOST_SLOTS
+from ..mcmc.running import SamplerError
 from ..runtime import one_blas_thread
 from . import draws as engine_draws
 from .convention import Declaration, Part

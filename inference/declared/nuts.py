@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..kernels.split_merge_proposal import either
+from ..numerics.arrays import either
 
 MOST_DOUBLINGS = 8
 _TARGET_ACCEPTANCE = 0.9

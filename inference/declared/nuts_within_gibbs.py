@@ -13,10 +13,11 @@ from jaxtyping import Array, Float
 from ...models.multimer_priors import NestedPrior
 from ...models.priors import ModelPrior
 from ..events.chunks import CHUNK, Events
-from ..families import kernel_for
+from ..families import gibbs_kernel_for
+from ..families.base import MomentMatching, require
 from ..kernels import blocked_gibbs
 from ..kernels.multimer import Nested, NestedMixture
-from ..numerics.niw import matmul
+from ..numerics.arrays import matmul
 from ..weights.dirichlet_process import DirichletProcess
 from ..weights.hierarchical import HierarchicalProcess
 from . import nuts
@@ -114,7 +115,7 @@ class NutsWithinGibbs:
             self.mixtures = [self.mixture.phenotype, self.mixture.multimer(self.parts[0].size)]
         else:
             weights = HierarchicalProcess(self.rows) if is_hierarchical(declaration) else DirichletProcess()
-            self.mixture = blocked_gibbs.Mixture(kernel_for(family), weights)
+            self.mixture = blocked_gibbs.Mixture(gibbs_kernel_for(family), weights)
             self.mixtures = [self.mixture]
 
     def _events(self) -> Events:
@@ -193,7 +194,9 @@ class NutsWithinGibbs:
             subsample = jnp.asarray(subsample[:, -part.dimension :] if index else subsample[:, : part.dimension])
             covariance = jnp.tile(jnp.diag(subsample.var(0) + jnp.diagonal(prior.base.scale)) / 8, (part.size, 1, 1))
             centres = _spread_out(key, subsample, part.size)
-            components = mixture.family.match_moments(centres, covariance, jnp.zeros_like(centres))
+            components = require(mixture.family, MomentMatching).match_moments(
+                centres, covariance, jnp.zeros_like(centres)
+            )
         log_weights = part.log_weights({part.prefix + "weights": jnp.ones(part.size) / part.size, **position}, rows)
         state = blocked_gibbs.init(mixture, prior, self._events(), components, jnp.log(jnp.exp(log_weights).mean(0)))
         given = {
@@ -257,7 +260,7 @@ class NutsWithinGibbs:
                 ]
             )
         prior = self._prior(self._added(None if added is None else added.position))
-        sweep, info = self.mixture.sweep(sweep_key, sweep, prior, self._events())
+        sweep, info = self.mixture.build_kernel()(sweep_key, sweep, prior, self._events())
         diverging, swept = jnp.bool(False), self._swept_values(sweep)
 
         def log_conditional(flat: Array) -> Array:

@@ -14,7 +14,7 @@ from ...models.distributions import log_diagonal
 from ...models.families import Components
 from ...models.linalg import invert_tril
 from ..mcmc.chain import SamplerError
-from ..numerics.niw import matmul
+from ..numerics.arrays import matmul
 from .convention import Declaration, Part
 from .coordinates import Coordinates
 from .density import Batches, log_posterior, run_on_all, site_values

@@ -2,10 +2,8 @@
 
 import dataclasses
 import functools
-import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +12,10 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from ..kernels.split_merge_proposal import either
 from ..mcmc.chain import SamplerError
-from ..mcmc.driver import Progress, Schedule
+from ..mcmc.driver import Schedule
+from ..mcmc.parallel import ChainPool, Progress
+from ..numerics.arrays import either
 from ..runtime import chains_at_once
 from . import nuts
 from .convention import Declaration
@@ -90,32 +89,20 @@ class SamplerInput:
         Returns:
             For each chain, the output of each step.
         """
-        began, stop, lock, taken = time.perf_counter(), threading.Event(), threading.Lock(), 0
-        keys, double = [self.keys(steps) for _ in states], jnp.result_type(float) == jnp.float64
-        self.progress(phase, 0)
+        keys, threads = [self.keys(steps) for _ in states], chains_at_once(len(states), uses_declaration=True)
+        pool = ChainPool(len(states), threads, self.progress, self.seconds)
 
         def work(chain: int) -> list[Any]:
-            nonlocal taken
-            outputs = []
-            with jax.enable_x64(double):
-                preconditioner = jax.device_put(self.preconditioners[chain])
-                for key in keys[chain]:
-                    if stop.is_set() or is_done(outputs):
-                        break
-                    states[chain], output = step(key, states[chain], preconditioner, self.batches)
-                    outputs.append(jax.device_get(output))
-                    with lock:
-                        taken += 1
-                        self.progress(phase, taken / steps / len(states))
+            outputs, preconditioner = [], jax.device_put(self.preconditioners[chain])
+            for key in keys[chain]:
+                if is_done(outputs):
+                    break
+                states[chain], output = step(key, states[chain], preconditioner, self.batches)
+                outputs.append(jax.device_get(output))
+                pool.report(1)
             return outputs
 
-        with ThreadPoolExecutor(chains_at_once(len(states), uses_declaration=True)) as pool:
-            try:
-                outputs = list(pool.map(work, range(len(states))))
-            finally:
-                stop.set()
-        self.seconds[phase] = time.perf_counter() - began
-        return outputs
+        return pool.run(phase, steps, work)
 
 
 def _key(data: Array) -> Array:

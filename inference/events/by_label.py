@@ -18,7 +18,7 @@ def rows_of(table: Float[Array, "K ..."], labels: Int[Array, "chunk"]) -> Float[
     return table.at[labels].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def own_distances(whitening: Float[Array, "K d d"], labels: Array, residual: Float[Array, "d chunk"]) -> Array:
+def assigned_distances(whitening: Float[Array, "K d d"], labels: Array, residual: Float[Array, "d chunk"]) -> Array:
     """Each event's squared Mahalanobis distance under the component that it is assigned to.
 
     Args:
@@ -51,7 +51,7 @@ def pick(tables: Sequence[Float[Array, "K ..."]], labels: Int[Array, "chunk"]) -
     return [part.reshape(*table.shape[1:], len(labels)) for part, table in zip(parts, tables, strict=True)]
 
 
-def own_entries(rows: Float[Array, "K chunk"], labels: Int[Array, "chunk"]) -> Float[Array, "chunk"]:
+def assigned_entries(rows: Float[Array, "K chunk"], labels: Int[Array, "chunk"]) -> Float[Array, "chunk"]:
     """From `rows` (K, chunk), each event's entry in the row of its label, with shape (chunk,)."""
     return stored(lambda labels: jnp.take_along_axis(rows, labels[None], 0, mode="promise_in_bounds")[0], labels)
 

@@ -118,25 +118,25 @@ def unpack(per_event: Any, count: int) -> np.ndarray:
     return np.asarray(per_event).reshape(-1)[:count]
 
 
-def own_count(events: Events) -> Array:
+def local_count(events: Events) -> Array:
     """How many of the events in use are on this device."""
     if events.shares is None and is_on_shard():
         raise TypeError("these events have lost their shares of the devices; make them with events._replace")
     return events.count if events.shares is None else events.shares[lax.axis_index(AXIS)]
 
 
-def counted(local_count: Array) -> tuple[Array, Any]:
-    """The `count` and the `shares` of an `Events` of which this device holds `local_count`."""
+def counted(held: Array) -> tuple[Array, Any]:
+    """The `count` and the `shares` of an `Events` of which this device holds `held`."""
     if not is_on_shard():
-        return local_count, None
-    shares = lax.all_gather(local_count, AXIS)
-    return shares.sum(dtype=local_count.dtype), shares
+        return held, None
+    shares = lax.all_gather(held, AXIS)
+    return shares.sum(dtype=held.dtype), shares
 
 
 def chunk_at(events: Events, position: Any) -> Chunk:
     """The chunk at this index among this device's chunks."""
     size = events.sample.shape[1]
-    valid = position * size + jnp.arange(size) < own_count(events)
+    valid = position * size + jnp.arange(size) < local_count(events)
     number = position if events.shares is None else position * len(events.shares) + lax.axis_index(AXIS)
     return Chunk(number, events.values[position], events.sample[position], valid, position)
 
@@ -177,7 +177,7 @@ def pass_over(visit: Callable[[Chunk], tuple[PerEvent, Sums]], events: Events) -
         jax.tree.map(lambda part: jnp.zeros((len(events.sample), *part.shape), part.dtype), parts),
         jax.tree.map(lambda total: jnp.zeros(total.shape, total.dtype), sums),
     )
-    chunks_in_use = -(-own_count(events) // events.sample.shape[1])
+    chunks_in_use = -(-local_count(events) // events.sample.shape[1])
     collected, sums = lax.fori_loop(np.int32(0), chunks_in_use.astype(jnp.int32), step, start)
     return collected, summed(sums)
 

@@ -1,22 +1,46 @@
-"""The Gibbs steps of each component family. `GaussianKernel` documents what the engine calls."""
+"""The engine's first axis: component families. `base` says what the engine asks of one.
+
+A new built-in family is one file with its kernel, whose `model` is its NumPyro declaration, and an entry in `KERNELS`.
+"""
 
 import copy
-from typing import Any
 
 from ..interfaces import Family
 from ..numerics.fingerprint import fingerprint
+from .base import ComponentDensity, FamilyKernel
 from .custom import CustomKernel
 from .density_only import DeclaredKernel
 from .gaussian import GaussianKernel
 from .skew_normal import SkewNormalKernel
 from .skew_t import SkewTKernel
 
-_KERNELS = {kernel.model: kernel for kernel in (GaussianKernel, SkewNormalKernel, SkewTKernel)}
+KERNELS = (SkewTKernel, SkewNormalKernel, GaussianKernel)
+FAMILIES = {kernel.model.name: kernel.model for kernel in KERNELS}  # the declarations, by the name that runs give them
 
 
-def kernel_for(family: Any) -> GaussianKernel:
-    """The kernel of a declared family. A subclass of a built-in one may declare anything, so it gets no Gibbs steps."""
-    if type(family) in _KERNELS:
-        return _KERNELS[type(family)](family.diagonal)
-    kind = CustomKernel if isinstance(family, Family) else DeclaredKernel
-    return kind(getattr(family, "diagonal", False), copy.copy(family), fingerprint(family))
+def kernel_for(family: object) -> ComponentDensity:
+    """Find the kernel of a family's declaration.
+
+    Args:
+        family: A built-in family, a `Family`, or anything else that has `distribution(components)`.
+
+    Returns:
+        A `FamilyKernel` for the first two, and else only densities. That holds for a subclass of a built-in family
+        too, since it may declare anything.
+    """
+    diagonal = getattr(family, "diagonal", False)
+    for kernel in KERNELS:
+        if type(family) is kernel.model:
+            return kernel(diagonal)
+    adapter = CustomKernel if isinstance(family, Family) else DeclaredKernel
+    return adapter(diagonal, copy.copy(family), fingerprint(family))
+
+
+def gibbs_kernel_for(family: object) -> FamilyKernel:
+    """Return `kernel_for` a family that is to be sampled, or raise a `ValueError` if it has only densities."""
+    if not isinstance(kernel := kernel_for(family), FamilyKernel):
+        raise ValueError(
+            f"{type(family).__name__} has no Gibbs steps; derive it from cytobayes.inference.Family, "
+            "and define draw_latents or draw_parameters"
+        )
+    return kernel

@@ -1,22 +1,23 @@
-"""Gibbs steps for Gaussian components whose means have the mixture prior over anchors."""
+"""Gibbs steps for Gaussian components whose means have the mixture prior over anchors (Lin et al. 2013)."""
 
-import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ...models.anchors import AnchoredBase, AnchoredGaussian
-from ...models.families import Components, Gaussian
+from ...models.families import Components
 from ...models.linalg import invert_tril
 from ..numerics import niw, random
-from ..numerics.niw import Regression, matmul
-from .gaussian import GaussianKernel, Summary
+from ..numerics.arrays import matmul
+from ..numerics.niw import Regression
+from .base import Summary
+from .gaussian import NormalEvents
 
 
 def anchor_conditional(base: AnchoredBase, location: Float[Array, "K p"]) -> Float[Array, "K R"]:
-    """The log probability of each anchor given each component's mean."""
+    """Return the log probability of each of the R anchors given each component's mean, on p colours."""
     pull = matmul(base.anchor_precision, base.anchor_mean[..., None])[..., 0]
     squares = (location[:, :, None] * location[:, None, :]).reshape(len(location), -1)
     quadratic = matmul(squares, base.anchor_precision.reshape(len(pull), -1).T)
@@ -25,7 +26,7 @@ def anchor_conditional(base: AnchoredBase, location: Float[Array, "K p"]) -> Flo
 
 
 def covariance_conditional(base: AnchoredBase, scale: Array, statistics: Regression) -> tuple[Array, Array]:
-    """The degrees of freedom, and the factor of the scale, of Σ given the mean that the residuals are taken from."""
+    """Return the (K,) degrees of freedom and (K, p, p) factor of the scale of Σ, given Λ and the present means."""
     total = scale + statistics.gram[:, 1:, 1:]
     return base.covariance_dof + statistics.counts, niw.guarded_cholesky(total, total)
 
@@ -33,7 +34,7 @@ def covariance_conditional(base: AnchoredBase, scale: Array, statistics: Regress
 def location_conditional(
     base: AnchoredBase, anchor: Int[Array, "K"], scale_tril: Array, statistics: Regression
 ) -> tuple[Float[Array, "K p"], Float[Array, "K p p"]]:
-    """The mean of μ given its anchor and Σ, and a root of its covariance."""
+    """Return the mean of μ given its anchor and the factor of Σ, and a root of its covariance."""
     whitening, prior_precision = invert_tril(scale_tril), base.anchor_precision[anchor]
     precision, origin = matmul(whitening.mT, whitening), statistics.origin[:, 0]
     total = prior_precision + statistics.counts[:, None, None] * precision
@@ -43,13 +44,13 @@ def location_conditional(
     return origin + matmul(root, matmul(root.mT, pull))[..., 0], root
 
 
-@dataclasses.dataclass(frozen=True)
-class AnchoredKernel(GaussianKernel):
+class AnchoredKernel(NormalEvents):
     """The anchors are drawn afresh from the means in each sweep, so they are no part of the state."""
 
-    model: ClassVar[type[Gaussian]] = AnchoredGaussian
+    model = AnchoredGaussian
 
-    def draw(self, key: Array, base: Any, scale: Array, summary: Summary) -> Components:
+    def draw_components(self, key: Array, base: Any, scale: Array, summary: Summary) -> Components:
+        """The anchor given μ, then Σ given μ, then μ given both. `base` is an `AnchoredBase`."""
         anchor_key, covariance_key, location_key = jax.random.split(key, 3)
         base, statistics = jax.tree.map(jnp.asarray, base), summary.regression
         # An empty component is drawn whole from the prior, so that it can leave its anchor.

@@ -5,41 +5,43 @@ No latent variable outlives a sweep, since labels are drawn with all of them int
 
 import dataclasses
 import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ...models.families import Components
 from ...models.linalg import invert_tril
 from ...models.priors import BaseMeasure
-from ..events.by_label import own_distances, pick, sum_by_label, sum_products
-from ..events.chunks import Chunk, Events, add_rows, part_of, pass_over, products
+from ..events.by_label import assigned_distances, pick, sum_by_label, sum_products
+from ..events.chunks import Chunk, add_rows, part_of, pass_over, products
 from ..interfaces import INHERITED, defines
 from ..numerics import random, sites
-from ..numerics.niw import Regression, matmul
+from ..numerics.arrays import matmul
+from ..numerics.niw import Regression
 from . import custom_sites
-from .density_only import DeclaredKernel, as_tables, from_tables
-from .gaussian import (
+from .base import LabelledEvents, Labels, Latent, Score, SearchableFamily, Summary, Tables
+from .density_only import as_tables, from_tables
+from .gaussian import GaussianKernel
+from .regression import (
     MOST_CANCELLATION,
-    GaussianKernel,
-    Score,
-    Summary,
+    ConjugateKernel,
     as_regression,
     cancellation,
     quadratic_coefficients,
+    stack_coefficients,
     with_one,
 )
 from .skew_normal import SkewNormalKernel
 
 
-class CustomSummary(NamedTuple):
-    """The regression, the components that the latent variables were drawn under, and the sums of `statistics`."""
+class Extra(NamedTuple):
+    """A summary's `extra`: the components that the latent variables were drawn under, and the sums of `statistics`."""
 
-    regression: Regression
-    components: Any
+    components: Components
     sums: Any
 
 
@@ -51,46 +53,62 @@ class Traits(NamedTuple):
     has_skew: bool
 
 
-def where(chosen: Array, first: Any, second: Any) -> Any:
-    """Each component from one of two sets."""
+def _choose(chosen: Array, first: Any, second: Any) -> Any:
+    """Each component from the first set where it is `chosen`, and else from the second."""
     return jax.tree.map(
         lambda one, other: jnp.where(chosen.reshape(-1, *[1] * (one.ndim - 1)), one, other), first, second
     )
 
 
-def own_components(tables: dict[str, Array], labels: Array, prefix: str = "") -> Components:
-    """Each event's own component. The tables are picked one by one, so that an unread one costs nothing."""
+def pick_components(tables: Tables, labels: Array, prefix: str = "") -> Components:
+    """Return each event's component, in rows. The tables are picked one by one, so an unread one costs nothing."""
     return jax.tree.map(lambda table: jnp.moveaxis(pick([table], labels)[0], -1, 0), from_tables(tables, prefix))
 
 
 def _as_rows(statistics: Any) -> list[Float[Array, "F chunk"]]:
-    return [own.reshape(len(own), -1).T for own in jax.tree.leaves(statistics)]
+    """Each of a family's `statistics`, with the events last."""
+    return [terms.reshape(len(terms), -1).T for terms in jax.tree.leaves(statistics)]
 
 
 @functools.lru_cache(64)
 def traits(kernel: "CustomKernel", dimension: int) -> Traits:
-    """What a family's declaration and latent variables allow. Nothing is computed."""
+    """Return what a family's declaration and latent variables allow on this many channels. Nothing is computed."""
     base, found = custom_sites.standard_base(dimension), []
 
     def look() -> None:
-        own, declared = custom_sites.declare(kernel.family, base, base.scale, 1)
-        latents = sites.trace(kernel.family.draw_latents, own, own.location, jnp.ones(1))[0]
+        component, declared = custom_sites.declare(kernel.family, base, base.scale, 1)
+        latents = sites.trace(kernel.family.draw_latents, component, component.location, jnp.ones(1))[0]
         inherits = INHERITED in declared["covariance"]["infer"]
-        found.append(Traits(inherits, inherits and bool({"precision", "shift"} & set(latents)), own.skew is not None))
+        found.append(
+            Traits(inherits, inherits and bool({"precision", "shift"} & set(latents)), component.skew is not None)
+        )
 
     jax.eval_shape(look)
     return found[0]
 
 
 @dataclasses.dataclass(frozen=True)
-class CustomKernel(DeclaredKernel):
-    """A family that walks takes a second, light pass, since its latent variables must follow the walk."""
+class CustomKernel(SearchableFamily):
+    """The kernel of a user's family. One that walks takes a second pass, as its latent variables must follow the walk.
 
-    def plain(self, dimension: int) -> GaussianKernel:
+    Attributes:
+        family: The `Family`.
+        identity: Its `fingerprint`, by which kernels are compared.
+    """
+
+    family: Any = dataclasses.field(default=None, compare=False)
+    identity: Hashable = dataclasses.field(default=None, repr=False)
+    uses_declaration = True
+
+    def _built_in(self, dimension: int) -> ConjugateKernel:
         """The built-in kernel with the same regression."""
         return (SkewNormalKernel if traits(self, dimension).has_skew else GaussianKernel)(self.diagonal)
 
-    def tabulate(self, components: Components) -> dict[str, Array]:
+    def coefficients(self, components: Components) -> Float[Array, "K m d"]:
+        """Return ξ, and ψ if the components have it."""
+        return stack_coefficients(components)
+
+    def tabulate(self, components: Components) -> Tables:
         whitening = invert_tril(components.scale_tril)
         distance = quadratic_coefficients(whitening, components.location)
         return as_tables(components) | {
@@ -103,7 +121,7 @@ class CustomKernel(DeclaredKernel):
     def _constants(self, components: Components) -> Float[Array, "K"]:
         return jax.vmap(self.family.log_constant)(components)
 
-    def prepare(self, key: Array, components: Components, sizes: Float[Array, "K"]) -> dict[str, Array]:
+    def prepare(self, key: Array, components: Components, sizes: Float[Array, "K"]) -> Tables:
         if not self.family.walk:
             return self.tabulate(components)
         base = custom_sites.standard_base(components.location.shape[1])
@@ -114,90 +132,95 @@ class CustomKernel(DeclaredKernel):
     def _densities(self, components: Components, values: Array, distance: Array) -> Float[Array, "K chunk"]:
         return jax.vmap(self.family.log_density, (0, None, 0))(components, values.T, distance)
 
-    def score(self, tables: dict[str, Array], values: Array, measures: list[Array], held: Any) -> Score:
-        densities = self._densities(from_tables(tables), values, jnp.maximum(measures[0], 0))
+    def project(self, tables: Tables, chunk: Chunk) -> list[Float[Array, "K chunk"]]:
+        return [matmul(tables["distance"], products(with_one(chunk.values)))]
+
+    def score(self, tables: Tables, chunk: Chunk, projections: list[Array], held: Latent) -> Score:
+        densities = self._densities(from_tables(tables), chunk.values, jnp.maximum(projections[0], 0))
         return Score(tables["constant"][:, None] + densities)
 
-    def marginal_score(self, tables: dict[str, Array], values: Array) -> Score:
-        return self.score(tables, values, self.measure(tables, values), ())
-
-    def log_density(self, components: Components, values: Float[Array, "d chunk"]) -> Float[Array, "K chunk"]:
-        white = matmul(invert_tril(components.scale_tril), values - components.location[..., None])
-        densities = self._densities(components, values, add_rows(white.swapaxes(0, 1) ** 2))
+    def log_density(self, components: Components, chunk: Chunk) -> Float[Array, "K chunk"]:
+        white = matmul(invert_tril(components.scale_tril), chunk.values - components.location[..., None])
+        densities = self._densities(components, chunk.values, add_rows(white.swapaxes(0, 1) ** 2))
         return self._constants(components)[:, None] + densities
 
-    def own_distance(self, tables: dict[str, Array], values: Array, labels: Array) -> Float[Array, "chunk"]:
-        """Each event's squared distance from its own component, with no digits lost."""
-        return own_distances(tables["whitening"], labels, values - pick([tables["/location"]], labels)[0])
+    def exact_distance(self, tables: Tables, values: Array, labels: Array) -> Float[Array, "chunk"]:
+        """Return the squared distance of each of the (d, chunk) values from its component, with no digits lost."""
+        return assigned_distances(tables["whitening"], labels, values - pick([tables["/location"]], labels)[0])
 
-    def terms(self, own: Components, values: Array, latents: Any) -> tuple[Float[Array, "m+d chunk"], Any]:
-        """Each event's weighted regressors and residual, and its terms of the family's own sums."""
-        rows = values - own.location.T
-        if own.skew is not None:
+    def terms(self, picked: Components, values: Array, latents: Any) -> tuple[Float[Array, "m+d chunk"], Any]:
+        """Give what each event adds to its component's sums.
+
+        Args:
+            picked: From `pick_components`.
+            values: (d, chunk), the events.
+            latents: From the family's `draw_latents`.
+
+        Returns:
+            The regressors over the residual, times √γ; and the family's `statistics`, each (chunk, ...).
+        """
+        rows = values - picked.location.T
+        if picked.skew is not None:
             shift = jnp.broadcast_to(latents.get("shift", 0.0), rows.shape[1:])
-            rows = jnp.concatenate([shift[None], rows - own.skew.T * shift])
+            rows = jnp.concatenate([shift[None], rows - picked.skew.T * shift])
         rows = with_one(rows) * jnp.sqrt(latents.get("precision", 1.0))
-        return rows, dict(self.family.statistics(own, values.T, latents))
+        return rows, dict(self.family.statistics(picked, values.T, latents))
 
     def _drawn_terms(
-        self, key: Array, tables: dict[str, Array], values: Array, labels: Array, distance: Array
+        self, key: Array, tables: Tables, values: Array, labels: Array, distance: Array
     ) -> tuple[Array, Any]:
-        own = own_components(tables, labels)
-        return self.terms(own, values, sites.trace(self.family.draw_latents, own, values.T, distance, key=key)[0])
+        picked = pick_components(tables, labels)
+        return self.terms(picked, values, sites.trace(self.family.draw_latents, picked, values.T, distance, key=key)[0])
 
-    def complete(
-        self, key: Array, tables: dict[str, Array], values: Array, labels: Array, held: Any
-    ) -> tuple[Any, Float[Array, "F chunk"]]:
-        distance = jax.lax.cond(
+    def draw_latents(
+        self, key: Array, tables: Tables, chunk: Chunk, labels: Labels, distance: Any, held: Latent
+    ) -> tuple[Latent, Float[Array, "F chunk"]]:
+        """A family that walks draws them in `summarize`, and here gives each event's log ratio for the step."""
+        values = chunk.values
+        accurate = jax.lax.cond(
             pick([tables["cancellation"]], labels)[0].max() < MOST_CANCELLATION,
-            lambda: jnp.maximum(held.distance, 0),
-            lambda: self.own_distance(tables, values, labels),
+            lambda: jnp.maximum(distance, 0),
+            lambda: self.exact_distance(tables, values, labels),
         )
         if not self.family.walk:
-            rows, statistics = self._drawn_terms(key, tables, values, labels, distance)
+            rows, statistics = self._drawn_terms(key, tables, values, labels, accurate)
             return (), jnp.concatenate([products(rows), *_as_rows(statistics)])
 
         def density(prefix: str) -> Array:
-            own = own_components(tables, labels, prefix)
-            return jax.vmap(self.family.log_density)(own, values.T[:, None], distance[:, None]).T
+            picked = pick_components(tables, labels, prefix)
+            return jax.vmap(self.family.log_density)(picked, values.T[:, None], accurate[:, None]).T
 
-        return distance, pick([tables["constant_change"]], labels)[0] + (density("proposed") - density(""))
+        return accurate, pick([tables["constant_change"]], labels)[0] + (density("proposed") - density(""))
 
     def summarize(
-        self,
-        key: Array,
-        base: BaseMeasure,
-        tables: dict[str, Array],
-        events: Events,
-        labels: Array,
-        drawn: Any,
-        sums: Float[Array, "K F"],
-        counts: Float[Array, "K"],
-    ) -> tuple[Any, Any]:
+        self, key: Array, base: BaseMeasure, tables: Tables, labelled: LabelledEvents
+    ) -> tuple[Latent, Summary]:
         accept_key, latent_key = jax.random.split(key)
-        components, dimension = from_tables(tables), events.values.shape[1]
+        components, sums, counts = from_tables(tables), labelled.sums, labelled.counts
         if self.family.walk:
             proposed = from_tables(tables, "proposed")
             log_ratio = self._log_declared(base, proposed) - self._log_declared(base, components)
             log_ratio += sums[:, 0] + tables["log_hastings"]
             accepted = (jnp.log(random.uniform(accept_key, counts.shape)) < log_ratio) & (log_ratio < jnp.inf)
-            components = where(accepted, proposed, components)
+            components = _choose(accepted, proposed, components)
             tables = tables | as_tables(components)
 
             def visit(chunk: Chunk) -> tuple[tuple[()], Array]:
-                (own, distance), own_key = part_of((labels, drawn), chunk), jax.random.fold_in(latent_key, chunk.number)
-                rows, statistics = self._drawn_terms(own_key, tables, chunk.values, own, distance)
-                further = [sum_by_label(terms, own, chunk.valid, len(counts)) for terms in _as_rows(statistics)]
-                return (), jnp.concatenate([sum_products(rows, own, chunk.valid, len(counts)), *further])
+                labels, distance = part_of((labelled.labels, labelled.drawn), chunk)
+                chunk_key = jax.random.fold_in(latent_key, chunk.number)
+                rows, statistics = self._drawn_terms(chunk_key, tables, chunk.values, labels, distance)
+                further = [sum_by_label(terms, labels, chunk.valid, len(counts)) for terms in _as_rows(statistics)]
+                return (), jnp.concatenate([sum_products(rows, labels, chunk.valid, len(counts)), *further])
 
-            sums = pass_over(visit, events)[1].T
-        one_event = jnp.zeros((dimension, 1)), jnp.zeros(1, int), jnp.ones(1)
+            sums = pass_over(visit, labelled.events)[1].T
+        # The sums lie side by side, and one event's terms show where each begins.
+        one_event = jnp.zeros((components.location.shape[1], 1)), jnp.zeros(1, int), jnp.ones(1)
         rows, statistics = jax.eval_shape(self._drawn_terms, key, tables, *one_event)
         (shapes, structure), pairs = jax.tree.flatten(statistics), rows.size * (rows.size + 1) // 2
-        squares, *own = jnp.split(sums, np.cumsum([pairs, *(shape.size for shape in shapes)])[:-1], 1)
-        own = [part.reshape(-1, *shape.shape[1:]) for part, shape in zip(own, shapes, strict=True)]
-        regression = as_regression(squares, counts, self.coefficients(components))
-        return (), CustomSummary(regression, components, jax.tree.unflatten(structure, own))
+        squares, *further = jnp.split(sums, np.cumsum([pairs, *(shape.size for shape in shapes)])[:-1], 1)
+        further = [part.reshape(-1, *shape.shape[1:]) for part, shape in zip(further, shapes, strict=True)]
+        regression = as_regression(squares, counts, stack_coefficients(components))
+        return (), Summary(regression, Extra(components, jax.tree.unflatten(structure, further)))
 
     def _fixed_scale(self, base: BaseMeasure) -> Array:
         return jnp.asarray(sites.trace(self.family.sample_scale, base)[0], float)
@@ -216,49 +239,49 @@ class CustomKernel(DeclaredKernel):
         shape_key, prior_key = jax.random.split(key)
         size, _, dimension = regression.origin.shape
         # The declaration's own inverse Wishart draws are not safe from rounding in float32.
-        shapes = self.plain(dimension).draw(shape_key, base, scale, Summary(regression))
+        shapes = self._built_in(dimension).draw_components(shape_key, base, scale, Summary(regression))
         if traits(self, dimension).inherits:
             return shapes, custom_sites.extra_sites(self.family, base, shapes, key=prior_key)[0]
         return shapes, custom_sites.declare(self.family, base, scale, size, key=prior_key)[0]
 
-    def draw_scale(self, key: Array, base: Any, scale: Array, components: Components, occupied: Array) -> Array:
+    def draw_scale(self, key: Array, base: BaseMeasure, scale: Array, components: Components, occupied: Array) -> Array:
         if defines(self.family, "sample_scale"):
             return self._fixed_scale(base)
-        return self.plain(len(scale)).draw_scale(key, base, scale, components, occupied)
+        return self._built_in(len(scale)).draw_scale(key, base, scale, components, occupied)
 
-    def draw(self, key: Array, base: BaseMeasure, scale: Array, summary: Any) -> Components:
-        shape_key, own_key = jax.random.split(key)
+    def draw_components(self, key: Array, base: BaseMeasure, scale: Array, summary: Summary) -> Components:
+        shape_key, parameter_key = jax.random.split(key)
         (shapes, empty), counts = self._regress(shape_key, base, scale, summary.regression), summary.regression.counts
-        components = summary.components
+        components = summary.extra.components
         if traits(self, len(scale)).is_conjugate:
             components = custom_sites.with_extras(shapes, components)
-        arguments = base, scale, components, counts, summary.sums
-        return where(counts > 0, sites.trace(self.family.draw_parameters, *arguments, key=own_key)[0], empty)
+        arguments = base, scale, components, counts, summary.extra.sums
+        return _choose(counts > 0, sites.trace(self.family.draw_parameters, *arguments, key=parameter_key)[0], empty)
 
-    def propose(self, key: Array, base: BaseMeasure, scale: Array, summary: Any) -> Components:
+    def propose(self, key: Array, base: BaseMeasure, scale: Array, summary: Summary) -> Components:
         """The regression is only a proposal here, so the move is valid for a family that is not conjugate too."""
         shape_key, step_key = jax.random.split(key)
         (shapes, empty), counts = self._regress(shape_key, base, scale, summary.regression), summary.regression.counts
-        if not isinstance(summary, CustomSummary):  # the slice sampler's new slots
+        if summary.extra is None:
             return empty
-        names = custom_sites.extras_of(summary.components)
-        near = custom_sites.step(self.family, step_key, base, summary.components, counts, names)[0]
-        return where(counts > 0, custom_sites.with_extras(shapes, near), empty)
+        names = custom_sites.extras_of(summary.extra.components)
+        near = custom_sites.step(self.family, step_key, base, summary.extra.components, counts, names)[0]
+        return _choose(counts > 0, custom_sites.with_extras(shapes, near), empty)
 
-    def log_proposal(self, base: BaseMeasure, scale: Array, summary: Any, components: Components) -> Array:
+    def log_proposal(self, base: BaseMeasure, scale: Array, summary: Summary, components: Components) -> Array:
         counts = summary.regression.counts
-        of_shapes = self.plain(len(scale)).log_proposal(base, scale, Summary(summary.regression), components)
-        near = of_shapes + custom_sites.log_step(self.family, base, summary.components, components, counts)
+        of_shapes = self._built_in(len(scale)).log_proposal(base, scale, Summary(summary.regression), components)
+        near = of_shapes + custom_sites.log_step(self.family, base, summary.extra.components, components, counts)
         prior = self._log_declared(base, components) + (of_shapes if traits(self, len(scale)).inherits else 0)
         return jnp.where(counts > 0, near, prior)
 
     def match_moments(self, mean: Array, covariance: Array, third: Array) -> Components:
         return custom_sites.with_typical_extras(
-            self.family, self.plain(mean.shape[1]).match_moments(mean, covariance, third)
+            self.family, self._built_in(mean.shape[1]).match_moments(mean, covariance, third)
         )
 
     def centers(self, components: Components) -> Float[Array, "K d"]:
-        return self.plain(components.location.shape[1]).centers(components)
+        return self._built_in(components.location.shape[1]).centers(components)
 
-    def complexity(self, base: BaseMeasure, count: np.ndarray) -> np.ndarray:
-        return self.plain(base.mean.shape[1]).complexity(base, count)
+    def penalty(self, base: BaseMeasure, components: Components, counts: Int[np.ndarray, "samples K"]) -> float:
+        return self._built_in(base.mean.shape[1]).penalty(base, components, counts)

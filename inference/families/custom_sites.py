@@ -14,7 +14,7 @@ from ...models.families import Components
 from ...models.priors import BaseMeasure, Priors
 from ..interfaces import Family
 from ..numerics import sites
-from ..numerics.niw import matmul
+from ..numerics.arrays import matmul
 
 SHAPE_SITES = ("location", "covariance", "skew")
 _USUAL_STEP = 3.0
@@ -23,12 +23,12 @@ _DRAWS_FOR_MEDIAN = 63
 
 
 def standard_base(dimension: int) -> BaseMeasure:
-    """The default prior of standardised events, for when only shapes, supports or a start are needed."""
+    """Return the default prior on this many standardised channels, for when only shapes or a start are needed."""
     return Priors().resolve(np.zeros(dimension), np.ones(dimension), 1).base
 
 
 def declare(family: Family, base: BaseMeasure, scale: Any, size: int, **choices: Any) -> tuple[Components, sites.Sites]:
-    """The declaration of this many components. `choices` are those of `sites.trace`."""
+    """Run the declaration of `size` components given Λ; return them and their sites. `choices` go to `sites.trace`."""
 
     def in_plate() -> Components:
         with numpyro.plate("component", size):
@@ -38,17 +38,17 @@ def declare(family: Family, base: BaseMeasure, scale: Any, size: int, **choices:
 
 
 def extras_of(components: Components) -> dict[str, Array]:
-    """The parameters other than ξ, Σ and ψ."""
+    """Return the extras, which are the parameters other than ξ, Σ and ψ, by name."""
     return ({} if components.dof is None else {"dof": components.dof}) | dict(components.other or {})
 
 
 def with_extras(components: Components, source: Components) -> Components:
-    """The components with the `extras_of` others."""
+    """Return the components with the extras of `source`."""
     return components._replace(dof=source.dof, other=source.other)
 
 
 def as_sites(family: Family, components: Components) -> dict[str, Array]:
-    """The values of the sites that give these components."""
+    """Return the values of the family's sites that give these components, by name."""
     covariance = matmul(components.scale_tril, components.scale_tril.mT)
     shape = {
         "location": components.location,
@@ -61,19 +61,19 @@ def as_sites(family: Family, components: Components) -> dict[str, Array]:
 def extra_sites(
     family: Family, base: BaseMeasure, components: Components, **choices: Any
 ) -> tuple[Components, sites.Sites]:
-    """The components and the sites of their extras. Those that they lack, and `choices` do not set, are drawn."""
+    """Return the components and the sites of their extras. Any that they and `choices` lack are drawn."""
     size, values = len(components.location), as_sites(family, components)
     declared, found = declare(family, base, base.scale, size, values=values, **choices)
     return with_extras(components, declared), {name: site for name, site in found.items() if name not in SHAPE_SITES}
 
 
 def with_typical_extras(family: Family, components: Components) -> Components:
-    """The components with each extra at about its prior median."""
+    """Return the components with each extra at about its prior median."""
     size, dimension = components.location.shape
     base = standard_base(dimension)
     many = jax.tree.map(lambda array: jnp.repeat(array[:1], _DRAWS_FOR_MEDIAN, 0), components)
     drawn = sites.unconstrained(extra_sites(family, base, many)[1])
-    free = {name: jnp.repeat(jnp.median(own, 0, keepdims=True), size, 0) for name, own in drawn.items()}
+    free = {name: jnp.repeat(jnp.median(draws, 0, keepdims=True), size, 0) for name, draws in drawn.items()}
     return extra_sites(family, base, components, free=free)[0]
 
 
@@ -85,7 +85,19 @@ def _spread(family: Family, name: str, sizes: Any, like: Array) -> Array:
 def step(
     family: Family, key: Array, base: BaseMeasure, components: Components, sizes: Any, names: Any
 ) -> tuple[Components, Float[Array, "K"]]:
-    """A normal step of these extras, as long as suits `sizes` events, and the log of its Hastings factor."""
+    """Take a normal step of some extras, on their unconstrained scale.
+
+    Args:
+        family: The family.
+        key: A random key.
+        base: The prior on the components.
+        components: Where the step begins.
+        sizes: (K,), the components' numbers of events. More of them make a shorter step.
+        names: The extras that move.
+
+    Returns:
+        The moved components, and the log of each one's Hastings factor.
+    """
     before = extra_sites(family, base, components)[1]
     old: Mapping[str, Array] = sites.unconstrained({name: before[name] for name in names})
     new = {
@@ -97,8 +109,8 @@ def step(
 
 
 def log_step(family: Family, base: BaseMeasure, origin: Components, components: Components, sizes: Any) -> Any:
-    """The log density with which a `step` of all extras leads from `origin` to the components."""
-    before, after = (extra_sites(family, base, own)[1] for own in (origin, components))
+    """Return the (K,) log density with which a `step` of all extras leads from `origin` to the components."""
+    before, after = (extra_sites(family, base, end)[1] for end in (origin, components))
     old, new = sites.unconstrained(before), sites.unconstrained(after)
     terms = [norm.logpdf(value, old[name], _spread(family, name, sizes, value)) for name, value in new.items()]
     return sum(sites.sum_within(term, 1) for term in terms) - sites.log_jacobian(after, new, 1)

@@ -5,29 +5,30 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...models.families import Components
-from .gaussian import GaussianKernel, Score
+from ..events.chunks import Chunk
+from .base import ComponentDensity, Score, Tables
+from .regression import stack_coefficients
 
 
-def as_tables(components: Components, prefix: str = "") -> dict[str, Array]:
-    """The parameters as one flat dict."""
+def as_tables(components: Components, prefix: str = "") -> Tables:
+    """Return the parameters as flat tables, each named `prefix/parameter`."""
     named = components._replace(other=None)._asdict()
     named |= {f"other/{name}": value for name, value in (components.other or {}).items()}
     return {f"{prefix}/{name}": value for name, value in named.items() if value is not None}
 
 
 def from_tables(tables: Mapping[str, Array], prefix: str = "") -> Components:
-    """The inverse of `as_tables`."""
+    """Return the components that `as_tables` stored under this prefix."""
     start = f"{prefix}/other/"
     other = {name.removeprefix(start): value for name, value in tables.items() if name.startswith(start)}
     return Components(*(tables.get(f"{prefix}/{name}") for name in Components._fields))._replace(other=other or None)
 
 
 @dataclasses.dataclass(frozen=True)
-class DeclaredKernel(GaussianKernel):
+class DeclaredKernel(ComponentDensity):
     """The densities of any family that has a `distribution`. It cannot be swept.
 
     Attributes:
@@ -37,25 +38,17 @@ class DeclaredKernel(GaussianKernel):
 
     family: Any = dataclasses.field(default=None, compare=False)
     identity: Hashable = dataclasses.field(default=None, repr=False)
-
-    @property
-    def uses_declaration(self) -> bool:
-        return True
+    uses_declaration = True
 
     def coefficients(self, components: Components) -> Float[Array, "K m d"]:
-        return jnp.stack([row for row in (components.location, components.skew) if row is not None], 1)
+        """Return ξ, and ψ if the components have it."""
+        return stack_coefficients(components)
 
-    def tabulate(self, components: Components) -> dict[str, Array]:
+    def tabulate(self, components: Components) -> Tables:
         return as_tables(components)
 
-    def marginal_score(self, tables: dict[str, Array], values: Array) -> Score:
-        return Score(self.log_density(from_tables(tables), values))
+    def marginal_density(self, tables: Tables, chunk: Chunk) -> Score:
+        def log_density(component: Components) -> Array:
+            return self.family.distribution(component).log_prob(chunk.values.T)
 
-    def log_density(self, components: Components, values: Float[Array, "d chunk"]) -> Float[Array, "K chunk"]:
-        return jax.vmap(lambda component: self.family.distribution(component).log_prob(values.T))(components)
-
-    def prepare(self, key: Array, components: Components, sizes: Float[Array, "K"]) -> dict[str, Array]:
-        raise ValueError(
-            f"{type(self.family).__name__} has no Gibbs steps; derive it from cytobayes.inference.Family, "
-            "and define draw_latents or draw_parameters"
-        )
+        return Score(jax.vmap(log_density)(from_tables(tables)))

@@ -1,4 +1,8 @@
-"""The conjugate steps under a base measure with learned parts. Which part a component is from is never kept."""
+"""The conjugate steps under a base measure with learned parts. Which part a component is from is never kept.
+
+The arguments are `scale`, (d, d), Λ; `statistics`, of each component's events; `coefficients`, (K, m, d), ξ and any ψ;
+and `scale_tril`, (K, d, d), the Cholesky factor of Σ. The first part is the vague prior.
+"""
 
 import functools
 
@@ -23,7 +27,7 @@ def _priors(base: BaseMeasure, scale: Array, diagonal: bool) -> tuple[Array, Nor
 def posteriors(
     base: BaseMeasure, scale: Array, statistics: Regression, diagonal: bool
 ) -> tuple[Float[Array, "parts K"], NormalInverseWishart]:
-    """The log probability of each part given each component's events, and the (parts, K) conditional laws."""
+    """Return the log probability of each part given each component's events, and the (parts, K) conditional laws."""
     update = functools.partial(niw.update, statistics=statistics, diagonal=diagonal)
     laws = jax.lax.map(lambda part: update(*part), all_parts(base, scale)[1:])
     log_weights, priors = _priors(base, scale, diagonal)
@@ -34,7 +38,7 @@ def posteriors(
 def part_conditional(
     base: BaseMeasure, scale: Array, coefficients: Array, scale_tril: Array, diagonal: bool
 ) -> Float[Array, "parts K"]:
-    """The log probability of each part given each component's parameters."""
+    """Return the log probability of each part given each component's parameters."""
     log_weights, priors = _priors(base, scale, diagonal)
 
     def log_density(law: NormalInverseWishart) -> Array:
@@ -49,7 +53,7 @@ def _choose(key: Array, log_probability: Float[Array, "parts K"]) -> Array:
 
 
 def draw(key: Array, base: BaseMeasure, scale: Array, statistics: Regression, diagonal: bool) -> tuple[Array, Array]:
-    """A part with the parameters integrated out, and then the coefficients and the factor of Σ."""
+    """Return the log density with which `draw` gives each component's parameters."""
     part_key, draw_key = jax.random.split(key)
     log_probability, laws = posteriors(base, scale, statistics, diagonal)
     part = _choose(part_key, log_probability)
@@ -68,5 +72,5 @@ def log_density(
 def draw_vague(
     key: Array, base: BaseMeasure, scale: Array, coefficients: Array, scale_tril: Array, diagonal: bool
 ) -> Bool[Array, "K"]:
-    """Which components are from the vague part. Only those say anything of Λ."""
+    """Draw each component's part, and return which are from the vague one. Only those say anything of Λ."""
     return _choose(key, part_conditional(base, scale, coefficients, scale_tril, diagonal)) == 0

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ...models.families import Components
-from ..kernels.multimer import Nested
+from ..families.base import require
+from ..kernels.multimer import Nested, NestedMixture
 from ..mcmc.chain import Chain
 from ..predictive.anomalies import some_of_each
 from .search import Search, Slots
@@ -42,17 +43,21 @@ def occupied_anchors(
     return sorted(groups, key=lambda group: (is_low[group[0]] and weights[group].sum() < few, -weights[group].sum()))
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class AnchorStart(Search):
-    """The `Search` of the multimer model. Its `components` is J, the truncation of the phenotype mixture.
+@dataclasses.dataclass(
+    frozen=True,
+)
+class AnchorStart:
+    """The `Start` of the multimer model.
 
     Attributes:
+        components: J, the truncation of the phenotype mixture; None lets the search choose.
         markers: How many of the first channels are phenotype markers. The rest are colours.
         levels: The colours' levels, in standardised units.
         has_low: Whether the colours have a low anchor.
         multimer_components: K, the truncation of the multimer mixture; None lets the start choose.
     """
 
+    components: int | None
     markers: int
     levels: Levels
     has_low: bool
@@ -60,7 +65,7 @@ class AnchorStart(Search):
 
     def search(self, chain: Chain, number: int, values: Float[np.ndarray, "n d"]) -> None:
         """Leave the chain with the state of the phenotype mixture alone."""
-        markers, mixture, prior = self.markers, chain.mixture.phenotype, chain.prior.phenotype
+        markers, mixture, prior = self.markers, require(chain.model, NestedMixture).phenotype, chain.prior.phenotype
         events = chain.events._replace(values=chain.events.values[:, :markers])
 
         def adopt(state: Any) -> None:
@@ -72,10 +77,10 @@ class AnchorStart(Search):
             chain.step(adopt, state._replace(counts=state.counts + int(events.count)))
             return
         seed, state = np.random.SeedSequence(chain.step(lambda: int(chain.rng.integers(2**63)))), None
-        if not chain.is_replaying:
-            journal = chain.journal and chain.journal.named("phenotype")
+        if not chain.journal.is_replaying:
+            journal = chain.journal.named("phenotype")
             phenotype_chain = Chain(mixture, prior, events, seed, chain.report, chain.placement, journal)
-            super().search(phenotype_chain, number, values[:, :markers])
+            Search(self.components).search(phenotype_chain, number, values[:, :markers])
             state = phenotype_chain.state
         chain.step(adopt, state)
 
@@ -141,12 +146,11 @@ def _nest_state(chain: Chain, seen: tuple[np.ndarray, ...], groups: list[np.ndar
         return np.log(counts / counts.sum(-1, keepdims=True)).astype(dtype)
 
     kept = np.pad(np.arange(phenotype_state.counts.shape[1]), (0, rows - phenotype_state.counts.shape[1]))
+    model = require(chain.model, NestedMixture)
     phenotypes = jax.tree.map(lambda array: np.asarray(array)[kept], phenotype_state.components)
-    phenotype = init(
-        chain.mixture.phenotype, chain.prior.phenotype, chain.events, phenotypes, log_shares(counts.sum(1))
-    )
+    phenotype = init(model.phenotype, chain.prior.phenotype, chain.events, phenotypes, log_shares(counts.sum(1)))
     multimers = Components(means.astype(dtype), np.linalg.cholesky(covariances).astype(dtype))
-    multimer = init(chain.mixture.multimer(rows), prior, chain.events, multimers, log_shares(counts.sum(0)))
+    multimer = init(model.multimer(rows), prior, chain.events, multimers, log_shares(counts.sum(0)))
     chain.state = Nested(
         phenotype, multimer._replace(weights=multimer.weights._replace(log_weights=log_shares(counts)))
     )

@@ -13,14 +13,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ..events.chunks import CHUNK
-from ..kernels.slice_sampler import SliceMixture, from_blocked
-from ..mcmc.chain import Chain
-from .dissolve_trials import dissolve_mismatched
-from .removal_trials import pool_tiles
+from ..kernels import slice_sampler
+from .removal_trials import dissolve_mismatched, pool_tiles
 from .seeding import (
     SETTLING_SWEEPS,
     Earlier,
+    MixtureChain,
     grow,
+    mixture_of,
     plain_start,
     redraw_labels,
     seed_anomalies,
@@ -57,7 +57,7 @@ class Slots(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """How a run's chains are started: `search` runs on each, in parallel, and then `settle` gives them one shape.
+    """The `Start` of a mixture whose family is a `SearchableFamily`.
 
     Attributes:
         components: The truncation; None lets the search choose.
@@ -69,7 +69,7 @@ class Search:
     earlier: Sequence[Earlier] = ()
     slices: bool = False
 
-    def search(self, chain: Chain, number: int, values: Float[np.ndarray, "n d"]) -> None:
+    def search(self, chain: MixtureChain, number: int, values: Float[np.ndarray, "n d"]) -> None:
         """Give one chain a starting state.
 
         Args:
@@ -80,7 +80,7 @@ class Search:
         slots = Slots(self.components, self.components) if self.components else Slots.fitting(self.earlier)
         start(chain, values, slots, self.earlier[number % len(self.earlier)] if self.earlier else None)
 
-    def settle(self, chains: Sequence[Chain], values: Float[np.ndarray, "n d"]) -> None:
+    def settle(self, chains: Sequence[MixtureChain], values: Float[np.ndarray, "n d"]) -> None:
         """Give all chains the same truncation, and hand them to the slice sampler if that is wanted.
 
         Args:
@@ -92,12 +92,12 @@ class Search:
             chain.step(grow, chain, size)
         if self.slices:
             for chain in chains:
-                chain.mixture = SliceMixture(chain.mixture.family)
+                chain.model = slice_sampler.SliceMixture(mixture_of(chain).family)
                 chain.step(_take_slices, chain)
 
 
-def _take_slices(chain: Chain) -> None:
-    chain.state = from_blocked(chain.mixture, chain.key(), chain.state, chain.prior)
+def _take_slices(chain: MixtureChain) -> None:
+    chain.state = slice_sampler.init(chain.model, chain.key(), chain.state, chain.prior)
 
 
 def stage_sizes(event_count: int) -> list[int]:
@@ -108,7 +108,7 @@ def stage_sizes(event_count: int) -> list[int]:
     return sizes
 
 
-def start(chain: Chain, values: Float[np.ndarray, "n d"], slots: Slots, earlier: Earlier | None = None) -> None:
+def start(chain: MixtureChain, values: Float[np.ndarray, "n d"], slots: Slots, earlier: Earlier | None = None) -> None:
     """Run the coarse-to-fine search.
 
     Args:
@@ -139,12 +139,12 @@ def start(chain: Chain, values: Float[np.ndarray, "n d"], slots: Slots, earlier:
                 break
 
 
-def _carry_over(chain: Chain) -> None:
+def _carry_over(chain: MixtureChain) -> None:
     """Label the events of a larger stage. It returns nothing, since a step's outcome must suit JSON."""
     redraw_labels(chain)
 
 
-def _make_room(chain: Chain, most: int) -> bool:
+def _make_room(chain: MixtureChain, most: int) -> bool:
     """Double the slots if they are nearly full. True if that was done."""
     size = slot_count(chain)
     if is_due := bool(np.count_nonzero(slot_sizes(chain)) > _FULL * size and size < most):

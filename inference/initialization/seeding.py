@@ -9,21 +9,23 @@ from jaxtyping import Array, Float
 from scipy.cluster.vq import vq
 
 from ...models.families import Components
+from ...models.priors import ModelPrior
 from ..events.sharding import SPLIT, WHOLE, shardable
-from ..families.gaussian import GaussianKernel
+from ..families.base import MomentMatching, require
 from ..kernels import blocked_gibbs, split_merge_proposal
+from ..kernels.base import State
 from ..mcmc.chain import Chain
 from ..predictive import responsibilities
 from ..predictive.anomalies import anomalies_among
+
+MixtureChain = Chain[State, ModelPrior]
 
 SETTLING_SWEEPS = 15
 _STARTING_CLUSTERS = 20
 _KMEANS_EVENTS = 8192
 _GROUP_EVENTS = 256  # events that give a new component its moments
 
-_STATE = blocked_gibbs.State._make(
-    SPLIT if name in ("labels", "latent") else WHOLE for name in blocked_gibbs.State._fields
-)
+_STATE = State._make(SPLIT if name in ("labels", "latent") else WHOLE for name in State._fields)
 init = shardable(lambda *_: _STATE)(blocked_gibbs.init)
 restart = shardable(lambda *_: SPLIT)(responsibilities.restart)
 
@@ -40,17 +42,22 @@ class Earlier(NamedTuple):
     weights: np.ndarray
 
 
-def slot_count(chain: Chain) -> int:
+def mixture_of(chain: MixtureChain) -> blocked_gibbs.Mixture:
+    """Return the chain's family and prior on the weights."""
+    return require(chain.model, blocked_gibbs.Mixture)
+
+
+def slot_count(chain: MixtureChain) -> int:
     """The chain's truncation."""
     return chain.state.counts.shape[1]
 
 
-def slot_sizes(chain: Chain) -> np.ndarray:
+def slot_sizes(chain: MixtureChain) -> np.ndarray:
     """(K,), the number of events in each slot, over all samples."""
     return np.asarray(chain.state.counts).sum(0)
 
 
-def plain_start(chain: Chain, values: Float[np.ndarray, "n d"], size: int, clusters: int | None = None) -> None:
+def plain_start(chain: MixtureChain, values: Float[np.ndarray, "n d"], size: int, clusters: int | None = None) -> None:
     """Give a chain a state with a component on each k-means cluster, with no search.
 
     Args:
@@ -67,7 +74,7 @@ def plain_start(chain: Chain, values: Float[np.ndarray, "n d"], size: int, clust
 
 
 def start_from_labels(
-    chain: Chain, values: Float[np.ndarray, "n d"], size: int, labels: np.ndarray, clusters: int
+    chain: MixtureChain, values: Float[np.ndarray, "n d"], size: int, labels: np.ndarray, clusters: int
 ) -> None:
     """Give a chain a state with a component on each group of labelled events.
 
@@ -83,7 +90,7 @@ def start_from_labels(
     start_from(chain, Earlier(components, np.bincount(labels, minlength=size) / len(labels)), size)
 
 
-def start_from(chain: Chain, earlier: Earlier, size: int) -> None:
+def start_from(chain: MixtureChain, earlier: Earlier, size: int) -> None:
     """Give a chain a state with the heaviest components of an earlier fit, and draw its labels.
 
     Args:
@@ -96,11 +103,11 @@ def start_from(chain: Chain, earlier: Earlier, size: int) -> None:
     components = jax.tree.map(lambda array: np.asarray(array, dtype)[np.pad(heaviest, spare)], earlier.components)
     weights = np.pad(earlier.weights[heaviest], spare) + 1e-12
     log_weights = np.log(weights / weights.sum()).astype(dtype)
-    chain.state = init(chain.mixture, chain.prior, chain.events, components, log_weights)
+    chain.state = init(chain.model, chain.prior, chain.events, components, log_weights)
     redraw_labels(chain)
 
 
-def grow(chain: Chain, size: int) -> None:
+def grow(chain: MixtureChain, size: int) -> None:
     """Add empty slots to the chain until it has `size`, and sweep. A chain that has enough is left alone."""
     if size > len(sizes := slot_sizes(chain)):
         start_from(chain, Earlier(chain.state.components, sizes / sizes.sum()), size)
@@ -130,7 +137,7 @@ def kmeans(rng: np.random.Generator, values: np.ndarray, clusters: int) -> np.nd
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _match(family: GaussianKernel, values: Array, membership: Array, scale: Array) -> Components:
+def _match(family: MomentMatching, values: Array, membership: Array, scale: Array) -> Components:
     """Components with the moments of groups of events (K, members, d), whose padding `membership` masks."""
     moments = jax.lax.map(
         lambda group: split_merge_proposal.moments(group[0].T, group[1][None], scale), (values, membership)
@@ -138,28 +145,27 @@ def _match(family: GaussianKernel, values: Array, membership: Array, scale: Arra
     return family.match_moments(*(moment[:, 0] for moment in moments))
 
 
-def _from_groups(chain: Chain, values: np.ndarray, groups: list[np.ndarray], scale: np.ndarray) -> Components:
+def _from_groups(chain: MixtureChain, values: np.ndarray, groups: list[np.ndarray], scale: np.ndarray) -> Components:
     """One component for each group of event positions."""
     members, membership = np.zeros((2, len(groups), _GROUP_EVENTS), int)
     for slot, group in enumerate(groups):
         kept = group[:_GROUP_EVENTS]
         members[slot, : len(kept)], membership[slot, : len(kept)] = kept, 1
-    return _match(
-        chain.mixture.family, values[members], membership.astype(values.dtype), np.asarray(scale, values.dtype)
-    )
+    family = require(mixture_of(chain).family, MomentMatching)
+    return _match(family, values[members], membership.astype(values.dtype), np.asarray(scale, values.dtype))
 
 
-def redraw_labels(chain: Chain) -> np.ndarray:
+def redraw_labels(chain: MixtureChain) -> np.ndarray:
     """Draw the chain's labels and latent variables afresh; return the log density of this host's events, (n,)."""
     state = chain.state
     labels, latent, log_density = restart(
-        chain.mixture.family, chain.key(), state.components, state.weights.log_weights, chain.events
+        mixture_of(chain).family, chain.key(), state.components, state.weights.log_weights, chain.events
     )
     chain.state = state._replace(labels=labels, latent=latent)
     return chain.placement.unpack(log_density, chain.events)
 
 
-def seed_anomalies(chain: Chain, values: np.ndarray) -> int:
+def seed_anomalies(chain: MixtureChain, values: np.ndarray) -> int:
     """Put new components, in empty slots, on groups of events that the fit explains badly.
 
     Args:

@@ -10,16 +10,16 @@ from jaxtyping import Array
 from ...models.families import Components
 from ..events.chunks import Events, first_chunk
 from ..events.sharding import shardable
-from ..families.gaussian import GaussianKernel
+from ..families.base import ComponentDensity, SearchableFamily, require
 from ..kernels import split_merge_proposal
-from ..kernels.split_merge_proposal import PairFit, select
-from ..mcmc.chain import Chain
-from .seeding import slot_sizes
+from ..kernels.split_merge_proposal import PairFit
+from ..numerics.arrays import select
+from .seeding import MixtureChain, mixture_of, slot_sizes
 
 _LAUNCH_SWEEPS = 12
 
 
-def reconsider_all(chain: Chain) -> int:
+def reconsider_all(chain: MixtureChain) -> int:
     """Try merging each component with its nearest neighbour, and then splitting each.
 
     Args:
@@ -38,7 +38,7 @@ def reconsider_all(chain: Chain) -> int:
     return changes
 
 
-def _try_merging(chain: Chain, slot: int, tried: list[list[int]]) -> tuple[int, list[list[int]]]:
+def _try_merging(chain: MixtureChain, slot: int, tried: list[list[int]]) -> tuple[int, list[list[int]]]:
     """Merge for as long as that gains; return how often it did, and the pairs that were new."""
     merges, new = 0, []
     while slot_sizes(chain)[slot] and np.count_nonzero(slot_sizes(chain)) > 1:
@@ -52,32 +52,32 @@ def _try_merging(chain: Chain, slot: int, tried: list[list[int]]) -> tuple[int, 
     return merges, new
 
 
-def _try_splitting(chain: Chain, slot: int) -> bool:
+def _try_splitting(chain: MixtureChain, slot: int) -> bool:
     """Try splitting a component into an empty slot, if there is one; return whether it was split."""
     return not slot_sizes(chain).all() and _refit_pair(chain, slot, int(np.argmin(slot_sizes(chain))))
 
 
-def _nearest(chain: Chain, slot: int) -> int:
+def _nearest(chain: MixtureChain, slot: int) -> int:
     """The other component that would take most of this one's events."""
     state = chain.state
     members = split_merge_proposal.gather(chain.events, state.labels, np.array([slot, slot], np.int32))
-    return int(_heir(chain.mixture.family, state.components, state.counts, members.events, np.int32(slot)))
+    return int(_runner_up(mixture_of(chain).family, state.components, state.counts, members.events, np.int32(slot)))
 
 
 @shardable()
 @functools.partial(jax.jit, static_argnums=0)
-def _heir(family: GaussianKernel, components: Components, counts: Array, members: Events, slot: Array) -> Array:
+def _runner_up(family: ComponentDensity, components: Components, counts: Array, members: Events, slot: Array) -> Array:
     """The component, other than `slot`, with the largest total responsibility for the first of these events."""
     chunk = first_chunk(members)
-    tables = family.for_samples(family.tabulate(components), chunk.sample)
-    exponent, factor = family.marginal_score(tables, chunk.values)
+    exponent, factor = family.marginal_density(family.tabulate(components), chunk)
     score = exponent + jnp.log(factor) + jnp.log(counts.sum(0).at[slot].set(0))[:, None]
     return jnp.argmax((jax.nn.softmax(score, 0) * chunk.valid).sum(1))
 
 
-def _refit_pair(chain: Chain, larger: int, smaller: int) -> bool:
+def _refit_pair(chain: MixtureChain, larger: int, smaller: int) -> bool:
     """Keep the best of the pair as it is, refitted as two, and refitted as one. True if the number changed."""
-    family, state, base = chain.mixture.family, chain.state, chain.prior.base
+    mixture, state, base = mixture_of(chain), chain.state, chain.prior.base
+    family = require(mixture.family, SearchableFamily)
     pair = np.array([larger, smaller], np.int32)
     sizes = slot_sizes(chain)[pair]
     members = split_merge_proposal.gather(chain.events, state.labels, pair)
@@ -99,14 +99,14 @@ def _refit_pair(chain: Chain, larger: int, smaller: int) -> bool:
     counts = np.array([np.asarray(evaluation.counts).sum(0) for evaluation in evaluations])
     scores = [
         chain.placement.total(evaluation.log_likelihood)
-        - family.charge(base, fit.components, np.asarray(evaluation.counts))
+        - family.pair_penalty(base, fit.components, np.asarray(evaluation.counts))
         for fit, evaluation in zip(fits, evaluations, strict=True)
     ]
     best = int(np.argmax(np.nan_to_num(scores, nan=-np.inf)))
     if best:
         change = split_merge_proposal.Change(pair, fits[best].components, evaluations[best], state.weights)
         chain.state = split_merge_proposal.install(
-            chain.mixture, chain.key(), chain.prior, state, np.True_, change, members
+            family, mixture.weights, chain.key(), chain.prior, state, np.True_, change, members
         )
     chain.report(0)
     return bool(best and np.count_nonzero(counts[best]) != np.count_nonzero(sizes))

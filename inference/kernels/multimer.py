@@ -1,7 +1,11 @@
-"""The exact blocked Gibbs sweep of the multimer model: one mixture nested under the labels of another.
+"""The exact blocked Gibbs sweep of the multimer model (Lin et al. 2013): a mixture under the labels of another.
 
-Given the phenotype labels, the colours follow the hierarchical mixture, with a phenotype in the
-place of a sample. So only the event pass is new.
+An event's phenotype markers b and colours t have the density Σ_jk π_j N(b; j) ω_jk N(t; k). A sweep is:
+
+1. j ∝ π_j N(b; j) Σ_k ω_jk N(t; k), where the sum is one matrix product.
+2. k given j, ∝ ω_jk N(t; k).
+3. The phenotypes' parameters, as in any mixture.
+4. The colours' parameters, as in the hierarchical mixture, with a phenotype in the place of a sample.
 """
 
 import dataclasses
@@ -10,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ...models.multimer_priors import NestedPrior
@@ -17,12 +22,14 @@ from ..events.by_label import sum_by_label
 from ..events.categorical import draw_labels, relative_mass
 from ..events.chunks import Chunk, Events, pass_over, stored
 from ..families.anchored import AnchoredKernel
-from ..families.gaussian import GaussianKernel
-from ..numerics.niw import matmul
+from ..families.base import LabelledEvents
+from ..families.gaussian import GaussianKernel, NormalEvents
+from ..numerics.arrays import matmul, select
 from ..weights.dirichlet_process import DirichletProcess
 from ..weights.hierarchical import HierarchicalProcess
 from .allocation import Allocation, count_labels
-from .blocked_gibbs import Info, Mixture, update_parameters
+from .base import Info, Kernel
+from .blocked_gibbs import Mixture, update_parameters
 
 _LEAST_LOG_WEIGHT = -60.0  # below the largest in its column; it keeps every event's total mass above zero
 
@@ -34,75 +41,111 @@ class Nested(NamedTuple):
     multimer: Any
 
 
+def pair_log_weights(draws: Nested) -> Float[np.ndarray, "*draws J K"]:
+    """Return log π_j ω_jk, for one draw or for stacked ones."""
+    return draws.phenotype.log_weights.mT + draws.multimer.log_weights
+
+
+def draw_at(draws: Nested, chain: int, draw: int) -> Nested:
+    """Return one draw of both mixtures, from arrays that start with (chain, draw)."""
+    return select(draws, (chain, draw))
+
+
 def label_masses(
-    first: Float[Array, "J chunk"], second: Float[Array, "K chunk"], log_weights: Nested
+    of_markers: Float[Array, "J chunk"], of_colours: Float[Array, "K chunk"], log_weights: Nested
 ) -> tuple[Float[Array, "J chunk"], Float[Array, "K chunk"], Float[Array, "J K"]]:
-    """From log densities, the odds of j with k summed out; and two factors whose product is the odds of k given j."""
+    """Give the odds of both labels, with no events × J × K array.
+
+    Args:
+        of_markers: log N(b; j).
+        of_colours: log N(t; k).
+        log_weights: log π, (1, J), and log ω, (J, K).
+
+    Returns:
+        The odds of j with k summed out; and the two factors, N(t; k) and ω_jk rescaled, of the odds of k given j.
+    """
     peaks = log_weights.multimer.max(0)
     nested = jnp.exp(jnp.maximum(log_weights.multimer - peaks, _LEAST_LOG_WEIGHT))
-    own = stored(lambda exponent: relative_mass(exponent, 1.0)[0], second + peaks[:, None])
-    return relative_mass(first + log_weights.phenotype.T, matmul(nested, own))[0], own, nested
+    colour_mass = stored(lambda exponent: relative_mass(exponent, 1.0)[0], of_colours + peaks[:, None])
+    return relative_mass(of_markers + log_weights.phenotype.T, matmul(nested, colour_mass))[0], colour_mass, nested
 
 
 @dataclasses.dataclass(frozen=True)
 class NestedMixture:
-    """The multimer model, as the chain driver sees it. With no phenotype markers, J is 1."""
+    """The multimer model, as a `Model` for the driver. Both families are normal. With no phenotype markers, J is 1."""
 
     phenotype: Mixture = dataclasses.field(default_factory=lambda: Mixture(GaussianKernel(), DirichletProcess()))
-    multimer_family: GaussianKernel = dataclasses.field(default_factory=AnchoredKernel)
+    multimer_family: NormalEvents = dataclasses.field(default_factory=AnchoredKernel)
 
     def multimer(self, phenotypes: int) -> Mixture:
-        """The mixture of the colours, under this many phenotype components."""
+        """Return the mixture of the colours, under this many phenotype components."""
         return Mixture(self.multimer_family, HierarchicalProcess(phenotypes))
 
-    def allocate(self, key: Array, state: Nested, prior: NestedPrior, events: Events) -> Nested:
-        """Draw j with k summed out, and then k given j. No events × J × K array is made."""
-        families = Nested(self.phenotype.family, self.multimer_family)
-        tables = [family.tabulate(own.components) for family, own in zip(families, state, strict=True)]
-        log_weights = Nested(*(own.weights.log_weights for own in state))
-        shape, markers = log_weights.multimer.shape, state.phenotype.components.location.shape[1]
+    @property
+    def uses_declaration(self) -> bool:
+        return False
 
-        def visit(chunk: Chunk) -> tuple[tuple[Array, Array], tuple[Array, list[Array]]]:
-            first_key, second_key = jax.random.split(jax.random.fold_in(key, chunk.number))
-            parts = list(zip(families, tables, jnp.split(chunk.values, [markers]), strict=True))
-            scores = [family.marginal_score(table, values).exponent for family, table, values in parts]
-            mass, own, nested = label_masses(scores[0], scores[1], log_weights)
-            first = stored(functools.partial(draw_labels, first_key), mass)
-            second = stored(functools.partial(draw_labels, second_key), own * nested[first].T)
-            sums = [
-                sum_by_label(family.complete(key, table, values, labels, ())[1], labels, chunk.valid, size)
-                for (family, table, values), labels, size in zip(parts, (first, second), shape, strict=True)
-            ]
-            return (first, second), (count_labels(chunk._replace(sample=first), second, shape), sums)
+    def build_kernel(self) -> Kernel[Nested, NestedPrior, Info]:
+        return build_kernel(self)
 
-        labels, (counts, sums) = pass_over(visit, events)
-
-        def allocation(part: int, counts: Array) -> Allocation:
-            summary = families[part].summarize(
-                key, prior[part].base, tables[part], events, labels[part], (), sums[part].T, counts.sum(0).astype(float)
-            )[1]
-            return Allocation(labels[part], (), counts, summary)
-
-        return Nested(allocation(0, counts.sum(1)[None]), allocation(1, counts))
-
-    def sweep(self, key: Array, state: Nested, prior: NestedPrior, events: Events) -> tuple[Nested, Info]:
-        """One sweep. Given both labels, the two mixtures' parameters are independent."""
-        event_key, first_key, second_key = jax.random.split(key, 3)
-        drawn = self.allocate(event_key, state, prior, events)
-        multimer = self.multimer(len(state.multimer.counts))
-        first, first_info = update_parameters(self.phenotype, first_key, state[0], prior[0], drawn[0])
-        second, second_info = update_parameters(multimer, second_key, state[1], prior[1], drawn[1])
-        return Nested(first, second), Info((second.counts > 0).sum(), first_info.finite & second_info.finite)
+    def build_move(self) -> None:
+        return None
 
     def keep(self, state: Nested, tracked: Array) -> Nested:
-        """The draw of each mixture."""
         multimer = self.multimer(len(state.multimer.counts))
         return Nested(self.phenotype.keep(state.phenotype, tracked), multimer.keep(state.multimer, tracked))
 
     def freeze(self, state: Nested) -> Nested:
-        """Nothing here is tuned."""
         return state
 
-    def cells(self, state: Nested) -> Array:
-        """Each event's pair of components, as one number."""
+    def finest_labels(self, state: Nested) -> Array:
         return state.phenotype.labels * state.multimer.counts.shape[1] + state.multimer.labels
+
+
+def allocate(model: NestedMixture, key: Array, state: Nested, prior: NestedPrior, events: Events) -> Nested:
+    """Draw each event's j with k summed out, and then its k given j; return the `Allocation` of each mixture."""
+    families = model.phenotype.family, model.multimer_family
+    tables = [family.tabulate(part.components) for family, part in zip(families, state, strict=True)]
+    log_weights = Nested(*(part.weights.log_weights for part in state))
+    shape, markers = log_weights.multimer.shape, state.phenotype.components.location.shape[1]
+
+    def visit(chunk: Chunk) -> tuple[tuple[Array, Array], tuple[Array, list[Array]]]:
+        phenotype_key, multimer_key = jax.random.split(jax.random.fold_in(key, chunk.number))
+        channels = [chunk._replace(values=values) for values in jnp.split(chunk.values, [markers])]
+        parts = list(zip(families, tables, channels, strict=True))
+        of_markers, of_colours = (family.marginal_density(table, seen).exponent for family, table, seen in parts)
+        phenotype_mass, colour_mass, nested = label_masses(of_markers, of_colours, log_weights)
+        phenotype = stored(functools.partial(draw_labels, phenotype_key), phenotype_mass)
+        multimer = stored(functools.partial(draw_labels, multimer_key), colour_mass * nested[phenotype].T)
+        sums = [
+            sum_by_label(family.draw_latents(key, table, seen, labels, None, ())[1], labels, chunk.valid, size)
+            for (family, table, seen), labels, size in zip(parts, (phenotype, multimer), shape, strict=True)
+        ]
+        return (phenotype, multimer), (count_labels(chunk._replace(sample=phenotype), multimer, shape), sums)
+
+    labels, (counts, sums) = pass_over(visit, events)
+
+    def allocation(part: int, counts: Array) -> Allocation:
+        labelled = LabelledEvents(events, labels[part], (), sums[part].T, counts.sum(0).astype(float))
+        _, summary = families[part].summarize(key, prior[part].base, tables[part], labelled)
+        return Allocation(labels[part], (), counts, summary)
+
+    return Nested(allocation(0, counts.sum(1)[None]), allocation(1, counts))
+
+
+def build_kernel(model: NestedMixture) -> Kernel[Nested, NestedPrior, Info]:
+    """Return one sweep. Its state is a pair from `blocked_gibbs.init`, and `occupied` counts pairs of components."""
+
+    def kernel(key: Array, state: Nested, prior: NestedPrior, events: Events) -> tuple[Nested, Info]:
+        event_key, phenotype_key, multimer_key = jax.random.split(key, 3)
+        drawn = allocate(model, event_key, state, prior, events)
+        phenotype, phenotype_info = update_parameters(
+            model.phenotype, phenotype_key, state.phenotype, prior.phenotype, drawn.phenotype
+        )
+        multimer, multimer_info = update_parameters(
+            model.multimer(len(state.multimer.counts)), multimer_key, state.multimer, prior.multimer, drawn.multimer
+        )
+        info = Info((multimer.counts > 0).sum(), phenotype_info.finite & multimer_info.finite)
+        return Nested(phenotype, multimer), info
+
+    return kernel

@@ -11,18 +11,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ...models.priors import GammaPrior, ModelPrior
 from ..events.chunks import Events
 from ..events.sharding import WHOLE, shardable
-from ..families.gaussian import Summary
+from ..families.base import SplitMergeFamily, require
+from ..families.regression import empty_summary
 from ..numerics import random
-from ..numerics.niw import Regression
-from ..weights.dirichlet_process import DirichletProcess, log_factorial_change, starting_concentration
+from ..numerics.arrays import either
+from ..weights.base import Counts, SplitMergeWeights, WeightsKernel
+from ..weights.dirichlet_process import log_factorial_change, starting_concentration
 from .allocation import allocate
-from .blocked_gibbs import Info, Mixture, State, update_parameters
-from .split_merge_proposal import either
+from .base import Info, Kernel, State
+from .blocked_gibbs import Mixture, update_parameters
 
 _LEAST_CONCENTRATION = 1e-20
 
@@ -44,7 +46,7 @@ class Slices(NamedTuple):
 
 
 def escobar_west(key: Array, prior: Any, concentration: Array, clusters: Array, event_count: Array) -> Array:
-    """α given the number of clusters, through an auxiliary Beta(α + 1, n) variable. A fixed one stays."""
+    """Draw α given the numbers of clusters and events, by Escobar and West (1995). If `prior` is a number, α stays."""
     if not isinstance(prior, GammaPrior):
         return concentration
     beta_key, coin_key, gamma_key = jax.random.split(key, 3)
@@ -55,21 +57,31 @@ def escobar_west(key: Array, prior: Any, concentration: Array, clusters: Array, 
 
 
 def break_sticks(key: Array, log_rest: Array, concentration: Array, wanted: Array) -> tuple[Float[Array, "K"], Array]:
-    """A Beta(1, α) share of what is left for each wanted slot in turn, and what is left after them."""
+    """Break a Beta(1, α) share off what is left, for each wanted slot in turn.
+
+    Args:
+        key: A random key.
+        log_rest: The log weight that is left at first.
+        concentration: α.
+        wanted: (K,), which slots take a share.
+
+    Returns:
+        The slots' log weights, and the log weight that is left after them.
+    """
     left = jnp.where(wanted, jnp.log(random.uniform(key, wanted.shape)) / concentration, 0)
     before = jnp.pad(jnp.cumsum(left), (1, 0))
     return log_rest + before[:-1] + jnp.log(-jnp.expm1(left)), log_rest + before[-1]
 
 
 @dataclasses.dataclass(frozen=True)
-class UntruncatedProcess(DirichletProcess):
+class UntruncatedProcess(SplitMergeWeights[Slices]):
     """Given the partition, the clusters' weights and the rest are Dirichlet(n₁, …, n_k, α)."""
 
     def init(self, prior: ModelPrior, log_weights: Float[Array, "K"]) -> Slices:
         rest, key = jnp.array(-jnp.inf, log_weights.dtype), jnp.zeros(2, jnp.uint32)
         return Slices(log_weights[None], rest, starting_concentration(prior.concentration), key)
 
-    def update(self, key: Array, prior: ModelPrior, state: Slices, counts: Int[Array, "1 K"]) -> Slices:
+    def update(self, key: Array, prior: ModelPrior, state: Slices, counts: Counts) -> Slices:
         concentration_key, weight_key, stick_key, slice_key = jax.random.split(key, 4)
         sizes = counts[0].astype(float)
         occupied = sizes > 0
@@ -82,7 +94,12 @@ class UntruncatedProcess(DirichletProcess):
         log_weights = jnp.where(occupied, shares[:-1], broken)[None]
         return Slices(log_weights, log_rest, concentration, jax.random.key_data(slice_key))
 
-    def regroup(self, key: Array, state: Slices, counts: Array, new_counts: Array, pair: Array) -> tuple[Slices, Array]:
+    def hyperparameters(self, state: Slices) -> dict[str, Array]:
+        return {"concentration": state.concentration}
+
+    def propose_split_merge(
+        self, key: Array, state: Slices, counts: Counts, new_counts: Counts, pair: Array
+    ) -> tuple[Slices, Array]:
         """A partition has probability ∝ α^k Π (nₖ − 1)!, shared evenly between its placings in the slots."""
         old, new = counts[0].astype(float), new_counts[0].astype(float)
         spare = jnp.maximum((old == 0).sum(), (new == 0).sum())
@@ -93,49 +110,51 @@ class UntruncatedProcess(DirichletProcess):
 
 @dataclasses.dataclass(frozen=True)
 class SliceMixture(Mixture):
-    """A mixture of one sample whose labels are drawn under slices."""
+    """A mixture of one sample whose labels are drawn under slices. It is a `Growing` model."""
 
-    weights: DirichletProcess = dataclasses.field(default_factory=UntruncatedProcess)
+    weights: WeightsKernel = dataclasses.field(default_factory=UntruncatedProcess)
 
-    def sweep(self, key: Array, state: State, prior: ModelPrior, events: Events) -> tuple[State, Info]:
-        event_key, parameter_key = jax.random.split(key)
-        weights = state.weights
-        slice_key = jax.random.wrap_key_data(weights.slice_key, impl="threefry2x32")
-        per_event = state.labels, state.latent
-        drawn = allocate(
-            self.family, event_key, prior.base, state.components, weights.log_weights, events, *per_event, slice_key
-        )
-        moved, info = update_parameters(self, parameter_key, state, prior, drawn)
-        is_full = weights.log_rest > drawn.log_least_slice
-        return either(is_full, state, moved), info._replace(full=is_full)
+    def build_kernel(self) -> Kernel[State, ModelPrior, Info]:
+        return build_kernel(self)
 
     def grow(self, key: Array, state: State, prior: ModelPrior, size: int) -> State:
-        """The same state with more of its sticks in slots."""
-        return _grow(self, size - state.counts.shape[1], key, state, prior)
+        return _grow(require(self.family, SplitMergeFamily), size - state.counts.shape[1], key, state, prior)
+
+
+@shardable(lambda key, state, prior: state._replace(weights=WHOLE))
+@functools.partial(jax.jit, static_argnums=0)
+def init(mixture: SliceMixture, key: Array, state: State, prior: ModelPrior) -> State:
+    """Return a state with the partition, the components and the α of a `state` of the blocked sampler."""
+    weights = mixture.weights.init(prior, state.weights.log_weights[0])
+    weights = weights._replace(concentration=state.weights.concentration)
+    return state._replace(weights=mixture.weights.update(key, prior, weights, state.counts))
+
+
+def build_kernel(mixture: SliceMixture) -> Kernel[State, ModelPrior, Info]:
+    """Return one sweep under slices. It leaves the state as it was if a component without a slot lies above one."""
+
+    def kernel(key: Array, state: State, prior: ModelPrior, events: Events) -> tuple[State, Info]:
+        event_key, parameter_key = jax.random.split(key)
+        slice_key = jax.random.wrap_key_data(state.weights.slice_key, impl="threefry2x32")
+        parameters, per_event = (state.components, state.weights.log_weights), (state.labels, state.latent)
+        allocation = allocate(mixture.family, event_key, prior.base, *parameters, events, *per_event, slice_key)
+        moved, info = update_parameters(mixture, parameter_key, state, prior, allocation)
+        is_full = state.weights.log_rest > allocation.log_least_slice
+        return either(is_full, state, moved), info._replace(full=is_full)
+
+    return kernel
 
 
 @shardable(lambda key, state, prior: state, static=2)
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _grow(mixture: SliceMixture, extra: int, key: Array, state: State, prior: ModelPrior) -> State:
+def _grow(family: SplitMergeFamily, extra: int, key: Array, state: State, prior: ModelPrior) -> State:
+    """The state with `extra` further sticks, whose components are drawn from the prior."""
     stick_key, component_key = jax.random.split(key)
-    weights, (size, dimension) = state.weights, mixture.family.coefficients(state.components).shape[1:]
+    weights = state.weights
     broken, log_rest = break_sticks(stick_key, weights.log_rest, weights.concentration, jnp.ones(extra, bool))
-    nothing = Regression(
-        *map(jnp.zeros, (extra, (extra, size + dimension, size + dimension), (extra, size, dimension)))
-    )
-    new = mixture.family.propose(component_key, prior.base, state.scale, Summary(nothing, jnp.full(extra, 2.0)))
+    new = family.propose(component_key, prior.base, state.scale, empty_summary(state.components, extra))
     return state._replace(
         components=jax.tree.map(lambda *parts: jnp.concatenate(parts), state.components, new),
         weights=weights._replace(log_weights=jnp.append(weights.log_weights, broken[None], 1), log_rest=log_rest),
         counts=jnp.pad(state.counts, ((0, 0), (0, extra))),
     )
-
-
-@shardable(lambda key, state, prior: state._replace(weights=WHOLE))
-@functools.partial(jax.jit, static_argnums=0)
-def from_blocked(mixture: SliceMixture, key: Array, state: State, prior: ModelPrior) -> State:
-    """A state with the partition and components of one of the blocked sampler's."""
-    weights = mixture.weights.init(prior, state.weights.log_weights[0])._replace(
-        concentration=state.weights.concentration
-    )
-    return state._replace(weights=mixture.weights.update(key, prior, weights, state.counts))

@@ -11,13 +11,14 @@ from jaxtyping import Array, Float, Int
 from ...models.families import Components
 from ...models.linalg import cholesky, invert_tril
 from ...models.priors import BaseMeasure, ModelPrior
-from ..events.chunks import Chunk, Events, counted, first_chunk, own_count, part_of, pass_over
+from ..events.chunks import Chunk, Events, counted, first_chunk, local_count, part_of, pass_over
 from ..events.sharding import SPLIT, WHOLE, shardable
-from ..families.gaussian import GaussianKernel, Summary
+from ..families.base import FamilyKernel, MomentMatching, SplitMergeFamily, Summary
 from ..numerics import random
-from ..numerics.niw import matmul
+from ..numerics.arrays import matmul, select
+from ..weights.base import WeightsKernel
 from .allocation import allocate, count_labels
-from .blocked_gibbs import Mixture, State
+from .base import State
 
 _LEAST_MEMBER_CHUNK = 512
 _LLOYD_STEPS = 4
@@ -57,24 +58,14 @@ class Change(NamedTuple):
     weights: Any
 
 
-def select(tree: Any, index: Any) -> Any:
-    """Index the first axis of every array."""
-    return jax.tree.map(lambda array: array[index], tree)
-
-
-def either(condition: Any, first: Any, second: Any) -> Any:
-    """One of two trees of arrays."""
-    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
-
-
 @shardable(lambda events, *_: Members(events, SPLIT), static=0)
 @jax.jit
 def gather(events: Events, labels: Array, pair: Int[Array, "2"]) -> Members:
-    """The events labelled with either slot."""
+    """Return the events whose (chunks, chunk) `labels` are either slot of the pair, in chunks of their own."""
     capacity, size = labels.size, labels.shape[1]
     shape = (-1, min(size, max(_LEAST_MEMBER_CHUNK, size // 4)))
     everyone = jnp.arange(capacity, dtype=jnp.int32)
-    inside = ((labels == pair[0]) | (labels == pair[1])).ravel() & (everyone < own_count(events))
+    inside = ((labels == pair[0]) | (labels == pair[1])).ravel() & (everyone < local_count(events))
     rank = jnp.where(inside, jnp.cumsum(inside, dtype=jnp.int32) - 1, capacity)
     positions = jnp.full_like(everyone, capacity).at[rank].set(everyone, mode="drop").reshape(shape)
     counts = counted(inside.sum(dtype=jnp.int32))
@@ -91,7 +82,16 @@ def gather(events: Events, labels: Array, pair: Int[Array, "2"]) -> Members:
 
 
 def moments(values: Float[Array, "d n"], membership: Float[Array, "K n"], scale: Array) -> tuple[Array, Array, Array]:
-    """Each group's mean, covariance and third moment, with outliers held down and `scale` as a prior."""
+    """Estimate the moments of groups of events, with outliers held down.
+
+    Args:
+        values: (d, n), the events.
+        membership: (K, n), one where an event is in a group, and else zero.
+        scale: (d, d), a prior covariance that is worth one event.
+
+    Returns:
+        The three arguments of `MomentMatching.match_moments`.
+    """
     dimension, weights = len(values), membership
     for _ in range(2):
         total = weights.sum(1)[:, None]
@@ -106,9 +106,10 @@ def moments(values: Float[Array, "d n"], membership: Float[Array, "K n"], scale:
 
 @shardable()
 @functools.partial(jax.jit, static_argnums=0)
-def rough_fits(family: GaussianKernel, key: Array, scale: Array, members: Events) -> PairFit:
-    """A split in two and a single component, stacked, by 2-means and moments on the first chunk."""
-    _, values, _, valid, _ = first_chunk(members)
+def rough_fits(family: MomentMatching, key: Array, scale: Array, members: Events) -> PairFit:
+    """Return a split in two and a single component, stacked, by 2-means and `moments` on the members' first chunk."""
+    chunk = first_chunk(members)
+    values, valid = chunk.values, chunk.valid
     # The two centres start as in k-means++.
     uniforms = jax.random.uniform(key, (2, len(valid)))
     first = values[:, jnp.argmax(uniforms[0] * valid)]
@@ -132,7 +133,7 @@ def rough_fits(family: GaussianKernel, key: Array, scale: Array, members: Events
 @shardable()
 @functools.partial(jax.jit, static_argnums=0)
 def launch(
-    family: GaussianKernel,
+    family: FamilyKernel,
     key: Array,
     base: BaseMeasure,
     scale: Array,
@@ -140,7 +141,20 @@ def launch(
     starts: PairFit,
     sweeps: Any,
 ) -> tuple[PairFit, Summary]:
-    """Gibbs sweeps restricted to the members, from each of several stacked starts."""
+    """Take Gibbs sweeps restricted to the members, from each of several starts.
+
+    Args:
+        family: The components' kernel.
+        key: A random key.
+        base: The prior on the components.
+        scale: (d, d), Λ, which is held fixed.
+        members: The events of a pair of slots.
+        starts: Stacked fits.
+        sweeps: How many sweeps each takes.
+
+    Returns:
+        The last fit from each start, and the summary that it was drawn from; both are stacked.
+    """
 
     @jax.jit
     def sweep(key: Array, fit: PairFit, per_event: tuple[Array, Any]) -> tuple[PairFit, tuple[Array, Any], Summary]:
@@ -150,13 +164,17 @@ def launch(
         )
         log_shares = jnp.log((counts[0] + 1) / (members.count + 2)).astype(fit.log_shares.dtype)
         log_shares = jnp.where(jnp.isfinite(fit.log_shares[1]), log_shares, fit.log_shares)
-        return PairFit(family.draw(component_key, base, scale, summary), log_shares), (labels, latent), summary
+        return (
+            PairFit(family.draw_components(component_key, base, scale, summary), log_shares),
+            (labels, latent),
+            summary,
+        )
 
     def run(start: tuple[Array, PairFit]) -> tuple[PairFit, Summary]:
         key, fit = start
 
         def fresh(chunk: Chunk) -> tuple[tuple[Array, Any], tuple[()]]:
-            return (0 * chunk.sample, family.starting_latent(tables, chunk.values)), ()
+            return (0 * chunk.sample, family.typical_latent(tables, chunk)), ()
 
         tables = family.tabulate(fit.components)
         per_event = pass_over(fresh, members)[0]
@@ -171,11 +189,11 @@ def launch(
 
 @shardable(lambda *_: Evaluation(SPLIT, SPLIT, WHOLE), static=2)
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def evaluate(family: GaussianKernel, samples: int, key: Array, members: Events, fit: PairFit) -> Evaluation:
-    """Score a fit with every latent variable integrated out, and label the members by it."""
+def evaluate(family: SplitMergeFamily, samples: int, key: Array, members: Events, fit: PairFit) -> Evaluation:
+    """Score a fit with every latent variable integrated out, and label the members, of so many `samples`, by it."""
 
     def visit(chunk: Chunk) -> tuple[tuple[Array, Array], Array]:
-        first, second = family.chunk_log_density(fit.components, chunk) + fit.log_shares[:, None]
+        first, second = family.log_density(fit.components, chunk) + fit.log_shares[:, None]
         total = jnp.logaddexp(first, second)
         uniforms = random.uniform(jax.random.fold_in(key, chunk.number), total.shape)
         labels = (uniforms < jnp.exp(second - total)).astype(jnp.int32)
@@ -185,10 +203,11 @@ def evaluate(family: GaussianKernel, samples: int, key: Array, members: Events, 
     return Evaluation(log_likelihood, labels, counts)
 
 
-@shardable(lambda key, prior, state, *_: state)
-@functools.partial(jax.jit, static_argnums=0)
+@shardable(lambda key, prior, state, *_: state, static=2)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def install(
-    mixture: Mixture,
+    family: FamilyKernel,
+    weights: WeightsKernel,
     key: Array,
     prior: ModelPrior,
     state: State,
@@ -196,24 +215,37 @@ def install(
     change: Change,
     members: Members,
 ) -> State:
-    """Make a change if it was accepted, and draw again what the move integrated out."""
+    """Make a change if it was accepted, and draw again what the move integrated out.
+
+    Args:
+        family: The components' kernel.
+        weights: The weights' kernel.
+        key: A random key.
+        prior: The model's priors.
+        state: The state before the move.
+        accepted: Whether the change is made.
+        change: The pair's new components and labels.
+        members: The pair's events.
+
+    Returns:
+        The state after the move.
+    """
     latent_key, weight_key = jax.random.split(key)
-    pair, components, evaluation, weights = change
+    pair, components, evaluation, new_weights = change
 
     def scatter(whole: Array, part: Array) -> Array:
         return whole.ravel().at[members.positions].set(part, mode="drop").reshape(whole.shape)
 
     def changed() -> State:
-        tables = mixture.family.tabulate(components)
+        tables = family.tabulate(components)
 
         def visit(chunk: Chunk) -> tuple[Any, tuple[()]]:
-            own_key, labels = jax.random.fold_in(latent_key, chunk.number), part_of(evaluation.labels, chunk)
-            local = mixture.family.for_samples(tables, chunk.sample)
-            return mixture.family.redraw_latent(own_key, local, chunk.values, labels), ()
+            chunk_key, labels = jax.random.fold_in(latent_key, chunk.number), part_of(evaluation.labels, chunk)
+            return family.redraw_latent(chunk_key, tables, chunk, labels), ()
 
         return state._replace(
             components=jax.tree.map(lambda whole, part: whole.at[pair].set(part), state.components, components),
-            weights=weights,
+            weights=new_weights,
             counts=state.counts.at[:, pair].set(evaluation.counts),
             labels=scatter(state.labels, pair[evaluation.labels].astype(jnp.int32)),
             latent=jax.tree.map(scatter, state.latent, pass_over(visit, members.events)[0]),
@@ -221,4 +253,4 @@ def install(
 
     kept = lax.cond(accepted, changed, lambda: state)
     # This update has Metropolis steps of its own, so it would not be valid if it ran only on acceptance.
-    return kept._replace(weights=mixture.weights.update(weight_key, prior, kept.weights, kept.counts))
+    return kept._replace(weights=weights.update(weight_key, prior, kept.weights, kept.counts))

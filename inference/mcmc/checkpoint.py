@@ -4,7 +4,7 @@ All that a chain does is a series of steps, and which step comes next depends on
 ones. So a checkpoint is the state, the random generator and those outcomes. To resume, the same code runs again from
 its first line, and each step that was done gives its outcome at once.
 
-Trees of arrays as single files, which are written whole or not at all, and hold no pickle.
+Each file is one tree of arrays. It is written whole or not at all, and holds no pickle.
 """
 
 import json
@@ -20,10 +20,12 @@ import numpy as np
 
 from ..events.hosts import Hosts
 from ..events.sharding import is_split
-from .chain import Chain, join_draws
+from .chain import Chain, Journal, Outcome
+from .growth import join_draws
 
 
 def _describe(tree: Any, arrays: list[np.ndarray]) -> Any:
+    """The tree in terms that JSON can hold. Its arrays are appended to `arrays`."""
     if isinstance(tree, np.ndarray | np.generic | jax.Array):
         arrays.append(np.asarray(tree))
         return {"array": len(arrays) - 1}
@@ -37,7 +39,7 @@ def _describe(tree: Any, arrays: list[np.ndarray]) -> Any:
 
 
 def _named_tuple(node: dict[str, Any]) -> Any:
-    """Among the classes that exist already, so that reading a file imports nothing."""
+    """The class of a named tuple, found among those that exist already, so that reading a file imports nothing."""
     wanted = node["name"], tuple(node["fields"])
     found = [kind for kind in tuple.__subclasses__() if (kind.__name__, getattr(kind, "_fields", None)) == wanted]
     if not found:
@@ -46,6 +48,7 @@ def _named_tuple(node: dict[str, Any]) -> Any:
 
 
 def _rebuild(node: dict[str, Any], arrays: Any) -> Any:
+    """The inverse of `_describe`."""
     if "array" in node:
         return arrays[f"arr_{node['array']}"]
     if "dict" in node:
@@ -73,20 +76,16 @@ def write_tree(path: Path, tree: Any, facts: Any = None) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read_tree(path: Path) -> tuple[Any, Any]:
-    """The tree and the facts."""
-    with np.load(path, allow_pickle=False) as arrays:
-        content = json.loads(arrays["text"].tobytes())
-        return _rebuild(content["tree"], arrays), content["facts"]
-
-
 class CheckpointError(ValueError):
     """A checkpoint cannot be read."""
 
 
-def _read(path: Path) -> tuple[Any, Any]:
+def read_tree(path: Path) -> tuple[Any, Any]:
+    """Return the tree and the facts that `write_tree` wrote, or raise a `CheckpointError`."""
     try:
-        return read_tree(path)
+        with np.load(path, allow_pickle=False) as arrays:
+            content = json.loads(arrays["text"].tobytes())
+            return _rebuild(content["tree"], arrays), content["facts"]
     except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
         raise CheckpointError(f"{path}: the checkpoint is damaged ({' '.join(str(error).split())[:200]})") from None
 
@@ -100,17 +99,26 @@ class _Mark(NamedTuple):
     counters: dict[str, Any]
 
 
-class Journal:
-    """The files of one chain, whose names start with `name`. Each of several hosts has its own."""
+class FileJournal(Journal):
+    """The checkpoints of one chain, at least `seconds` apart, in files whose names start with `name`.
+
+    Each of several hosts has its own.
+    """
 
     def __init__(self, folder: Path, name: str, seconds: float) -> None:
         self.folder, self.name, self.seconds = folder, name, seconds
+        self._outcomes: list[Any] = []  # of all steps that are done
+        self._position = 0  # how many of them this process has passed
         self._mark: _Mark | None = None
+        # What the last checkpoint holds.
         self._steps, self._blocks, self._files, self._written_at = 0, 0, [], time.monotonic()
 
-    def named(self, name: str) -> "Journal":
-        """The journal of a chain that runs inside a step of this one's."""
-        return Journal(self.folder, f"{self.name}-{name}", self.seconds)
+    @property
+    def is_replaying(self) -> bool:
+        return self._position < len(self._outcomes)
+
+    def named(self, name: str) -> Journal:
+        return FileJournal(self.folder, f"{self.name}-{name}", self.seconds)
 
     def _path(self, steps: int) -> Path:
         return self.folder / f"{self.name}.state{steps}.npz"
@@ -124,19 +132,23 @@ class Journal:
         self._steps = int(placement.hosts.joined(np.array([max(self._saved(), default=0)])).min())
         if not self._steps:
             return
-        state, facts = _read(self._path(self._steps))
+        state, facts = read_tree(self._path(self._steps))
         like = [chain.events.sample if split else 0 for split in facts["split"]]
         leaves, structure = jax.tree.flatten(state)
         chain.state = structure.unflatten(placement.put(leaves, like))
-        chain.outcomes, chain.counters, self._files = facts["outcomes"], facts["counters"], facts["draws"]
-        chain.blocks = [_read(self.folder / Path(name).name)[0] for name in self._files]
+        self._outcomes, chain.counters, self._files = facts["outcomes"], facts["counters"], facts["draws"]
+        chain.blocks = [read_tree(self.folder / Path(name).name)[0] for name in self._files]
         self._blocks = len(chain.blocks)
 
-    def mark(self, chain: Chain) -> None:
-        """Note the end of a step, and write it if that is due. Hosts go by the first whose clock says so."""
-        self._mark = _Mark(len(chain.outcomes), len(chain.blocks), chain.state, chain.counters)
-        if chain.placement.hosts.summed(int(time.monotonic() - self._written_at >= self.seconds)):
-            self.write(chain)
+    def step(self, chain: Chain, work: Callable[[], Outcome]) -> Outcome:
+        """After a new step, write a checkpoint if one is due. Hosts go by the first whose clock says so."""
+        if not self.is_replaying:
+            self._outcomes.append(work())
+            self._mark = _Mark(len(self._outcomes), len(chain.blocks), chain.state, chain.counters)
+            if chain.placement.hosts.summed(int(time.monotonic() - self._written_at >= self.seconds)):
+                self.write(chain)
+        self._position += 1
+        return self._outcomes[self._position - 1]
 
     def write(self, chain: Chain) -> None:
         """Write the chain as it was after its last whole step. Draws are written once, and before what names them."""
@@ -147,7 +159,7 @@ class Journal:
         if blocks > self._blocks:
             files.append(f"{self.name}.draws{len(files)}.npz")
             write_tree(self.folder / files[-1], join_draws(chain.blocks[self._blocks : blocks], np.concatenate))
-        facts = {"outcomes": chain.outcomes[:steps], "counters": counters, "draws": files}
+        facts = {"outcomes": self._outcomes[:steps], "counters": counters, "draws": files}
         facts["split"] = [is_split(leaf) for leaf in jax.tree.leaves(state)]
         write_tree(self._path(steps), chain.placement.fetch(state), facts)
         self._steps, self._blocks, self._files, self._written_at = steps, blocks, files, time.monotonic()
@@ -163,13 +175,14 @@ class Checkpoint(NamedTuple):
     seconds: float
 
     def journal(self, chain: int) -> Journal:
-        return Journal(self.folder, f"chain{chain}", self.seconds)
+        """Return the journal of the chain with this number."""
+        return FileJournal(self.folder, f"chain{chain}", self.seconds)
 
     def once(self, name: str, hosts: Hosts, work: Callable[[], Any]) -> Any:
-        """What depends on all chains at one moment, which a resumed run may never see again."""
+        """Return `work()`, or what it returned before: a resumed run may never see all chains at that moment again."""
         path = self.folder / f"{name}.npz"
         if hosts.summed(int(path.exists())) == hosts.count:
-            return _read(path)[0]
+            return read_tree(path)[0]
         write_tree(path, found := work())
         hosts.summed(0)
         return found

@@ -1,27 +1,37 @@
 """Run several chains from separate starts, and collect their draws."""
 
 import functools
-import threading
-import time
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ..events.placement import DEFAULT_DEVICE, Placement
-from ..families.gaussian import GaussianKernel
-from ..initialization.search import Search
-from ..kernels.blocked_gibbs import Draw
+from ..kernels.base import Draws, Model, PriorT, StateT
 from ..runtime import chains_at_once, one_blas_thread
-from .chain import TRACKED_EVENTS, Chain, SamplerError, join_draws
+from .chain import TRACKED_EVENTS, Chain
 from .checkpoint import Checkpoint
+from .growth import join_draws
+from .parallel import ChainPool, Outcome, Progress, Stopped
+from .running import SamplerError, map_draws
 
-Outcome = TypeVar("Outcome")
-Progress = Callable[[str, float | None], None]
+
+class Start(Protocol[StateT, PriorT]):
+    """How chains get their first states. All its work on a chain must be done inside `Chain.step`.
+
+    `values` are the standardised events of this host, (n, d), in their stored order.
+    """
+
+    def search(self, chain: Chain[StateT, PriorT], number: int, values: Float[np.ndarray, "n d"]) -> None:
+        """Set the state of the chain with this number. Several chains may be in this method at once."""
+        ...
+
+    def settle(self, chains: Sequence[Chain[StateT, PriorT]], values: Float[np.ndarray, "n d"]) -> None:
+        """Afterwards, give the states of all chains the same shapes."""
+        ...
 
 
 class Schedule(NamedTuple):
@@ -48,7 +58,7 @@ class Run(NamedTuple):
         warnings: What the sampler has to say of its own run.
     """
 
-    draws: Any
+    draws: Draws
     tracked: np.ndarray
     tracked_weight: np.ndarray
     moves: np.ndarray
@@ -58,10 +68,6 @@ class Run(NamedTuple):
     warnings: Sequence[str] = ()
 
 
-class _Stopped(Exception):
-    """Ends a chain after another has failed, or the user has interrupted."""
-
-
 def _track(rng: np.random.Generator, chains: Sequence[Chain], held: int) -> tuple[np.ndarray, np.ndarray]:
     """A priority sample that reaches every component of every chain: this host's rows, and all unbiased weights."""
     placement, events, hosts = chains[0].placement, chains[0].events, chains[0].placement.hosts
@@ -69,7 +75,7 @@ def _track(rng: np.random.Generator, chains: Sequence[Chain], held: int) -> tupl
         return np.arange(held), np.ones(events.count)
     importance = np.zeros(held)
     for chain in chains:
-        labels = placement.unpack(chain.mixture.cells(chain.state), events)
+        labels = placement.unpack(chain.model.finest_labels(chain.state), events)
         sizes = np.bincount(labels, minlength=hosts.joined(labels.max(keepdims=True)).max() + 1)
         importance = np.maximum(importance, hosts.summed(sizes)[labels] ** -0.75)
     priority = importance / (1 - rng.random(held))
@@ -82,6 +88,7 @@ def _track(rng: np.random.Generator, chains: Sequence[Chain], held: int) -> tupl
 
 
 def _require_agreement(chain: Chain) -> None:
+    """Raise if the devices do not all hold the same parameters."""
     if not chain.placement.agrees(chain.state):
         raise SamplerError(
             "the devices drew different parameters from the same sums; use devices of one kind, "
@@ -91,96 +98,82 @@ def _require_agreement(chain: Chain) -> None:
 
 @one_blas_thread()
 def run_chains(
-    mixture: Any,
-    prior: Any,
+    model: Model[StateT, PriorT],
+    prior: PriorT,
     values: Float[np.ndarray, "n d"],
-    sample: np.ndarray,
+    sample: Int[np.ndarray, "n"],
     schedule: Schedule,
     seed: int,
     progress: Progress,
-    start: Search,
+    start: Start[StateT, PriorT],
     placement: Placement = DEFAULT_DEVICE,
     checkpoint: Checkpoint | None = None,
+    *,
+    split_merge: bool = True,
 ) -> Run:
-    """Sample the posterior for standardised events, which are this host's. `sample` numbers the sample of each.
+    """Sample a posterior: start the chains, warm them up, and keep their draws.
 
-    The chains resume from `checkpoint` if it holds anything, and end with the draws of an unbroken run.
+    Args:
+        model: What is sampled.
+        prior: Its priors, in standardised units.
+        values: (n, d), this host's standardised events.
+        sample: (n,), the sample of each, numbered from 0.
+        schedule: How many chains, sweeps and draws.
+        seed: Of all random numbers.
+        progress: Is told of each phase, and how much of it is done.
+        start: Gives the chains their first states.
+        placement: The devices that hold the events.
+        checkpoint: Where checkpoints are kept. Chains that resume from one end with the draws of an unbroken run.
+        split_merge: Whether the model's split-merge moves are made between the sweeps.
+
+    Returns:
+        The draws of all chains, and what the sampler has to say of them.
     """
     count = len(values)
-    own_seed, *chain_seeds = np.random.SeedSequence(seed).spawn(schedule.chains + 1)
+    run_seed, *chain_seeds = np.random.SeedSequence(seed).spawn(schedule.chains + 1)
     hosts = placement.hosts
-    rng = np.random.default_rng(own_seed if hosts.count == 1 else own_seed.spawn(hosts.count)[hosts.index])
+    rng = np.random.default_rng(run_seed if hosts.count == 1 else run_seed.spawn(hosts.count)[hosts.index])
     shuffle = rng.permutation(count)
     shuffled = np.asarray(values, jnp.result_type(float))[shuffle]
     events = placement.pack(shuffled, sample[shuffle])
     prior = jax.tree.map(lambda value: jax.device_put(np.asarray(value, shuffled.dtype)), prior)
-    stop, lock = threading.Event(), threading.Lock()
-    seconds: dict[str, float] = {}
-    phase, swept, expected = "", 0, 0
-
-    def report(events_swept: int) -> None:
-        nonlocal swept
-        if stop.is_set():
-            raise _Stopped
-        with lock:
-            swept += events_swept
-            progress(phase, min(swept / expected, 1) if expected else None)
-
+    # All devices must meet the sums of the chains in one order, so sharded chains take turns.
+    threads = 1 if placement.is_sharded else chains_at_once(schedule.chains, model.uses_declaration)
+    pool = ChainPool(schedule.chains, threads, progress, seconds={})
+    journals = [checkpoint and checkpoint.journal(number) for number in range(schedule.chains)]
     chains = [
-        Chain(mixture, prior, events, chain_seed, report, placement, checkpoint and checkpoint.journal(number))
-        for number, chain_seed in enumerate(chain_seeds)
+        Chain(model, prior, events, chain_seed, pool.report, placement, journal, split_merge)
+        for chain_seed, journal in zip(chain_seeds, journals, strict=True)
     ]
-    at_once = chains_at_once(len(chains), getattr(mixture, "family", GaussianKernel()).uses_declaration)
-    # Precision is a per-thread setting of JAX, which the workers must inherit.
-    double = shuffled.dtype == np.float64
 
-    def in_parallel(name: str, sweeps: int, work: Callable[[Chain], Outcome]) -> list[Outcome]:
-        nonlocal phase, swept, expected
-        phase, swept, expected = name, 0, sweeps * int(events.count) * len(chains)
-        began = time.perf_counter()
-        report(0)
-
-        def worker(chain: Chain) -> Outcome:
-            if stop.is_set():
-                raise _Stopped
-            with jax.enable_x64(double), placement.as_default():
+    def on_each(phase: str, sweeps: int, work: Callable[[Chain[StateT, PriorT]], Outcome]) -> list[Outcome]:
+        def on_one(number: int) -> Outcome:
+            chain = chains[number]
+            with placement.as_default():
                 try:
                     outcome = work(chain)
-                except _Stopped:
+                except Stopped:
                     if hosts.count == 1:  # several would not stop at the same step
-                        chain.save()
+                        chain.journal.write(chain)
                     raise
                 _require_agreement(chain)
                 return outcome
 
-        # All devices must meet the sums of the chains in one order, so sharded chains take turns.
-        with ThreadPoolExecutor(1 if placement.is_sharded else at_once) as pool:
-            futures = [pool.submit(worker, chain) for chain in chains]
-            try:
-                for future in wait(futures, return_when=FIRST_EXCEPTION).done:
-                    future.result()
-            except BaseException:
-                stop.set()
-                raise
-        seconds[name] = time.perf_counter() - began
-        return [future.result() for future in futures]
+        return pool.run(phase, sweeps * int(events.count), on_one)
 
-    in_parallel("start", 0, lambda chain: start.search(chain, chains.index(chain), shuffled))
+    on_each("start", 0, lambda chain: start.search(chain, chains.index(chain), shuffled))
     start.settle(chains, shuffled)
     if schedule.warmup:
-        in_parallel("warm-up", schedule.warmup, lambda chain: chain.warm_up(schedule.warmup))
+        on_each("warm-up", schedule.warmup, lambda chain: chain.warm_up(schedule.warmup))
     track = functools.partial(_track, rng, chains, count)
     tracked, weight = checkpoint.once("tracked", hosts, track) if checkpoint else track()
     positions = hosts.joined(placement.positions(tracked, events))
     for chain in chains:
         chain.tracked = np.pad(positions, (0, TRACKED_EVENTS - len(positions))).astype(np.int32)
         chain.step(chain.end_warm_up)
-    parts = in_parallel(
+    parts = on_each(
         "sampling", schedule.draws * schedule.thin, lambda chain: chain.sample(schedule.draws, schedule.thin)
     )
-    draws = join_draws(parts, np.stack)
-    draws = jax.tree.map(
-        lambda own: own._replace(labels=own.labels[..., : len(weight)]), draws, is_leaf=lambda own: type(own) is Draw
-    )
-    moves = np.array([chain.moves for chain in chains])
-    return Run(draws, shuffle[tracked], weight, moves, seconds)
+    draws = map_draws(lambda draw: draw._replace(labels=draw.labels[..., : len(weight)]), join_draws(parts, np.stack))
+    moves = np.array([(chain.moves.tried, chain.moves.accepted) for chain in chains])
+    return Run(draws, shuffle[tracked], weight, moves, pool.seconds)

@@ -13,6 +13,7 @@ from ...models.linalg import cholesky, invert_tril
 from ...models.priors import BaseMeasure
 from ...models.special import LOG_TWO_PI
 from . import random
+from .arrays import matmul
 
 
 class Regression(NamedTuple):
@@ -46,11 +47,6 @@ class NormalInverseWishart(NamedTuple):
     precision_tril: Any
     dof: Any
     scale_tril: Any
-
-
-def matmul(left: Any, right: Any) -> Array:
-    """A product at full precision, which GPUs do not give unless asked."""
-    return jnp.matmul(left, right, precision="highest")
 
 
 def guarded_cholesky(matrix: Array, magnitude: Array, diagonal: bool = False) -> Array:

@@ -12,8 +12,8 @@ from ...models.priors import BaseMeasure
 from ..events.categorical import draw_labels, event_log_weights, relative_mass
 from ..events.chunks import Chunk, Events, pass_over, stored
 from ..events.sharding import shardable
-from ..families.gaussian import GaussianKernel
-from ..families.shifted import ShiftedKernel
+from ..families.base import ComponentDensity, FamilyKernel
+from ..families.shifted import draw_shifts
 from ..kernels.allocation import allocate, count_labels
 from ..weights.hierarchical import draw_log_weights
 from .responsibilities import restart
@@ -22,7 +22,7 @@ from .responsibilities import restart
 @shardable()
 @functools.partial(jax.jit, static_argnums=0)
 def reweigh(
-    family: GaussianKernel,
+    family: ComponentDensity,
     key: Array,
     components: Components,
     shape: Float[Array, "K"],
@@ -50,7 +50,7 @@ def reweigh(
         label_key, weight_key = jax.random.split(jax.random.fold_in(key, number))
 
         def visit(chunk: Chunk) -> tuple[tuple[()], Array]:
-            exponent, factor = family.marginal_score(tables, chunk.values)
+            exponent, factor = family.marginal_density(tables, chunk)
             mass, _ = relative_mass(exponent + event_log_weights(carry[0], chunk.sample), factor)
             labels = stored(functools.partial(draw_labels, jax.random.fold_in(label_key, chunk.number)), mass)
             return (), count_labels(chunk, labels, log_weights.shape)
@@ -63,7 +63,7 @@ def reweigh(
 
 @functools.partial(jax.jit, static_argnums=0)
 def reweigh_and_shift(
-    family: ShiftedKernel,
+    family: FamilyKernel,
     key: Array,
     base: BaseMeasure,
     components: Components,
@@ -93,7 +93,7 @@ def reweigh_and_shift(
         event_key, weight_key, shift_key = jax.random.split(jax.random.fold_in(sweep_key, number), 3)
         log_weights, _, shifted, *per_event = carry
         labels, latent, counts, summary, _ = allocate(family, event_key, base, shifted, log_weights, events, *per_event)
-        shifted = family.draw_shifts(shift_key, base, shifted, summary.regression)
+        shifted = draw_shifts(shift_key, base, shifted, summary.regression)
         return draw_log_weights(weight_key, shape, counts), counts, shifted, labels, latent
 
     per_event = restart(family, start_key, components, log_weights, events)[:2]

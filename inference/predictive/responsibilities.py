@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int
 from ...models.families import Components
 from ..events.categorical import draw_labels, event_log_weights, relative_mass
 from ..events.chunks import Chunk, Events, add_rows, pass_over, stored
-from ..families.gaussian import GaussianKernel
-from ..numerics.niw import matmul
+from ..families.base import ComponentDensity, FamilyKernel, Tables
+from ..numerics.arrays import matmul
 
 MOST_DRAWS = 20
 _EVENT_BATCH = 512  # a step of the climb to the peaks has few points, and pays for a whole batch
@@ -35,11 +35,9 @@ class Membership(NamedTuple):
     log_density: Any
 
 
-def _membership(
-    family: GaussianKernel, tables: dict[str, Array], log_weights: Array, chunk: Chunk
-) -> tuple[Array, Array]:
+def _membership(family: ComponentDensity, tables: Tables, log_weights: Array, chunk: Chunk) -> tuple[Array, Array]:
     """Each component's probability for each event, and the events' log densities."""
-    exponent, factor = family.marginal_score(family.for_samples(tables, chunk.sample), chunk.values)
+    exponent, factor = family.marginal_density(tables, chunk)
     mass, peak = relative_mass(exponent + event_log_weights(log_weights, chunk.sample), factor)
     total = stored(add_rows, mass)
     return mass / total, peak + jnp.log(total)
@@ -47,7 +45,7 @@ def _membership(
 
 @functools.partial(jax.jit, static_argnums=0)
 def restart(
-    family: GaussianKernel, key: Array, components: Components, log_weights: Array, events: Events
+    family: FamilyKernel, key: Array, components: Components, log_weights: Array, events: Events
 ) -> tuple[Array, Any, Array]:
     """Draw every event's label and latent variables afresh, as is needed for new components or new events.
 
@@ -67,21 +65,21 @@ def restart(
         label_key, latent_key = jax.random.split(jax.random.fold_in(key, chunk.number))
         probability, log_density = _membership(family, tables, log_weights, chunk)
         labels = stored(functools.partial(draw_labels, label_key), probability)
-        latent = family.redraw_latent(latent_key, family.for_samples(tables, chunk.sample), chunk.values, labels)
+        latent = family.redraw_latent(latent_key, tables, chunk, labels)
         return (labels, latent, log_density), ()
 
     return pass_over(visit, events)[0]
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _tabulate(family: GaussianKernel, components: Components) -> dict[str, Array]:
+def _tabulate(family: ComponentDensity, components: Components) -> Tables:
     return lax.map(family.tabulate, components)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _average(
-    family: GaussianKernel,
-    tables: dict[str, Array],
+    family: ComponentDensity,
+    tables: Tables,
     log_weights: Array,
     groups: Array,
     draws: int | Array,
@@ -105,7 +103,7 @@ def _average(
 
 
 def memberships(
-    family: GaussianKernel,
+    family: ComponentDensity,
     components: Components,
     log_weights: Float[np.ndarray, "draws samples K"],
     values: Float[np.ndarray, "n d"],
@@ -139,7 +137,7 @@ def memberships(
 
 
 def log_densities(
-    family: GaussianKernel, components: Components, log_weights: np.ndarray, values: np.ndarray, sample: np.ndarray
+    family: ComponentDensity, components: Components, log_weights: np.ndarray, values: np.ndarray, sample: np.ndarray
 ) -> Float[np.ndarray, "draws n"]:
     """The log density of each event under each of any number of posterior draws.
 

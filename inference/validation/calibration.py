@@ -14,7 +14,8 @@ from jaxtyping import Array
 
 from ...models.families import Gaussian
 from ...models.priors import ModelPrior, Priors
-from ..families import kernel_for
+from ..families import CustomKernel, GaussianKernel, gibbs_kernel_for
+from ..families.base import require
 from ..interfaces import Family, Weights, name_of
 from ..kernels import split_merge
 from ..kernels.blocked_gibbs import Mixture, State
@@ -118,9 +119,9 @@ def _prepared(part: Any, channels: int, diagonal: bool, priors: Priors | None) -
 def _model(part: Any, prior: ModelPrior, sample: Sequence[int]) -> tuple[Mixture, Joint]:
     """The sampler and the exact simulator of a mixture that has this part, and is otherwise built in."""
     if isinstance(part, Family):
-        mixture = Mixture(kernel_for(part), DirichletProcess())
+        mixture = Mixture(gibbs_kernel_for(part), DirichletProcess())
         return mixture, part_joint(prior, part, None, _COMPONENTS, np.array(sample))
-    mixture = Mixture(kernel_for(Gaussian()), weights_kernel(part, max(sample) + 1))
+    mixture = Mixture(GaussianKernel(), weights_kernel(part, max(sample) + 1))
     return mixture, part_joint(prior, Gaussian(), part, _COMPONENTS, np.array(sample))
 
 
@@ -169,18 +170,21 @@ def check_part(
     with jax.enable_x64(True):
         (part, prior), key = _prepared(part, channels, diagonal, priors), jax.random.key(seed, impl="threefry2x32")
         if "conditionals" in tests:
-            kernel: Any = kernel_for(part) if isinstance(part, Family) else None
+            kernel: Any = require(gibbs_kernel_for(part), CustomKernel) if isinstance(part, Family) else None
             gaps = functools.partial(*(family_gaps, kernel, prior.base) if kernel else (weights_gaps, part, prior))
             found = jax.device_get(jax.jit(lambda keys: lax.map(gaps, keys))(jax.random.split(key, _POINTS)))
             findings += [Finding("conditionals", name, float(np.max(gap)), _MOST_GAP) for name, gap in found.items()]
         for sample in (_ONE_SAMPLE, _STUDY) if isinstance(part, Weights) else (_ONE_SAMPLE,):
             mixture, joint = _model(part, prior, sample)
-            kernels = {"sweep": mixture.sweep, "split-merge": split_merge.build_kernel(mixture, launch_sweeps=2)}
+            kernels = {
+                "sweep": mixture.build_kernel(),
+                "split-merge": split_merge.build_kernel(mixture, launch_sweeps=2),
+            }
             for test in (name for name in kernels if name in tests):
                 title = "Geweke's test of the " + ("sweep" if test == "sweep" else "split-merge move")
                 if any(sample):
                     title += " of a joint fit"
-                if test == "split-merge" and not mixture.weights.can_regroup:
+                if test == "split-merge" and mixture.build_move() is None:
                     needed = cast(CustomWeights, mixture.weights).regroups_by
                     notes.append(f"{title}: skipped, as there is no such move without {needed}")
                     continue
@@ -237,7 +241,7 @@ def calibrate(
 
             def draw(state: State, key: Array) -> tuple[State, dict[str, Array]]:
                 def sweep(number: Array, state: State) -> State:
-                    return mixture.sweep(jax.random.fold_in(key, number), state, prior, observed)[0]
+                    return mixture.build_kernel()(jax.random.fold_in(key, number), state, prior, observed)[0]
 
                 state = lax.fori_loop(0, thin, sweep, state)
                 return state, part_statistics(state, observed)

@@ -14,10 +14,11 @@ from jaxtyping import Array
 
 from ...models.families import Components
 from ...models.priors import BaseMeasure, ModelPrior
-from ..events.chunks import products
+from ..events.chunks import Chunk, products
 from ..families import custom_sites
-from ..families.custom import CustomKernel, CustomSummary, own_components, traits
-from ..families.gaussian import as_regression
+from ..families.base import Summary
+from ..families.custom import CustomKernel, Extra, pick_components, traits
+from ..families.regression import as_regression
 from ..interfaces import Weights, defines
 from ..numerics import niw, sites
 from .interface import in_event_plate
@@ -53,7 +54,7 @@ def family_gaps(kernel: CustomKernel, base: BaseMeasure, key: Array) -> dict[str
     labels = jax.random.randint(keys[3], (_EVENTS,), 0, _COMPONENTS)
     values: Any = family.distribution(_take(components, labels)).sample(keys[4])
     tables, counts = kernel.tabulate(components), jnp.bincount(labels, length=_COMPONENTS).astype(float)
-    event_components, distance = own_components(tables, labels), kernel.own_distance(tables, values.T, labels)
+    event_components, distance = pick_components(tables, labels), kernel.exact_distance(tables, values.T, labels)
     latents, drawn = sites.trace(family.draw_latents, event_components, values, distance, key=keys[5])
 
     def event_log_joint(event_components: Components) -> Array:
@@ -72,13 +73,13 @@ def family_gaps(kernel: CustomKernel, base: BaseMeasure, key: Array) -> dict[str
         lambda terms: jax.ops.segment_sum(terms, labels, _COMPONENTS), (products(rows).T, statistics)
     )
     regression = as_regression(squares, counts, kernel.coefficients(components))
-    empty_summary = CustomSummary(regression._replace(counts=0 * counts, gram=0 * regression.gram), components, sums)
+    empty_summary = Summary(regression._replace(counts=0 * counts, gram=0 * regression.gram), Extra(components, sums))
     densities = family.distribution(components).log_prob(values[:, None]).T
     gaps = {
         "sample_components": _gap(
             kernel.log_proposal(base, scale, empty_summary, components), sites.log_density(declared, 1)
         ),
-        "log_density": _gap(kernel.marginal_score(tables, values.T).exponent, densities),
+        "log_density": _gap(kernel.marginal_density(tables, Chunk(None, values.T, None, None)).exponent, densities),
         # p(latents) p(y | latents) / p(latents | y) is p(y).
         "draw_latents": _gap(
             event_log_joint(event_components) - sites.log_density(drawn, 1), densities[labels, jnp.arange(_EVENTS)]

@@ -16,7 +16,9 @@ from ...models.multimer import multimer_mixture
 from ...models.multimer_priors import NestedPrior
 from ...models.priors import ModelPrior
 from ..events.chunks import Events
+from ..families.base import require
 from ..families.custom_sites import declare
+from ..families.regression import RegressionKernel
 from ..kernels.blocked_gibbs import State
 from ..kernels.multimer import Nested
 from ..kernels.slice_sampler import SliceMixture, Slices, break_sticks
@@ -173,7 +175,8 @@ def part_joint(prior: ModelPrior, family: Any, weights: Any, components: int, sa
 
 def untruncated_joint(prior: ModelPrior, mixture: SliceMixture, components: int, event_count: int) -> Joint:
     """A `Joint` for the slice sampler. `components` must be so large that the events all but never use the last."""
-    truncated = dirichlet_process_joint(prior, mixture.family.model(mixture.family.diagonal), components, event_count)
+    family = require(mixture.family, RegressionKernel).model(mixture.family.diagonal)
+    truncated = dirichlet_process_joint(prior, family, components, event_count)
 
     def joint(key: Array) -> tuple[State, Events]:
         model_key, weight_key = jax.random.split(key)

@@ -15,14 +15,14 @@ from ...models.priors import ModelPrior
 from ..interfaces import Hyperparameters, Weights, defines
 from ..numerics import random, sites
 from ..numerics.fingerprint import fingerprint
-from .dirichlet_process import DirichletProcess, log_factorial_change, random_walk, starting_concentration
+from .base import Counts, SplitMergeWeights
+from .dirichlet_process import log_factorial_change, starting_concentration
 from .hierarchical import (
     HierarchicalProcess,
     SharedSticks,
     dirichlet_shape,
     draw_log_weights,
-    draw_tables,
-    table_log_likelihood,
+    draw_tables_and_concentration,
 )
 
 _STEPS = 3  # for each hyperparameter in each sweep
@@ -49,6 +49,7 @@ class CustomState(NamedTuple):
 
 
 def _race(key: Array, counts: Array, rates: Array, empty_rates: Array) -> Int[Array, "K"]:
+    """An order of the slots, proposed as `Weights` describes for `order_rates`."""
     waits, ties = random.uniform(key, (2, len(counts)))
     shuffle = jnp.argsort(ties)
     waits, is_empty = -jnp.log(waits), counts[shuffle] == 0
@@ -62,12 +63,12 @@ def _log_race(order: Array, counts: Array, rates: Array, empty_rates: Array) -> 
     before = jnp.cumsum(is_empty) - is_empty
     waiting = is_empty.sum() - before
     rates, empty_rates = jnp.where(is_empty, 0, rates[order]), jnp.where(waiting > 0, empty_rates[before], 0)
-    own = jnp.where(is_empty, empty_rates / jnp.maximum(waiting, 1), rates)
-    return jnp.log(own / (lax.cumsum(rates, reverse=True) + empty_rates)).sum()
+    winning = jnp.where(is_empty, empty_rates / jnp.maximum(waiting, 1), rates)
+    return jnp.log(winning / (lax.cumsum(rates, reverse=True) + empty_rates)).sum()
 
 
 @dataclasses.dataclass(frozen=True)
-class CustomWeights(DirichletProcess):
+class CustomWeights(SplitMergeWeights[CustomState]):
     """A `Weights` for one sample. As for `Sticks`, components keep their slots while the order changes.
 
     Attributes:
@@ -80,10 +81,12 @@ class CustomWeights(DirichletProcess):
     regroups_by: ClassVar[str] = "log_marginal"  # the optional method that split-merge moves need
 
     @property
-    def can_regroup(self) -> bool:
+    def can_split_merge(self) -> bool:
         return defines(self.part, self.regroups_by)
 
-    def declared(self, prior: ModelPrior, free: Any) -> tuple[Hyperparameters, Array]:
+    can_regroup = can_split_merge
+
+    def _declared(self, prior: ModelPrior, free: Any) -> tuple[Hyperparameters, Array]:
         """The hyperparameters at this point of the real line, and the point's log prior density."""
         named, found = sites.trace(self.part.sample_hyperparameters, prior, free=free)
         log_prior = sites.log_density(found) + sites.log_jacobian(found, free)
@@ -93,12 +96,12 @@ class CustomWeights(DirichletProcess):
         names = sites.trace(self.part.sample_hyperparameters, prior)[1]
         free = {name: jnp.zeros((), log_weights.dtype) for name in names}
         order = jnp.argsort(-log_weights).astype(jnp.int32)
-        return CustomState(log_weights[None], order, free, self.declared(prior, free)[0])
+        return CustomState(log_weights[None], order, free, self._declared(prior, free)[0])
 
-    def update(self, key: Array, prior: ModelPrior, state: CustomState, counts: Int[Array, "1 K"]) -> CustomState:
-        return self.given(key, prior, state, counts[0].astype(float))
+    def update(self, key: Array, prior: ModelPrior, state: CustomState, counts: Counts) -> CustomState:
+        return self._update_row(key, prior, state, counts[0].astype(float))
 
-    def given(self, key: Array, prior: ModelPrior, state: CustomState, counts: Float[Array, "K"]) -> CustomState:
+    def _update_row(self, key: Array, prior: ModelPrior, state: CustomState, counts: Float[Array, "K"]) -> CustomState:
         """The order, the hyperparameters and one row of weights, given the draws from those weights in each slot."""
         order_key, accept_key, walk_key, weight_key = jax.random.split(key, 4)
         part, clusters, is_collapsed = self.part, (counts > 0).sum().astype(float), defines(self.part, "log_marginal")
@@ -106,12 +109,12 @@ class CustomWeights(DirichletProcess):
             order, log_ratio = self._reorder(order_key, state, counts, counts, swap=True)
             order = jnp.where(jnp.log(random.uniform(accept_key, ())) < log_ratio, order, state.order)
             state = state._replace(order=order)
-            state = self._walk(walk_key, prior, state, lambda own: part.log_marginal(own, counts[order]), clusters)
+            state = self._walk(walk_key, prior, state, lambda point: part.log_marginal(point, counts[order]), clusters)
         ordered, drawn = sites.trace(part.draw_log_weights, state.hyperparameters, counts[state.order], key=weight_key)
 
-        def of_weights(own: Hyperparameters) -> Array:
+        def of_weights(point: Hyperparameters) -> Array:
             values = sites.values_of(drawn)
-            return sites.log_density(sites.trace(part.sample_log_weights, own, len(counts), values=values)[1])
+            return sites.log_density(sites.trace(part.sample_log_weights, point, len(counts), values=values)[1])
 
         if not is_collapsed:
             state = self._walk(walk_key, prior, state, of_weights, len(counts))
@@ -126,7 +129,7 @@ class CustomWeights(DirichletProcess):
         start, unravel = ravel_pytree(state.free)
 
         def log_target(point: Array) -> Array:
-            hyperparameters, log_prior = self.declared(prior, unravel(point))
+            hyperparameters, log_prior = self._declared(prior, unravel(point))
             return log_prior + log_likelihood(hyperparameters)
 
         def step(point: Array, turn: tuple[Array, Array]) -> tuple[Array, None]:
@@ -138,7 +141,7 @@ class CustomWeights(DirichletProcess):
 
         steps = _STEPS * len(start)
         free = unravel(lax.scan(step, start, (jnp.arange(steps), random.uniform(key, (steps, 3))))[0])
-        return state._replace(free=free, hyperparameters=self.declared(prior, free)[0])
+        return state._replace(free=free, hyperparameters=self._declared(prior, free)[0])
 
     def _reorder(
         self, key: Array, state: CustomState, counts: Array, new_counts: Array, swap: bool
@@ -146,20 +149,20 @@ class CustomWeights(DirichletProcess):
         """An order for `new_counts`, and its log Metropolis ratio. With no rates, `swap` exchanges two places."""
         order, hyperparameters, log_hastings = state.order, state.hyperparameters, 0.0
         if defines(self.part, "order_rates"):
-            old, new = ((own, *self.part.order_rates(hyperparameters, own)) for own in (counts, new_counts))
+            old, new = ((sizes, *self.part.order_rates(hyperparameters, sizes)) for sizes in (counts, new_counts))
             order = _race(key, *new)
             log_hastings = _log_race(state.order, *old) - _log_race(order, *new)
         elif swap:
             places = jax.random.randint(key, (2,), 0, len(order))
             order = order.at[places].set(order[places[::-1]])
         both = jnp.stack([counts[state.order], new_counts[order]])
-        old, new = jax.vmap(lambda own: self.part.log_marginal(hyperparameters, own))(both)
+        old, new = jax.vmap(lambda ordered: self.part.log_marginal(hyperparameters, ordered))(both)
         return order, new - old + log_hastings
 
-    def regroup(
-        self, key: Array, state: CustomState, counts: Array, new_counts: Array, pair: Array
+    def propose_split_merge(
+        self, key: Array, state: CustomState, counts: Counts, new_counts: Counts, pair: Array
     ) -> tuple[CustomState, Array]:
-        if not self.can_regroup:
+        if not self.can_split_merge:
             return state, jnp.array(-jnp.inf)
         old, new = counts[0].astype(float), new_counts[0].astype(float)
         order, log_ratio = self._reorder(key, state, old, new, swap=False)
@@ -171,10 +174,7 @@ class CustomWeights(DirichletProcess):
 
 @dataclasses.dataclass(frozen=True)
 class SharedCustomWeights(CustomWeights):
-    """A `Weights` on β, with π ~ Dirichlet(α₀β) in each sample.
-
-    Given the table counts m of `HierarchicalProcess`, β's likelihood is Π βₖ^mₖ whatever its prior is.
-    """
+    """A `Weights` on β, with π ~ Dirichlet(α₀β) in each of `samples`. Table counts stand for β's events."""
 
     samples: int
     regroups_by: ClassVar[str] = "log_density"
@@ -187,36 +187,32 @@ class SharedCustomWeights(CustomWeights):
             sample_concentration=starting_concentration(prior.sample_concentration),
         )
 
-    def update(self, key: Array, prior: ModelPrior, state: CustomState, counts: Int[Array, "samples K"]) -> CustomState:
-        table_key, likeness_key, shared_key, weight_key = jax.random.split(key, 4)
-        tables = draw_tables(table_key, dirichlet_shape(state.log_shared, state.sample_concentration), counts).sum(0)
-        likeness = random_walk(
-            likeness_key,
-            prior.sample_concentration,
-            state.sample_concentration,
-            lambda value: table_log_likelihood(value, tables.sum(), counts.sum(1).astype(float)),
-            2.4 * lax.rsqrt(tables.sum()),
+    def update(self, key: Array, prior: ModelPrior, state: CustomState, counts: Counts) -> CustomState:
+        table_key, walk_key, shared_key, weight_key = jax.random.split(key, 4)
+        tables, concentration = draw_tables_and_concentration(
+            table_key, walk_key, prior, state.log_shared, state.sample_concentration, counts
         )
-        state = self.given(shared_key, prior, state, tables)
-        log_weights = draw_log_weights(weight_key, dirichlet_shape(state.log_weights[0], likeness), counts)
-        return state._replace(log_weights=log_weights, log_shared=state.log_weights[0], sample_concentration=likeness)
+        state = self._update_row(shared_key, prior, state, tables)
+        log_shared = state.log_weights[0]
+        log_weights = draw_log_weights(weight_key, dirichlet_shape(log_shared, concentration), counts)
+        return state._replace(log_weights=log_weights, log_shared=log_shared, sample_concentration=concentration)
 
-    def regroup(
-        self, key: Array, state: CustomState, counts: Array, new_counts: Array, pair: Array
+    def propose_split_merge(
+        self, key: Array, state: CustomState, counts: Counts, new_counts: Counts, pair: Array
     ) -> tuple[CustomState, Array]:
         """The Dirichlet process's move. At α = 0 its ratio has no term of the prior, so this one's are added."""
-        if not self.can_regroup:
+        if not self.can_split_merge:
             return state, jnp.array(-jnp.inf)
         flat = SharedSticks(None, state.log_shared, state.order, 0.0, state.sample_concentration, None, None)
-        moved, log_ratio = HierarchicalProcess(self.samples).regroup(key, flat, counts, new_counts, pair)
+        moved, log_ratio = HierarchicalProcess(self.samples).propose_split_merge(key, flat, counts, new_counts, pair)
         is_size_biased = defines(self.part, "order_rates")
         proposed = state._replace(log_shared=moved.log_shared, order=moved.order if is_size_biased else state.order)
 
-        def importance(own: CustomState) -> Array:
-            ordered = own.log_shared[own.order]
+        def importance(side: CustomState) -> Array:
+            ordered = side.log_shared[side.order]
             log_order = (ordered - lax.cumlogsumexp(ordered, reverse=True)).sum() if is_size_biased else 0.0
             # The pair's product is the Jacobian of their log odds, in which the move is proposed.
-            return self.part.log_density(own.hyperparameters, ordered) + own.log_shared[pair].sum() - log_order
+            return self.part.log_density(side.hyperparameters, ordered) + side.log_shared[pair].sum() - log_order
 
         return proposed, log_ratio + importance(proposed) - importance(state)
 
@@ -226,6 +222,6 @@ class SharedCustomWeights(CustomWeights):
 
 
 def weights_kernel(part: Weights, samples: int = 1) -> CustomWeights:
-    """The sampler of a prior on the weights of this many samples."""
-    own = copy.copy(part), fingerprint(part)
-    return CustomWeights(*own) if samples == 1 else SharedCustomWeights(*own, samples)
+    """Return the kernel of a `Weights`, for the weights of this many samples."""
+    fields = copy.copy(part), fingerprint(part)
+    return CustomWeights(*fields) if samples == 1 else SharedCustomWeights(*fields, samples)

@@ -1,6 +1,7 @@
-"""Weights from a truncated stick-breaking prior: the Dirichlet process."""
+"""Weights from a truncated stick-breaking prior: the Dirichlet process (Ishwaran and James 2001)."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from ...models.priors import GammaPrior, ModelPrior
 from ...models.special import log_rising
 from ..numerics import random
+from .base import Counts, SplitMergeWeights
 
 _CONCENTRATION_STEPS = 3
 _LEAST_CONCENTRATION = 1e-20
@@ -34,11 +36,12 @@ class Sticks(NamedTuple):
 
 
 def _from_here_on(counts: Array) -> Array:
+    """The sum of each count and all later ones."""
     return lax.cumsum(counts, reverse=True)
 
 
 def log_partition(counts: Float[Array, "K"], concentration: Array) -> Array:
-    """log p(labels | α) for counts in stick order, less Σ log nₖ! and terms in the total alone."""
+    """Return log p(labels | α) for counts in stick order, less Σ log nₖ! and terms in the total alone."""
     remaining = _from_here_on(counts)
     per_stick = -jnp.log1p(remaining[:-1] / concentration).sum()
     # Γ(α + n_K) / n_K! is kept whole: the caller's Σ log nₖ! includes the last stick.
@@ -65,7 +68,7 @@ def _propose_order(key: Array, counts: Float[Array, "K"], concentration: Array) 
 
 @jax.jit
 def reorder(key: Array, sticks: Sticks, counts: Array, new_counts: Array) -> tuple[Sticks, Array]:
-    """Propose an order for `new_counts`; return it with the log Metropolis ratio, less that of Π nₖ!."""
+    """Propose an order for the (K,) `new_counts`; return the sticks and the log Metropolis ratio, less Π nₖ!'s."""
     order = _propose_order(key, new_counts, sticks.concentration)
 
     def importance(ordered: Array) -> Array:
@@ -75,8 +78,19 @@ def reorder(key: Array, sticks: Sticks, counts: Array, new_counts: Array) -> tup
     return sticks._replace(order=order), new - old
 
 
-def random_walk(key: Array, prior: Any, value: Array, log_likelihood: Any, spread: Array) -> Array:
-    """Metropolis steps on the logarithm of a concentration with a Gamma prior. A fixed one stays."""
+def random_walk(key: Array, prior: Any, value: Array, log_likelihood: Callable[[Array], Array], spread: Array) -> Array:
+    """Take Metropolis steps on the logarithm of a concentration.
+
+    Args:
+        key: A random key.
+        prior: Its `GammaPrior`; or a number, in which case it is fixed and stays.
+        value: The present concentration.
+        log_likelihood: A function of the concentration.
+        spread: The standard deviation of a step.
+
+    Returns:
+        The new concentration.
+    """
     if not isinstance(prior, GammaPrior):
         return value
 
@@ -93,12 +107,22 @@ def random_walk(key: Array, prior: Any, value: Array, log_likelihood: Any, sprea
 
 
 def stick_conditional(counts: Float[Array, "K"], concentration: Array) -> Float[Array, "2 K-1"]:
-    """The two Beta parameters of each stick, for counts in stick order."""
+    """Return the two Beta parameters of each stick, given α and the counts in stick order."""
     return jnp.stack([1 + counts[:-1], concentration + _from_here_on(counts)[1:]])
 
 
 def draw_sticks(key: Array, prior: Any, sticks: Sticks, counts: Float[Array, "K"]) -> Sticks:
-    """The order and α with the weights integrated out, and then the weights."""
+    """Draw the order and α with the weights integrated out, and then the weights.
+
+    Args:
+        key: A random key.
+        prior: That of α, as in `random_walk`.
+        sticks: The last state, whose weights are not read.
+        counts: (K,), by slot: the events, or in a hierarchical process the tables.
+
+    Returns:
+        The next state.
+    """
     order_key, accept_key, concentration_key, beta_key = jax.random.split(key, 4)
     proposed, log_ratio = reorder(order_key, sticks, counts, counts)
     order = jnp.where(jnp.log(random.uniform(accept_key, ())) < log_ratio, proposed.order, sticks.order)
@@ -117,45 +141,33 @@ def draw_sticks(key: Array, prior: Any, sticks: Sticks, counts: Float[Array, "K"
 
 
 def starting_concentration(prior: Any) -> Array:
-    """A fixed concentration's value, or 1."""
+    """Return the value of a concentration whose `prior` fixes it, or else 1."""
     return jnp.asarray(1.0 if isinstance(prior, GammaPrior) else prior, jnp.result_type(float))
 
 
 def log_factorial_change(counts: Array, new_counts: Array) -> Array:
-    """Σ log(new!) − Σ log(old!), accurate when a few events leave a large component."""
+    """Return Σ log(new!) − Σ log(old!), which is accurate when a few events leave a large component."""
     low, change = jnp.minimum(counts, new_counts), new_counts - counts
     return (jnp.sign(change) * log_rising(low + 1, jnp.abs(change))).sum()
 
 
 @dataclasses.dataclass(frozen=True)
-class DirichletProcess:
-    """A prior on the weights, as the engine sees it. Its state has `log_weights`, one row for each sample."""
+class DirichletProcess(SplitMergeWeights[Sticks]):
+    """The weights of one sample, whose sticks are Beta(1, α)."""
 
-    @property
-    def can_regroup(self) -> bool:
-        """Whether `regroup` ever lets a split-merge move be accepted."""
-        return True
-
-    def init(self, prior: ModelPrior, log_weights: Float[Array, "K"]) -> Any:
-        """A state with these weights."""
+    def init(self, prior: ModelPrior, log_weights: Float[Array, "K"]) -> Sticks:
         order = jnp.argsort(-log_weights).astype(jnp.int32)
         return Sticks(log_weights[None], order, starting_concentration(prior.concentration))
 
-    def update(self, key: Array, prior: ModelPrior, state: Any, counts: Int[Array, "samples K"]) -> Any:
-        """Draw the weights and their hyperparameters. It must not read the old `log_weights`."""
+    def update(self, key: Array, prior: ModelPrior, state: Sticks, counts: Counts) -> Sticks:
         return draw_sticks(key, prior.concentration, state, counts[0].astype(float))
 
-    def regroup(self, key: Array, state: Any, counts: Array, new_counts: Array, pair: Array) -> tuple[Any, Array]:
-        """For events that move between a pair of slots: a proposed state, and this prior's part of the
-        log Metropolis ratio, with `log_weights` integrated out."""
+    def hyperparameters(self, state: Sticks) -> dict[str, Array]:
+        return {"concentration": state.concentration}
+
+    def propose_split_merge(
+        self, key: Array, state: Sticks, counts: Counts, new_counts: Counts, pair: Array
+    ) -> tuple[Sticks, Array]:
         old, new = counts[0].astype(float), new_counts[0].astype(float)
         proposed, log_ratio = reorder(key, state, old, new)
         return proposed, log_ratio + log_factorial_change(old[pair], new[pair])
-
-    def freeze(self, state: Any) -> Any:
-        """The state with any tuning stopped, for the end of warm-up."""
-        return state
-
-    def hyperparameters(self, state: Any) -> dict[str, Array]:
-        """What is worth keeping from each draw."""
-        return {"concentration": state.concentration}

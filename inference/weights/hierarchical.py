@@ -1,5 +1,6 @@
-"""Weights from the hierarchical Dirichlet process, by table counts or by the paper's Metropolis steps.
+"""Weights from the hierarchical Dirichlet process (Cron et al. 2013), by table counts or by their Metropolis steps.
 
+The shared weights β are sticks with concentration α, and each sample's weights are π ~ Dirichlet(α₀β).
 Everything is kept in logarithms, since α₀β_k falls far below what float32 can hold.
 """
 
@@ -15,6 +16,7 @@ from jaxtyping import Array, Float, Int
 from ...models.priors import GammaPrior, ModelPrior
 from ...models.special import log_rising
 from ..numerics import random
+from .base import Counts, SplitMergeWeights
 from .dirichlet_process import DirichletProcess, Sticks, draw_sticks, random_walk, starting_concentration
 
 _LEAST_SHAPE = 1e-30  # keeps every log weight finite
@@ -44,20 +46,20 @@ class SharedSticks(NamedTuple):
 
 
 def dirichlet_shape(log_shared: Array, sample_concentration: Array) -> Array:
-    """α₀β."""
+    """Return α₀β, (K,), from log β and α₀."""
     return jnp.maximum(sample_concentration * jnp.exp(log_shared), _LEAST_SHAPE)
 
 
-def draw_log_weights(key: Array, shape: Float[Array, "K"], counts: Int[Array, "samples K"]) -> Array:
-    """log π for each sample, from its Dirichlet conditional."""
+def draw_log_weights(key: Array, shape: Float[Array, "K"], counts: Counts) -> Array:
+    """Draw log π, (samples, K), from each sample's Dirichlet conditional, whose prior has this `shape`."""
     return jax.nn.log_softmax(random.log_gamma(key, shape + counts))
 
 
-def draw_tables(key: Array, shape: Float[Array, "K"], counts: Int[Array, "samples K"]) -> Float[Array, "samples K"]:
-    """How many tables n customers open in a Chinese restaurant: customer i does with probability c/(c + i).
+def draw_tables(key: Array, shape: Float[Array, "K"], counts: Counts) -> Float[Array, "samples K"]:
+    """Draw how many tables each count of customers opens, in a Chinese restaurant whose concentration c is `shape`.
 
-    That probability only falls, so jump ahead by a geometric gap and thin. The work then grows
-    with the tables, not with the events.
+    Customer i opens one with probability c/(c + i). That only falls, so jump ahead by a geometric gap and thin.
+    The work then grows with the tables, not with the events.
     """
 
     def jump(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -73,9 +75,26 @@ def draw_tables(key: Array, shape: Float[Array, "K"], counts: Int[Array, "sample
 
 
 def table_log_likelihood(sample_concentration: Array, tables: Array, sizes: Float[Array, "samples"]) -> Array:
-    """The terms in α₀ of the joint of labels and table counts."""
+    """Return the terms in α₀ of the joint of labels and tables, from all tables' number and the samples' sizes."""
     rest = log_rising(sizes + 1, sample_concentration) - jnp.log(sizes + sample_concentration)
     return tables * jnp.log(sample_concentration) + (gammaln(sample_concentration) - rest).sum()
+
+
+def draw_tables_and_concentration(
+    table_key: Array, walk_key: Array, prior: ModelPrior, log_shared: Array, sample_concentration: Array, counts: Counts
+) -> tuple[Float[Array, "K"], Array]:
+    """Draw the tables m given log β and α₀, and then α₀ given them; return each component's tables, and α₀.
+
+    Given the tables, β's likelihood is Π βₖ^mₖ: they are to β what events are to the weights of one sample.
+    """
+    tables = draw_tables(table_key, dirichlet_shape(log_shared, sample_concentration), counts).sum(0)
+    return tables, random_walk(
+        walk_key,
+        prior.sample_concentration,
+        sample_concentration,
+        lambda value: table_log_likelihood(value, tables.sum(), counts.sum(1).astype(float)),
+        2.4 * lax.rsqrt(tables.sum()),
+    )
 
 
 def _log_seating(shape: Array, counts: Array) -> Array:
@@ -97,13 +116,13 @@ def _odds_proposal(counts: Int[Array, "samples 2"]) -> tuple[Array, Array]:
 
 
 @dataclasses.dataclass(frozen=True)
-class HierarchicalProcess(DirichletProcess):
-    """Gibbs steps through the table counts of the Chinese restaurant franchise (Teh et al. 2006)."""
+class HierarchicalProcess(SplitMergeWeights[SharedSticks]):
+    """Gibbs steps through the table counts of the Chinese restaurant franchise (Teh et al. 2006), for `samples`."""
 
     samples: int
 
     def init(self, prior: ModelPrior, log_weights: Float[Array, "K"]) -> SharedSticks:
-        _, order, concentration = super().init(prior, log_weights)
+        _, order, concentration = DirichletProcess().init(prior, log_weights)
         return SharedSticks(
             log_weights=jnp.tile(log_weights, (self.samples, 1)),
             log_shared=log_weights,
@@ -114,31 +133,23 @@ class HierarchicalProcess(DirichletProcess):
             tuning=jnp.asarray(_TUNING_RATE, log_weights.dtype),
         )
 
-    def update(
-        self, key: Array, prior: ModelPrior, state: SharedSticks, counts: Int[Array, "samples K"]
-    ) -> SharedSticks:
-        table_key, likeness_key, stick_key, weight_key = jax.random.split(key, 4)
-        tables = draw_tables(table_key, dirichlet_shape(state.log_shared, state.sample_concentration), counts).sum(0)
-        sample_concentration = random_walk(
-            likeness_key,
-            prior.sample_concentration,
-            state.sample_concentration,
-            lambda value: table_log_likelihood(value, tables.sum(), counts.sum(1).astype(float)),
-            2.4 * lax.rsqrt(tables.sum()),
+    def update(self, key: Array, prior: ModelPrior, state: SharedSticks, counts: Counts) -> SharedSticks:
+        table_key, walk_key, stick_key, weight_key = jax.random.split(key, 4)
+        tables, sample_concentration = draw_tables_and_concentration(
+            table_key, walk_key, prior, state.log_shared, state.sample_concentration, counts
         )
         shared = draw_sticks(stick_key, prior.concentration, Sticks(None, state.order, state.concentration), tables)
+        shape = dirichlet_shape(shared.log_weights[0], sample_concentration)
         return state._replace(
-            log_weights=draw_log_weights(
-                weight_key, dirichlet_shape(shared.log_weights[0], sample_concentration), counts
-            ),
+            log_weights=draw_log_weights(weight_key, shape, counts),
             log_shared=shared.log_weights[0],
             order=shared.order,
             concentration=shared.concentration,
             sample_concentration=sample_concentration,
         )
 
-    def regroup(
-        self, key: Array, state: SharedSticks, counts: Array, new_counts: Array, pair: Array
+    def propose_split_merge(
+        self, key: Array, state: SharedSticks, counts: Counts, new_counts: Counts, pair: Array
     ) -> tuple[SharedSticks, Array]:
         """The pair keeps its total shared weight, and its division is proposed anew, with the order."""
         odds_key, order_key = jax.random.split(key)
@@ -147,9 +158,9 @@ class HierarchicalProcess(DirichletProcess):
         old = state.log_shared[pair]
         new = jnp.logaddexp(*old) + jax.nn.log_sigmoid(jnp.stack([-log_odds, log_odds]))
 
-        def importance(log_shared: Array, own: Array) -> Array:
-            log_proposal = jax.scipy.stats.cauchy.logpdf(log_shared[1] - log_shared[0], *_odds_proposal(own))
-            return _log_seating(dirichlet_shape(log_shared, state.sample_concentration), own) - log_proposal
+        def importance(log_shared: Array, pair_counts: Array) -> Array:
+            log_proposal = jax.scipy.stats.cauchy.logpdf(log_shared[1] - log_shared[0], *_odds_proposal(pair_counts))
+            return _log_seating(dirichlet_shape(log_shared, state.sample_concentration), pair_counts) - log_proposal
 
         log_shared = state.log_shared.at[pair].set(new)
         order, log_ratio = _propose_order(order_key, state, log_shared)
@@ -160,15 +171,15 @@ class HierarchicalProcess(DirichletProcess):
         return state._replace(tuning=jnp.zeros_like(state.tuning))
 
     def hyperparameters(self, state: SharedSticks) -> dict[str, Array]:
-        shared = {
+        return {
+            "concentration": state.concentration,
             "sample_concentration": state.sample_concentration,
             "shared_weights": jnp.exp(state.log_shared),
         }
-        return super().hyperparameters(state) | shared
 
 
 def weights_log_likelihood(log_shared: Array, sample_concentration: Array, log_weights: Array) -> Array:
-    """The terms in β and α₀ of the Dirichlet density of every sample's weights."""
+    """Return the terms in β and α₀ of the Dirichlet density of the (samples, K) log weights."""
     shape = dirichlet_shape(log_shared, sample_concentration)
     return (shape * log_weights).sum() + len(log_weights) * (gammaln(sample_concentration) - gammaln(shape).sum())
 
@@ -180,10 +191,9 @@ class ReflectedMetropolis(HierarchicalProcess):
     The steps are tuned in warm-up to accept half of the time.
     """
 
-    def update(
-        self, key: Array, prior: ModelPrior, state: SharedSticks, counts: Int[Array, "samples K"]
-    ) -> SharedSticks:
+    def update(self, key: Array, prior: ModelPrior, state: SharedSticks, counts: Counts) -> SharedSticks:
         weight_key, order_key, walk_key, concentration_key = jax.random.split(key, 4)
+        # 1. π given β and α₀, and an order of β's sticks.
         log_weights = draw_log_weights(
             weight_key, dirichlet_shape(state.log_shared, state.sample_concentration), counts
         )
@@ -194,6 +204,7 @@ class ReflectedMetropolis(HierarchicalProcess):
         order = jnp.where(thresholds[-2] < log_ratio, order, state.order)
         steps, ordered_weights = jnp.exp(state.log_steps), log_weights[:, order]
 
+        # 2. Each stick of β in turn, reflected at 0 and 1.
         def log_target(ordered: Array) -> Array:
             prior_part = (state.concentration - 1) * ordered[-1]
             return prior_part + weights_log_likelihood(ordered, state.sample_concentration, ordered_weights)
@@ -212,16 +223,21 @@ class ReflectedMetropolis(HierarchicalProcess):
         ordered, accepted = lax.scan(move_stick, state.log_shared[order], jnp.arange(size - 1))
         ordered = jax.nn.log_softmax(ordered)
 
-        def log_likeness(value: Array) -> Array:
+        # 3. α₀, reflected at 0.
+        def log_sample_concentration(value: Array) -> Array:
             shape, rate = prior.sample_concentration
             return (shape - 1) * jnp.log(value) - rate * value + weights_log_likelihood(ordered, value, ordered_weights)
 
         proposed = jnp.abs(state.sample_concentration + steps[-1] * noise[-1])
-        moved = thresholds[-1] < log_likeness(proposed) - log_likeness(state.sample_concentration)
+        moved = thresholds[-1] < log_sample_concentration(proposed) - log_sample_concentration(
+            state.sample_concentration
+        )
+        # 4. α given β.
         concentration = state.concentration
         if isinstance(prior.concentration, GammaPrior):
             shape, rate = concentration_conditional(prior.concentration, ordered)
             concentration = jnp.exp(random.log_gamma(concentration_key, shape)) / rate
+        # An accepted step grows, and a rejected one shrinks.
         surplus = jnp.zeros_like(steps).at[order[:-1]].set(accepted - 0.5).at[-1].set(moved - 0.5)
         log_steps = state.log_steps + state.tuning * surplus
         return state._replace(
@@ -235,5 +251,5 @@ class ReflectedMetropolis(HierarchicalProcess):
 
 
 def concentration_conditional(prior: GammaPrior, ordered: Float[Array, "K"]) -> tuple[Array, Array]:
-    """The shape and rate of α given log β in stick order."""
+    """Return the shape and the rate of α given log β in stick order."""
     return prior.shape + len(ordered) - 1, prior.rate - ordered[-1]

@@ -23,12 +23,14 @@ def _shapes(hyperparameters: Hyperparameters, size: int) -> tuple[Array, Array]:
 
 
 def _break_sticks(taken: Array, left: Array) -> Float[Array, "K"]:
+    """Declare Beta(taken, left) sticks, and return the log weights."""
     with numpyro.plate("stick", len(taken)):
         sticks: Any = numpyro.sample("sticks", dist.Beta(taken, left))
     return jnp.pad(jnp.log(sticks), (0, 1)) + jnp.pad(jnp.cumsum(jnp.log1p(-sticks)), (1, 0))
 
 
 def _later(counts: Float[Array, "K"]) -> Float[Array, "K-1"]:
+    """The events that pass each stick."""
     return jax.lax.cumsum(counts, reverse=True)[1:]
 
 
@@ -73,8 +75,8 @@ class PitmanYor(Weights):
 
     def log_marginal(self, hyperparameters: Hyperparameters, counts: Float[Array, "K"]) -> Array:
         """Each stick takes a beta-binomial share of the events that reach it."""
-        (taken, left), own, later = _shapes(hyperparameters, len(counts)), counts[:-1], _later(counts)
-        terms = _log_multiset(jnp.stack([taken, left, taken + left]), jnp.stack([own, later, own + later]))
+        (taken, left), stopped, later = _shapes(hyperparameters, len(counts)), counts[:-1], _later(counts)
+        terms = _log_multiset(jnp.stack([taken, left, taken + left]), jnp.stack([stopped, later, stopped + later]))
         return (terms[0] + terms[1] - terms[2]).sum()
 
     def log_density(self, hyperparameters: Hyperparameters, log_weights: Float[Array, "K"]) -> Array:
