@@ -3,18 +3,14 @@
 import json
 import sys
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..cytometry import InputError
-
-if TYPE_CHECKING:
-    from .result import Result
-
-
-KEY = "cytobayes"
+from .run.run_data import Contents
+from .run.study_events import Tubes
 
 
 def check_key(key_added: Any) -> None:
@@ -24,21 +20,21 @@ def check_key(key_added: Any) -> None:
         raise InputError(f"key_added is {key_added!r}; give a name without a slash, such as 'cytobayes'")
 
 
-def annotate(adata: Any, result: "Result", key_added: str | None) -> "Result":
-    """If the input is an AnnData, add the labels to `obs` and the settings to `uns`, in place of any of that key.
+def annotate(adata: Any, contents: Contents, tubes: Tubes, key_added: str | None) -> None:
+    """If a run's input is an AnnData, add the labels to `obs` and the settings to `uns`, in place of any of that key.
 
     `obs[key_added]` is a categorical of population numbers as text, with "0" for unassigned events. Beside it go
     `<key_added>_probability`, and after `decode` `<key_added>_specificity`. `X` is not touched.
     """
     if key_added is None or not isinstance(adata, getattr(sys.modules.get("anndata"), "AnnData", ())):
-        return result
+        return
     from matplotlib.colors import to_hex
 
     from ..plotting.style import colours
 
-    events, populations, record = _events_in_order(result, adata.n_obs), result.populations, result.info
+    events, populations, record = _events_in_order(contents, tubes, adata.n_obs), contents.populations, contents.record
     labels = events["population"].fillna(0).to_numpy(int)
-    numbers = [0] * bool((labels == 0).any()) + populations["population"].tolist()
+    numbers = ([0] if (labels == 0).any() else []) + populations["population"].tolist()
     categories = pd.Index([str(number) for number in numbers], dtype=object)
     adata.obs[key_added] = pd.Categorical.from_codes(np.searchsorted(numbers, labels), categories)  # pyright: ignore[reportArgumentType]
     adata.obs[f"{key_added}_probability"] = events["probability"].fillna(0).to_numpy(np.float32)
@@ -53,18 +49,16 @@ def annotate(adata: Any, result: "Result", key_added: str | None) -> "Result":
         "params": _storable(record["settings"]),
         "channels": _texts(entry["marker"] for entry in record["preprocessing"]["channels"]),
         "names": _texts(populations["name"]),
-        "warnings": _texts(result.warnings),
+        "warnings": _texts(record["warnings"]),
         "run": json.dumps(record),
     }
-    return result
 
 
-def _events_in_order(result: "Result", count: int) -> pd.DataFrame:
+def _events_in_order(contents: Contents, tubes: Tubes, count: int) -> pd.DataFrame:
     """One row for each row of the AnnData, which a sample column may have dealt out to several samples."""
-    tables = result.events
-    samples = result._tubes.samples if result._tubes else []
-    if samples and all(own.rows is not None and own.checksum == samples[0].checksum for own in samples):
-        joined = pd.concat([tables[own.name].set_axis(np.asarray(own.rows)) for own in samples])
+    tables, samples = contents.events, tubes.samples
+    if all(sample.rows is not None and sample.checksum == samples[0].checksum for sample in samples):
+        joined = pd.concat([tables[sample.name].set_axis(np.asarray(sample.rows)) for sample in samples])
         if joined.index.is_unique and joined.index.to_numpy().max() < count:
             return joined.reindex(range(count))  # A sample without a finite event was skipped.
     elif len(tables) == 1 and len(only := next(iter(tables.values()))) == count:
@@ -79,5 +73,5 @@ def _texts(values: Any) -> np.ndarray:
 def _storable(value: Any) -> Any:
     """Without None and mixed lists, which not every version of anndata can write."""
     if isinstance(value, Mapping):
-        return {str(key): _storable(own) for key, own in value.items() if own is not None}
+        return {str(key): _storable(item) for key, item in value.items() if item is not None}
     return json.dumps(value) if isinstance(value, list | tuple) else value

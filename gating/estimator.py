@@ -19,8 +19,11 @@ from ..inference.predictive.responsibilities import Membership, memberships
 from ..models.families import FAMILIES, Components
 from ..populations.mixture import spread_over_chains
 from .gate import gate
-from .options.settings import Settings
+from .options.models import MIXTURE, model_called
+from .options.option import add_parameters, options_of
+from .options.table import GateOptions
 
+_PARAMETERS = {name: option for name, option in options_of(GateOptions).items() if option.in_estimator}
 _NO_WEIGHT = -1e30
 
 
@@ -47,36 +50,24 @@ class GatingMixture(DensityMixin, BaseEstimator):
         converged_: Whether the chains agree on every frequency.
     """
 
+    model: Any
+    min_probability: float
+
     def __init__(
         self,
         *,
-        model: Any = Settings.model,
-        weights: Any = Settings.weights,
-        populations: str | int = Settings.populations,
-        covariance: str = Settings.covariance,
-        priors: Any = None,
-        components: int | None = Settings.components,
-        chains: int = Settings.chains,
-        warmup: int = Settings.warmup,
-        draws: int = Settings.draws,
-        thin: int | None = Settings.thin,
-        min_probability: float = Settings.min_probability,
-        random_state: int | np.random.RandomState | None = Settings.seed,
+        random_state: int | np.random.RandomState | None = GateOptions.seed,
         progress: bool = False,
+        **options: Any,
     ) -> None:
-        self.model = model
-        self.weights = weights
-        self.populations = populations
-        self.covariance = covariance
-        self.priors = priors
-        self.components = components
-        self.chains = chains
-        self.warmup = warmup
-        self.draws = draws
-        self.thin = thin
-        self.min_probability = min_probability
-        self.random_state = random_state
-        self.progress = progress
+        if unknown := set(options) - set(_PARAMETERS):
+            raise TypeError(f"GatingMixture() got an unexpected keyword argument {min(unknown)!r}")
+        self.random_state, self.progress = random_state, progress
+        for name, option in _PARAMETERS.items():
+            setattr(self, name, options.get(name, option.default))
+
+    # scikit-learn finds an estimator's parameters in this signature.
+    add_parameters(__init__, [option.parameter() for option in _PARAMETERS.values()])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -85,7 +76,7 @@ class GatingMixture(DensityMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the populations of one sample. `y` is ignored."""
-        if self.model == "flowpeaks":
+        if model_called(self.model) is not MIXTURE:
             raise InputError(f"model is {self.model!r}; the estimator needs a density: {', '.join(FAMILIES)}")
         values, options = self._validated(X, reset=True), self.get_params(deep=False)
         seed = options.pop("random_state")
@@ -125,8 +116,8 @@ class GatingMixture(DensityMixin, BaseEstimator):
         probability = np.full((len(finite), self.n_populations_), np.nan)
         if finite.any():
             parts = self._memberships(values, self._fit.scaling)
-            own = np.hstack([part.group[1 : self.n_populations_ + 1] for part in parts]).T.astype(float)
-            probability[finite] = own / own.sum(1, keepdims=True)
+            shares = np.hstack([part.group[1 : self.n_populations_ + 1] for part in parts]).T.astype(float)
+            probability[finite] = shares / shares.sum(1, keepdims=True)
         return probability
 
     def score_samples(self, X: Any) -> np.ndarray:
@@ -210,7 +201,7 @@ def _left_out(values: np.ndarray, kept: list[int]) -> dict[int, tuple[int | None
     """For each column that `gate` left out, the one that it duplicates, or else its constant value."""
     found = {}
     for column in sorted(set(range(values.shape[1])) - set(kept)):
-        own = values[:, column]
-        twin = next((other for other in kept if np.array_equal(own, values[:, other], equal_nan=True)), None)
-        found[column] = twin, float(next(iter(own[np.isfinite(own)]), np.nan))
+        entries = values[:, column]
+        twin = next((other for other in kept if np.array_equal(entries, values[:, other], equal_nan=True)), None)
+        found[column] = twin, float(next(iter(entries[np.isfinite(entries)]), np.nan))
     return found

@@ -27,7 +27,7 @@ def progress_bar(shown: bool, title: str) -> Iterator[driver.Progress]:
             if task is None or phase != current:
                 if task is not None:
                     bar.remove_task(task)
-                note = " (the first run on a new shape of data compiles for a minute)" * (phase == "start")
+                note = " (the first run on a new shape of data compiles for a minute)" if phase == "start" else ""
                 current, task = (
                     phase,
                     bar.add_task(f"{title}: {phase}{note}", total=None if done is None else 1),
@@ -39,7 +39,7 @@ def progress_bar(shown: bool, title: str) -> Iterator[driver.Progress]:
         yield update
 
 
-def warn(messages: Iterable[str]) -> None:
-    """Raise each message as a warning that points at the user's call."""
+def warn(messages: Iterable[str], depth: int = 1) -> None:
+    """Raise each message as a warning that points at the user's call, which is `depth` frames above our caller."""
     for message in messages:
-        warnings.warn(message, CytobayesWarning, stacklevel=3)
+        warnings.warn(message, CytobayesWarning, stacklevel=depth + 2)

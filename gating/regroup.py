@@ -8,61 +8,21 @@ from typing import Any
 import numpy as np
 
 from ..cytometry import InputError
-from ..inference.runtime import use_compilation_cache
-from ..populations.merge_tree import Tree
-from ..populations.mixture import Assignment, Fit, probability_of
-from .fitting import flowpeaks
+from ..populations.base import Assignment
 from .fitting.assembly import assemble, parts_of
-from .fitting.mixture import Outcome, sample_frequency, standardize
-from .options.settings import Settings
+from .fitting.base import Outcome
+from .fitting.registry import fitter_of
 from .run.run_data import Contents
 from .run.study_events import Tubes
 
 
-def tree_of(fit: Any) -> Tree:
-    """The merges of either kind of fit."""
-    return fit.tree if isinstance(fit, Fit) else flowpeaks.peak_tree(fit)
-
-
-def cut(outcome: Outcome, tubes: Tubes, settings: Settings, count: int) -> Outcome:
-    """The outcome with this many populations, or with as many as it has components if those are fewer."""
-    return _grouped(outcome, tubes, settings, tree_of(outcome.fit).cut(count))
-
-
-def as_asked(outcomes: list[Outcome], parts: list[Tubes], settings: Settings) -> tuple[list[Outcome], list[str]]:
-    """New fits with the populations that the settings ask for, and a warning for each that has too few components."""
-    count, pairs = settings.populations, list(zip(outcomes, parts, strict=True))
-    if count == "components" and not settings.has_draws:
-        return [cut(own, part, settings, len(own.fit.counts)) for own, part in pairs], []
-    if isinstance(count, str):
-        return outcomes, []
-    outcomes = [cut(own, part, settings, count) for own, part in pairs]
-    return outcomes, [
-        f"{part.origin}: the fit has only {own.frequency.shape[-1]} components, and so not {count} populations"
-        for own, part in zip(outcomes, parts, strict=True)
-        if own.frequency.shape[-1] < count
-    ]
-
-
-def _grouped(outcome: Outcome, tubes: Tubes, settings: Settings, population: np.ndarray) -> Outcome:
-    """Each event follows its component, so the cuts of one tree are nested exactly."""
-    if not isinstance(outcome.fit, Fit):
-        fit = flowpeaks.with_populations(outcome.fit, population)
-        return flowpeaks.describe(fit, tubes, settings)._replace(facts=outcome.facts)
-    fit, labels = outcome.fit.grouped(population), population[outcome.assignment.component - 1]
-    values = standardize(fit.scaling, tubes, settings.seed)
-    sample = tubes.sample * (fit.draws.counts.shape[2] > 1)
-    assignment = outcome.assignment._replace(population=labels, probability=probability_of(fit, labels, values, sample))
-    return outcome._replace(fit=fit, assignment=assignment, frequency=sample_frequency(fit, values, tubes, settings))
-
-
 def _groups(contents: Contents, join: Any) -> list[tuple[str | None, list[int]]]:
     """Each group's new name, if it has one, and the numbers of its populations."""
-    entries = [join] if isinstance(join, Mapping) or all(np.isscalar(own) for own in join) else join
-    named = [pair for own in entries for pair in (own.items() if isinstance(own, Mapping) else [(None, own)])]
-    groups = [(None if name is None else str(name), contents.population_numbers(own)) for name, own in named]
-    used = [number for _, own in groups for number in own]
-    if not groups or any(len(own) < 1 + (name is None) for name, own in groups):
+    entries = [join] if isinstance(join, Mapping) or all(np.isscalar(entry) for entry in join) else join
+    named = [pair for entry in entries for pair in (entry.items() if isinstance(entry, Mapping) else [(None, entry)])]
+    groups = [(None if name is None else str(name), contents.population_numbers(members)) for name, members in named]
+    used = [number for _, members in groups for number in members]
+    if not groups or any(len(members) < (2 if name is None else 1) for name, members in groups):
         raise InputError("a join needs at least two populations, such as 1,3, or one and a new name")
     if twice := [number for number in used if used.count(number) > 1]:
         raise InputError(f"population {twice[0]} is named twice; put each in one group")
@@ -74,14 +34,14 @@ def _joined(contents: Contents, join: Any) -> tuple[np.ndarray, list[str | None]
     contents.require_one_fit("joining populations")
     fit, old = contents.fits[0], list(contents.populations["name"])
     target, names, groups = np.arange(len(old) + 1), [None, *old], _groups(contents, join)
-    for name, own in groups:
-        target[own], names[own[0]] = own[0], name
-    group = target[fit.reference_population if isinstance(fit, Fit) else fit.population]
-    population = tree_of(fit).numbered(group)
+    for name, members in groups:
+        target[members], names[members[0]] = members[0], name
+    group = target[fit.reference_population]
+    population = fit.tree.numbered(group)
     new = [names[group[population == number][0]] for number in range(1, population.max() + 1)]
     if twice := [name for name in new if name is not None and new.count(name) > 1]:
         raise InputError(f"two populations would be called {twice[0]!r}; choose another name")
-    return population, new, [[old[number - 1] for number in own] for _, own in groups if len(own) > 1]
+    return population, new, [[old[number - 1] for number in members] for _, members in groups if len(members) > 1]
 
 
 def _check(contents: Contents, populations: Any, smoothing: Mapping[str, float]) -> None:
@@ -92,7 +52,7 @@ def _check(contents: Contents, populations: Any, smoothing: Mapping[str, float])
     if (populations is None) == (not smoothing):
         raise InputError("give one of these: a number of populations, some to join, or for flowPeaks tol, h or h0")
     if isinstance(populations, numbers.Integral):
-        most = max(tree_of(fit).most_populations for fit in contents.fits)
+        most = max(fit.tree.most_populations for fit in contents.fits)
         if isinstance(populations, bool) or not 1 <= int(populations) <= most:
             raise InputError(f"the fit can be cut into 1 to {most} populations, not {populations}; choose among those")
     elif populations is not None and not isinstance(populations, list | tuple | Mapping):
@@ -102,29 +62,42 @@ def _check(contents: Contents, populations: Any, smoothing: Mapping[str, float])
 def regroup(
     contents: Contents, events: Callable[[], Tubes], populations: Any, smoothing: Mapping[str, float]
 ) -> Contents:
-    """The run with other populations. See `Result.regroup`."""
+    """Give a run other populations, and make its tables again.
+
+    Args:
+        contents: A run of `gate`.
+        events: Reads its events, once the request has been checked.
+        populations: As in `Result.regroup`, or None.
+        smoothing: New values of `RegroupOptions`, in the place of `populations`.
+
+    Returns:
+        The new run.
+    """
     _check(contents, populations, smoothing)
-    is_cut, names, facts = isinstance(populations, numbers.Integral), [], dict(contents.record)
-    changes = {"populations": populations} if is_cut else {"populations": "modes", **smoothing} if smoothing else {}
-    settings, joined = dataclasses.replace(contents.settings, **changes), facts.pop("joined", [])
-    population = np.empty(0, int)
-    if not changes:
+    settings, record, names, population = contents.settings, dict(contents.record), [], None
+    joined_before = record.pop("joined", [])
+    if smoothing:
+        settings = dataclasses.replace(settings, populations="modes", **smoothing)
+    elif isinstance(populations, numbers.Integral):
+        settings = dataclasses.replace(settings, populations=populations)
+    else:
         population, names, groups = _joined(contents, populations)
-        facts["joined"] = joined + groups
-    tubes, outcomes = events(), []
-    use_compilation_cache()
-    for fit, about, part in zip(contents.fits, facts["fits"], parts_of(tubes, settings), strict=True):
-        component = contents.column(part, "component")
-        own = Outcome(fit, Assignment(component, component, component, component), np.empty(0), [], about)
+        record["joined"] = joined_before + groups
+
+    fitter, tubes, outcomes = fitter_of(contents.kind), events(), []
+    for fit, facts, part in zip(contents.fits, record["fits"], parts_of(tubes, settings), strict=True):
         if smoothing:
-            outcomes.append(flowpeaks.describe(fit.adjust(**smoothing), part, settings))
-        else:
-            outcomes.append(
-                cut(own, part, settings, populations) if is_cut else _grouped(own, part, settings, population)
-            )
-    new = assemble(tubes, outcomes, settings, facts | {"settings": facts["settings"] | settings.to_dict()}, names)
-    kept = [own for own in facts["warnings"] if own != facts["convergence"]["verdict"]]
-    new.record.update(timings=facts["timings"], warnings=list(dict.fromkeys(kept + new.record["warnings"])))
+            outcomes.append(fitter.adjusted(fit, part, settings, smoothing))
+            continue
+        component = contents.column(part, "component")
+        before = Outcome(fit, Assignment(component, component, component, component), np.empty(0), [], facts)
+        grouping = fit.tree.cut(populations) if population is None else population
+        outcomes.append(fitter.regrouped(before, part, settings, grouping))
+
+    record["settings"] = record["settings"] | settings.to_dict()
+    new = assemble(tubes, outcomes, settings, record, names, fitter.warnings)
+    kept = [text for text in record["warnings"] if text != record["convergence"]["verdict"]]
+    new.record.update(timings=record["timings"], warnings=list(dict.fromkeys(kept + new.record["warnings"])))
     for name, table in new.events.items():
         table["anomaly"] = contents.events[name]["anomaly"]
     return dataclasses.replace(new, anomalies=contents.anomalies)

@@ -5,7 +5,7 @@ import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,10 @@ import pandas as pd
 from ..cytometry import InputError, read_recorded
 from ..diagnostics.arviz_adapter import inference_data
 from ..diagnostics.convergence import Convergence
+from ..inference.events.placement import DEFAULT_DEVICE
 from . import score as scoring
-from .anndata_output import KEY, annotate, check_key
+from .options.option import lists_options, options_of
+from .options.table import PredictOptions, RegroupOptions
 from .predict import predict
 from .progress import warn
 from .regroup import regroup
@@ -62,18 +64,17 @@ class Result:
     @property
     def specificities(self) -> pd.DataFrame:
         """After `decode`: `sample`, `name`, `events`, `frequency`, `low`, `high`, `positive` and `parent_events`."""
-        return self._decoded(self._contents.specificities)
+        return self._decoded("specificities")
 
     @property
     def uncoded(self) -> pd.DataFrame:
         """After `decode`, the bright events that have no name: `sample`, `colours`, `kind`, `events`, `frequency`."""
-        return self._decoded(self._contents.uncoded)
+        return self._decoded("uncoded")
 
-    @staticmethod
-    def _decoded(table: pd.DataFrame | None) -> pd.DataFrame:
-        if table is None:
+    def _decoded(self, name: str) -> pd.DataFrame:
+        if name not in self._contents.more_tables:
             raise AttributeError("only a result of decode has specificities and uncoded events")
-        return table.copy()
+        return self._contents.more_tables[name].copy()
 
     @property
     def convergence(self) -> Convergence:
@@ -117,60 +118,40 @@ class Result:
 
         return plots.draw(self._contents, self._events, kind, channels, sample)
 
-    def predict(
-        self,
-        data: Any = None,
-        *,
-        own_weights: bool = True,
-        min_probability: float | None = None,
-        seed: int | None = None,
-        parent: "Result | str | os.PathLike[str] | None" = None,
-        sample_column: str | None = None,
-        sheet: Any = None,
-        spillover: Any = None,
-        dataset: int = 0,
-        offsets: str | None = None,
-        key_added: str | None = KEY,
-    ) -> "Result":
+    @lists_options(options_of(PredictOptions))
+    def predict(self, data: Any = None, **options: Any) -> "Result":
         """Label new events with this run's preprocessing and population numbers.
-
-        Events that no population explains are left unassigned, and marked in the `unexplained`
-        column of `events`.
 
         Args:
             data: As in `gate`.
-            own_weights: Estimate each new sample's weights. False applies this run's weights unchanged.
-            min_probability: As in `gate`; by default this run's, like `seed`.
-            parent: If this run was gated inside a parent: what that run's `predict` gives for the new events.
-            sample_column: As in `gate`, like all that follow.
+            **options
+
+        Returns:
+            A result for the new events. Those that no population explains are left unassigned, and marked in the
+            `unexplained` column of `events`.
         """
+        asked = PredictOptions(**options)
         self._contents.require_one_fit("predict")
-        check_key(key_added)
-        given = _given(min_probability=min_probability, seed=seed)
-        settings = dataclasses.replace(self._contents.settings, **given)
-        within = Parent.again(
-            self._contents, None if parent is None else open_run(parent, "--parent")._contents, parent
-        )
-        sources = {"sample_column": sample_column, "sheet": sheet, "spillover": spillover}
-        sources |= {"dataset": dataset, "offsets": offsets}
-        contents, tubes = predict(self._contents, data, settings, bool(own_weights), within, sources)
+        parent_run = (None, None) if asked.parent is None else open_run(asked.parent, "--parent")
+        contents, tubes = predict(self._contents, data, asked, Parent.again(self._contents, *parent_run))
         warn(contents.record["warnings"])
-        return annotate(data, Result(contents, tubes), key_added)
+        return Result(contents, tubes)
 
-    def regroup(
-        self, populations: Any = None, *, tol: float | None = None, h: float | None = None, h0: float | None = None
-    ) -> "Result":
-        """A result with other populations, from the same fit. They are numbered anew from the largest.
-
-        After `load`, the input files are read again.
+    @lists_options(options_of(RegroupOptions))
+    def regroup(self, populations: Any = None, **options: Any) -> "Result":
+        """Make other populations from the same fit. After `load`, the input files are read again.
 
         Args:
             populations: A number, to cut the tree of merges there. Or populations to join, by number or
                 name: `[1, 3]`, several groups as `[[1, 3], [2, 5]]`, or with names as `{"T cells": [1, 3]}`.
-            tol: For flowPeaks, a new value, like `h` and `h0`. k-means is not repeated.
+            **options
+
+        Returns:
+            A result whose populations are numbered anew from the largest.
         """
-        contents = regroup(self._contents, self._events, populations, _given(tol=tol, h=h, h0=h0))
-        warn([own for own in contents.record["warnings"] if own not in self.warnings])
+        changes = {name: value for name, value in vars(RegroupOptions(**options)).items() if value is not None}
+        contents = regroup(self._contents, self._events, populations, changes)
+        warn([text for text in contents.record["warnings"] if text not in self.warnings])
         return Result(contents, self._tubes)
 
     def score(self, truth: Any, *, column: str | None = None) -> pd.DataFrame:
@@ -183,9 +164,14 @@ class Result:
         return scoring.score(self._contents, truth, column)
 
     def save(self, folder: str | os.PathLike[str], *, write_fcs: bool = False) -> Path:
-        """Write the tables, draws, plots and report to a folder that is new or empty.
+        """Write the tables, draws, plots and report.
 
-        `write_fcs` adds a copy of each input file with each event's population and probability.
+        Args:
+            folder: A folder that is new or empty.
+            write_fcs: Add a copy of each input file, with each event's population and probability.
+
+        Returns:
+            The folder.
         """
         from .report import page
 
@@ -202,7 +188,9 @@ class Result:
             record = self._contents.record
             samples = read_recorded(record["inputs"], self._contents.preprocessing, **record["reading"])
             tables = self._contents.events.values()
-            self._tubes = Tubes.of(samples, record.get("parent") and [own["parent"].to_numpy() > 0 for own in tables])
+            self._tubes = Tubes.of(
+                samples, record.get("parent") and [table["parent"].to_numpy() > 0 for table in tables]
+            )
         return self._tubes
 
     def _repr_html_(self) -> str:
@@ -217,20 +205,48 @@ class Result:
         )
 
 
-def _given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
+class _GatheredResult(Result):
+    """Of several hosts. Its plots show a subsample; to regroup, it reads the files again, as a saved run does."""
+
+    def regroup(self, populations: Any = None, **options: Any) -> Result:
+        return Result(self._contents, None).regroup(populations, **options)
 
 
-def open_run(source: Any, option: str) -> Result:
-    """A result, or the one that is saved in a folder."""
-    if not isinstance(source, Result | str | os.PathLike):
+def result_of(run: tuple[Contents, Tubes] | None) -> Result:
+    """The result of what `pipeline.run` returned, free of its devices and hosts. On a later host it is None."""
+    if run is None:
+        return cast(Result, None)
+    contents, tubes = run
+    if tubes.shown is None:
+        return Result(contents, dataclasses.replace(tubes, placement=DEFAULT_DEVICE))
+    is_shown = np.zeros(len(tubes.sample), bool)
+    is_shown[tubes.shown] = True
+    usable = [rows.copy() for rows in tubes.usable]
+    for rows, shown in zip(usable, np.split(is_shown, np.bincount(tubes.sample).cumsum()[:-1]), strict=True):
+        rows[np.flatnonzero(rows)] = shown
+    return _GatheredResult(
+        contents, Tubes(tubes.samples, usable, tubes.values, tubes.sample[tubes.shown], tubes.parent)
+    )
+
+
+def open_run(source: Any, option: str) -> tuple[Contents, str | None]:
+    """The run that was given for this option as a `Result` or as a folder, and that folder or None."""
+    if isinstance(source, Result):
+        return source._contents, None
+    if not isinstance(source, str | os.PathLike):
         raise InputError(f"{option} is a {type(source).__name__}; give a Result, or the folder of a saved run")
-    return source if isinstance(source, Result) else load(source)
+    return saved_run.read(Path(source)), os.fsdecode(source)
 
 
 def load(folder: str | os.PathLike[str], *, model: Any = None) -> Result:
     """Open a run that `Result.save` or the command line wrote.
 
-    A saved run holds no code. To label events with a run of your own family, give that as `model`.
+    Args:
+        folder: The run's folder.
+        model: For a run of your own family, that family or "file.py:Name". A saved run holds no code, and needs it
+            to label events.
+
+    Returns:
+        The result. Its input files are read again only when something needs their events.
     """
     return Result(saved_run.read(Path(folder), model), None)

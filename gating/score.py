@@ -20,10 +20,10 @@ def _pair(samples: list[str], truth: Any, of_files: bool) -> dict[str, Any]:
             raise InputError(f"the run has no sample {unknown[0]!r}; its samples are {', '.join(samples)}")
         return dict(truth)
     is_several = isinstance(truth, list | tuple) and all(
-        of_files or isinstance(own, os.PathLike) or pd.api.types.is_list_like(own) for own in truth
+        of_files or isinstance(source, os.PathLike) or pd.api.types.is_list_like(source) for source in truth
     )
     sources = list(truth) if is_several else [truth]
-    names = [sample_name(Path(own)) if isinstance(own, str | os.PathLike) else "" for own in sources]
+    names = [sample_name(Path(source)) if isinstance(source, str | os.PathLike) else "" for source in sources]
     if sources and set(names) <= set(samples) and len(set(names)) == len(names):
         return dict(zip(names, sources, strict=True))
     if len(sources) != len(samples):
@@ -41,7 +41,7 @@ def _pair(samples: list[str], truth: Any, of_files: bool) -> dict[str, Any]:
 
 
 def score(contents: Contents, truth: Any, column: str | None) -> pd.DataFrame:
-    """One row of scores for each sample that has true labels."""
+    """The table of `Result.score`, which documents `truth` and `column`: a row for each sample that has true labels."""
     preprocessing = contents.preprocessing
     if column is not None and find(column, preprocessing.channels, preprocessing.markers) is not None:
         raise InputError(

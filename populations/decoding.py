@@ -64,20 +64,22 @@ def _padded(count: int, least: int) -> int:
 
 @jax.jit
 def _tabulate(components: Nested) -> Nested:
-    return Nested(*(jax.lax.map(GaussianKernel().tabulate, own) for own in components))
+    return Nested(*(jax.lax.map(GaussianKernel().tabulate, mixture) for mixture in components))
 
 
 def _pairs(fit: NestedFit, dtype: Any) -> _Pairs:
-    components = Nested(*(own.components for own in fit.draws))
+    components = Nested(*(kept_subtype.components for kept_subtype in fit.draws))
     components, log_weights, subtype = spread_over_chains((components, pair_log_weights(fit.draws), fit.subtype))
     flat = subtype.reshape(len(subtype), -1)
     chosen = np.argsort(flat == 0, 1, kind="stable")[:, : _padded(int((flat > 0).sum(1).max()), _LEAST_PAIRS)]
-    own, log_weight = (np.take_along_axis(array.reshape(flat.shape), chosen, 1) for array in (subtype, log_weights))
+    kept_subtype, log_weight = (
+        np.take_along_axis(array.reshape(flat.shape), chosen, 1) for array in (subtype, log_weights)
+    )
     return _Pairs(
         _tabulate(jax.tree.map(lambda array: array.astype(dtype), components)),
         Nested(*(index.astype(np.int32) for index in np.divmod(chosen, subtype.shape[2]))),
-        np.where(own > 0, log_weight, -np.inf).astype(dtype),
-        np.maximum(own - 1, 0).astype(np.int32),
+        np.where(kept_subtype > 0, log_weight, -np.inf).astype(dtype),
+        np.maximum(kept_subtype - 1, 0).astype(np.int32),
     )
 
 
@@ -92,16 +94,16 @@ def _classify(
     def moments(probability: Array) -> Array:
         return jnp.stack([probability.sum(1), (probability * (1 - probability)).sum(1)])
 
-    def exponents(own: _Pairs) -> Array:
+    def exponents(draw: _Pairs) -> Array:
         first, second = (
             GaussianKernel().marginal_score(tables, part).exponent[index]
-            for tables, part, index in zip(own.tables, values, own.components, strict=True)
+            for tables, part, index in zip(draw.tables, values, draw.components, strict=True)
         )
-        return first + second + own.log_weight[:, None]
+        return first + second + draw.log_weight[:, None]
 
-    def add(total: Array, own: _Pairs) -> tuple[Array, tuple[Array, Array]]:
-        exponent = exponents(own)
-        mass = jax.ops.segment_sum(jnp.exp(exponent - exponent.max(0)), own.subtype, shows.shape[1])
+    def add(total: Array, draw: _Pairs) -> tuple[Array, tuple[Array, Array]]:
+        exponent = exponents(draw)
+        mass = jax.ops.segment_sum(jnp.exp(exponent - exponent.max(0)), draw.subtype, shows.shape[1])
         probability = mass * (valid / mass.sum(0))
         return total + probability, (moments(probability), moments(matmul(shows, probability) * allowed))
 
@@ -119,7 +121,18 @@ def decode_events(
     sample: Int[np.ndarray, "n"],
     in_parent: Bool[np.ndarray, "n"],
 ) -> Decoded:
-    """An event gets a code if that is more probable than not, and none of its own values plainly says otherwise."""
+    """Label events. One gets a code if that is more probable than not, and none of its values plainly says otherwise.
+
+    Args:
+        fit: The posterior.
+        codes: The colours in which each specificity is bright.
+        values: Standardised events, with the phenotype markers first.
+        sample: Each event's sample, from 0 and in order.
+        in_parent: Which events may get a code.
+
+    Returns:
+        Each event's labels, and each sample's counts.
+    """
     dtype, count, colours = jnp.result_type(float), len(fit.modes), values[:, fit.markers :]
     shows = np.pad(subtype_codes(fit, codes), ((0, 0), (0, _padded(count, _LEAST_SUBTYPES) - count))).astype(dtype)
     pairs, parts, by_sample = jax.device_put(_pairs(fit, dtype)), [], []
@@ -130,13 +143,13 @@ def decode_events(
             size = min(CHUNK, len(members) - first)
             rows = members[first + np.arange(CHUNK) % size]
             allowed = ~((codes @ dark[rows].T) | (~codes @ bright[rows].T)) & in_parent[rows]
-            own = Nested(*np.split(np.ascontiguousarray(values[rows].T, dtype), [fit.markers]))
-            per_event, counts = jax.device_get(_classify(pairs, shows, own, allowed, np.arange(CHUNK) < size))
+            chunk = Nested(*np.split(np.ascontiguousarray(values[rows].T, dtype), [fit.markers]))
+            per_event, counts = jax.device_get(_classify(pairs, shows, chunk, allowed, np.arange(CHUNK) < size))
             parts.append([array[:size] for array in per_event])
             sums.append(counts)
-        by_sample.append([np.sum(own, 0, dtype=float) for own in zip(*sums, strict=True)])
+        by_sample.append([np.sum(chunks, 0, dtype=float) for chunks in zip(*sums, strict=True)])
     subtype, probability, phenotype, component, code, code_probability = map(np.concatenate, zip(*parts, strict=True))
-    subtype_counts, code_counts = (np.transpose(own, (2, 1, 0, 3)) for own in zip(*by_sample, strict=True))
+    subtype_counts, code_counts = (np.transpose(moments, (2, 1, 0, 3)) for moments in zip(*by_sample, strict=True))
     is_named, pattern = code_probability > 0.5, fit.patterns[subtype]
     # A dead cell stays one though it is dim in some colour. Otherwise, plain values overrule the subtype.
     is_uncoded = pattern.any(1) & ~np.isin(as_numbers(pattern), as_numbers(codes))
@@ -146,7 +159,7 @@ def decode_events(
         probability=np.minimum(probability, 1),
         phenotype_component=phenotype.astype(np.int32) + 1,
         component=component.astype(np.int32) + 1,
-        code=((code + 1) * is_named).astype(np.int32),
+        code=np.where(is_named, code + 1, 0).astype(np.int32),
         code_probability=np.minimum(code_probability, 1),
         colours=np.where(is_named[:, None], codes[code], pattern),
         subtype_counts=subtype_counts[..., :count],
@@ -155,7 +168,15 @@ def decode_events(
 
 
 def count_interval(counts: Float[np.ndarray, "2 draws samples m"], totals: np.ndarray) -> np.ndarray:
-    """The ends of 95% intervals for the true shares: Jeffreys' interval, widened by the doubt about membership."""
+    """95% intervals for the true shares: Jeffreys' interval, widened by the doubt about membership.
+
+    Args:
+        counts: The mean and the variance of each count, in each draw.
+        totals: (samples,), the events of which they are shares.
+
+    Returns:
+        (2, samples, m), the lower and the upper ends.
+    """
     mean, totals = counts[0].mean(0), totals[:, None]
     rest = np.maximum(totals - mean, 0)
     sampling = (mean + 0.5) * (rest + 0.5) / (totals + 1)

@@ -80,6 +80,14 @@ def grow_tree(
     log_peaks: Float[np.ndarray, "R"],
     log_saddles: Float[np.ndarray, "R R"],
 ) -> Tree:
-    """The tree of the first R components that has `group` as one of its cuts. `log_saddles` is symmetric."""
+    """The tree of the first R of K components that has a given grouping as one of its cuts.
+
+    Args:
+        leaf_events: How many events have each component as their own.
+        means: Where each lies; Ward's criterion merges them inside a group.
+        group: Each one's group.
+        log_peaks: The log density at each one's peak.
+        log_saddles: That at the pass between each two, symmetric. The shallowest valleys between groups merge first.
+    """
     merges = _within(means, leaf_events[: len(means)], group) + _between(log_peaks, log_saddles, group)
     return Tree(np.array(merges, np.int32).reshape(-1, 2), leaf_events)

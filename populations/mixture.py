@@ -1,11 +1,12 @@
 """A fit: relabeled draws whose components are tied to populations."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import xarray as xr
 from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
@@ -19,8 +20,11 @@ from ..inference.families.shifted import at_mean_place, suited_to
 from ..inference.kernels.blocked_gibbs import Draw
 from ..inference.mcmc.driver import Run
 from ..inference.predictive.responsibilities import MOST_DRAWS, Membership, log_densities, memberships
-from ..models.families import Gaussian
+from ..models.families import FAMILIES, Gaussian
+from ..models.learned import LearnedParts
 from ..models.priors import BaseMeasure
+from . import datasets
+from .base import Assignment
 from .merge_tree import Tree, grow_tree
 from .mode_merging import join_over_saddles, normal_approximation, revise_known, survey
 from .sequential import Memory, known_populations, recognize, renumberings
@@ -28,18 +32,39 @@ from .sequential import Memory, known_populations, recognize, renumberings
 _UNEXPLAINED_SHARE = 1e-4
 
 
-class Assignment(NamedTuple):
-    """For each event: its population and that one's probability, its component (both from 1), and its log density."""
+class StandardEvents(NamedTuple):
+    """This host's events, as the sampler sees them.
 
-    population: np.ndarray
-    probability: np.ndarray
-    component: np.ndarray
-    log_density: np.ndarray
+    Attributes:
+        values: (n, d), standardised.
+        sample: (n,), each event's row of weights, from 0.
+        hosts: Those that hold the other events.
+    """
+
+    values: np.ndarray
+    sample: np.ndarray
+    hosts: Hosts = ALONE
+
+
+class FittedModel(NamedTuple):
+    """What a run's draws are draws of.
+
+    Attributes:
+        family: The component family.
+        scaling: From the user's units to the sampler's.
+        base: The prior on a component.
+        memory: What that prior was learned from, if from earlier samples.
+    """
+
+    family: Gaussian
+    scaling: Scaling
+    base: BaseMeasure
+    memory: Memory | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Fit:
-    """One posterior, in the sampler's units.
+class MixtureFit:
+    """One posterior, in the sampler's units. It is a `TreeFit` and a `PosteriorFit`.
 
     Attributes:
         family: The component family.
@@ -83,7 +108,7 @@ class Fit:
         """Each component's population from 1, or 0 for none."""
         return np.append(0, self.reference_population)[self.leaf]
 
-    def grouped(self, reference_population: Int[np.ndarray, "K"]) -> "Fit":
+    def grouped(self, reference_population: Int[np.ndarray, "K"]) -> "MixtureFit":
         """The fit with other populations, whose numbers are no longer those of earlier samples."""
         fit = dataclasses.replace(self, reference_population=reference_population, memory=None)
         frequency = population_frequency(self.draws.log_weights, fit.population, int(reference_population.max()))
@@ -100,9 +125,74 @@ class Fit:
         scalars = {name: value for name, value in self.draws.hyperparameters.items() if value.ndim == 2}
         return {"log_density": self.log_density, "occupied": self.occupied, **scalars}
 
+    def label(self, values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]) -> Assignment:
+        """Label standardised events, each under its row of weights, by their probabilities averaged over draws."""
+        return _assign(self.kernel, self.draws, self.population, self.reference_population, values, sample)
+
+    def probability_of(
+        self, labels: Int[np.ndarray, "n"], values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]
+    ) -> Float[np.ndarray, "n"]:
+        """For events as `label` takes them, the probability of the population that each has in `labels`."""
+        numbers = np.unique(np.append(0, self.reference_population))
+        rows, found = np.searchsorted(numbers, labels), []
+        for part in _memberships(self.kernel, self.draws, self.population, numbers, values, sample):
+            chunk_rows, rows = np.split(rows, [part.group.shape[1]])
+            found.append(np.take_along_axis(part.group, chunk_rows[None], 0)[0])
+        return np.minimum(np.concatenate(found), 1)
+
+    @property
+    def weight_draws(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [(self.draws.log_weights, self.draws.counts)]
+
+    def components_in_use(self) -> dict[str, np.ndarray]:
+        return {"component": datasets.occupied_in_most_draws(self.draws)}
+
+    def constant_data(self, first_population: int) -> dict[str, Any]:
+        number = np.where(self.reference_population > 0, self.reference_population + first_population - 1, 0)
+        return {"component_population": ("component", number)}
+
+    def gathered(self, positions: Callable[[np.ndarray], np.ndarray]) -> "MixtureFit":
+        return dataclasses.replace(self, tracked=positions(self.tracked))
+
+    def to_datasets(self, samples: Sequence[str], markers: Sequence[str], first_population: int) -> datasets.Groups:
+        coordinates = datasets.coordinates_of(self.draws, samples, markers)
+        coordinates["population"] = first_population + np.arange(self.frequency.shape[-1])
+        posterior = {"frequency": self.frequency} | datasets.in_user_units(self.draws, self.scaling)
+        stats = {"log_density": self.log_density, "occupied": self.occupied}
+        sampler = datasets.draws_to_arrays(self.draws) | datasets.fields_to_arrays(self) | self.tree._asdict()
+        if self.memory is not None:
+            sampler |= {f"part_{name}": value for name, value in self.memory.parts._asdict().items()}
+            sampler |= {f"earlier_{name}": getattr(self.memory, name) for name in Memory._fields[1:]}
+        groups = {
+            "posterior": datasets.make_dataset(posterior | datasets.with_dimensions(self.sites), coordinates),
+            "sample_stats": datasets.make_dataset(stats | datasets.with_dimensions(self.stats), coordinates),
+            "sampler": datasets.make_dataset(sampler, coordinates),
+        }
+        if type(self.family) in FAMILIES.values():  # so a NumPyro variant that keeps one of ours needs no code later
+            groups["sampler"].attrs |= {"family": self.family.name, "diagonal": int(self.family.diagonal)}
+        return groups
+
+    @classmethod
+    def from_dataset(cls, sampler: xr.Dataset, family: Gaussian) -> "MixtureFit":
+        """The fit from the group `sampler` of `to_datasets`, and from its family, since a file holds no code."""
+        arrays = datasets.arrays_of(sampler)
+        fields = datasets.fields_from_arrays(cls, arrays)
+        if "part_mean" in arrays:
+            parts = LearnedParts(*(arrays[f"part_{name}"] for name in LearnedParts._fields))
+            memory = Memory(parts, *(arrays[f"earlier_{name}"] for name in Memory._fields[1:]))
+            fields["memory"] = memory._replace(populations=int(memory.populations))
+        scaling, tree = datasets.tuple_from_arrays(Scaling, arrays), datasets.tuple_from_arrays(Tree, arrays)
+        return cls(family, scaling, datasets.draws_from_arrays(arrays), tree=tree, **fields)
+
+
+def saved_built_in_family(sampler: xr.Dataset) -> Gaussian | None:
+    """The family that a saved fit's group `sampler` names, if it is one of ours."""
+    name = sampler.attrs.get("family")
+    return FAMILIES[name](bool(sampler.attrs.get("diagonal"))) if name else None
+
 
 def spread_over_chains(tree: Any) -> Any:
-    """Up to `MOST_DRAWS` evenly spaced draws, the same from each chain, along one axis."""
+    """From a tree of (chain, draw, ...) arrays, up to `MOST_DRAWS` evenly spaced draws, as (draws, ...) arrays."""
     chains, draws = jax.tree.leaves(tree)[0].shape[:2]
     chosen = np.linspace(draws - 1, 0, min(draws, max(1, MOST_DRAWS // chains))).astype(int)
     return jax.tree.map(lambda array: np.concatenate(array[:MOST_DRAWS, chosen]), tree)
@@ -111,7 +201,16 @@ def spread_over_chains(tree: Any) -> Any:
 def population_frequency(
     log_weights: Float[np.ndarray, "chain draw samples K"], population: np.ndarray, count: int
 ) -> np.ndarray:
-    """Each population's share of the weight that belongs to any."""
+    """Each population's share of the weight that belongs to any.
+
+    Args:
+        log_weights: Of the components.
+        population: (chain, draw, K), each component's population from 1, or 0 for none.
+        count: How many populations there are.
+
+    Returns:
+        (chain, draw, samples, count), summing to 1 along the last axis.
+    """
     shares = np.exp(log_weights.astype(float)) @ (population[..., None] == np.arange(1, count + 1))
     return shares / np.maximum(shares.sum(-1, keepdims=True), 1e-300)
 
@@ -126,17 +225,7 @@ def _memberships(
     return memberships(kernel, components, log_weights, values, sample, np.searchsorted(numbers, groups))
 
 
-def probability_of(fit: Fit, labels: np.ndarray, values: np.ndarray, sample: np.ndarray) -> Float[np.ndarray, "n"]:
-    """The probability of the population that each event has been given."""
-    numbers = np.unique(np.append(0, fit.reference_population))
-    rows, found = np.searchsorted(numbers, labels), []
-    for part in _memberships(fit.kernel, fit.draws, fit.population, numbers, values, sample):
-        own, rows = np.split(rows, [part.group.shape[1]])
-        found.append(np.take_along_axis(part.group, own[None], 0)[0])
-    return np.minimum(np.concatenate(found), 1)
-
-
-def assign(
+def _assign(
     kernel: GaussianKernel,
     draws: Draw,
     population: np.ndarray,
@@ -161,13 +250,12 @@ def assign(
     return Assignment(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _reference(
-    kernel: GaussianKernel, run: Run, values: np.ndarray, sample: np.ndarray, populations: Any, hosts: Hosts
-) -> tuple[Draw, np.ndarray]:
+def _reference(kernel: GaussianKernel, run: Run, events: StandardEvents, populations: Any) -> tuple[Draw, np.ndarray]:
     """The draw that defines the populations, largest component first, and its labels for the tracked events.
 
     It is the partition estimate if one is asked for, and else the first draw of the chain that fits best.
     """
+    values, sample, hosts = events
     if populations in ("modes", "components"):
         firsts = jax.tree.map(lambda array: array[:, 0], run.draws)
         fits = log_densities(kernel, firsts.components, firsts.log_weights, values, sample)
@@ -190,8 +278,8 @@ def _leaves(
     """A draw's component goes to the population of most of its events, and there to the likewise commonest leaf."""
     size, leaves = len(population), []
     members = np.eye(population.max() + 1)[population]
-    for own in labels.reshape(-1, len(weight)):
-        table = np.bincount(own.astype(int) * size + reference, weight, size * size).reshape(size, size)
+    for draw_labels in labels.reshape(-1, len(weight)):
+        table = np.bincount(draw_labels.astype(int) * size + reference, weight, size * size).reshape(size, size)
         best = (table @ members).argmax(1)
         leaves.append(np.where(best > 0, (table * (population == best[:, None])).argmax(1) + 1, 0))
     return np.array(leaves, np.int16).reshape(*labels.shape[:2], size)
@@ -204,41 +292,43 @@ def _least_log_density(log_density: np.ndarray, dimension: int) -> float:
 
 
 def interpret(
-    family: Gaussian,
-    scaling: Scaling,
-    run: Run,
-    values: np.ndarray,
-    sample: np.ndarray,
-    populations: str,
-    base: BaseMeasure,
-    memory: Memory | None,
-    hosts: Hosts = ALONE,
-) -> tuple[Fit, Assignment, list[tuple[int, int]]]:
-    """From the draws to populations, a label for each event, and the `renumberings` of earlier populations.
+    run: Run, model: FittedModel, events: StandardEvents, populations: str
+) -> tuple[MixtureFit, Assignment, list[tuple[int, int]]]:
+    """From draws to populations. New populations are numbered from the largest.
 
-    New populations are numbered from the largest. Of several hosts, each gives and labels its own events.
+    Args:
+        run: The sampler's draws.
+        model: What they are draws of.
+        events: Those that were fitted. Of several hosts, each gives and labels its own.
+        populations: "modes", "components", or the criterion that chooses a partition.
+
+    Returns:
+        The fit, a label for each event, and the `renumberings` of earlier populations.
     """
+    (family, scaling, base, memory), (values, sample, hosts) = model, events
     plain, (chains, length, _, size) = kernel_for(family), run.draws.counts.shape
     kernel = suited_to(plain, run.draws.components)
-    reference, classification = _reference(kernel, run, values, sample, populations, hosts)
+    reference, classification = _reference(kernel, run, events, populations)
     permutations = best_permutations(run.draws.labels, classification, size)
     draws = permute(run.draws, permutations)
     occupied = np.count_nonzero(reference.counts.any(0))
     kept = jax.tree.map(lambda array: array[:occupied], at_mean_place(reference.components, reference.counts))
     weights = np.exp(reference.log_weights[:, :occupied].astype(float)).mean(0) + 1e-300
-    inherited, events = np.zeros(occupied, int), reference.counts.sum(0)[:occupied]
+    inherited, component_sizes = np.zeros(occupied, int), reference.counts.sum(0)[:occupied]
     if memory is not None:
         inherited = known_populations(memory, kernel, base, reference.scale, reference.components)[:occupied]
     some, log_weights, counts = spread_over_chains((draws.components, draws.log_weights, draws.counts))
     heights = survey(plain, kept, at_mean_place(some, counts), log_weights)
-    known = revise_known(*heights, events, inherited) if populations == "modes" and inherited.any() else inherited
-    groups = modes = join_over_saddles(*heights, events, known)
+    known = (
+        revise_known(*heights, component_sizes, inherited) if populations == "modes" and inherited.any() else inherited
+    )
+    groups = modes = join_over_saddles(*heights, component_sizes, known)
     if populations != "modes":
         groups = np.unique(np.where(known > 0, -known, np.arange(occupied)), return_inverse=True)[1]
     reference_population = np.pad(groups + 1, (0, size - occupied))
     leaf = _leaves(draws.labels, classification, run.tracked_weight, reference_population)
     population = np.append(0, reference_population)[leaf]
-    assignment = assign(kernel, draws, population, reference_population, values, sample)
+    assignment = _assign(kernel, draws, population, reference_population, values, sample)
     leaf_events = hosts.summed(np.bincount(assignment.component - 1, minlength=size))
 
     sizes, number = hosts.summed(np.bincount(assignment.population, minlength=size + 1)), np.zeros(size + 1, np.int32)
@@ -253,7 +343,7 @@ def interpret(
     components, log_weights = jax.tree.map(
         lambda array: array.reshape(-1, *array.shape[2:]), (draws.components, draws.log_weights)
     )
-    fit = Fit(
+    fit = MixtureFit(
         family=family,
         scaling=scaling,
         draws=draws,
@@ -273,5 +363,5 @@ def interpret(
         stats=run.stats,
         sites=run.sites,
     )
-    moved = renumberings(inherited, fit.reference_population[:occupied], events)
+    moved = renumberings(inherited, fit.reference_population[:occupied], component_sizes)
     return fit, assignment._replace(population=number[assignment.population]), moved

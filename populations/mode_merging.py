@@ -27,7 +27,7 @@ Height = Callable[[np.ndarray], np.ndarray]
 
 
 def normal_approximation(components: Components) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and covariance of each component's core, with its tails left out."""
+    """The (..., d) mean and (..., d, d) covariance of each component's core, with its tails left out."""
     tril = components.scale_tril.astype(float)
     skew = np.zeros(components.location.shape) if components.skew is None else components.skew.astype(float)
     covariance = tril @ tril.mT + (1 - 2 / math.pi) * skew[..., :, None] * skew[..., None, :]
@@ -45,7 +45,7 @@ def _ridgelines(
         np.linalg.solve(
             (1 - along) * scaled[one] + along * scaled[other], (1 - along) * pulls[one] + along * pulls[other]
         )
-        for one, other in zip(*(np.array_split(own[:, None], len(ends)) for own in (first, second)), strict=True)
+        for one, other in zip(*(np.array_split(index[:, None], len(ends)) for index in (first, second)), strict=True)
     ]
     return np.concatenate(paths)[..., 0]
 
@@ -53,7 +53,7 @@ def _ridgelines(
 def _evenly(path: Float[np.ndarray, "points d"]) -> Float[np.ndarray, "points d"]:
     """The same curve in steps of one length."""
     length = np.append(0, np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum())
-    return np.column_stack([np.interp(np.linspace(0, length[-1], len(path)), length, own) for own in path.T])
+    return np.column_stack([np.interp(np.linspace(0, length[-1], len(path)), length, channel) for channel in path.T])
 
 
 def _highest_tree(passes: Float[np.ndarray, "R R"]) -> np.ndarray:
@@ -91,6 +91,15 @@ def join_over_saddles(
     the flank of a high one needs only a slight one, since the flank itself fills most of it.
 
     Components that are `known` to be of one earlier population start as one island, and those of two never join.
+
+    Args:
+        log_peaks: (R,), the log density at each component's peak.
+        log_saddles: That at the pass between each two.
+        sizes: (R,), each component's events.
+        known: (R,), each component's earlier population from 1, or 0.
+
+    Returns:
+        Each component's group, from 0.
     """
     group, known = np.arange(len(sizes)), np.zeros(len(sizes), int) if known is None else known.copy()
     for number in np.unique(known[known > 0]):
@@ -98,7 +107,7 @@ def join_over_saddles(
     sizes = np.bincount(group, sizes, len(sizes))
     first, second = np.triu_indices(len(sizes), 1)
     for edge in np.argsort(-log_saddles[first, second], kind="stable"):
-        low, high = sorted((group[first[edge]], group[second[edge]]), key=lambda own: log_peaks[own])
+        low, high = sorted((group[first[edge]], group[second[edge]]), key=lambda island: log_peaks[island])
         height = math.exp(min(0, log_saddles[first[edge], second[edge]] - log_peaks[low]))
         dip = _EVEN_DIP * math.exp(2 * (log_peaks[low] - log_peaks[high]))
         separating = (1 - dip) * (1 - max(_LEAST_DIP, _NOISE / math.sqrt(max(1, min(sizes[low], sizes[high])))))
@@ -116,15 +125,17 @@ def revise_known(
 
     A population that a valley parts keeps its number on the larger side. Of several on one peak, the largest takes
     over those that are large enough for any valley to have shown.
+
+    The arguments are those of `join_over_saddles`, and the result takes the place of `known`.
     """
     peak, known = join_over_saddles(log_peaks, log_saddles, sizes), known.copy()
     for number in np.unique(known[known > 0]):
-        own = known == number
-        known[own & (peak != np.bincount(peak[own], sizes[own]).argmax())] = 0
+        members = known == number
+        known[members & (peak != np.bincount(peak[members], sizes[members]).argmax())] = 0
     for shared in np.unique(peak[known > 0]):
-        own = (peak == shared) & (known > 0)
-        events = np.bincount(known[own], sizes[own], known.max() + 1)
-        known[own & (events[known] >= _ENOUGH_TO_JUDGE)] = events.argmax()
+        members = (peak == shared) & (known > 0)
+        events = np.bincount(known[members], sizes[members], known.max() + 1)
+        known[members & (events[known] >= _ENOUGH_TO_JUDGE)] = events.argmax()
     return known
 
 
@@ -150,6 +161,15 @@ def survey(
 
     It is the consensus density: a little smoothed, and averaged over the samples and over draws from every chain.
     The reference components only say where to look.
+
+    Args:
+        family: The kernel of the component family.
+        reference: The R occupied components of the reference draw.
+        draws: Components that start with (draws, K).
+        log_weights: Their weights.
+
+    Returns:
+        The log densities of the peaks, and the symmetric matrix of those of the passes.
     """
     count = len(reference.location)
     if count == 1:

@@ -1,14 +1,15 @@
 """The subtypes of a multimer fit: modes of the joint density, and the component pairs in their basins."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
+from scipy.special import logsumexp
 
 from ..diagnostics.relabeling import best_permutations, permute
 from ..inference.events.standardize import Scaling
@@ -17,6 +18,8 @@ from ..inference.kernels.blocked_gibbs import Draw
 from ..inference.kernels.multimer import Nested
 from ..inference.mcmc.driver import Run
 from ..inference.numerics.normal_mixture import NormalMixture
+from ..models.families import Gaussian
+from . import datasets
 from .mode_merging import SMOOTHING, join_over_saddles
 
 _CONSENSUS_CHAINS = 4
@@ -27,7 +30,7 @@ _EVENTS_FOR_DENSITY = 512
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class NestedFit:
-    """A posterior of the multimer model, in the sampler's units.
+    """A posterior of the multimer model, in the sampler's units. It is a `PosteriorFit`.
 
     Attributes:
         scaling: From the user's units to the sampler's; the phenotype markers come first.
@@ -49,7 +52,13 @@ class NestedFit:
     sites: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @property
+    def family(self) -> Gaussian:
+        """That of both mixtures."""
+        return Gaussian()
+
+    @property
     def markers(self) -> int:
+        """How many phenotype markers there are."""
         return self.modes.shape[1] - len(self.levels.cut)
 
     @property
@@ -71,7 +80,8 @@ class NestedFit:
     def traces(self) -> dict[str, np.ndarray]:
         """Quantities that do not depend on how the components are numbered."""
         found = {"log_density": self.log_density, "occupied": (self.subtype > 0).sum((2, 3))}
-        for part, draws in list(self.draws._asdict().items())[not self.markers :]:
+        for part in Nested._fields if self.markers else ("multimer",):
+            draws = getattr(self.draws, part)
             found |= {f"{part}_{name}": value for name, value in draws.hyperparameters.items() if value.ndim == 2}
         return found
 
@@ -79,6 +89,61 @@ class NestedFit:
         """The fit with its subtypes, counted from 0, put in this order."""
         number = np.append(0, np.argsort(order) + 1).astype(self.subtype.dtype)
         return dataclasses.replace(self, subtype=number[self.subtype], modes=self.modes[order])
+
+    @property
+    def weight_draws(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        phenotype = self.draws.phenotype
+        mixtures = [(np.asarray(logsumexp(pair_log_weights(self.draws), 2, keepdims=True)), phenotype.counts)]
+        if self.markers:
+            mixtures.append((phenotype.log_weights, phenotype.counts))
+        return mixtures
+
+    def components_in_use(self) -> dict[str, np.ndarray]:
+        mixtures = self.draws._asdict()
+        return {f"{part}_component": datasets.occupied_in_most_draws(draws) for part, draws in mixtures.items()}
+
+    def constant_data(self, first_population: int) -> dict[str, Any]:
+        return {}
+
+    def gathered(self, positions: Callable[[np.ndarray], np.ndarray]) -> "NestedFit":
+        return self
+
+    def to_datasets(self, samples: Sequence[str], markers: Sequence[str], first_population: int) -> datasets.Groups:
+        """In `posterior`, each mixture's variables start with its name, as the sites of `multimer_mixture` do."""
+        coordinates = datasets.coordinates_of(self.draws.multimer, samples, markers)
+        coordinates["population"] = first_population + np.arange(len(self.modes))
+        posterior = {"frequency": self.frequency} | datasets.with_dimensions(self.sites)
+        stats = {name: self.traces[name] for name in ("log_density", "occupied")} | datasets.with_dimensions(self.stats)
+        groups = {
+            "posterior": datasets.make_dataset(posterior, coordinates),
+            "sample_stats": datasets.make_dataset(stats, coordinates),
+            "sampler": datasets.make_dataset(datasets.fields_to_arrays(self) | self.levels._asdict(), {}),
+        }
+        for part, columns in (("phenotype", slice(self.markers)), ("multimer", slice(self.markers, None))):
+            draws = getattr(self.draws, part)
+            groups[f"{part}_sampler"] = datasets.make_dataset(datasets.draws_to_arrays(draws), {})
+            if not markers[columns]:
+                continue
+            scaling = self.scaling._replace(center=self.scaling.center[columns], spread=self.scaling.spread[columns])
+            coordinates = datasets.coordinates_of(draws, range(1, draws.counts.shape[2] + 1), markers[columns])
+            dataset = datasets.make_dataset(datasets.in_user_units(draws, scaling), coordinates)
+            names = {name: f"{part}_{name}" for name in (*dataset.data_vars, "component", "channel", "channel_2")}
+            if part == "phenotype":
+                dataset = dataset.squeeze("sample", drop=True).rename(names)
+            else:
+                dataset = dataset.rename(names | {"sample": "phenotype_component"})
+            groups["posterior"] = groups["posterior"].assign(dataset.data_vars)
+        return groups
+
+    @classmethod
+    def from_datasets(cls, load: datasets.Loader) -> "NestedFit":
+        """The inverse of `to_datasets`."""
+        arrays = datasets.arrays_of(load("sampler"))
+        draws = Nested(
+            *(datasets.draws_from_arrays(datasets.arrays_of(load(f"{part}_sampler"))) for part in Nested._fields)
+        )
+        scaling, levels = datasets.tuple_from_arrays(Scaling, arrays), datasets.tuple_from_arrays(Levels, arrays)
+        return cls(scaling, levels, draws, **datasets.fields_from_arrays(cls, arrays))
 
 
 class Pairs(NamedTuple):
@@ -98,7 +163,9 @@ def pair_log_weights(draws: Nested) -> Float[np.ndarray, "*draws J K"]:
 def occupied_pairs(draw: Nested) -> Pairs:
     """Of one draw, in the order of `np.nonzero` on its counts."""
     indices = np.nonzero(draw.multimer.counts)
-    means = np.hstack([own.components.location[index] for own, index in zip(draw, indices, strict=True)]).astype(float)
+    means = np.hstack(
+        [mixture.components.location[index] for mixture, index in zip(draw, indices, strict=True)]
+    ).astype(float)
     tril, markers = np.zeros((*means.shape, means.shape[1])), draw.phenotype.components.location.shape[1]
     tril[:, :markers, :markers] = draw.phenotype.components.scale_tril[indices[0]]
     tril[:, markers:, markers:] = draw.multimer.components.scale_tril[indices[1]]
@@ -113,9 +180,9 @@ def draw_at(draws: Nested, chain: int, draw: int) -> Nested:
 def relabel(draws: Nested) -> Nested:
     """The phenotypes first, which reorders the rows of ω, and then the multimer components."""
 
-    def permutations(own: Draw) -> np.ndarray:
-        rank = np.argsort(np.argsort(-own.counts[0, -1].sum(0), kind="stable"))
-        return best_permutations(own.labels, rank[own.labels[0, -1]], len(rank))
+    def permutations(mixture: Draw) -> np.ndarray:
+        rank = np.argsort(np.argsort(-mixture.counts[0, -1].sum(0), kind="stable"))
+        return best_permutations(mixture.labels, rank[mixture.labels[0, -1]], len(rank))
 
     first = permutations(draws.phenotype)
     rows = {
@@ -149,15 +216,25 @@ def find_subtypes(pairs: Pairs, levels: Levels) -> tuple[Int[np.ndarray, "pairs"
     first, mode = np.unique(mode, return_index=True, return_inverse=True)[1:]
     modes, sizes = ends[first], np.bincount(mode, pairs.sizes)
     pattern, group = as_numbers(modes[:, -len(levels.cut) :] > levels.cut), np.zeros(len(modes), int)
-    for own in np.unique(pattern):
-        members = np.flatnonzero(pattern == own)
+    for combination in np.unique(pattern):
+        members = np.flatnonzero(pattern == combination)
         group[members] = group.max() + 1 + _join_shallow(density, modes[members], sizes[members], unit)
     by_height = np.argsort(-density.log_density(modes), kind="stable")
     return group[mode] - 1, modes[by_height[np.unique(group[by_height], return_index=True)[1]]]
 
 
 def interpret_nested(scaling: Scaling, levels: Levels, run: Run, values: Float[np.ndarray, "n d"]) -> NestedFit:
-    """Subtypes are defined once, on the mean density of the chains' last draws, so that no chain's find is lost."""
+    """From draws to subtypes. They are defined on the mean density of the chains' last draws, so no chain's is lost.
+
+    Args:
+        scaling: From the user's units to the sampler's.
+        levels: Of each colour, in the sampler's units.
+        run: The sampler's draws.
+        values: Standardised events, of which a few give the trace of the log density.
+
+    Returns:
+        The fit, whose subtypes are not yet in order of size.
+    """
     draws = relabel(run.draws)
     chains, length = draws.multimer.counts.shape[:2]
     lasts = [occupied_pairs(draw_at(draws, chain, -1)) for chain in range(min(chains, _CONSENSUS_CHAINS))]
@@ -167,7 +244,7 @@ def interpret_nested(scaling: Scaling, levels: Levels, run: Run, values: Float[n
     subset = values[np.random.default_rng(0).choice(len(values), min(_EVENTS_FOR_DENSITY, len(values)), replace=False)]
     subtype, log_density = np.zeros(draws.multimer.counts.shape, np.int16), np.zeros((chains, length))
     for at in np.ndindex(chains, length):
-        own = occupied_pairs(draw_at(draws, *at))
-        subtype[at][draws.multimer.counts[at] > 0] = of_pair[consensus.classify(own.means)] + 1
-        log_density[at] = NormalMixture(*own[:3]).log_density(subset).mean()
+        occupied = occupied_pairs(draw_at(draws, *at))
+        subtype[at][draws.multimer.counts[at] > 0] = of_pair[consensus.classify(occupied.means)] + 1
+        log_density[at] = NormalMixture(*occupied[:3]).log_density(subset).mean()
     return NestedFit(scaling, levels, draws, subtype, modes, log_density, run.stats, run.sites)

@@ -25,14 +25,14 @@ def _high_side(medians: np.ndarray, spreads: np.ndarray, weights: np.ndarray) ->
 def marker_words(
     markers: Sequence[str], medians: Float[np.ndarray, "P d"], spreads: Float[np.ndarray, "P d"], sizes: np.ndarray
 ) -> list[str]:
-    """Each population's side of each marker that separates any."""
+    """Each population's signs, such as `CD3+ CD4-`, on the markers that separate any. See `name_populations`."""
     present = np.flatnonzero(sizes)
     words: list[list[str]] = [[] for _ in sizes]
     for channel, marker in enumerate(markers):
         high = _high_side(medians[present, channel], spreads[present, channel], np.sqrt(sizes[present]))
         for population, is_high in zip(present, () if high is None else high, strict=False):
             words[population].append(marker + ("+" if is_high else "-"))
-    return [" ".join(own) for own in words]
+    return [" ".join(signs) for signs in words]
 
 
 def _qualifiers(markers: Sequence[str], medians: np.ndarray, spreads: np.ndarray) -> list[list[str]]:
@@ -47,8 +47,8 @@ def _qualifiers(markers: Sequence[str], medians: np.ndarray, spreads: np.ndarray
     rest = [marker for marker, is_other in zip(markers, others, strict=True) if is_other]
     for side, word in ((is_high, "high"), (~is_high, "low")):
         further = _qualifiers(rest, medians[side][:, others], spreads[side][:, others])
-        for at, own in zip(np.flatnonzero(side), further, strict=True):
-            words[at] = [f"{markers[channel]} {word}", *own]
+        for at, later_words in zip(np.flatnonzero(side), further, strict=True):
+            words[at] = [f"{markers[channel]} {word}", *later_words]
     return words
 
 
@@ -67,10 +67,18 @@ def name_populations(
     sizes: np.ndarray,
     given: Sequence[str | None] = (),
 ) -> list[str]:
-    """A unique name for each population. The first ones keep those that are `given` and not None."""
+    """A unique name for each of P populations.
+
+    Args:
+        markers: The name of each channel.
+        medians: Each population's, in each channel.
+        spreads: Their robust standard deviations.
+        sizes: (P,), their events.
+        given: Names that the first populations keep, where not None.
+    """
     unnamed = "all events" if len(sizes) == 1 else "population"
     signs = np.array(marker_words(markers, medians, spreads, sizes), object)
-    found = [own or unnamed for own in signs]
+    found = [text or unnamed for text in signs]
     for name in set(signs):
         same = np.flatnonzero((signs == name) & (sizes > 0))
         for at, words in zip(

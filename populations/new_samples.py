@@ -14,7 +14,7 @@ from ..inference.families import kernel_for
 from ..inference.families.shifted import at_mean_place, with_shifts
 from ..inference.predictive.new_samples import reweigh, reweigh_and_shift
 from ..models.priors import BaseMeasure
-from .mixture import Fit, population_frequency
+from .mixture import MixtureFit, population_frequency
 
 _MOST_DRAWS = 100  # of each chain; every one costs a pass over the events
 _OPENING_SWEEPS = 15
@@ -24,15 +24,16 @@ _VAGUE_SHAPE = 0.2
 
 
 def project(
-    fit: Fit,
+    fit: MixtureFit,
     values: Float[np.ndarray, "n d"],
     sample: np.ndarray,
     samples: int,
     seed: int,
+    *,
     own_weights: bool,
     base: BaseMeasure | None = None,
     placement: Placement = DEFAULT_DEVICE,
-) -> Fit:
+) -> MixtureFit:
     """The fit for these standardised events.
 
     With `own_weights`, each sample's weights are drawn given its events: under the hierarchical
@@ -41,6 +42,18 @@ def project(
 
     Under a fit with shifts, a sample with its own weights gets its own shifts too, from their prior in `base`.
     Without, each component lies at its mean place.
+
+    Args:
+        fit: The posterior.
+        values: Events, standardised by the fit's scaling.
+        sample: (n,), each event's sample, from 0.
+        samples: How many samples there are.
+        seed: For the draws of the weights.
+        own_weights: See above, like `base`.
+        placement: The devices and hosts that hold the events.
+
+    Returns:
+        The fit with at most 100 draws of each chain, a row of weights for each sample, and no label draws.
     """
     chains, length = fit.population.shape[:2]
     chosen = np.linspace(0, length - 1, min(length, _MOST_DRAWS)).astype(int)

@@ -83,7 +83,16 @@ def _tempered(parts: LearnedParts, strength: float) -> LearnedParts:
 
 
 def learn(fit: Any, strength: float, estimate: Any = "map") -> Memory:
-    """Summarise a `Fit`. The parts of earlier populations that it lacks are carried on, in case they return."""
+    """Summarise a posterior as a prior. The parts of earlier populations that it lacks are kept, in case they return.
+
+    Args:
+        fit: A `MixtureFit`.
+        strength: The most events that a part counts for.
+        estimate: As in `fit_sniw_mixture`.
+
+    Returns:
+        What the next fit is told, in this fit's units.
+    """
     chains, length = fit.population.shape[:2]
     chosen = np.linspace(0, length - 1, min(length, max(1, _DRAWS_USED // chains))).astype(int)
     placed = at_mean_place(fit.draws.components, fit.draws.counts)
@@ -105,25 +114,27 @@ def learn(fit: Any, strength: float, estimate: Any = "map") -> Memory:
     members = [found.part == part for part in range(len(found.weights))]
     columns = {
         "weight": found.weights * used.sum() / len(used),  # about 1 for a component that every draw has
-        "population": np.array([np.bincount(population[used][own]).argmax() for own in members]),
+        "population": np.array([np.bincount(population[used][rows_of_part]).argmax() for rows_of_part in members]),
         "share": np.bincount(found.part, sizes[used]) / sizes.sum(),
-        "dof": np.array([0.0 if points.dof is None else np.median(points.dof[own]) for own in members]),
+        "dof": np.array(
+            [0.0 if points.dof is None else np.median(points.dof[rows_of_part]) for rows_of_part in members]
+        ),
     }
     parts = _tempered(LearnedParts(None, found.mean, found.precision, found.dof, found.scale), strength)[1:]
     if (earlier := fit.memory) is not None:
         absent = ~np.isin(earlier.population, columns["population"])
         carried = earlier._asdict() | {"weight": np.ones(len(absent))}
-        columns = {name: np.append(own, carried[name][absent])[:_MOST_PARTS] for name, own in columns.items()}
-        parts = [np.concatenate([own, old[absent]]) for own, old in zip(parts, earlier.parts[1:], strict=True)]
+        columns = {name: np.append(column, carried[name][absent])[:_MOST_PARTS] for name, column in columns.items()}
+        parts = [np.concatenate([new, old[absent]]) for new, old in zip(parts, earlier.parts[1:], strict=True)]
     weight = columns.pop("weight")[:_MOST_PARTS]
     vague = max(_LEAST_VAGUE_WEIGHT, 1 / (1 + weight.sum()))
     return Memory(
         parts=LearnedParts(
-            np.log(np.append(vague, (1 - vague) * weight / weight.sum())), *(own[:_MOST_PARTS] for own in parts)
+            np.log(np.append(vague, (1 - vague) * weight / weight.sum())), *(array[:_MOST_PARTS] for array in parts)
         ),
         concentration=np.array(fit_gamma(fit.draws.hyperparameters["concentration"])),
         populations=fit.frequency.shape[-1],
-        **{name: own[:_MOST_PARTS] for name, own in columns.items()},
+        **{name: column[:_MOST_PARTS] for name, column in columns.items()},
     )
 
 
@@ -143,7 +154,7 @@ def known_populations(
 
 
 def _moments(components: Components, weights: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    means, covariances = (own[members] for own in normal_approximation(components))
+    means, covariances = (moment[members] for moment in normal_approximation(components))
     offsets = means - (mean := np.average(means, 0, weights[members]))
     return mean, np.average(covariances + offsets[:, :, None] * offsets[:, None], 0, weights[members])
 
@@ -162,6 +173,13 @@ def recognize(
 
     A group with no known component has perhaps only drifted, so it takes the number of an absent
     population that it largely overlaps.
+
+    Args:
+        memory: The earlier populations.
+        components: The R occupied components of the reference draw.
+        weights: Their weights.
+        groups: (R,), each one's group, from 0.
+        known: (R,), each one's earlier population from 1, or 0.
     """
     numbers = np.zeros(groups.max() + 1, int)
     np.maximum.at(numbers, groups, known)

@@ -1,7 +1,9 @@
 """The layout, the wheel, and what importing does."""
 
 import ast
+import collections
 import doctest
+import graphlib
 import importlib
 import shutil
 import subprocess
@@ -12,28 +14,93 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["models", "inference", "diagnostics", "gating", "experiments"]
-MAY_IMPORT = {name: {*LAYERS[: index + 1]} for index, name in enumerate(LAYERS)} | {"cytometry": {"cytometry"}}
+LAYERS = [{"models"}, {"inference"}, {"diagnostics"}, {"populations", "plotting"}, {"gating"}, {"experiments"}]
+MAY_IMPORT = {name: {name}.union(*LAYERS[:depth]) for depth, layer in enumerate(LAYERS) for name in layer}
+MAY_IMPORT["cytometry"] = {"cytometry"}
 MAY_IMPORT["gating"].add("cytometry")
 MAY_IMPORT["experiments"].add("cytometry")
+MOST_FILES = 20
 
 
 def sources(folder):
     return [path for path in (ROOT / folder).rglob("*") if path.suffix in (".py", ".html")]
 
 
+def imports_of(path):
+    """Every import of a file, also those inside functions and under TYPE_CHECKING."""
+    return [
+        node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.Import | ast.ImportFrom)
+    ]
+
+
+def imported_files(path):
+    """The files that a file's relative imports name."""
+    for node in imports_of(path):
+        if getattr(node, "level", 0):
+            module = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for alias in node.names:
+                places = (module / alias.name, module)
+                candidates = [file for place in places for file in (place / "__init__.py", Path(f"{place}.py"))]
+                yield next(file for file in candidates if file.is_file())
+
+
+def circle_in(edges):
+    """Some nodes that lead back to the first, or None."""
+    sorter = graphlib.TopologicalSorter()
+    for importer, imported in edges:
+        sorter.add(importer, imported)
+    try:
+        sorter.prepare()
+    except graphlib.CycleError as error:
+        return [str(node) for node in reversed(error.args[1])]
+    return None
+
+
+def as_siblings(one, other):
+    """For two files, the modules or packages that hold them in the deepest folder that they share."""
+    depth = next(
+        at for at, (name, other_name) in enumerate(zip(one.parts, other.parts, strict=False)) if name != other_name
+    )
+    return Path(*one.parts[: depth + 1]), Path(*other.parts[: depth + 1])
+
+
+def circles(root, folder):
+    """A circle among the modules; and one among the members of a package, with each sub-package taken as a whole."""
+    files = (root / folder).rglob("*.py")
+    edges = [(path.relative_to(root), other.relative_to(root)) for path in files for other in imported_files(path)]
+    return circle_in(edges), circle_in(as_siblings(one, other) for one, other in edges if one != other)
+
+
 @pytest.mark.parametrize("folder", MAY_IMPORT)
 def test_imports_run_one_way(folder):
     for path in (ROOT / folder).rglob("*.py"):
-        package = path.relative_to(ROOT).parts[:-1]
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                target = [*package[: len(package) - node.level + 1], *(node.module or node.names[0].name).split(".")]
-                assert target[0] in MAY_IMPORT[folder], f"{path} imports {target}"
-            elif isinstance(node, ast.Import | ast.ImportFrom):
+        for other in imported_files(path):
+            assert other.relative_to(ROOT).parts[0] in MAY_IMPORT[folder], f"{path} imports {other}"
+        for node in imports_of(path):
+            if not getattr(node, "level", 0):
                 name = (getattr(node, "module", None) or node.names[0].name).split(".")[0]
                 assert name != "cytobayes", f"{path} needs a relative import"
                 assert folder != "cytometry" or name not in ("jax", "numpyro"), f"{path} imports {name}"
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_there_is_no_circle_of_imports_among_modules_or_packages(folder):
+    assert circles(ROOT, folder) == (None, None)
+
+
+def test_circles_are_found_inside_functions_and_between_packages(tmp_path):
+    (tmp_path / "top" / "inner").mkdir(parents=True)
+    for name, code in {"a": "from .inner import b", "inner/b": "", "inner/c": "from ..a import name"}.items():
+        (tmp_path / "top" / f"{name}.py").write_text(code)
+    assert [bool(circle) for circle in circles(tmp_path, "top")] == [False, True]
+    (tmp_path / "top" / "inner" / "b.py").write_text("def name():\n    from . import c")
+    assert all(circles(tmp_path, "top"))
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_no_folder_is_crowded(folder):
+    sizes = collections.Counter(path.parent for path in sources(folder))
+    assert {place: size for place, size in sizes.items() if size > MOST_FILES} == {}
 
 
 def test_the_wheel_holds_every_module_and_template_under_one_name(tmp_path):
@@ -65,10 +132,13 @@ import contextlib, sys
 from cytobayes.gating.cli import main
 with contextlib.suppress(SystemExit):
     main(["--help"])
+with contextlib.suppress(SystemExit):
+    main(["gate", "--help"])
 assert not {"jax", "pandas"} & set(sys.modules)
 """
     shown = in_new_process(code, tmp_path)
     assert all(command in shown for command in ("gate", "predict", "score", "demo", "experiment", "benchmark"))
+    assert "Sampling:\n  --" in shown
 
 
 def test_importing_makes_no_array_and_flips_no_switch(tmp_path):

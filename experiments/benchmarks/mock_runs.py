@@ -13,7 +13,7 @@ from ...gating.options.settings import Settings
 from ...gating.run import provenance, tables
 from ...gating.run.run_data import Contents
 from ...gating.run.study_events import Tubes, describe_inputs
-from ...populations.mixture import Assignment
+from ...populations.base import Assignment
 
 _MARKERS = ("CD3", "CD4", "CD8", "CD19", "CD14", "CD56", "CD45RA", "CCR7", "HLA-DR", "CD38", "CD25", "CD127")
 _RAREST = 1 / 300  # Of the commonest population.
@@ -85,7 +85,7 @@ def _mock_fit(counts: np.ndarray, settings: Settings, rng: np.random.Generator) 
     weights = rng.gamma(counts + 0.2, size=(*shape, *counts.shape)) + 1e-30
     weights /= weights.sum(-1, keepdims=True)
     return types.SimpleNamespace(
-        draws=types.SimpleNamespace(log_weights=np.log(weights), counts=np.broadcast_to(counts, weights.shape)),
+        weight_draws=[(np.log(weights), np.broadcast_to(counts, weights.shape))],
         frequency=weights[..., :-1],
         traces={"log_density": rng.normal(size=shape), "occupied": np.full(shape, np.count_nonzero(counts.any(0)))},
     )

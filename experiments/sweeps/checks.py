@@ -1,6 +1,5 @@
 """Refuse a bad value before anything runs, and find which cells can share compiled code."""
 
-import dataclasses
 import inspect
 import json
 from collections.abc import Sequence
@@ -11,14 +10,13 @@ import numpy as np
 from ...cytometry import InputError, read_study
 from ...cytometry.readers.dispatch import load
 from ...gating.options.loading import as_priors, load_part
-from ...gating.options.settings import CHOICES, Settings
+from ...gating.options.settings import SETTINGS, Settings
 from ...models import Priors
 from .fingerprints import forget_old_code
 from .fitting import inputs_of
-from .grid import VARIANT_OPTIONS, Cell, default_of
+from .grid import VARIANT_OPTIONS, Cell
 from .spec import DEFAULTS, PATH_OPTIONS, require_known
 
-_SETTINGS = {field.name for field in dataclasses.fields(Settings)}
 _READING = set(inspect.signature(read_study).parameters)
 _EARLIER_RUNS = ("prior", "warm_start")
 
@@ -38,9 +36,8 @@ def check_settings(cells: Sequence[Cell]) -> None:
                     forget_old_code(cell.job["checksums"])
                     parts[name, text] = load_part(name, text)
                 options[name] = parts[name, text]
-        options.setdefault("samples", default_of("samples", options.get("model")))
         try:
-            Settings(**{name: value for name, value in options.items() if name in _SETTINGS})
+            Settings.among(options)
             as_priors(Priors, cell.job["priors"])
         except InputError as error:
             raise InputError(f"{error} (in the cell {cell.describe()})") from None
@@ -51,15 +48,16 @@ def _check_kind(name: str, value: Any) -> None:
     default = DEFAULTS[name]
     if isinstance(default, bool) and not isinstance(value, bool):
         raise InputError(f"{name} is {value!r}; make it true or false")
-    if isinstance(value, list) and name in _SETTINGS:
+    if isinstance(value, list) and name in SETTINGS:
         raise InputError(f"{name} is {value!r}; give one value, or list them under [grid]")
     is_text = name in (*VARIANT_OPTIONS, *PATH_OPTIONS)
     if (is_text and not isinstance(value, str)) or (isinstance(value, bool) and not isinstance(default, bool)):
         raise InputError(f"{name} cannot be {value!r}; see the options of gate")
-    if name in CHOICES and isinstance(value, str) and ":" not in value and not value.isdecimal():
+    choices = SETTINGS[name].choices if name in SETTINGS else ()
+    if choices and isinstance(value, str) and ":" not in value and not value.isdecimal():
         if name in VARIANT_OPTIONS and value.endswith(".py"):
             raise InputError(f"{name} is {value!r}; add the name of your part, as in FILE.py:NAME")
-        require_known(value, CHOICES[name], f"choice of {name}")
+        require_known(value, choices, f"choice of {name}")
 
 
 def group_by_shape(cells: Sequence[Cell]) -> list[list[Cell]]:

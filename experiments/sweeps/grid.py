@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...cytometry import InputError
-from ...gating.options.settings import PEAK_OPTIONS, SAMPLER_OPTIONS
+from ...gating.options.models import model_called
+from ...gating.options.settings import unused_by
 from .data import Data, locate, read_data
 from .fingerprints import checksum, code_of, digest, files_of
 from .spec import DEFAULTS, MOST_CELLS, PATH_OPTIONS, PRIORS, Options, Spec
@@ -87,7 +88,8 @@ def _combinations(spec: Spec, data: Data) -> Iterator[Options]:
 
 def foreign_to(model: Any) -> tuple[str, ...]:
     """The options that mean nothing to a model, so that one grid can hold flowPeaks and the Bayesian ones."""
-    return (*SAMPLER_OPTIONS, *PRIORS) if model == "flowpeaks" else PEAK_OPTIONS
+    kind = model_called(model)
+    return tuple(unused_by(kind)) if kind.has_draws else (*unused_by(kind), *PRIORS)
 
 
 def _that_apply(options: Options) -> Options:
@@ -112,7 +114,7 @@ def _resolve(folder: Path, name: str, text: str) -> _Resolved:
 def default_of(name: str, model: Any) -> Any:
     """What `gate` takes for an option that is not given."""
     if name == "samples":
-        return "pooled" if model == "flowpeaks" else "joint"
+        return model_called(model).samples[0]
     return DEFAULTS[name]
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import difflib
-import inspect
 import math
 import os
 import tomllib
@@ -13,25 +12,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...cytometry import InputError
-from ...cytometry.readers.delimited import to_utf8
-from ...gating.gate import gate
+from ...cytometry.readers.text_encoding import to_utf8
 from ...gating.options.loading import as_priors
+from ...gating.options.option import options_of as option_table
 from ...gating.options.settings import Settings
+from ...gating.options.table import GateOptions
 from ...models import Priors
 
 MOST_CELLS = 10_000
 _SECTIONS = ("data", "seeds", "options", "grid")
 _OF_THE_RUNNER = ("data", "seed", "progress", "key_added", "hosts", "checkpoint", "checkpoint_seconds", "resume")
-_PARAMETERS = {
-    name: parameter for name, parameter in inspect.signature(gate).parameters.items() if name not in _OF_THE_RUNNER
-}
+_OPTIONS = {name: option for name, option in option_table(GateOptions).items() if name not in _OF_THE_RUNNER}
 PRIORS = {field.name: field.default for field in dataclasses.fields(Priors)}
-DEFAULTS = {name: parameter.default for name, parameter in _PARAMETERS.items()} | PRIORS
-PATH_OPTIONS = {
-    "sheet",
-    "spillover",
-    *(name for name, parameter in _PARAMETERS.items() if "PathLike" in str(parameter.annotation)),
-}
+DEFAULTS = {name: option.default for name, option in _OPTIONS.items()} | PRIORS
+PATH_OPTIONS = {name for name, option in _OPTIONS.items() if option.typed_as is Path}
 
 Options = dict[str, Any]
 

@@ -9,15 +9,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from ...cytometry.errors import printable
+
 if TYPE_CHECKING:
     from ..result import Result
 
 _WIDTH_IN_FILES = 200
-
-
-def printable(text: Any) -> str:
-    """Text without the control characters that would steer a terminal."""
-    return "".join(character if character.isprintable() else " " for character in str(text))
 
 
 def say(text: str) -> None:
@@ -73,9 +70,9 @@ def _show_decoding(result: "Result") -> None:
 def _show_populations(result: "Result") -> None:
     rows = result.populations.iloc[:, :4].to_numpy().tolist()
     show_table(("population", "name", "events", "%"), [(*row[:3], 100 * row[3]) for row in rows])
-    for own in result.info["inputs"]:
-        if "unexplained_events" in own:
+    for entry in result.info["inputs"]:
+        if "unexplained_events" in entry:
             say(
-                f"{own['sample']}: {own['unexplained_events']:,} of {own['events']:,} events "
+                f"{entry['sample']}: {entry['unexplained_events']:,} of {entry['events']:,} events "
                 "are explained by no population"
             )

@@ -1,15 +1,18 @@
 """What the commands that write a run do around the library's call: hosts, checkpoints, saving and the summary."""
 
 import contextlib
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from ...cytometry.errors import CytobayesWarning, InputError
 from ..distributed.launch import HOST_TIMEOUT
-from ..options.settings import CHECKPOINT_SECONDS, keeps_checkpoints
+from ..options.option import Option, options_of
+from ..options.settings import without_gibbs_sweeps
+from ..options.table import RUNNING, RunOptions
 from ..storage.folders import check_out
 from .console import say, show_result
 
@@ -17,7 +20,23 @@ if TYPE_CHECKING:
     from ..result import Result
     from ..storage.checkpoints import RunFolder
 
-_OF_HOSTS = ("hosts", "host_index", "coordinator", "host_timeout")
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class HostOptions:
+    """The flags that stand for a call of `join_hosts`."""
+
+    hosts: Annotated[
+        str | None, Option(RUNNING, "How many hosts run this same command and share the events.", metavar="N|slurm")
+    ] = None
+    host_index: Annotated[
+        int | None, Option(RUNNING, "This host's place among them, from 0. Host 0 writes the run.")
+    ] = None
+    coordinator: Annotated[str | None, Option(RUNNING, "Where host 0 listens for the others.", metavar="HOST:PORT")] = (
+        None
+    )
+    host_timeout: Annotated[
+        int | None, Option(RUNNING, f"Seconds to wait for a late or silent host. By default {HOST_TIMEOUT}.")
+    ] = None
 
 
 def check(out: Path, files: list[Path] | None, sheet: Path | None, resume: bool = False) -> None:
@@ -34,7 +53,8 @@ def fit(
     resume, seconds, folder = options.pop("resume"), options.pop("checkpoint_seconds"), None
     with contextlib.ExitStack() as locked:
         with _joined(options, functools.partial(check, out, files, options["sheet"], resume)):
-            if resume or seconds != CHECKPOINT_SECONDS or keeps_checkpoints(options["model"], options["sampler"]):
+            is_asked_for = resume or seconds != RunOptions.checkpoint_seconds
+            if is_asked_for or not without_gibbs_sweeps(options["model"], options["sampler"]):
                 from ..storage.checkpoints import RunFolder
 
                 options["checkpoint"] = folder = RunFolder(out, resume, seconds)
@@ -47,7 +67,7 @@ def fit(
 @contextlib.contextmanager
 def _joined(options: dict[str, Any], check_first: Callable[[], None]) -> Iterator[None]:
     """Put the hosts in the place of their options. Only the first speaks."""
-    hosts, host_index, coordinator, timeout = map(options.pop, _OF_HOSTS)
+    hosts, host_index, coordinator, timeout = map(options.pop, options_of(HostOptions))
     if hosts is None:
         if (host_index, coordinator, timeout) != (None, None, None):
             raise InputError("--coordinator, --host-index and --host-timeout need --hosts; give it, or drop them")
@@ -89,6 +109,11 @@ def finish(result: "Result", out: Path, write_fcs: bool, folder: "RunFolder | No
 
 
 def _devices(record: dict[str, Any]) -> str:
-    own, hosts = [entry for entry in record.get("devices", ()) if not entry["host"]], record.get("hosts", 1)
-    names = [entry["name"] + f" ({entry['kind']})" * (entry["kind"] != record["device"]) for entry in own]
-    return (", ".join(names) or record["device"]) + f" on each of {hosts} hosts" * (hosts > 1)
+    """The first host's devices in words, with the number of hosts."""
+    names = [
+        entry["name"] if entry["kind"] == record["device"] else f"{entry['name']} ({entry['kind']})"
+        for entry in record.get("devices", ())
+        if entry["host"] == 0
+    ]
+    text, hosts = ", ".join(names) or record["device"], record.get("hosts", 1)
+    return f"{text} on each of {hosts} hosts" if hosts > 1 else text

@@ -2,14 +2,15 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich.console import Console
 
 from ...cytometry.errors import InputError
-from ..options.settings import MOST_CHANNELS
+from ..options.table import MOST_CHANNELS, FileOptions
 from .console import say, show_table
+from .flags import with_flags
 
 if TYPE_CHECKING:
     from ...cytometry import Study
@@ -21,21 +22,19 @@ _WHOLE_MATRIX = 12  # Beyond this many channels, only the largest shares are sho
 _LARGEST_SHARES = 15
 
 
+@with_flags(FileOptions)
 def inspect(
     file: Annotated[Path, typer.Argument(help="An FCS, CSV, TSV, Parquet or h5ad file.", metavar="FILE")],
-    dataset: Annotated[int, typer.Option(help="Which data set of an FCS file to read, from 0.")] = 0,
-    offsets: Annotated[
-        str | None, typer.Option(help="Whose DATA offsets to trust when they differ.", metavar="header|text")
-    ] = None,
+    **options: Any,
 ) -> None:
     """Show a file's channels, ranges and spillover, and what gate would do with it."""
     from ...cytometry import read_study
     from ...cytometry.readers.dispatch import load
 
-    recording = load(file, "file", dataset=dataset, compensate=False, offsets=offsets)
+    recording = load(file, "file", compensate=False, **options)
     study, refusal = None, None
     try:
-        study = read_study(file, dataset=dataset, offsets=offsets)
+        study = read_study(file, **options)
     except InputError as error:
         refusal = str(error)
 

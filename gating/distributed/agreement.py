@@ -17,7 +17,8 @@ from ...cytometry.raw_events import Share
 from ...inference.events.hosts import ALONE, Hosts
 from ...inference.events.placement import Placement
 from ...inference.runtime import widen_thread_pool
-from ..options.settings import Settings, flag
+from ..options.option import flag
+from ..options.settings import Settings, without_gibbs_sweeps
 from .devices import choose_devices, place
 
 
@@ -64,8 +65,7 @@ def share_of(hosts: Hosts) -> Share | None:
 
 def _refuse_sharding(settings: Settings) -> None:
     """Raise an `InputError` for a method that runs on one device only."""
-    if not settings.has_draws or settings.by_gradient:
-        option = f"--sampler {settings.sampler}" if settings.has_draws else "--model flowpeaks"
+    if option := without_gibbs_sweeps(settings.model, settings.sampler):
         raise InputError(f"{option} runs on one device of one host; name one with --device, and drop --hosts")
 
 

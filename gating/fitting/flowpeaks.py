@@ -1,52 +1,96 @@
 """flowPeaks as a model of `gate`."""
 
-import dataclasses
 import time
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from ...inference.flowpeaks import FlowPeaks, fit_flowpeaks
-from ...populations.merge_tree import Tree, grow_tree
-from ...populations.mixture import Assignment
-from ..options.settings import PEAK_SETTINGS, Settings
+from ...cytometry import Study
+from ...inference.flowpeaks import fit_flowpeaks
+from ...inference.mcmc.driver import Progress
+from ...populations.base import Assignment
+from ...populations.datasets import Loader
+from ...populations.flowpeaks import PeakFit
+from ..options.settings import Settings
+from ..options.variants import refuse_code
+from ..run.run_data import Contents
 from ..run.study_events import Tubes
-from .mixture import Outcome
+from . import wording
+from .assembly import parts_of
+from .base import NextCheckpoint, Outcome, Plan, check_events
+from .gate_fitter import GateFitter
+
+_LEAST_PEAK_DENSITY = 1e-6  # of that at the peak; a normal in six channels has about 1 in 10,000 events below it
 
 
-def peak_tree(fit: FlowPeaks) -> Tree:
-    """The merges of the k-means clusters."""
-    return grow_tree(fit.counts, fit.centers / fit.span, fit.population, 0.0 * fit.counts, -fit.dissimilarity())
-
-
-def with_populations(fit: FlowPeaks, population: np.ndarray) -> FlowPeaks:
-    """The fit with its clusters grouped in another way."""
-    return dataclasses.replace(fit, population=population)
-
-
-def label(fit: FlowPeaks, tubes: Tubes, settings: Settings) -> tuple[Assignment, np.ndarray]:
+def _labelled(fit: PeakFit, tubes: Tubes, settings: Settings, fit_seconds: float = 0.0) -> Outcome:
     """Each event's population and cluster, and whether it is an outlier by the paper's rule."""
-    cluster, population, probability, outlier = fit.label(tubes.values)
-    population = population * ~(outlier & settings.outliers)
-    return Assignment(population.astype(np.int32), probability, cluster.astype(np.int32) + 1, probability), outlier
-
-
-def describe(fit: FlowPeaks, tubes: Tubes, settings: Settings, seconds: float = 0.0) -> Outcome:
-    """The outcome of a fit for its own events."""
     began = time.perf_counter()
-    assignment, outlier = label(fit, tubes, settings)
+    cluster, population, probability, is_outlier = fit.label(tubes.values)
+    if settings.outliers:
+        population = np.where(is_outlier, 0, population)
+    assignment = Assignment(population.astype(np.int32), probability, cluster.astype(np.int32) + 1, probability)
     facts = {
         "samples": tubes.names if len(tubes.names) == 1 else ["pooled"],
         "events": len(tubes.values),
         "components": len(fit.counts),
-        "seconds": {"peaks": seconds, "populations": time.perf_counter() - began},
+        "seconds": {"peaks": fit_seconds, "populations": time.perf_counter() - began},
     }
     no_draws = np.empty((0, 0, len(tubes.names), fit.population.max()))
-    return Outcome(fit, assignment, no_draws, [], facts, {"outlier": outlier.astype(np.int32)})
+    return Outcome(fit, assignment, no_draws, [], facts, {"outlier": is_outlier.astype(np.int32)})
 
 
-def carry_out(tubes: Tubes, settings: Settings) -> Outcome:
-    """Fit and label."""
-    began = time.perf_counter()
-    options = {name: getattr(settings, name) for name in PEAK_SETTINGS}
-    fit, _ = fit_flowpeaks(tubes.values, seed=settings.seed, clusters=settings.components, **options)
-    return describe(fit, tubes, settings, time.perf_counter() - began)
+class PeakFitter(GateFitter[Plan]):
+    """k-means clusters, grouped by the peaks of their density. It has no posterior."""
+
+    plots = ("peaks",)
+
+    def check(self, study: Study, tubes: Tubes) -> list[Plan]:
+        parts = parts_of(tubes, self.settings)
+        for part in parts:
+            check_events(part, self.settings)
+        return [Plan(part, []) for part in parts]
+
+    def fit(self, plan: Plan, progress: Progress, next_checkpoint: NextCheckpoint) -> Outcome:
+        began, settings, tubes = time.perf_counter(), self.settings, plan.tubes
+        peaks, _ = fit_flowpeaks(
+            tubes.values,
+            seed=settings.seed,
+            clusters=settings.components,
+            tol=settings.tol,
+            h=settings.h,
+            h0=settings.h0,
+        )
+        outcome = _labelled(PeakFit.of(peaks), tubes, settings, time.perf_counter() - began)
+        if settings.populations == "components":
+            return self.regrouped(outcome, tubes, settings, outcome.fit.tree.cut(len(peaks.counts)))
+        return self.cut_as_asked(outcome, tubes)
+
+    @staticmethod
+    def regrouped(outcome: Outcome, tubes: Tubes, settings: Settings, population: np.ndarray) -> Outcome:
+        return _labelled(outcome.fit.grouped(population), tubes, settings)._replace(facts=outcome.facts)
+
+    @staticmethod
+    def adjusted(fit: Any, tubes: Tubes, settings: Settings, changes: Mapping[str, float]) -> Outcome:
+        return _labelled(fit.adjust(**changes), tubes, settings)
+
+    @staticmethod
+    def predict(earlier: Contents, tubes: Tubes, settings: Settings, own_weights: bool) -> Outcome:
+        outcome = _labelled(earlier.fits[-1], tubes, settings)
+        # Only the density rule counts here: an event between two populations is explained by both.
+        unexplained = outcome.fit.label(tubes.values, least_density=_LEAST_PEAK_DENSITY, least_probability=0).outlier
+        return outcome._replace(columns={**outcome.columns, "unexplained": unexplained.astype(np.int32)})
+
+    @staticmethod
+    def read_fits(loaders: Sequence[Loader], settings: Mapping[str, Any], code: Any) -> list[PeakFit]:
+        refuse_code(settings, code)
+        return [PeakFit.from_datasets(load) for load in loaders]
+
+    @staticmethod
+    def describe(record: Mapping[str, Any]) -> list[str]:
+        return wording.of_flowpeaks(record)
+
+    @staticmethod
+    def unsaved_plots(contents: Contents) -> list[str]:
+        return ["peaks"] if len(contents.fits) > 1 else []

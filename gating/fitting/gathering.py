@@ -1,22 +1,14 @@
 """From the shares of several hosts to one run: the first gets every label, and the values of a bounded subsample."""
 
-import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from ...inference.events.placement import DEFAULT_DEVICE
 from ...inference.predictive.anomalies import some_of_each
-from ...populations.decoding import Decoded
-from ...populations.mixture import Assignment
-from ..options.settings import Settings
-from ..result import Result
-from ..run.run_data import Contents
+from ...populations.base import Assignment
 from ..run.study_events import Tubes, as_whole
 from ..run.tables import anomaly_numbers
-from .assembly import parts_of
-from .mixture import Outcome
+from .base import Outcome
 
 _MOST_SHOWN, _LEAST_OF_EACH = 1_000_000, 5000
 
@@ -26,7 +18,7 @@ class Gathering:
 
     def __init__(self, tubes: Tubes) -> None:
         self.tubes, self.hosts = tubes, tubes.hosts
-        self.ends = np.cumsum([own.total or 0 for own in tubes.samples])
+        self.ends = np.cumsum([sample.total or 0 for sample in tubes.samples])
         rows = self._collect(self._input_rows(tubes.usable))
         self.order = np.argsort(rows, kind="stable")
         self.rows = rows[self.order]
@@ -34,7 +26,7 @@ class Gathering:
     def _input_rows(self, masks: Sequence[np.ndarray]) -> np.ndarray:
         starts = np.append(0, self.ends[:-1]) + self.hosts.index
         return np.concatenate(
-            [at + self.hosts.count * np.flatnonzero(own) for at, own in zip(starts, masks, strict=True)]
+            [at + self.hosts.count * np.flatnonzero(mask) for at, mask in zip(starts, masks, strict=True)]
         )
 
     def _collect(self, array: np.ndarray) -> np.ndarray:
@@ -49,9 +41,9 @@ class Gathering:
         """An array with a row for each event."""
         return self._collect(per_event)[self.order]
 
-    def positions(self, own: np.ndarray) -> np.ndarray:
+    def positions(self, local_rows: np.ndarray) -> np.ndarray:
         """Where some rows of each host, one host after another, are among all events."""
-        return np.searchsorted(self.rows, self._collect(self._input_rows(self.tubes.usable)[own]))
+        return np.searchsorted(self.rows, self._collect(self._input_rows(self.tubes.usable)[local_rows]))
 
     def whole(self, population: np.ndarray, wanted: np.ndarray) -> Tubes:
         """The tubes, showing the `wanted` events and a random subsample in which no population is too small."""
@@ -64,58 +56,37 @@ class Gathering:
         samples, sample = list(map(as_whole, tubes.samples)), self.column(tubes.sample)
         return Tubes(samples, self._masks(self.rows), values[np.argsort(shown)], sample, parent, shown=np.sort(shown))
 
-    def outcome(self, own: Outcome) -> Outcome:
+    def outcome(self, local: Outcome) -> Outcome:
         """The outcome of a fit to these tubes."""
-        numbers = self.column(anomaly_numbers(own.anomalies, len(self.tubes.sample)))
-        return own._replace(
-            fit=dataclasses.replace(own.fit, tracked=self.positions(own.fit.tracked)),
-            assignment=Assignment(*map(self.column, own.assignment)),
+        numbers = self.column(anomaly_numbers(local.anomalies, len(self.tubes.sample)))
+        return local._replace(
+            fit=local.fit.gathered(self.positions),
+            assignment=Assignment(*map(self.column, local.assignment)),
             anomalies=[
-                group._replace(members=np.flatnonzero(numbers == at)) for at, group in enumerate(own.anomalies, 1)
+                group._replace(members=np.flatnonzero(numbers == at)) for at, group in enumerate(local.anomalies, 1)
             ],
-            columns={name: self.column(column) for name, column in own.columns.items()},
+            columns={name: self.column(column) for name, column in local.columns.items()},
+            totals={name: self.hosts.summed(total) for name, total in local.totals.items()},
         )
 
 
-def gather(tubes: Tubes, outcomes: list[Outcome], settings: Settings) -> tuple[Tubes, list[Outcome]]:
-    """The tubes and the outcomes of all hosts."""
+def gather(tubes: Tubes, parts: Sequence[Tubes], outcomes: list[Outcome]) -> tuple[Tubes, list[Outcome]]:
+    """Bring the shares of all hosts to the first. One host alone gets back what it gave.
+
+    Args:
+        tubes: This host's events.
+        parts: The same, fit by fit.
+        outcomes: The outcome of each fit, for this host's events.
+
+    Returns:
+        The tubes and the outcomes of all hosts, which mean something only on the first.
+    """
     if tubes.hosts.count == 1:
         return tubes, outcomes
-    firsts = np.cumsum([0, *(own.frequency.shape[-1] for own in outcomes[:-1])])
-    population = np.concatenate([own.assignment.population + at for own, at in zip(outcomes, firsts, strict=True)])
-    anomalous = np.concatenate([anomaly_numbers(own.anomalies, len(own.assignment.population)) for own in outcomes])
-    whole = Gathering(tubes).whole(population, anomalous > 0)
-    return whole, [Gathering(part).outcome(own) for part, own in zip(parts_of(tubes, settings), outcomes, strict=True)]
-
-
-def gather_decoded(tubes: Tubes, decoded: Decoded, in_parent: np.ndarray) -> tuple[Tubes, Decoded, np.ndarray]:
-    """The same for `decode`. Every event that has a code is shown, since the plots count them."""
-    if tubes.hosts.count == 1:
-        return tubes, decoded, in_parent
-    gathering = Gathering(tubes)
-    fields = [
-        (tubes.hosts.summed if name.endswith("_counts") else gathering.column)(own)
-        for name, own in decoded._asdict().items()
-    ]
-    return gathering.whole(decoded.subtype, decoded.code > 0), Decoded(*fields), gathering.column(in_parent)
-
-
-def result_of(contents: Contents, tubes: Tubes) -> Result:
-    """The result of a run, on whatever devices and hosts it was fitted."""
-    if tubes.shown is None:
-        return Result(contents, dataclasses.replace(tubes, placement=DEFAULT_DEVICE))
-    is_shown = np.zeros(len(tubes.sample), bool)
-    is_shown[tubes.shown] = True
-    usable = [rows.copy() for rows in tubes.usable]
-    for rows, own in zip(usable, np.split(is_shown, np.bincount(tubes.sample).cumsum()[:-1]), strict=True):
-        rows[np.flatnonzero(rows)] = own
-    return _GatheredResult(
-        contents, Tubes(tubes.samples, usable, tubes.values, tubes.sample[tubes.shown], tubes.parent)
-    )
-
-
-class _GatheredResult(Result):
-    """Its plots show the subsample. To regroup, it reads the files again, as a saved run does."""
-
-    def regroup(self, *arguments: Any, **options: Any) -> Result:
-        return Result(self._contents, None).regroup(*arguments, **options)
+    populations, wanted, first = [], [], 0
+    for outcome in outcomes:
+        populations.append(outcome.assignment.population + first)
+        wanted.append((anomaly_numbers(outcome.anomalies, len(populations[-1])) > 0) | outcome.plotted)
+        first += outcome.frequency.shape[-1]
+    whole = Gathering(tubes).whole(np.concatenate(populations), np.concatenate(wanted))
+    return whole, [Gathering(part).outcome(outcome) for part, outcome in zip(parts, outcomes, strict=True)]

@@ -26,7 +26,9 @@ from ...models.families import Components
 from ...models.multimer_priors import NestedPrior
 from ...models.priors import ModelPrior, Priors
 from ..options import variants
-from ..options.settings import MOST_COMPONENTS, Settings, flag
+from ..options.option import flag
+from ..options.settings import Settings
+from ..options.table import MOST_COMPONENTS
 
 _STARTING_DOF = 15.0
 _TRIAL_SIZES = {"components": 11, "phenotype_components": 7}  # for the checks, before the search has chosen
@@ -40,7 +42,7 @@ def _as_input_errors() -> Iterator[None]:
         raise InputError(f"the model {error}") from error.__cause__
 
 
-def _own_default(model: Any, name: str) -> bool:
+def _author_chose(model: Any, name: str) -> bool:
     """Whether the model's author chose this argument. Our models' defaults suit Gibbs sweeps, not gradients."""
     if is_ours(model):
         return name in getattr(model, "keywords", {})
@@ -60,7 +62,7 @@ class _Model:
     def is_open(self, name: str) -> bool:
         """Whether this truncation is for the search to choose."""
         is_taken = name in parameters_of(self.function)
-        return is_taken and self.sizes[name] is None and not _own_default(self.function, name)
+        return is_taken and self.sizes[name] is None and not _author_chose(self.function, name)
 
     def declared(self, chosen: dict[str, int]) -> Declaration:
         sizes = {name: chosen[name] if self.is_open(name) else size for name, size in self.sizes.items()}
@@ -107,8 +109,8 @@ def _check_options(settings: Settings) -> None:
 
 def _is_default(prior: ModelPrior, dimension: int) -> bool:
     default = Priors().resolve(np.zeros(dimension), np.ones(dimension), 1)
-    (own, layout), (usual, usual_layout) = jax.tree.flatten(prior), jax.tree.flatten(default)
-    return layout == usual_layout and all(map(np.allclose, own, usual))
+    (given, layout), (usual, usual_layout) = jax.tree.flatten(prior), jax.tree.flatten(default)
+    return layout == usual_layout and all(map(np.allclose, given, usual))
 
 
 def _model(settings: Settings, prior: ModelPrior, dimension: int, samples: int) -> _Model:
@@ -118,7 +120,7 @@ def _model(settings: Settings, prior: ModelPrior, dimension: int, samples: int) 
         function = hierarchical_mixture if samples > 1 else dirichlet_process_mixture
         parts = {"family": variants.family_of(settings), "weights": variants.declared_weights(settings)}
         function = functools.partial(function, **parts)
-    elif "family" in parameters_of(function) and not _own_default(function, "family"):
+    elif "family" in parameters_of(function) and not _author_chose(function, "family"):
         offered["family"] = getattr(function, "family", None) or SkewT(settings.covariance == "diagonal")
     elif settings.covariance != Settings.covariance:
         raise InputError(f"--model {name} declares its own covariances, so --covariance has no effect; drop it")
@@ -131,11 +133,11 @@ def _model(settings: Settings, prior: ModelPrior, dimension: int, samples: int) 
     return _Model(function, offered, {"components": settings.components}, (dimension, samples, None))
 
 
-def check(settings: Settings, prior: ModelPrior, shape: tuple[int, ...], samples: int) -> None:
-    """Refuse a model that breaks the convention, for events of this shape."""
+def check(settings: Settings, prior: ModelPrior, dimension: int, samples: int) -> None:
+    """Refuse a model that breaks the convention, under this prior, for this many channels and rows of weights."""
     _check_options(settings)
     with _as_input_errors():
-        _model(settings, prior, shape[1], samples).checked()
+        _model(settings, prior, dimension, samples).checked()
 
 
 def _searcher(family: Any) -> Gaussian:
@@ -171,7 +173,19 @@ def run(
     progress: Progress,
     earlier: Sequence[Earlier] = (),
 ) -> tuple[Any, Run]:
-    """The family that classifies events as the model does, and the draws. The search may start from `earlier`."""
+    """Fit a mixture's declaration, from where a short Gibbs search ends.
+
+    Args:
+        settings: Of the run.
+        prior: In the sampler's units.
+        values: (n, d), standardised events.
+        sample: (n,), each event's row of weights.
+        progress: Is told of each phase.
+        earlier: Components from which the chains' searches start, if any.
+
+    Returns:
+        The family that classifies events as the model does, and the draws.
+    """
     samples = int(sample.max()) + 1
     with _as_input_errors():
         model = _model(settings, prior, values.shape[1], samples)
@@ -181,7 +195,10 @@ def run(
         family = _searcher(finder().family)
         mixture = Mixture(kernel_for(family), HierarchicalProcess(samples) if samples > 1 else DirichletProcess())
         (limit,) = model.limits(trial)
-        start, schedule = Search(limit, [_as_start(own, family) for own in earlier]), _search_schedule(settings)
+        start, schedule = (
+            Search(limit, [_as_start(fit_start, family) for fit_start in earlier]),
+            _search_schedule(settings),
+        )
         search = run_chains(mixture, prior, values, sample, schedule, settings.seed, _quietly(progress), start)
         return model.fitted(settings, search, values, sample, progress, finder)
 

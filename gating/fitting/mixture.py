@@ -1,129 +1,72 @@
-"""Fit one model to some tubes, and say what is wrong with the fit."""
+"""The Bayesian mixtures of `gate`: any family, with any prior on the weights, by any sampler."""
 
+import dataclasses
 import time
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ...cytometry import InputError
-from ...cytometry.limits import require_memory
-from ...inference.events.hosts import ALONE, Hosts
+from ...cytometry import InputError, Study
+from ...diagnostics.convergence import truncation_warning
 from ...inference.events.standardize import Scaling, fit_scaling
 from ...inference.families import kernel_for
 from ...inference.families.shifted import at_mean_place, with_shifts
-from ...inference.initialization.search import Search, Slots
+from ...inference.initialization.search import Search
 from ...inference.initialization.seeding import Earlier
 from ...inference.kernels.blocked_gibbs import Mixture
-from ...inference.mcmc.chain import TRACKED_EVENTS
-from ...inference.mcmc.driver import Progress, Schedule, run_chains
+from ...inference.mcmc.driver import Progress, Run, Schedule, run_chains
 from ...inference.predictive.anomalies import Anomaly, anomalies_among
+from ...inference.runtime import use_compilation_cache
 from ...models import Priors
 from ...models.priors import ModelPrior
-from ...populations.mixture import Assignment, Fit, interpret
+from ...populations.base import Assignment
+from ...populations.datasets import Loader
+from ...populations.mixture import FittedModel, MixtureFit, StandardEvents, interpret, saved_built_in_family
 from ...populations.new_samples import project
 from ...populations.sequential import learn
 from ..options import variants
-from ..options.settings import MOST_CHANNELS, Settings
-from ..run.study_events import Tubes
-from ..storage.checkpoints import Checkpoints
-from . import gradient
+from ..options.compatibility import check_joint_options
+from ..options.settings import Settings
+from ..run import provenance, tables
+from ..run.run_data import Contents
+from ..run.study_events import Tubes, standardize
+from . import gradient, wording
+from .assembly import far_warning, parts_of
+from .base import POSTERIOR_PLOTS, NextCheckpoint, Outcome, Plan, check_events
+from .gate_fitter import GateFitter, is_notable
 
-_FEWEST_EVENTS = 10
-_MOST_DRAW_BYTES = 8e9
 _MOST_ANOMALIES = 20
 _ANOMALY_LOG_ODDS = 7.0  # about a thousand to one
 
 
-class Plan(NamedTuple):
-    """A fit that has passed every check."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class MixturePlan(Plan):
+    """A plan with the `scaling` from its events' units to the sampler's."""
 
-    tubes: Tubes
     scaling: Scaling
-    prior: ModelPrior
-
-
-class Outcome(NamedTuple):
-    """A fit, its labels, each sample's frequency draws, its anomalies, facts for the record, and event columns."""
-
-    fit: Any
-    assignment: Assignment
-    frequency: np.ndarray
-    anomalies: list[Anomaly]
-    facts: dict[str, Any]
-    columns: Mapping[str, np.ndarray] = {}
 
 
 def standard_prior(priors: Priors, scaling: Scaling, event_count: int) -> ModelPrior:
-    """The user's priors in the sampler's units."""
+    """The user's priors in the sampler's units, for a fit to this many events under this scaling."""
     try:
         return priors.resolve(scaling.center, scaling.spread, event_count).standardized(scaling.center, scaling.spread)
     except ValueError as error:
         raise InputError(f"priors: {error}") from None
 
 
-def check_events(tubes: Tubes, settings: Settings) -> None:
-    """Refuse events that cannot be fitted."""
-    count, dimension = tubes.total(), tubes.values.shape[1]
-    if dimension > MOST_CHANNELS:
-        raise InputError(
-            f"{tubes.origin}: {dimension} channels are more than the limit of {MOST_CHANNELS}; "
-            "choose some with --channels"
-        )
-    if count < (fewest := max(_FEWEST_EVENTS, dimension + 1)):
-        raise InputError(
-            f"{tubes.origin}: {count} usable events are too few; gating {dimension} channels needs at least {fewest}"
-        )
-    ends = tubes.hosts.joined(np.stack([tubes.values.min(0), tubes.values.max(0)]))
-    if len(flat := np.flatnonzero(np.ptp(ends, axis=0) == 0)):
-        raise InputError(
-            f"{tubes.origin}: channel {tubes.samples[0].markers[flat[0]]} is constant; leave it out with --exclude"
-        )
-    # The copies of the events, and each chain's labels and latent state, padded to a power of two.
-    working = len(tubes.values) * (20 * dimension + 100 + 50 * settings.chains * settings.has_draws)
-    require_memory(working, tubes.origin, "gate fewer files, events or channels, or use fewer --chains")
-    if not settings.has_draws:
-        return
-    size = settings.components or Slots().most
-    needed = (
-        settings.chains
-        * settings.draws
-        * (4 * size * (dimension**2 + 3 * dimension + 2 * len(tubes.samples)) + TRACKED_EVENTS)
-    )
-    if needed > _MOST_DRAW_BYTES:
-        raise InputError(
-            f"{tubes.origin}: the draws could take {needed / 1e9:.0f} GB; use fewer --draws with a larger --thin"
-        )
-    require_memory(working + needed, tubes.origin, "use fewer --components, or fewer --draws with a larger --thin")
-
-
-def plan(tubes: Tubes, priors: Priors) -> Plan:
-    """Scale events that have been checked."""
-    scaling = fit_scaling(tubes.pooled(tubes.values))
-    return Plan(tubes, scaling, standard_prior(priors, scaling, tubes.total()))
-
-
-def standardize(scaling: Scaling, tubes: Tubes, seed: int) -> np.ndarray:
-    """The events as the sampler sees them."""
-    rng = np.random.default_rng(seed if tubes.hosts.count == 1 else [seed, tubes.hosts.index])
-    return scaling.apply(tubes.values, rng, jnp.result_type(float))
-
-
-def scan(
-    fit: Fit, prior: ModelPrior, values: np.ndarray, assignment: Assignment, hosts: Hosts = ALONE
-) -> list[Anomaly]:
+def _find_anomalies(fit: MixtureFit, prior: ModelPrior, events: StandardEvents, labels: Assignment) -> list[Anomaly]:
     """Groups of events that very likely are a population that the fit lacks, with this host's members."""
-    scale = fit.draws.scale.mean((0, 1), dtype=float)
+    scale, hosts = fit.draws.scale.mean((0, 1), dtype=float), events.hosts
     limits = _MOST_ANOMALIES, _ANOMALY_LOG_ODDS
-    found, shown = anomalies_among(hosts, values, assignment.log_density, prior.base, scale, *limits)
+    found, shown = anomalies_among(hosts, events.values, labels.log_density, prior.base, scale, *limits)
     if hosts.count == 1:
         return found
-    return [own._replace(members=shown[hosts.own_part(own.members, len(shown))]) for own in found]
+    return [group._replace(members=shown[hosts.own_part(group.members, len(shown))]) for group in found]
 
 
-def _earlier(fit: Fit, chain: int, scaling: Scaling, shifted_samples: int) -> Earlier:
+def _last_draw(fit: MixtureFit, chain: int, scaling: Scaling, shifted_samples: int) -> Earlier:
     """The occupied components of a chain's last draw, in the units of a new scaling."""
     sizes = fit.draws.counts[chain, -1].sum(0)
     last = jax.tree.map(lambda array: array[chain, -1, sizes > 0].astype(float), fit.draws.components)
@@ -133,70 +76,167 @@ def _earlier(fit: Fit, chain: int, scaling: Scaling, shifted_samples: int) -> Ea
     return Earlier(scaling.to_standard_units(fit.scaling.to_user_units(last)), sizes[sizes > 0] / sizes.sum())
 
 
-def on_scale_of(planned: Plan, earlier: Fit, priors: Priors) -> Plan:
-    """The plan in the units of an earlier fit. How its ties are broken stays its own."""
-    scaling = planned.scaling._replace(center=earlier.scaling.center, spread=earlier.scaling.spread)
-    return Plan(planned.tubes, scaling, standard_prior(priors, scaling, planned.tubes.total()))
-
-
-def sample_frequency(fit: Fit, values: np.ndarray, tubes: Tubes, settings: Settings) -> np.ndarray:
+def _sample_frequency(fit: MixtureFit, values: np.ndarray, tubes: Tubes, seed: int) -> np.ndarray:
     """Each sample's frequency draws, which a pooled fit does not have itself."""
     if fit.frequency.shape[2] == len(tubes.samples):
         return fit.frequency
-    return project(fit, values, tubes.sample, len(tubes.samples), settings.seed, False, None, tubes.placement).frequency
+    samples = len(tubes.samples)
+    return project(fit, values, tubes.sample, samples, seed, own_weights=False, placement=tubes.placement).frequency
 
 
-def carry_out(
-    planned: Plan,
-    settings: Settings,
-    progress: Progress,
-    checkpoints: Checkpoints,
-    warm_start: Fit | None = None,
-    teacher: Fit | None = None,
-) -> Outcome:
-    """Sample, and turn the draws into populations. The prior is learned from `teacher`, on whose scale the plan is."""
-    tubes, scaling, vague = planned
-    began = time.perf_counter()
-    memory = None if teacher is None else learn(teacher, settings.prior_strength)
-    prior = vague if memory is None else memory.inform(vague)
-    learning = {} if memory is None else {"prior": time.perf_counter() - began}
-    values, samples = standardize(scaling, tubes, settings.seed), len(tubes.samples)
-    is_pooled = settings.samples == "pooled" and samples > 1
-    sample = np.zeros_like(tubes.sample) if is_pooled else tubes.sample
-    schedule = Schedule(settings.chains, settings.warmup, settings.draws, settings.sweeps_per_draw(tubes.total()))
-    earlier = (
-        [_earlier(warm_start, chain, scaling, samples * settings.shifts) for chain in range(len(warm_start.population))]
-        if warm_start
-        else []
-    )
-    if memory is not None:
-        earlier = memory.starts(settings.chains, settings.seed)
-    if settings.by_gradient:
-        family, run = gradient.run(settings, prior, values, sample, progress, earlier)
-    else:
-        family = variants.family_of(settings)
-        kernel = with_shifts(kernel_for(family), samples) if settings.shifts else kernel_for(family)
-        mixture = Mixture(kernel, variants.weights_of(settings, 1 if is_pooled else samples))
-        search = Search(settings.components, earlier, settings.sampler == "slice")
-        where = tubes.placement, checkpoints.next_fit(prior)
-        run = run_chains(mixture, prior, values, sample, schedule, settings.seed, progress, search, *where)
+def _standard_events(scaling: Scaling, tubes: Tubes, settings: Settings) -> StandardEvents:
+    """The events as they are fitted. Pooled samples share one row of weights."""
+    sample = np.zeros_like(tubes.sample) if settings.samples == "pooled" else tubes.sample
+    return StandardEvents(standardize(scaling, tubes, settings.seed), sample, tubes.hosts)
 
-    began = time.perf_counter()
-    progress("populations", None)
-    grouping = settings.populations if isinstance(settings.populations, str) else "modes"
-    fit, assignment, renumbered = interpret(
-        family, scaling, run, values, sample, grouping, prior.base, memory, tubes.hosts
-    )
-    frequency = sample_frequency(fit, values, tubes, settings)
-    anomalies = scan(fit, prior, values, assignment, tubes.hosts)
-    facts = {
-        "samples": ["pooled"] if is_pooled else tubes.names,
-        "events": tubes.total(),
-        "components": fit.population.shape[-1],
-        "thin": schedule.thin,
-        "warnings": list(run.warnings),
-        "renumbered": [list(pair) for pair in renumbered],
-        "split_merge": {"tried": int(run.moves[:, 0].sum()), "accepted": int(run.moves[:, 1].sum())},
-        "seconds": learning | run.seconds | {"populations": time.perf_counter() - began},
-    }
-    return Outcome(fit, assignment, frequency, anomalies, facts)
+
+class MixtureFitter(GateFitter[MixturePlan]):
+    """A mixture, whose components are merged into populations. In a sequence, each fit gives the next its prior."""
+
+    plots = POSTERIOR_PLOTS
+    _last_in_sequence: MixtureFit | None = None
+
+    def check(self, study: Study, tubes: Tubes) -> list[MixturePlan]:
+        parts = parts_of(tubes, self.settings)
+        check_joint_options(self.settings, self.priors, len(tubes.samples), self.is_informed)
+        for part in parts:
+            check_events(part, self.settings)
+        return [self._plan(part, study.markers) for part in parts]
+
+    def _plan(self, tubes: Tubes, markers: Sequence[str]) -> MixturePlan:
+        settings, earlier = self.settings, self.earlier
+        scaling = fit_scaling(tubes.pooled(tubes.values))
+        prior, rows = standard_prior(self.priors, scaling, tubes.total()), self._weight_rows(tubes)
+        notices = variants.check(settings, self.priors, prior, rows, earlier and earlier.fit, self.is_informed)
+        if settings.by_gradient:
+            gradient.check(settings, prior, len(markers), rows)
+        if earlier and earlier.is_prior:
+            earlier.check_scale(tubes, markers)
+        return MixturePlan(tubes, notices + provenance.edge_notice(tubes.origin, scaling, markers), scaling)
+
+    def _weight_rows(self, tubes: Tubes) -> int:
+        return len(tubes.samples) if self.settings.samples == "joint" else 1
+
+    def fit(self, plan: MixturePlan, progress: Progress, next_checkpoint: NextCheckpoint) -> Outcome:
+        use_compilation_cache()
+        settings, tubes, scaling = self.settings, plan.tubes, plan.scaling
+        began, seconds, memory, starts = time.perf_counter(), {}, None, []
+        previous = self._last_in_sequence or (self.earlier.fit if self.earlier and self.is_informed else None)
+        if previous:
+            # A learned prior is in the units of the previous fit. How ties are broken stays this sample's own.
+            scaling = scaling._replace(center=previous.scaling.center, spread=previous.scaling.spread)
+        prior = standard_prior(self.priors, scaling, tubes.total())
+        if previous:
+            memory = learn(previous, settings.prior_strength)
+            prior, starts = memory.inform(prior), memory.starts(settings.chains, settings.seed)
+            seconds["prior"] = time.perf_counter() - began
+        elif self.earlier:
+            warm, shifted_samples = self.earlier.fit, len(tubes.samples) if settings.shifts else 0
+            starts = [_last_draw(warm, chain, scaling, shifted_samples) for chain in range(len(warm.population))]
+
+        events = _standard_events(scaling, tubes, settings)
+        family, run = self._sample(tubes, events, prior, starts, progress, next_checkpoint)
+
+        began = time.perf_counter()
+        progress("populations", None)
+        grouping = settings.populations if isinstance(settings.populations, str) else "modes"
+        fit, assignment, renumbered = interpret(run, FittedModel(family, scaling, prior.base, memory), events, grouping)
+        frequency = _sample_frequency(fit, events.values, tubes, settings.seed)
+        anomalies = _find_anomalies(fit, prior, events, assignment)
+        facts = {
+            "samples": ["pooled"] if self._weight_rows(tubes) < len(tubes.samples) else tubes.names,
+            "events": tubes.total(),
+            "components": fit.population.shape[-1],
+            "thin": settings.sweeps_per_draw(tubes.total()),
+            "warnings": list(run.warnings),
+            "renumbered": [list(pair) for pair in renumbered],
+            "split_merge": {"tried": int(run.moves[:, 0].sum()), "accepted": int(run.moves[:, 1].sum())},
+            "seconds": seconds | run.seconds | {"populations": time.perf_counter() - began},
+        }
+        if settings.samples == "sequential":
+            self._last_in_sequence = fit
+        return self.cut_as_asked(Outcome(fit, assignment, frequency, anomalies, facts), tubes)
+
+    def _sample(
+        self,
+        tubes: Tubes,
+        events: StandardEvents,
+        prior: ModelPrior,
+        starts: Sequence[Earlier],
+        progress: Progress,
+        next_checkpoint: NextCheckpoint,
+    ) -> tuple[Any, Run]:
+        """The family that classifies events as the model does, and the draws."""
+        settings, (values, sample, _) = self.settings, events
+        if settings.by_gradient:
+            return gradient.run(settings, prior, values, sample, progress, starts)
+        family, rows = variants.family_of(settings), self._weight_rows(tubes)
+        kernel = with_shifts(kernel_for(family), rows) if settings.shifts else kernel_for(family)
+        mixture = Mixture(kernel, variants.weights_of(settings, rows))
+        schedule = Schedule(settings.chains, settings.warmup, settings.draws, settings.sweeps_per_draw(tubes.total()))
+        search = Search(settings.components, starts, settings.sampler == "slice")
+        where = tubes.placement, next_checkpoint(prior)
+        return family, run_chains(mixture, prior, values, sample, schedule, settings.seed, progress, search, *where)
+
+    @staticmethod
+    def warnings(outcome: Outcome, tubes: Tubes, settings: Settings) -> list[str]:
+        found = []
+        if settings.sampler not in ("slice", "mode") and (truncated := truncation_warning(outcome.fit.draws.counts)):
+            found.append(f"{tubes.origin}: {truncated}")
+        found += [f"{tubes.origin}: {text}" for text in outcome.facts.get("warnings", ())]
+        if settings.shifts and (far := far_warning(outcome.fit, tubes.names)):
+            found.append(far)
+        if pairs := outcome.facts.get("renumbered"):
+            moves = "; ".join(f"cells like those of {old} count as {new}" for old, new in pairs)
+            found.append(
+                f"{tubes.origin}: its valleys part or join earlier populations ({moves}), so compare those counts "
+                "with care; `cytobayes predict` keeps the earlier populations as they are"
+            )
+        return found
+
+    @staticmethod
+    def regrouped(outcome: Outcome, tubes: Tubes, settings: Settings, population: np.ndarray) -> Outcome:
+        use_compilation_cache()
+        fit, labels = outcome.fit.grouped(population), population[outcome.assignment.component - 1]
+        values, sample, _ = _standard_events(fit.scaling, tubes, settings)
+        return outcome._replace(
+            fit=fit,
+            assignment=outcome.assignment._replace(
+                population=labels, probability=fit.probability_of(labels, values, sample)
+            ),
+            frequency=_sample_frequency(fit, values, tubes, settings.seed),
+        )
+
+    @staticmethod
+    def predict(earlier: Contents, tubes: Tubes, settings: Settings, own_weights: bool) -> Outcome:
+        use_compilation_cache()
+        source, priors = earlier.fits[-1], Priors.from_dict(earlier.record["settings"]["priors"])
+        values, sample = standardize(source.scaling, tubes, settings.seed), tubes.sample
+        prior = standard_prior(priors, source.scaling, earlier.record["fits"][-1]["events"])
+
+        def projected(rows: Any) -> MixtureFit:
+            samples, seed = len(tubes.samples), settings.seed
+            return project(source, values[rows], sample[rows], samples, seed, own_weights=own_weights, base=prior.base)
+
+        fit = projected(slice(None))
+        assignment = fit.label(values, sample)
+        anomalies = _find_anomalies(fit, prior, StandardEvents(values, sample), assignment)
+        is_foreign = tables.anomaly_numbers([group for group in anomalies if group.is_foreign], len(values)) > 0
+        is_unexplained = (assignment.log_density < fit.least_log_density) | is_foreign
+        unexplained, sizes = np.bincount(sample, is_unexplained), np.bincount(sample)
+        if is_notable(unexplained, sizes).any() and not is_unexplained.all():
+            # They would be counted in whichever population is least far away, so draw the weights without them.
+            fit = projected(~is_unexplained)
+            assignment = fit.label(values, sample)
+        fit = dataclasses.replace(fit, frequency=fit.frequency * (1 - unexplained / sizes)[:, None])
+        return Outcome(fit, assignment, fit.frequency, anomalies, {}, {"unexplained": is_unexplained.astype(np.int32)})
+
+    @staticmethod
+    def read_fits(loaders: Sequence[Loader], settings: Mapping[str, Any], code: Any) -> list[MixtureFit]:
+        saved = [load("sampler") for load in loaders]
+        family = variants.saved_family(settings, saved_built_in_family(saved[0]), code)
+        return [MixtureFit.from_dataset(dataset, family) for dataset in saved]
+
+    @staticmethod
+    def describe(record: Mapping[str, Any]) -> list[str]:
+        return wording.of_mixture(record)

@@ -9,27 +9,31 @@ import pandas as pd
 from ...cytometry.metadata.codes import Codes
 from ...diagnostics.convergence import RHAT_LIMIT, Convergence, diagnose, judge, truncation_warning
 from ...inference.initialization.thresholds import as_numbers
+from ...populations.base import Assignment
 from ...populations.decoding import Decoded, count_interval, subtype_codes
-from ...populations.mixture import Assignment
 from ...populations.multimer import NestedFit
 from ...populations.naming import make_distinct, marker_words
 from ..run import provenance, tables
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
 
+NUMBER_COLUMNS = {
+    "specificities": ("events", "frequency", "low", "high", "positive", "parent_events"),
+    "uncoded": ("events", "frequency"),
+}
 _NOTABLE_UNCODED = 0.2
 
 
-def parent_sizes(tubes: Tubes, in_parent: np.ndarray) -> np.ndarray:
+def _parent_sizes(tubes: Tubes, in_parent: np.ndarray) -> np.ndarray:
     """How many events of each sample are in the parent population."""
     return np.bincount(tubes.sample[in_parent], minlength=len(tubes.samples))
 
 
-def specificity_table(
+def _specificity_table(
     tubes: Tubes, codes: Codes, decoded: Decoded, in_parent: np.ndarray, min_events: int, min_frequency: float
 ) -> pd.DataFrame:
     """Each name in each sample, as a share of that sample's parent population."""
-    samples, count, totals = len(tubes.samples), len(codes.names), parent_sizes(tubes, in_parent)
+    samples, count, totals = len(tubes.samples), len(codes.names), _parent_sizes(tubes, in_parent)
     cells = tubes.sample.astype(int) * (count + 1) + decoded.code
     events = np.bincount(cells, minlength=samples * (count + 1)).reshape(samples, -1)[:, 1:]
     frequency = events / np.maximum(totals, 1)[:, None]
@@ -49,12 +53,12 @@ def specificity_table(
     )
 
 
-def colour_names(colours: Sequence[str], bright: np.ndarray) -> str:
+def _colour_names(colours: Sequence[str], bright: np.ndarray) -> str:
     """A combination of colours, as `PE + APC`."""
     return " + ".join(name for name, is_bright in zip(colours, bright, strict=True) if is_bright)
 
 
-def uncoded_table(
+def _uncoded_table(
     tubes: Tubes, codes: Codes, decoded: Decoded, is_uncoded: np.ndarray, totals: np.ndarray
 ) -> pd.DataFrame:
     """The parent's bright events that have no name, by sample and combination of colours, the commonest first."""
@@ -65,8 +69,8 @@ def uncoded_table(
     is_code = np.isin(as_numbers(patterns), as_numbers(codes.bright))
     return pd.DataFrame(
         {
-            "sample": pd.array([tubes.names[own] for own in sample], "str"),
-            "colours": pd.array([colour_names(codes.colours, own) for own in patterns], "str"),
+            "sample": pd.array([tubes.names[at] for at in sample], "str"),
+            "colours": pd.array([_colour_names(codes.colours, bright) for bright in patterns], "str"),
             "kind": pd.array(np.select([is_code, patterns.all(1)], ["doubtful", "every colour"], "no code"), "str"),
             "events": events,
             "frequency": events / totals[sample],
@@ -74,19 +78,19 @@ def uncoded_table(
     )
 
 
-def subtype_names(tubes: Tubes, codes: Codes, fit: NestedFit, subtype: np.ndarray, count: int) -> list[str]:
+def _subtype_names(tubes: Tubes, codes: Codes, fit: NestedFit, subtype: np.ndarray, count: int) -> list[str]:
     """Each subtype's phenotype, after its code's name or its bright colours."""
     markers = tubes.samples[0].markers[: fit.markers]
     sizes, medians, spreads = tables.summarize(tubes.values[:, : fit.markers], subtype, count, tubes.shown)
     shows, names = subtype_codes(fit, codes.bright), []
-    for own, words in enumerate(marker_words(markers, medians, spreads, sizes)):
-        code = codes.names[shows[:, own].argmax()] if shows[:, own].any() else ""
-        colours = code or colour_names(codes.colours, fit.patterns[own]) or "no colour"
+    for index, words in enumerate(marker_words(markers, medians, spreads, sizes)):
+        code = codes.names[shows[:, index].argmax()] if shows[:, index].any() else ""
+        colours = code or _colour_names(codes.colours, fit.patterns[index]) or "no colour"
         names.append(f"{colours}: {words}" if words else colours)
     return make_distinct(names)
 
 
-class _Names(NamedTuple):
+class _Traced(NamedTuple):
     traces: dict[str, np.ndarray]
     frequency: np.ndarray
 
@@ -94,11 +98,11 @@ class _Names(NamedTuple):
 def _convergence(fit: NestedFit, codes: Codes, samples: list[str], sampler: str) -> Convergence:
     """The verdict is on the codes' frequencies, since a run may have hundreds of small subtypes."""
     frequency = fit.frequency
-    names = diagnose(_Names(fit.traces, frequency @ subtype_codes(fit, codes.bright).T), samples)
-    names["population"] = [codes.names[own - 1] if own else "" for own in names["population"]]
+    names = diagnose(_Traced(fit.traces, frequency @ subtype_codes(fit, codes.bright).T), samples)
+    names["population"] = [codes.names[number - 1] if number else "" for number in names["population"]]
     chains, draws = fit.log_density.shape
     verdict = judge(names, chains, draws, "code", sampler)
-    subtypes = diagnose(_Names(fit.traces, frequency), samples)
+    subtypes = diagnose(_Traced(fit.traces, frequency), samples)
     names = names.loc[names["quantity"] == "frequency"]
     names = names.assign(quantity="frequency of " + names["population"], population=0)
     apart = int(((subtypes["quantity"] == "frequency") & (subtypes["rhat"] >= RHAT_LIMIT)).sum())
@@ -107,20 +111,34 @@ def _convergence(fit: NestedFit, codes: Codes, samples: list[str], sampler: str)
 
 
 def assemble(
-    tubes: Tubes, codes: Codes, fit: NestedFit, decoded: Decoded, in_parent: np.ndarray, facts: dict[str, Any]
+    tubes: Tubes, codes: Codes, fit: NestedFit, decoded: Decoded, in_parent: np.ndarray, record: dict[str, Any]
 ) -> Contents:
-    """Number the subtypes from the largest, and make the tables."""
+    """Number the subtypes from the largest, and make the tables.
+
+    Args:
+        tubes: The n events.
+        codes: With a column for each colour of the panel.
+        fit: The posterior.
+        decoded: The events' labels and the samples' counts.
+        in_parent: (n,), which events are in the parent population.
+        record: `run.json` so far, with the sampler's warnings.
+
+    Returns:
+        The run. Its record has gained `convergence` and further warnings.
+    """
     sizes = np.bincount(decoded.subtype - 1, minlength=len(fit.modes))
     order, count = np.argsort(-sizes, kind="stable"), int(np.count_nonzero(sizes))
     fit, subtype = fit.renumbered(order), (np.argsort(order) + 1).astype(np.int32)[decoded.subtype - 1]
     is_uncoded = decoded.colours.any(1) & (decoded.code == 0) & in_parent
-    totals, about, sampler = parent_sizes(tubes, in_parent), facts["decoding"], facts["settings"]["sampler"]
+    totals, about, sampler = _parent_sizes(tubes, in_parent), record["decoding"], record["settings"]["sampler"]
 
-    convergence = _convergence(fit, codes, facts["fits"][0]["samples"], sampler)
+    convergence = _convergence(fit, codes, record["fits"][0]["samples"], sampler)
     full = [truncation_warning(fit.draws.multimer.counts)]
-    full += [truncation_warning(fit.draws.phenotype.counts, "--phenotype-components")] * bool(fit.markers)
-    warnings = facts["warnings"] + [own for own in full if own and sampler != "mode"]
-    warnings += [convergence.verdict] * (convergence.converged is False)
+    if fit.markers:
+        full.append(truncation_warning(fit.draws.phenotype.counts, "--phenotype-components"))
+    warnings = record["warnings"] + [text for text in full if text and sampler != "mode"]
+    if convergence.converged is False:
+        warnings.append(convergence.verdict)
     warnings += [
         f"{name}: no event is in the parent population" for name, n in zip(tubes.names, totals, strict=True) if not n
     ]
@@ -141,20 +159,22 @@ def assemble(
     for table in events.values():
         table["specificity"] = pd.array(np.array(["", *codes.names], object)[table["specificity"]], "str")
     markers = tubes.samples[0].markers
-    specificities = specificity_table(tubes, codes, decoded, in_parent, about["min_events"], about["min_frequency"])
+    specificities = _specificity_table(tubes, codes, decoded, in_parent, about["min_events"], about["min_frequency"])
     specificities[["low", "high"]] = tables.unless_mode(specificities[["low", "high"]], sampler)
     ends = tables.unless_mode(
         count_interval(decoded.subtype_counts[..., order[:count]], np.bincount(tubes.sample)), sampler
     )
     return Contents(
-        record=facts | {"convergence": provenance.convergence_to_dict(convergence), "warnings": warnings},
+        record=record | {"convergence": provenance.convergence_to_dict(convergence), "warnings": warnings},
         fits=[fit],
         populations=tables.population_table(
-            tubes, subtype, count, markers, names=subtype_names(tubes, codes, fit, subtype, count)
+            tubes, subtype, count, markers, names=_subtype_names(tubes, codes, fit, subtype, count)
         ),
-        counts=tables.annotated(tables.count_table(tubes, subtype, ends), facts),
+        counts=tables.annotated(tables.count_table(tubes, subtype, ends), record),
         anomalies=tables.anomaly_table(tubes, [], markers),
         events=events,
-        specificities=tables.annotated(specificities, facts),
-        uncoded=uncoded_table(tubes, codes, decoded, is_uncoded, totals),
+        more_tables={
+            "specificities": tables.annotated(specificities, record),
+            "uncoded": _uncoded_table(tubes, codes, decoded, is_uncoded, totals),
+        },
     )

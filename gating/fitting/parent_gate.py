@@ -36,15 +36,22 @@ def parse(text: str | None) -> list[Term]:
     return terms
 
 
-def select(
+def with_cuts(
     terms: Sequence[Term], values: np.ndarray, smooth: np.ndarray, is_debris: np.ndarray, origin: str
-) -> tuple[np.ndarray, list[Term]]:
-    """Which events are in the parent, and the terms with their cuts. Each term has a column of `values`.
+) -> list[Term]:
+    """Find the cuts that the user did not give, and refuse a parent that holds no event.
 
-    The cuts are found on `smooth`, the same values with ties broken, and without the debris, which
-    would be taken for a marker's negative cells.
+    Args:
+        terms: From `parse`.
+        values: (n, terms), in the user's units.
+        smooth: The same with ties broken, on which the cuts are found.
+        is_debris: (n,), events to leave out of that, since they would be taken for a marker's negative cells.
+        origin: What an error calls the events.
+
+    Returns:
+        The terms, each with its cut.
     """
-    inside, found = np.ones(len(values), bool), []
+    found = []
     for column, term in enumerate(terms):
         cut = positive_from(smooth[~is_debris, column]) if term.cut is None else term.cut
         if cut is None:
@@ -54,11 +61,18 @@ def select(
                 f"cannot be told apart; drop it from --parent, or give a cut, as in {term.marker}"
                 + (f">{low:.3g}" if term.is_positive else f"<{high:.3g}")
             )
-        inside &= (values[:, column] > cut) == term.is_positive
         found.append(term._replace(cut=cut))
-    if not inside.any():
+    if not holds(found, values).any():
         raise InputError(f"{origin}: no event is {describe(found)}; change --parent")
-    return inside, found
+    return found
+
+
+def holds(terms: Sequence[Term], values: np.ndarray) -> np.ndarray:
+    """(n,), which events are in the parent. Each term has its cut, and a column of the (n, terms) `values`."""
+    inside = np.ones(len(values), bool)
+    for column, term in zip(values.T, terms, strict=True):
+        inside &= (column > term.cut) == term.is_positive
+    return inside
 
 
 def describe(terms: Sequence[Term]) -> str:

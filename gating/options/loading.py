@@ -1,7 +1,4 @@
-"""A variant as a user names it: find it in its file or module, and describe it for `run.json`.
-
-Priors from any of the forms that the commands take.
-"""
+"""What a user brings to a model: variants, found in their file or module and described for `run.json`, and priors."""
 
 import contextlib
 import functools
@@ -27,8 +24,11 @@ from ...inference.validation.interface import describe_error
 from ...inference.weights.pitman_yor import PitmanYor
 from ...models import MultimerPriors, Priors
 from ...models.families import Gaussian
-from .settings import CHOICES, flag
+from .models import MODELS
+from .option import flag, options_of
+from .table import ModelOptions
 
+_CHOICES = {name: option.choices for name, option in options_of(ModelOptions).items()}
 _LONGEST = 200  # characters of a parameter in the record
 
 
@@ -76,6 +76,7 @@ def _import(name: str, origin: str) -> types.ModuleType:
 
 
 def _find(option: str, text: str) -> Any:
+    choices = ", ".join(_CHOICES[option])
     origin, (place, _, name) = f"{flag(option)} {text}", text.rpartition(":")
     if option == "weights" and PitmanYor.name in (text, place):
         try:
@@ -83,14 +84,12 @@ def _find(option: str, text: str) -> Any:
         except ValueError:
             raise InputError(f"{origin}: the discount is {name!r}; give a number from 0 to below 1") from None
     if not place or not name.isidentifier():
-        raise InputError(
-            f"{flag(option)} is {text!r}; choose one of {', '.join(CHOICES[option])}, or your own as FILE.py:NAME"
-        )
+        raise InputError(f"{flag(option)} is {text!r}; choose one of {choices}, or your own as FILE.py:NAME")
     module = _run_file(Path(place).expanduser(), origin) if place.endswith(".py") else _import(place, origin)
     if not hasattr(module, name):
-        own = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
+        defined = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
         raise InputError(
-            f"{origin}: {place} defines no {name}; name one of its own ({', '.join(own) or 'it has none'})"
+            f"{origin}: {place} defines no {name}; name one of its own ({', '.join(defined) or 'it has none'})"
         )
     return getattr(module, name)
 
@@ -101,20 +100,27 @@ def is_family(part: Any) -> bool:
 
 
 def load_part(option: str, given: Any) -> Any:
-    """The family, NumPyro model or `Weights` that `model` or `weights` stands for. A class is called."""
+    """Find a user's variant, and refuse one of the wrong kind.
+
+    Args:
+        option: "model" or "weights".
+        given: The part itself, its class, or text such as "FILE.py:NAME".
+
+    Returns:
+        The family, NumPyro model or `Weights`. A class is called without arguments.
+    """
     part = _find(option, given) if isinstance(given, str) else given
     kind = part if isinstance(part, type) else type(part)
     origin = f"{flag(option)} {given if isinstance(given, str) else getattr(part, '__name__', kind.__name__)}"
     if option == "weights" and not issubclass(kind, Weights):
         remedy = "give it as --model" if issubclass(kind, Family) else "derive a class from cytobayes.inference.Weights"
-        raise InputError(f"{origin} is no prior on the weights; {remedy}, or choose {' or '.join(CHOICES[option])}")
+        raise InputError(f"{origin} is no prior on the weights; {remedy}, or choose {' or '.join(_CHOICES[option])}")
     if option == "model" and not issubclass(kind, Family | Gaussian) and (kind is part or not callable(part)):
+        choices = ", ".join(_CHOICES[option])
         remedy = (
             "give it as --weights" if issubclass(kind, Weights) else "derive a class from cytobayes.inference.Family"
         )
-        raise InputError(
-            f"{origin} is neither a family nor a NumPyro model; {remedy}, or choose one of {', '.join(CHOICES[option])}"
-        )
+        raise InputError(f"{origin} is neither a family nor a NumPyro model; {remedy}, or choose one of {choices}")
     try:
         return part() if kind is part else part
     except Exception as error:
@@ -141,7 +147,7 @@ def _source(part: Any, definition: Any) -> tuple[str | None, str]:
         try:
             digest.update(inspect.getsource(function).encode())
         except OSError:
-            constants = [own for own in function.__code__.co_consts if not inspect.iscode(own)]
+            constants = [value for value in function.__code__.co_consts if not inspect.iscode(value)]
             digest.update(function.__code__.co_code + repr((function.__code__.co_names, constants)).encode())
     return None, digest.hexdigest()
 
@@ -151,16 +157,20 @@ def _plain(value: Any) -> Any:
     if isinstance(value, dist.Distribution):
         arguments = [f"{name}={_plain(getattr(value, name, None))}" for name in value.arg_constraints]
         return f"{type(value).__name__}({', '.join(arguments)})"[:_LONGEST]
-    own = np.asarray(value).tolist() if hasattr(value, "shape") and hasattr(value, "dtype") else value
+    plain = np.asarray(value).tolist() if hasattr(value, "shape") and hasattr(value, "dtype") else value
     try:
-        text = json.dumps(own, allow_nan=False)
+        text = json.dumps(plain, allow_nan=False)
     except (TypeError, ValueError):
-        return str(own) if isinstance(own, float) else name_of(value)
+        return str(plain) if isinstance(plain, float) else name_of(value)
     return json.loads(text) if len(text) <= _LONGEST else text[:_LONGEST]
 
 
 def describe_part(option: str, part: Any) -> dict[str, Any]:
-    """Its `kind` (family, model or weights), `name` and `parameters`; and its `definition`, `file` and `sha256`."""
+    """What `run.json` says of the `part` that `load_part` gave for this option.
+
+    Returns:
+        Its `kind` (family, model or weights), `name` and `parameters`; and its `definition`, `file` and `sha256`.
+    """
     inner, bound = (part.func, part.keywords) if isinstance(part, functools.partial) else (part, {})
     inner = inspect.unwrap(inner)
     definition = inner if inspect.isfunction(inner) else type(inner)
@@ -168,12 +178,12 @@ def describe_part(option: str, part: Any) -> dict[str, Any]:
     name, (file, checksum) = name_of(inner), _source(inner, definition)
     if type(part) is PitmanYor:
         given = {"discount": "Beta(1, 3)" if part.discount is None else part.discount}
-    elif name in (*CHOICES[option], "multimer"):
+    elif name in (*_CHOICES[option], *MODELS):
         name = f"custom {name}"
     return {
         "kind": "weights" if option == "weights" else "family" if is_family(part) else "model",
         "name": name,
-        "parameters": {key: _plain(own) for key, own in given.items() if key != "diagonal" and key[:1] != "_"},
+        "parameters": {key: _plain(value) for key, value in given.items() if key != "diagonal" and key[:1] != "_"},
         "definition": definition.__name__,
         "file": file,
         "sha256": checksum,

@@ -3,12 +3,13 @@
 import copy
 import dataclasses
 import inspect
+import warnings
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
 import jax
 
-from ...cytometry import InputError
+from ...cytometry import CytobayesWarning, InputError
 from ...inference.families import custom_sites, kernel_for
 from ...inference.families.custom import traits
 from ...inference.interfaces import defines
@@ -19,7 +20,6 @@ from ...inference.weights.dirichlet_process import DirichletProcess
 from ...inference.weights.hierarchical import HierarchicalProcess, ReflectedMetropolis
 from ...models.families import FAMILIES, Components
 from ...models.priors import ModelPrior, Priors
-from ..progress import warn
 from .loading import describe_part, is_family, load_part, source_of
 from .settings import Settings
 
@@ -55,9 +55,18 @@ def weights_of(settings: Settings, samples: int) -> DirichletProcess:
 def check(
     settings: Settings, priors: Priors, prior: ModelPrior, samples: int, earlier: Any, is_prior: bool
 ) -> list[str]:
-    """Refuse a part that breaks the protocol, or that does not suit the `earlier` fit; and return any notices.
+    """Refuse a user's family or weights that break the protocol, or do not suit the run. Nothing is compiled.
 
-    `samples` counts the rows of weights. Nothing is compiled.
+    Args:
+        settings: Of the run.
+        priors: As the user gave them.
+        prior: The same in the sampler's units.
+        samples: How many rows of weights there are.
+        earlier: The fit of `warm_start` or `prior`, or None.
+        is_prior: Whether it is that of `prior`.
+
+    Returns:
+        Notices for the user.
     """
     family, weights = family_of(settings) if is_family(settings.model) else None, declared_weights(settings)
     for option, part in (("--model", family), ("--weights", weights)):
@@ -83,14 +92,14 @@ def check(
 
 def _check_family(name: str, family: Any, prior: ModelPrior, earlier: Any, learning: str | None) -> None:
     kernel: Any = kernel_for(family)
-    own: Components = jax.eval_shape(lambda: custom_sites.declare(family, prior.base, prior.base.scale, 1)[0])
+    layout: Components = jax.eval_shape(lambda: custom_sites.declare(family, prior.base, prior.base.scale, 1)[0])
     is_conjugate = traits(kernel, len(prior.base.scale)).is_conjugate and not defines(family, "draw_parameters")
-    if learning and (own.other or not is_conjugate):
+    if learning and (layout.other or not is_conjugate):
         raise InputError(
             f"{learning} learns a conjugate prior, which does not cover the parameters of {name}; "
             "gate the samples jointly, or use --warm-start"
         )
-    if earlier is not None and jax.tree.structure(own) != jax.tree.structure(earlier.draws.components):
+    if earlier is not None and jax.tree.structure(layout) != jax.tree.structure(earlier.draws.components):
         raise InputError(f"the earlier run's {name} had other parameters than this one; gate without that run")
 
 
@@ -112,18 +121,32 @@ class Absent:
 def _named_family(function: Any) -> Any:
     """The family that a NumPyro model names: as its attribute, or as the default of its argument."""
     default = getattr(inspect.signature(function).parameters.get("family"), "default", None)
-    return next((own for own in (getattr(function, "family", None), default) if hasattr(own, "distribution")), None)
+    return next(
+        (candidate for candidate in (getattr(function, "family", None), default) if hasattr(candidate, "distribution")),
+        None,
+    )
+
+
+def refuse_code(settings: Mapping[str, Any], model: Any) -> None:
+    """Refuse the user's `model`, if one was given, for a saved run with these settings that has no use for it."""
+    if model is not None:
+        raise InputError(f"the run is a {settings['model']} fit, which needs no code of yours; drop --model")
 
 
 def saved_family(settings: Mapping[str, Any], built_in: Any, model: Any) -> Any:
-    """The family of a run with these saved settings. Only `model`, which the user gives, is ever imported.
+    """The family of a saved run.
 
-    `built_in` is the one of ours that the run's events were classified by, if any.
+    Args:
+        settings: Those of its `run.json`.
+        built_in: The family of ours that its events were classified by, or None.
+        model: The user's code for its variant, or None. Nothing else is ever imported.
+
+    Returns:
+        The family, or an `Absent` one if it needs code that was not given.
     """
     saved, diagonal = settings.get("variants", {}).get("model"), settings.get("covariance") == "diagonal"
-    if saved is None and model is not None:
-        raise InputError(f"the run is a {settings['model']} fit, which needs no code of yours; drop --model")
     if saved is None:
+        refuse_code(settings, model)
         return FAMILIES[settings["model"]](diagonal)
     hint = source_of(saved)
     if model is None:
@@ -134,7 +157,8 @@ def saved_family(settings: Mapping[str, Any], built_in: Any, model: Any) -> Any:
         raise InputError(f"the run is a fit of {saved['name']}, not of {given['name']}; pass --model {hint}")
     changed = [words for key, words in (("sha256", "code"), ("parameters", "parameters")) if given[key] != saved[key]]
     if changed:
-        warn([f"{saved['name']} had other {' and '.join(changed)} in the run; check that its density is the same"])
+        text = f"{saved['name']} had other {' and '.join(changed)} in the run; check that its density is the same"
+        warnings.warn(text, CytobayesWarning, stacklevel=2)
     if is_family(part):
         return _with_covariance(part, diagonal)
     if (family := built_in or _named_family(part)) is None:

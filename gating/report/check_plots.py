@@ -30,7 +30,7 @@ def has_chains(contents: Contents) -> bool:
 
 def is_quick_to_replicate(contents: Contents) -> bool:
     """Whether events can be drawn from the fit without compiling, and without the user's code."""
-    return contents.model == "multimer" or all(is_built_in(getattr(fit, "family", None)) for fit in contents.fits)
+    return all(is_built_in(getattr(fit, "family", None)) for fit in contents.fits)
 
 
 def draw(
@@ -60,9 +60,7 @@ def draw(
     fit = contents.fits[index]
     if kind == "relabeling":
         return _draw_relabeling(contents, fit, rows, columns)
-    first = 1
-    if not contents.is_sequence:  # Separate fits number their populations on from those before.
-        first += sum(earlier.frequency.shape[-1] for earlier in contents.fits[:index])
+    first = contents.first_populations[index]
     traced = chains.Traces(fit.traces, fit.frequency[:, :, rows])
     if kind == "traces":
         return chains.plot_traces(traced, first)
@@ -102,9 +100,9 @@ def _clearest_channel(location: Float[np.ndarray, "chain draw K d"]) -> int:
 
 def _draw_relabeling(contents: Contents, fit: Any, rows: slice, columns: Sequence[int]) -> PngFigure:
     """Plot the largest components' traces, by default in the channel that tells them apart best."""
-    if getattr(fit, "permutations", None) is None:
-        if contents.model == "multimer":
-            raise InputError("a run of decode keeps its draws only after relabeling; plot its traces")
+    if not hasattr(fit, "permutations"):
+        raise InputError(f"a run of {contents.kind.command} keeps its draws only after relabeling; plot its traces")
+    if fit.permutations is None:
         raise InputError("this run was saved without the sampler's own numbers of the components; gate it again")
     components = fit.draws.components if rows.start is None else fit.draws.components.of_sample(rows.start)
     kept = np.flatnonzero(fit.reference_population)[:_MOST_COMPONENTS]

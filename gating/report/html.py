@@ -11,9 +11,9 @@ from matplotlib.colors import to_hex
 
 from ...diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT, Convergence
 from ...plotting.style import colours, glyph, shorten
+from ..fitting.wording import counted
 from ..run.provenance import convergence_from_dict
 from ..run.run_data import Contents
-from .methods import counted
 
 WITHOUT_CHAINS = {"svi": "a variational approximation", "mode": "a posterior mode"}
 _MOST_ROWS = 30
@@ -104,7 +104,7 @@ def result_html(contents: Contents) -> str:
     Returns:
         HTML of the populations in their colours, the calls of `decode`, the verdict and the warnings.
     """
-    record, counts, calls = contents.record, contents.counts, contents.specificities
+    record, counts, calls = contents.record, contents.counts, contents.more_tables.get("specificities")
     has_interval = len(contents.events) == 1 and has_intervals(contents)
     ends = {row["population"]: row for row in counts.to_dict("records")} if has_interval else {}
     populations = [row | {"interval": ends.get(row["number"])} for row in population_rows(contents)[:_MOST_ROWS]]
@@ -118,7 +118,7 @@ def result_html(contents: Contents) -> str:
         "population_count": len(contents.populations),
         "has_interval": has_interval,
         "calls": calls,
-        "call_count": 0 if contents.specificities is None else len(contents.specificities),
+        "call_count": len(contents.more_tables.get("specificities", ())),
         "warnings": [
             warning for warning in record["warnings"] if not warning.endswith(record["convergence"]["verdict"])
         ],

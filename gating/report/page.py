@@ -121,7 +121,6 @@ def _template_variables(contents: Contents) -> dict[str, Any]:
         for name, table in contents.events.items()
     ]
     codes = list(record.get("decoding", {}).get("codes", ()))
-    has_draws = record["settings"]["model"] != "flowpeaks"
     return {
         "record": record,
         "preprocessing": contents.preprocessing,
@@ -132,10 +131,11 @@ def _template_variables(contents: Contents) -> dict[str, Any]:
         "has_intervals": has_intervals(contents),
         "parent": methods.parent_sentence(record),
         "code_marks": {name: mark(number) for number, name in enumerate(codes, 1)},
-        "convergence": record.get("convergence") if has_draws else None,
+        "convergence": record.get("convergence") if contents.kind.has_draws else None,
+        "model": contents.kind,
         "limits": {"rhat": RHAT_LIMIT, "ess": ESS_LIMIT},
-        "specificities": _rows(contents.specificities),
-        "uncoded": _rows(contents.uncoded),
+        "specificities": _rows(contents.more_tables.get("specificities")),
+        "uncoded": _rows(contents.more_tables.get("uncoded")),
         "methods": methods.describe(record, contents.preprocessing),
         "settings": list(_flatten(record["settings"])),
     }

@@ -4,15 +4,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
 from scipy.stats import mode
 
 from ...cytometry import InputError
 from ...plotting import chains, flowpeaks, multimer, populations, posterior
 from ...plotting import events as event_plots
 from ...plotting.style import PngFigure
-from ...populations.multimer import pair_log_weights
-from ..options.settings import PARTITIONS
+from ..fitting.registry import fitter_of
+from ..options.table import PARTITIONS
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
 from . import check_plots
@@ -36,7 +35,7 @@ CAPTIONS = {
 }
 _RANGE_EVENTS = 50_000
 _OF_PAIRS = ("scatter", "samples", "peaks")
-_OF_DRAWS = (*check_plots.KINDS, "weights", "co-clustering")
+_OF_EVERY_RUN = ("scatter", "markers", "samples", "heatmap", "frequencies")
 _OF_DECODING = ("colours", "phenotypes")
 
 
@@ -49,7 +48,8 @@ def default_kinds(contents: Contents) -> list[str]:
     Returns:
         Keys of `CAPTIONS`, in its order.
     """
-    skipped = ["gelman-rubin", "relabeling"]
+    fitter = fitter_of(contents.kind)
+    skipped = ["gelman-rubin", "relabeling", *fitter.unsaved_plots(contents)]
     if len(contents.events) == 1:
         skipped += ["samples", "heatmap"]
     if not check_plots.is_quick_to_replicate(contents):
@@ -58,21 +58,11 @@ def default_kinds(contents: Contents) -> list[str]:
         skipped += ["traces"]
     if contents.record["command"] == "predict":
         skipped += ["traces", "weights"]
-    if contents.model == "flowpeaks":
-        skipped += _OF_DRAWS
-    if contents.model != "flowpeaks" or len(contents.fits) > 1:
-        skipped += ["peaks"]
-    if contents.model == "multimer":
-        skipped += ["samples", "heatmap", "frequencies"]
-        if not contents.fits[0].markers:
-            skipped += ["phenotypes"]
-    else:
-        skipped += _OF_DECODING
     if len(contents.fits) > 1 and not contents.is_sequence:
         skipped += ["traces", "frequencies"]
     if contents.record["settings"].get("populations") not in PARTITIONS or "traces" in skipped:
         skipped += ["co-clustering"]
-    return [kind for kind in CAPTIONS if kind not in skipped]
+    return [kind for kind in CAPTIONS if kind in (*_OF_EVERY_RUN, *fitter.plots) and kind not in skipped]
 
 
 def draw(
@@ -100,7 +90,7 @@ def draw(
     """
     if kind not in CAPTIONS:
         raise InputError(f"there is no plot called {kind!r}; choose one of {', '.join(CAPTIONS)}")
-    if kind in _OF_DRAWS if contents.model == "flowpeaks" else kind == "peaks":
+    if kind not in (*_OF_EVERY_RUN, *_OF_DECODING, *fitter_of(contents.kind).plots):
         raise InputError(f"a {contents.model} fit has no plot called {kind}; try {', '.join(default_kinds(contents))}")
     _check_options(kind, channels, sample)
     if kind in check_plots.KINDS:
@@ -109,7 +99,7 @@ def draw(
     if kind == "co-clustering":
         return _draw_co_clustering(contents, names)
     if kind == "weights":
-        return chains.plot_weights(_weights(contents))
+        return chains.plot_weights([mixture for fit in contents.fits for mixture in fit.weight_draws])
     if kind == "markers":
         return _draw_markers(contents, events, names)
     if kind in _OF_DECODING:
@@ -163,18 +153,6 @@ def _draw_markers(contents: Contents, events: Callable[[], Tubes], names: Sequen
     except InputError:
         ranges = None
     return populations.plot_markers(contents.populations.iloc[:, 4:].to_numpy(float), markers, names, ranges)
-
-
-def _weights(contents: Contents) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The log weights and counts of each mixture."""
-    if contents.model != "multimer":
-        return [(fit.draws.log_weights, fit.draws.counts) for fit in contents.fits]
-    phenotype = contents.fits[0].draws.phenotype
-    multimer_log_weights = np.asarray(logsumexp(pair_log_weights(contents.fits[0].draws), 2, keepdims=True))
-    mixtures = [(multimer_log_weights, phenotype.counts)]
-    if contents.fits[0].markers:
-        mixtures.append((phenotype.log_weights, phenotype.counts))
-    return mixtures
 
 
 def _draw_co_clustering(contents: Contents, names: Sequence[str]) -> PngFigure:

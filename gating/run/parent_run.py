@@ -18,15 +18,15 @@ class Parent(NamedTuple):
     populations: list[int]
 
     @classmethod
-    def of(cls, contents: Contents, source: Any, populations: Any) -> "Parent":
-        """`source` is what the run was opened from."""
+    def of(cls, contents: Contents, folder: str | None, populations: Any) -> "Parent":
+        """From a run, the folder that it was opened from if any, and some of its populations by number or name."""
         if populations is None or not (numbers := contents.population_numbers(populations)):
             raise InputError("--parent needs --parent-populations; name some by number or by name, such as 1,3")
-        return cls(contents, os.path.abspath(source) if isinstance(source, str | os.PathLike) else None, numbers)
+        return cls(contents, None if folder is None else os.path.abspath(folder), numbers)
 
     @classmethod
-    def again(cls, child: Contents, contents: Contents | None, source: Any) -> "Parent | None":
-        """The parent for new events of a run, which must have the populations that the run was gated in."""
+    def again(cls, child: Contents, contents: Contents | None = None, folder: str | None = None) -> "Parent | None":
+        """The parent for new events of the run `child`, from a prediction with the populations that it was gated in."""
         about = child.record.get("parent")
         if about is None and contents is None:
             return None
@@ -40,15 +40,16 @@ class Parent(NamedTuple):
         names = dict(enumerate(contents.populations["name"], 1))
         if [names.get(number) for number in about["populations"]] != about["names"]:
             raise InputError(f"--parent lacks {', '.join(about['names'])}; give a prediction of the run's own parent")
-        return cls.of(contents, source, about["populations"])
+        return cls.of(contents, folder, about["populations"])
 
     def holds(self, sample: Sample) -> np.ndarray:
         """Which events are in the parent. A sample is known by its contents, whatever it is called now."""
         same = [
-            own["sample"]
-            for own in self.contents.record["inputs"]
-            if (own["sha256"], own["dataset"], own["events"]) == (sample.checksum, sample.dataset, len(sample.events))
-            and tuple(own.get("part") or ()) == (sample.part or ())
+            entry["sample"]
+            for entry in self.contents.record["inputs"]
+            if (entry["sha256"], entry["dataset"], entry["events"])
+            == (sample.checksum, sample.dataset, len(sample.events))
+            and tuple(entry.get("part") or ()) == (sample.part or ())
         ]
         if not same:
             raise InputError(
@@ -60,5 +61,6 @@ class Parent(NamedTuple):
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """The entry `parent` of `run.json`."""
         names = self.contents.populations["name"].to_numpy()[np.subtract(self.populations, 1)]
         return {"run": self.folder, "populations": self.populations, "names": list(names)}

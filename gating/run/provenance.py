@@ -35,7 +35,13 @@ def provenance(command: str, placement: Placement = DEFAULT_DEVICE) -> dict[str,
 
 
 def of_inputs(study: Study, tubes: Tubes, channels: Sequence[str] | None, offsets: str | None) -> dict[str, Any]:
-    """The inputs, all that reading them again needs, and what a sample sheet says of them."""
+    """The entries of `run.json` on the input: all that reading it again needs, and what a sample sheet says of it.
+
+    Args:
+        study: The input as it was read.
+        tubes: The events that were gated.
+        channels: The option of that name, like `offsets`.
+    """
     kept = channels and [name for name in channels if find(name, study.channels, study.markers) is not None]
     return {
         "inputs": describe_inputs(tubes),
@@ -71,8 +77,9 @@ def anomaly_warning(anomalies: Sequence[Anomaly]) -> list[str]:
     """A warning if the scan found anything."""
     if not anomalies:
         return []
-    events, groups = sum(len(own.members) for own in anomalies), len(anomalies)
+    events, groups = sum(len(anomaly.members) for anomaly in anomalies), len(anomalies)
+    noun = "groups" if groups > 1 else "group"
     return [
-        f"{events:,} events in {groups} group{'s' * (groups > 1)} are far more common than the fit predicts, "
+        f"{events:,} events in {groups} {noun} are far more common than the fit predicts, "
         "and may be a population that it missed; see anomalies.csv"
     ]

@@ -2,19 +2,28 @@
 
 import dataclasses
 import difflib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...cytometry import InputError, Preprocessing
+from ..options.models import Model, model_called
 from ..options.settings import Settings
 from .study_events import Tubes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Contents:
-    """A run without its events: `run.json`, the fits of `fit.nc`, and the tables."""
+    """A run without its events' values.
+
+    Attributes:
+        record: `run.json`.
+        fits: A `populations.base.Fit` for each entry of the record's `fits`.
+        populations: As in `Result`, like `counts`, `anomalies` and `events`.
+        more_tables: Those that the model's `Fitter.tables` names.
+    """
 
     record: dict[str, Any]
     fits: list[Any]
@@ -22,12 +31,11 @@ class Contents:
     counts: pd.DataFrame
     anomalies: pd.DataFrame
     events: dict[str, pd.DataFrame]
-    specificities: pd.DataFrame | None = None
-    uncoded: pd.DataFrame | None = None
+    more_tables: Mapping[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
 
     @property
     def model(self) -> str:
-        """A component family, whose fits are `Fit`s; "multimer", with a `NestedFit`; or "flowpeaks"."""
+        """The model's name in `run.json`: a family, a variant, or a key of `MODELS`."""
         return self.record["settings"]["model"]
 
     @property
@@ -36,8 +44,20 @@ class Contents:
 
     @property
     def settings(self) -> Settings:
-        known = {field.name for field in dataclasses.fields(Settings)}
-        return Settings(**{name: value for name, value in self.record["settings"].items() if name in known})
+        """Those of a run of `gate` or `predict`."""
+        return Settings.among(self.record["settings"])
+
+    @property
+    def kind(self) -> Model:
+        """The kind of model."""
+        return model_called(self.model)
+
+    @property
+    def first_populations(self) -> list[int]:
+        """The number that each fit's first population has in the run."""
+        if self.is_sequence:
+            return [1] * len(self.fits)
+        return np.cumsum([1, *(fit.frequency.shape[-1] for fit in self.fits[:-1])]).tolist()
 
     @property
     def is_sequence(self) -> bool:
@@ -52,8 +72,8 @@ class Contents:
     def population_numbers(self, chosen: Any) -> list[int]:
         """The numbers of one or several populations, given by number or by name."""
         names, found = [str(name) for name in self.populations["name"]], []
-        for own in chosen if pd.api.types.is_list_like(chosen) else [chosen]:
-            text = " ".join(str(own).split())
+        for entry in chosen if pd.api.types.is_list_like(chosen) else [chosen]:
+            text = " ".join(str(entry).split())
             same = [at for at, name in enumerate(names, 1) if name.casefold() == text.casefold()]
             if text.isdecimal() and 1 <= int(text) <= len(names):
                 same = [int(text)]
@@ -68,10 +88,12 @@ class Contents:
 
     def require_one_fit(self, purpose: str) -> None:
         """Refuse a run of `decode`, or of several separate fits."""
-        if self.model == "multimer":
-            raise InputError(f"{purpose} needs a run of gate, and this is one of decode; decode the files together")
+        if (command := self.kind.command) != "gate":
+            raise InputError(
+                f"{purpose} needs a run of gate, and this is one of {command}; {command} the files together"
+            )
         if len(self.fits) > 1 and not self.is_sequence:
             raise InputError(
                 f"{purpose} needs one set of populations, but the run has one for each sample; "
-                f"gate with --samples {'pooled' if self.model == 'flowpeaks' else 'joint'}"
+                f"gate with --samples {self.kind.samples[0]}"
             )

@@ -4,11 +4,13 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from ...cytometry import InputError, Sample, Study, describe_sample
 from ...inference.events.hosts import Hosts
 from ...inference.events.placement import DEFAULT_DEVICE, Placement
+from ...inference.events.standardize import Scaling
 
 _MOST_POOLED = 1_000_000
 
@@ -42,10 +44,11 @@ class Tubes:
         parent: Sequence[np.ndarray] | None = None,
         placement: Placement = DEFAULT_DEVICE,
     ) -> Self:
-        usable = [np.asarray(np.isfinite(own.events).all(1)) for own in samples]
+        """The finite events of these samples; with `parent`, a mask for each sample, only those inside it."""
+        usable = [np.asarray(np.isfinite(tube.events).all(1)) for tube in samples]
         if parent is not None:
             usable = [rows & inside for rows, inside in zip(usable, parent, strict=True)]
-        parts = [own.events if rows.all() else own.events[rows] for own, rows in zip(samples, usable, strict=True)]
+        parts = [tube.events if rows.all() else tube.events[rows] for tube, rows in zip(samples, usable, strict=True)]
         sample = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part) for part in parts])
         values = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return cls(list(samples), usable, values, sample, None if parent is None else list(parent), placement)
@@ -54,14 +57,16 @@ class Tubes:
         """Every sample alone."""
         if self.shown is None:
             parents = [self.parent and [self.parent[at]] for at in range(len(self.samples))]
-            return [self.of([own], parent, self.placement) for own, parent in zip(self.samples, parents, strict=True)]
+            return [
+                self.of([sample], parent, self.placement) for sample, parent in zip(self.samples, parents, strict=True)
+            ]
         return [self._gathered_sample(at, self.shown) for at in range(len(self.samples))]
 
     def _gathered_sample(self, at: int, shown: np.ndarray) -> Self:
         first, end = np.searchsorted(self.sample, [at, at + 1])
-        own, parent = slice(*np.searchsorted(shown, [first, end])), self.parent and [self.parent[at]]
-        parts = [self.samples[at]], [self.usable[at]], self.values[own], np.zeros(end - first, np.int32), parent
-        return type(self)(*parts, shown=shown[own] - first)
+        rows, parent = slice(*np.searchsorted(shown, [first, end])), self.parent and [self.parent[at]]
+        parts = [self.samples[at]], [self.usable[at]], self.values[rows], np.zeros(end - first, np.int32), parent
+        return type(self)(*parts, shown=shown[rows] - first)
 
     def values_at(self, rows: np.ndarray) -> np.ndarray:
         """The values of some rows, which must be shown."""
@@ -82,7 +87,7 @@ class Tubes:
 
     @property
     def names(self) -> list[str]:
-        return [own.name for own in self.samples]
+        return [sample.name for sample in self.samples]
 
     @property
     def title(self) -> str:
@@ -109,7 +114,16 @@ def as_whole(sample: Sample) -> Sample:
 def gateable(
     study: Study, in_parent: Callable[[Sample], np.ndarray] | None = None, placement: Placement = DEFAULT_DEVICE
 ) -> tuple[Tubes, list[str]]:
-    """The study without its empty tubes, and warnings about what cannot be gated."""
+    """Choose the events that can be gated.
+
+    Args:
+        study: This host's share of the input.
+        in_parent: From a whole sample to the mask of its events in the parent population, if there is one.
+        placement: The devices and hosts of the run.
+
+    Returns:
+        The finite events of the samples that have any, and warnings about the rest.
+    """
     kept, masks, warnings, hosts = [], [], [], placement.hosts
     lack = "is finite in every channel" if in_parent is None else "is finite and in the parent population"
     for sample in study.samples:
@@ -141,6 +155,12 @@ def gateable(
 def describe_inputs(tubes: Tubes) -> list[dict[str, Any]]:
     """What a saved run records of each input."""
     return [
-        describe_sample(own) | {"finite_events": int(count)}
-        for own, count in zip(tubes.samples, tubes.hosts.summed([rows.sum() for rows in tubes.usable]), strict=True)
+        describe_sample(sample) | {"finite_events": int(count)}
+        for sample, count in zip(tubes.samples, tubes.hosts.summed([rows.sum() for rows in tubes.usable]), strict=True)
     ]
+
+
+def standardize(scaling: Scaling, tubes: Tubes, seed: int) -> np.ndarray:
+    """(n, d), the events as the sampler sees them: centred, scaled, and with their ties broken by this seed."""
+    rng = np.random.default_rng(seed if tubes.hosts.count == 1 else [seed, tubes.hosts.index])
+    return scaling.apply(tubes.values, rng, jnp.result_type(float))

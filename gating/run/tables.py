@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...cytometry.names import make_unique
 from ...inference.predictive.anomalies import Anomaly
-from ...populations.mixture import Assignment
+from ...populations.base import Assignment
 from ...populations.naming import name_populations
 from .study_events import Tubes
 
@@ -16,7 +16,16 @@ _DECIMALS = 4
 
 
 def event_tables(tubes: Tubes, assignment: Assignment, **extra: np.ndarray) -> dict[str, pd.DataFrame]:
-    """For each sample, one row for each input event; those that could not be gated get zeros."""
+    """The tables of `Result.events`.
+
+    Args:
+        tubes: The n events that were gated.
+        assignment: Their labels.
+        **extra: Further (n,) columns.
+
+    Returns:
+        For each sample, a row for each input event. Those that could not be gated have zeros.
+    """
     probability = assignment.probability.astype(float).round(_DECIMALS)
     columns = {
         "population": assignment.population,
@@ -45,7 +54,17 @@ def _with_medians(columns: dict[str, object], markers: Sequence[str], medians: n
 def summarize(
     values: np.ndarray, population: np.ndarray, count: int, shown: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each population's size, and its median and robust standard deviation in each channel. See `Tubes` for `shown`."""
+    """Describe the events of each population.
+
+    Args:
+        values: (n, d), or only the rows that are `shown`.
+        population: (n,), from 1, or 0 for none.
+        count: How many populations there are.
+        shown: As in `Tubes`.
+
+    Returns:
+        The (count,) sizes, and the (count, d) medians and robust standard deviations.
+    """
     sizes = np.bincount(population, minlength=count + 1)
     population = population if shown is None else population[shown]
     members = np.split(np.argsort(population, kind="stable"), np.bincount(population).cumsum()[:-1])[1:]
@@ -62,7 +81,15 @@ def population_table(
     markers: Sequence[str],
     names: Sequence[str | None] = (),
 ) -> pd.DataFrame:
-    """Each population over all samples, with its medians in the user's units. The first ones have these `names`."""
+    """The table of `Result.populations`, with medians in the user's units.
+
+    Args:
+        tubes: The n events that were gated.
+        population: (n,), from 1, or 0 for none.
+        count: How many populations there are.
+        markers: The name of each channel.
+        names: Those that the first populations keep, where not None.
+    """
     sizes, medians, spreads = summarize(tubes.values, population, count, tubes.shown)
     columns = {
         "population": np.arange(1, count + 1),
@@ -81,14 +108,20 @@ def interval(frequency_draws: np.ndarray) -> np.ndarray:
 
 
 def count_table(tubes: Tubes, population: np.ndarray, ends: np.ndarray, first_population: int = 1) -> pd.DataFrame:
-    """Each sample's counts, with the (2, sample, population) ends of their intervals.
+    """The table of `Result.counts`.
 
     The count of labelled events is an estimate of its own, and can fall outside the posterior
     interval: at zero, or under a probability threshold. The interval is then stretched to hold it.
+
+    Args:
+        tubes: The n events of one fit.
+        population: (n,), by the run's numbers, or 0 for none.
+        ends: (2, sample, population), of the intervals.
+        first_population: The run's number for the fit's first population.
     """
     samples, count = ends.shape[1:]
-    own = np.where(population > 0, population - first_population + 1, 0)
-    table = np.bincount(tubes.sample.astype(int) * (count + 1) + own, minlength=samples * (count + 1)).reshape(
+    position = np.where(population > 0, population - first_population + 1, 0)
+    table = np.bincount(tubes.sample.astype(int) * (count + 1) + position, minlength=samples * (count + 1)).reshape(
         samples, -1
     )
     frequency = table[:, 1:] / table.sum(1, keepdims=True)
@@ -112,7 +145,7 @@ def annotated(table: pd.DataFrame, record: Mapping[str, Any]) -> pd.DataFrame:
     sheet = pd.DataFrame.from_dict(record.get("annotations", {}), "index").reindex(table["sample"]).fillna("")
     names = make_unique([*table.columns, *sheet.columns])[table.shape[1] :]
     return table.assign(
-        **{name: pd.array(sheet[own].to_numpy(), "str") for name, own in zip(names, sheet, strict=True)}
+        **{name: pd.array(sheet[column].to_numpy(), "str") for name, column in zip(names, sheet, strict=True)}
     )
 
 
@@ -120,11 +153,13 @@ def anomaly_table(tubes: Tubes, anomalies: Sequence[Anomaly], markers: Sequence[
     """Each anomalous group, with the sample that has most of it."""
     columns: dict[str, object] = {
         "anomaly": np.arange(1, len(anomalies) + 1),
-        "sample": pd.array([tubes.names[np.bincount(tubes.sample[own.members]).argmax()] for own in anomalies], "str"),
-        "events": np.array([len(own.members) for own in anomalies], int),
-        "log_odds": np.array([own.log_odds for own in anomalies], float),
+        "sample": pd.array(
+            [tubes.names[np.bincount(tubes.sample[anomaly.members]).argmax()] for anomaly in anomalies], "str"
+        ),
+        "events": np.array([len(anomaly.members) for anomaly in anomalies], int),
+        "log_odds": np.array([anomaly.log_odds for anomaly in anomalies], float),
     }
-    medians = np.array([np.median(tubes.values_at(own.members), 0) for own in anomalies], float).reshape(
+    medians = np.array([np.median(tubes.values_at(anomaly.members), 0) for anomaly in anomalies], float).reshape(
         -1, len(markers)
     )
     return _with_medians(columns, markers, medians)

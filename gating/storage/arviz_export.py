@@ -10,22 +10,20 @@ import xarray as xr
 from ...cytometry import InputError
 from ...cytometry.limits import require_memory
 from ...diagnostics import log_likelihood as pointwise
-from ...inference.kernels.blocked_gibbs import Draw
 from ...inference.runtime import use_compilation_cache
-from ..fitting.mixture import standardize
+from ...populations.datasets import Groups
 from ..options.settings import Settings
 from ..run.run_data import Contents
-from ..run.study_events import Tubes
+from ..run.study_events import Tubes, standardize
 from . import netcdf
-from .netcdf import Groups
 
 _DEFAULT_EVENTS = 2000
 
 
 def groups(contents: Contents, events: Callable[[], Tubes], log_likelihood: Any, seed: Any, drop_empty: bool) -> Groups:
     """See `Result.to_arviz`. `events` is called only for the log likelihood."""
-    if contents.model == "flowpeaks":
-        raise InputError("flowPeaks draws no posterior; gate with another model")
+    if not contents.kind.has_draws:
+        raise InputError(f"{contents.kind.title} draws no posterior; gate with another model")
     count, seed = _event_count(log_likelihood), Settings.checked("seed", seed)
     if seed and not count:
         raise InputError("seed chooses the events of the log likelihood; drop it, or pass log_likelihood=True")
@@ -44,60 +42,50 @@ def groups(contents: Contents, events: Callable[[], Tubes], log_likelihood: Any,
 def all_events(contents: Contents, events: Callable[[], Tubes]) -> Tubes:
     """Refuse the subsample that a run on several hosts keeps, in which rare populations are too common."""
     tubes = events()
-    if len(tubes.values) < sum(own["finite_events"] for own in contents.record["inputs"]):
+    if len(tubes.values) < sum(entry["finite_events"] for entry in contents.record["inputs"]):
         raise InputError("this needs all events, and a run on several hosts keeps only some; load the saved run")
     return tubes
 
 
 def _event_count(asked: Any) -> int:
     if isinstance(asked, bool | np.bool_):
-        return _DEFAULT_EVENTS * bool(asked)
+        return _DEFAULT_EVENTS if asked else 0
     if not isinstance(asked, numbers.Integral) or int(asked) < 1:
         raise InputError(f"log_likelihood is {asked!r}; give True, or a number of events from 1")
     return int(asked)
 
 
-def _prefix(contents: Contents, index: int) -> str:
-    return f"fit{index + 1}_" * (len(contents.fits) > 1)
-
-
 def _describe_fits(contents: Contents, found: Groups) -> None:
     """Say which population each component stands for, and how each fit was sampled."""
-    settings, first = contents.record["settings"], 1
-    for index, (fit, about) in enumerate(zip(contents.fits, contents.record["fits"], strict=True)):
-        prefix = _prefix(contents, index)
+    settings, prefixes = contents.record["settings"], netcdf.prefixes(contents)
+    for fit, about, first, prefix in zip(
+        contents.fits, contents.record["fits"], contents.first_populations, prefixes, strict=True
+    ):
         facts = {"sampler": settings.get("sampler", "blocked"), "warmup": settings["warmup"], "thin": about["thin"]}
         facts |= {f"split_merge_{name}": count for name, count in about.get("split_merge", {}).items()}
         found[f"{prefix}sample_stats"] = found[f"{prefix}sample_stats"].assign_attrs(facts)
-        if contents.model != "multimer":
-            number = np.where(fit.reference_population > 0, fit.reference_population + first - 1, 0)
-            found[f"{prefix}constant_data"] = xr.Dataset(
-                {"component_population": ("component", number)}, {"component": found[f"{prefix}posterior"]["component"]}
-            )
-            first += 0 if contents.is_sequence else fit.frequency.shape[-1]
-
-
-def _in_use(draws: Draw) -> np.ndarray:
-    """Whether each component holds events in most draws of some chain."""
-    return (draws.counts.any(2).mean(1) > 0.5).any(0)
+        if constants := fit.constant_data(first):
+            coordinates = {dimension: found[f"{prefix}posterior"][dimension] for dimension, _ in constants.values()}
+            found[f"{prefix}constant_data"] = xr.Dataset(constants, coordinates)
 
 
 def _drop_empty(contents: Contents, found: Groups) -> None:
-    for index, fit in enumerate(contents.fits):
-        if contents.model == "multimer":
-            kept = {f"{part}_component": _in_use(draws) for part, draws in fit.draws._asdict().items()}
-        else:
-            kept = {"component": _in_use(fit.draws)}
-        for name in [name for name in found if name.startswith(_prefix(contents, index))]:
+    for fit, prefix in zip(contents.fits, netcdf.prefixes(contents), strict=True):
+        kept = fit.components_in_use()
+        for name in [name for name in found if name.startswith(prefix)]:
             found[name] = found[name].isel(kept, missing_dims="ignore")
 
 
 def _join_fits(contents: Contents, found: Groups) -> None:
     """The numbers that every sample's fit has go where ArviZ looks, along `sample`."""
     for group in ("posterior", "sample_stats"):
-        parts = [found[_prefix(contents, index) + group] for index in range(len(contents.fits))]
-        names = [name for name, own in parts[0].data_vars.items() if own.ndim == 2 and all(name in p for p in parts)]
-        joined = xr.concat([own[names] for own in parts], found["posterior"]["sample"], combine_attrs="drop_conflicts")
+        parts = [found[prefix + group] for prefix in netcdf.prefixes(contents)]
+        names = [
+            name for name, array in parts[0].data_vars.items() if array.ndim == 2 and all(name in p for p in parts)
+        ]
+        joined = xr.concat(
+            [part[names] for part in parts], found["posterior"]["sample"], combine_attrs="drop_conflicts"
+        )
         joined = joined.transpose("chain", "draw", "sample")
         found[group] = found[group].assign(joined.data_vars) if group in found else joined
 
@@ -110,11 +98,11 @@ def _pointwise(contents: Contents, tubes: Tubes, count: int, seed: int | None) -
     chosen = np.sort(np.random.default_rng(seed).choice(len(tubes.values), count, replace=False))
     densities, observed, start = [], [], 0
     for fit, part in zip(contents.fits, tubes.each() if len(contents.fits) > 1 else [tubes], strict=True):
-        own = chosen[(start <= chosen) & (chosen < start + len(part.values))] - start
+        local_rows = chosen[(start <= chosen) & (chosen < start + len(part.values))] - start
         start += len(part.values)
-        if len(own):
-            values = standardize(fit.scaling, part, contents.record["settings"]["seed"])[own]
-            densities.append(pointwise.log_likelihood(fit, values, part.sample[own]))
+        if len(local_rows):
+            values = standardize(fit.scaling, part, contents.record["settings"]["seed"])[local_rows]
+            densities.append(pointwise.log_likelihood(fit, values, part.sample[local_rows]))
             observed.append(fit.scaling.center + fit.scaling.spread * values)
     where = {
         "event": np.arange(count),

@@ -1,7 +1,4 @@
-"""The folder of a run's checkpoints: its lock, and the record of what may not change before it is resumed.
-
-The `--out` folder of a command that samples: it has checkpoints first, and gains the results at the end.
-"""
+"""The folder of a run's checkpoints: its lock, and the record of what may not change before it is resumed."""
 
 import contextlib
 import importlib.metadata
@@ -19,7 +16,9 @@ import jax.numpy as jnp
 from ...cytometry import InputError
 from ...inference.mcmc.checkpoint import Checkpoint, CheckpointError
 from ..distributed.agreement import digest
-from ..options.settings import CHECKPOINT_SECONDS, Settings, flag, keeps_checkpoints
+from ..options.option import flag
+from ..options.settings import Settings, without_gibbs_sweeps
+from ..options.table import RunOptions
 from ..run.study_events import Tubes
 from . import folders
 from .folders import CHECKPOINTS, RECORD
@@ -43,20 +42,20 @@ class Checkpoints:
             raise InputError(f"checkpoint is {folder!r}; give a folder")
         if isinstance(seconds, bool) or not isinstance(seconds, numbers.Real) or not 0 <= float(seconds) < math.inf:
             raise InputError(f"--checkpoint-seconds is {seconds!r}; give a number of seconds from 0")
-        if folder is None and (resume or seconds != CHECKPOINT_SECONDS):
+        if folder is None and (resume or seconds != RunOptions.checkpoint_seconds):
             raise InputError("resume and checkpoint_seconds need checkpoint, the folder to keep them in; give it")
         self.folder: Path | None = Path(folder) if folder else None
         self.resume, self.seconds = bool(resume), float(seconds)
         self.is_resumed, self._fits, self._depth, self._held = False, 0, 0, contextlib.ExitStack()
 
     @classmethod
-    def of(cls, checkpoint: Any, resume: bool, seconds: Any, settings: Settings) -> "Checkpoints":
-        """From the options of `gate`. The command passes its own, since it needs the lock until it has saved."""
-        own = checkpoint if isinstance(checkpoint, cls) else cls(checkpoint, resume, seconds)
-        if own.folder and not keeps_checkpoints(settings.model, settings.sampler):
-            option = f"--sampler {settings.sampler}" if settings.has_draws else "--model flowpeaks"
+    def of(cls, options: RunOptions, settings: Settings) -> "Checkpoints":
+        """Those that a run asks for. The command passes a `RunFolder`, since it needs the lock until it has saved."""
+        given = options.checkpoint
+        checkpoints = given if isinstance(given, cls) else cls(given, options.resume, options.checkpoint_seconds)
+        if checkpoints.folder and (option := without_gibbs_sweeps(settings.model, settings.sampler)):
             raise InputError(f"{option} keeps no checkpoints, so it cannot be resumed or extended; drop those options")
-        return own
+        return checkpoints
 
     def __enter__(self) -> "Checkpoints":
         self._depth += 1
@@ -118,11 +117,11 @@ class Checkpoints:
         if self.folder is None:
             return None
         self._fits += 1
-        own = self.folder / f"fit{self._fits}-{digest(prior)[:12]}"
-        for other in set(self.folder.glob(f"fit{self._fits}-*")) - {own}:
+        current = self.folder / f"fit{self._fits}-{digest(prior)[:12]}"
+        for other in set(self.folder.glob(f"fit{self._fits}-*")) - {current}:
             shutil.rmtree(other)
-        own.mkdir(exist_ok=True)
-        return Checkpoint(own, self.seconds)
+        current.mkdir(exist_ok=True)
+        return Checkpoint(current, self.seconds)
 
 
 def _identity(settings: Settings, tubes: Tubes, facts: Mapping[str, Any]) -> dict[str, Any]:
@@ -131,16 +130,16 @@ def _identity(settings: Settings, tubes: Tubes, facts: Mapping[str, Any]) -> dic
     variants = options.pop("variants")
     return {
         **{flag(name): value for name, value in options.items()},
-        **{f"the code or the parameters of {flag(name)}": own for name, own in variants.items()},
+        **{f"the code or the parameters of {flag(name)}": part for name, part in variants.items()},
         "the samples": tubes.names,
-        **{f"the file of {own.name}": own.checksum for own in tubes.samples},
+        **{f"the file of {sample.name}": sample.checksum for sample in tubes.samples},
         "the channels": list(tubes.samples[0].markers),
         **facts,
         "the devices": [device.device_kind for device in tubes.placement.devices],
         "--hosts": tubes.hosts.count,
         "the precision": jnp.result_type(float).name,
         **{f"the version of {name}": importlib.metadata.version(name) for name in ("cytobayes", "jax", "numpy")},
-        **{f"the events of {own.name}": digest(own.events) for own in tubes.samples},
+        **{f"the events of {sample.name}": digest(sample.events) for sample in tubes.samples},
     }
 
 
@@ -155,7 +154,7 @@ def _require_unchanged(path: Path, manifest: Mapping[str, Any]) -> None:
         if old != new and not (name == "--draws" and manifest[name] > drawn):
             old, new = json.dumps(old, ensure_ascii=False), json.dumps(new, ensure_ascii=False)
             is_checksum = name.startswith(("the file of", "the events of", "--prior", "--warm-start"))
-            values = f", from {old} to {new}" * (len(old + new) < _LONGEST_VALUES and not is_checksum)
+            values = "" if is_checksum or len(old + new) >= _LONGEST_VALUES else f", from {old} to {new}"
             raise InputError(
                 f"{path.parent}: since these checkpoints were written there is a change in {name}{values}; "
                 "undo it, or start again in a new folder. Only --draws may rise"
@@ -163,7 +162,10 @@ def _require_unchanged(path: Path, manifest: Mapping[str, Any]) -> None:
 
 
 class RunFolder(Checkpoints):
-    """Checkpoints in `out`. A run that fails before its first leaves `out` as it was."""
+    """The folder `out` of a command: it has checkpoints first, and gains the results at the end.
+
+    A run that fails before its first checkpoint leaves `out` as it was.
+    """
 
     def __init__(self, out: Path, resume: bool, seconds: float) -> None:
         super().__init__(out / CHECKPOINTS, resume, seconds)

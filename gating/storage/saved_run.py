@@ -12,19 +12,16 @@ import pandas as pd
 from ...cytometry import InputError
 from ...cytometry.names import safe_file_name
 from ...cytometry.readers.delimited import EXACT_FLOATS
+from ..fitting.registry import fitter_of
+from ..options.models import model_called
 from ..options.settings import names_code
 from ..run.provenance import FORMAT_VERSION
 from ..run.run_data import Contents
 from . import netcdf
 from .folders import CHECKPOINTS, RECORD
 
-_TABLES = ("populations", "counts", "anomalies")
-_DECODE_TABLES = ("specificities", "uncoded")
-_NUMBER_COLUMNS = {
-    "counts": ("population", "events", "frequency", "low", "high"),
-    "specificities": ("events", "frequency", "low", "high", "positive", "parent_events"),
-    "uncoded": ("events", "frequency"),
-}
+# The tables of every run, each with its columns of numbers; or None if all but the second are numbers.
+_TABLES = {"populations": None, "counts": ("population", "events", "frequency", "low", "high"), "anomalies": None}
 # A spreadsheet runs a cell that starts with one of these; an apostrophe in front keeps it text.
 FORMULA = re.compile(r"^(?='*[=+\-@\t\r])")
 _GUARD = re.compile(r"^'(?='*[=+\-@\t\r])")
@@ -38,22 +35,21 @@ def _map_text(table: pd.DataFrame, columns: Sequence[str], pattern: re.Pattern[s
     return table.rename(columns=lambda name: pattern.sub(replacement, name))
 
 
-def _text_columns(table: str, columns: Sequence[str]) -> list[str]:
-    """A table's other columns are its channels' medians, or else the text of a sample sheet."""
-    if table in _NUMBER_COLUMNS:
-        return [name for name in columns if name not in _NUMBER_COLUMNS[table]]
-    return [columns[1]]
+def _tables_of(record: dict[str, Any]) -> dict[str, Sequence[str] | None]:
+    """Those of every run, and those of its model."""
+    return _TABLES | fitter_of(model_called(record["settings"]["model"])).tables
 
 
-def _table_names(record: dict[str, Any]) -> tuple[str, ...]:
-    return _TABLES + _DECODE_TABLES * (record["command"] == "decode")
+def _text_columns(columns: Sequence[str], number_columns: Sequence[str] | None) -> list[str]:
+    """A table's further columns are either its channels' medians, or the text of a sample sheet."""
+    return [columns[1]] if number_columns is None else [name for name in columns if name not in number_columns]
 
 
 def write(contents: Contents, folder: Path) -> None:
     """Write the tables, the draws and the record into an empty folder."""
-    for name in _table_names(contents.record):
-        table = getattr(contents, name)
-        table = _map_text(table, _text_columns(name, list(table)), FORMULA, "'")
+    for name, number_columns in _tables_of(contents.record).items():
+        table = getattr(contents, name) if name in _TABLES else contents.more_tables[name]
+        table = _map_text(table, _text_columns(list(table), number_columns), FORMULA, "'")
         table.to_csv(folder / f"{name}.csv", index=False)
     (folder / "events").mkdir()
     for name, table in contents.events.items():
@@ -66,12 +62,11 @@ def write(contents: Contents, folder: Path) -> None:
     )
 
 
-def _read_table(folder: Path, name: str) -> pd.DataFrame:
+def _read_table(path: Path, number_columns: Sequence[str] | None) -> pd.DataFrame:
     """Text stays as it was written, even if that is "NA" or nothing. Only a number can be missing."""
-    path = folder / f"{name}.csv"
     columns = list(pd.read_csv(path, nrows=0))
-    text = _text_columns(name, columns)
-    missing = {own: [""] for own in columns if own not in text}
+    text = _text_columns(columns, number_columns)
+    missing = {name: [""] for name in columns if name not in text}
     table = pd.read_csv(path, dtype=dict.fromkeys(text, str), keep_default_na=False, na_values=missing, **EXACT_FLOATS)
     return _map_text(table, text, _GUARD, "")
 
@@ -104,9 +99,10 @@ def read(folder: Path, model: Any = None) -> Contents:
             )
         if names_code(record["settings"]):
             raise ValueError("its settings name a model or weights that they do not describe")
-        events = {own["sample"]: _read_events(folder, own["sample"], own["events"]) for own in record["inputs"]}
-        tables = {name: _read_table(folder, name) for name in _table_names(record)}
-        contents = Contents(record, [], events=events, **tables)
+        events = {entry["sample"]: _read_events(folder, entry["sample"], entry["events"]) for entry in record["inputs"]}
+        tables = {name: _read_table(folder / f"{name}.csv", numbers) for name, numbers in _tables_of(record).items()}
+        common = {name: tables.pop(name) for name in _TABLES}
+        contents = Contents(record, [], events=events, more_tables=tables, **common)
         contents.fits.extend(netcdf.read(folder / "fit.nc", contents, model))
     except InputError:
         raise

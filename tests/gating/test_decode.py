@@ -64,6 +64,7 @@ def test_dead_cells_other_colours_and_other_parents_get_no_name(study):
     assert apart[["every colour", "no code"]].tolist() == pytest.approx([40, 30], abs=2)
 
 
+@pytest.mark.arviz
 def test_a_saved_run_opens_whole(study, tmp_path):
     result = study[0]
     loaded = cb.load(result.save(tmp_path))

@@ -10,6 +10,7 @@ import cytobayes as cb
 from cytobayes.gating.run.provenance import FORMAT_VERSION
 
 pytestmark = [
+    pytest.mark.arviz,
     pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning"),
     pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1)),
 ]

@@ -55,6 +55,7 @@ def test_defaults_recover_the_papers_simulation(result, paper):
     np.testing.assert_allclose(counts["high"] - counts["low"], binomial, rtol=0.2)
 
 
+@pytest.mark.arviz
 def test_parameters_and_medians_are_in_the_users_units(gate, result, paper):
     moved = gate(paper.events * [1e4, 1] + [0, 1e5])
     assert score_labels(result.labels["001"], moved.labels["sample"]).ari > 0.99
@@ -147,6 +148,7 @@ def test_a_threshold_leaves_doubtful_events_unassigned(gate):
     )
 
 
+@pytest.mark.arviz
 def test_priors_from_a_file_reach_the_sampler(gate, paper, tmp_path):
     (tmp_path / "priors.toml").write_text("concentration_shape = 5000\nconcentration_rate = 10000\n")
     found = gate(paper.events, priors=tmp_path / "priors.toml")
@@ -180,6 +182,7 @@ def test_a_saved_run_opens_whole(result, saved, source):
     assert loaded.plot().png() == result.plot().png()
 
 
+@pytest.mark.arviz
 def test_arviz_opens_the_draws(saved, result):
     import arviz
 
@@ -273,6 +276,7 @@ def test_a_warm_start_begins_at_the_earlier_components(gate, result, monkeypatch
 
 
 @pytest.mark.slow
+@pytest.mark.arviz
 def test_the_baselines(gate, tmp_path):
     data = simulators.touching_study(0, samples=2)
     events = {name: own.events for name, own in zip("ab", data, strict=True)}
@@ -303,6 +307,7 @@ def test_cuts_of_the_tree_are_nested_and_need_no_new_fit(gate, saved, result, so
     assert (cuts[3].events["001"]["probability"] == 1).all()
 
 
+@pytest.mark.arviz
 def test_joined_populations_have_the_sum_of_their_draws(result, tmp_path):
     joined = result.regroup({"T cells": [2, result.populations["name"][3]]})
     assert joined.populations["name"].tolist() == [

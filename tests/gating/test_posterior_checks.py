@@ -109,6 +109,7 @@ def normal_densities(events, locations, covariances):
 
 
 @pytest.mark.parametrize("kind", ["joint", "sequential", "separate"])
+@pytest.mark.arviz
 def test_the_log_likelihood_is_each_events_density_under_its_own_sample(kind):
     run = opened(kind)
     run._contents.fits[:] = [dataclasses.replace(fit, family=Gaussian()) for fit in run._contents.fits]
@@ -126,6 +127,7 @@ def test_the_log_likelihood_is_each_events_density_under_its_own_sample(kind):
         np.testing.assert_allclose(found[1, 7, is_own], expected, atol=2e-4, rtol=1e-4)
 
 
+@pytest.mark.arviz
 def test_the_log_likelihood_of_shifted_skew_t_components_is_exact(skewed):
     data = skewed.to_arviz(log_likelihood=True)
     found, draw = data.log_likelihood["events"], data.posterior.sel(chain=0, draw=3)
@@ -140,6 +142,7 @@ def test_the_log_likelihood_of_shifted_skew_t_components_is_exact(skewed):
         np.testing.assert_allclose(found[0, 3, is_own], expected, atol=5e-5)
 
 
+@pytest.mark.arviz
 def test_the_log_likelihood_of_decode_sums_over_pairs():
     data = opened("decode").to_arviz(log_likelihood=50)
     draw, events = data.posterior.sel(chain=1, draw=2), data.observed_data["events"]
@@ -154,6 +157,7 @@ def test_the_log_likelihood_of_decode_sums_over_pairs():
     np.testing.assert_allclose(data.log_likelihood["events"][1, 2], expected, rtol=1e-3)
 
 
+@pytest.mark.arviz
 def test_the_events_are_chosen_by_their_own_seed(joint):
     def rows(run, **options):
         return run.to_arviz(log_likelihood=20, **options).log_likelihood["event_row"].to_numpy().tolist()
@@ -165,6 +169,7 @@ def test_the_events_are_chosen_by_their_own_seed(joint):
 @pytest.mark.parametrize(
     "kind", ["separate", *(pytest.param(own, marks=pytest.mark.slow) for own in ("joint", "decode"))]
 )
+@pytest.mark.arviz
 def test_arviz_takes_the_result_as_it_is(az, kind):
     run = opened(kind)
     data = run.to_arviz(log_likelihood=30)
@@ -183,6 +188,7 @@ def test_arviz_takes_the_result_as_it_is(az, kind):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", ["joint", "separate"])
+@pytest.mark.arviz
 def test_arviz_draws_the_traces(az, kind):
     from matplotlib import pyplot
 
@@ -194,6 +200,7 @@ def test_arviz_draws_the_traces(az, kind):
     pyplot.close("all")
 
 
+@pytest.mark.arviz
 def test_components_are_tied_to_the_numbers_of_their_populations():
     data = opened("separate").to_arviz()
     assert set(data["fit2_constant_data"]["component_population"].to_numpy()) == {0, 3, 4}
@@ -208,6 +215,7 @@ def test_components_are_tied_to_the_numbers_of_their_populations():
         ("decode", "posterior", "phenotype_weights"),
     ],
 )
+@pytest.mark.arviz
 def test_dropping_the_empty_components_keeps_the_weight(kind, group, name):
     weights = opened(kind).to_arviz(drop_empty=True)[group][name]
     assert weights.shape[-1] <= 4
@@ -244,6 +252,7 @@ def test_a_users_family_is_replicated_by_its_own_law_and_not_while_saving(joint)
     assert "predictive" in plots.default_kinds(joint._contents)
 
 
+@pytest.mark.arviz
 def test_without_the_users_code_a_run_says_what_needs_it(joint):
     run = with_components(joint, Absent("boxes", "boxes.py:Boxes", False))
     for call in (lambda: run.plot("predictive"), lambda: run.to_arviz(log_likelihood=True)):
@@ -253,6 +262,7 @@ def test_without_the_users_code_a_run_says_what_needs_it(joint):
     assert "predictive" not in plots.default_kinds(run._contents)
 
 
+@pytest.mark.arviz
 def test_a_subsample_of_the_events_is_not_taken_for_all():
     run = opened("joint")
     run._contents.record["inputs"][0]["finite_events"] += 1
@@ -385,6 +395,7 @@ def test_results_of_decode_and_of_flowpeaks_show_too():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.arviz
 def test_after_loading_loo_prefers_the_family_that_made_the_events(az, gate, write_table, tmp_path):
     from cytobayes.experiments.simulators import with_counts
 

@@ -18,6 +18,7 @@ def first(gate, tmp_path_factory):
     return gate(FRAMES[0]).save(tmp_path_factory.mktemp("first") / "run")
 
 
+@pytest.mark.arviz
 def test_old_populations_keep_their_numbers_and_a_new_one_gets_the_next(gate, tmp_path):
     run = cb.load(gate(FRAMES, samples="sequential").save(tmp_path))
     labels = list(run.labels.values())
@@ -48,6 +49,7 @@ def test_a_valley_parts_an_earlier_population_with_a_warning(gate):
     assert any("count as 4" in warning for warning in later.warnings)
 
 
+@pytest.mark.arviz
 def test_the_strength_says_how_much_the_past_counts(gate, first):
     def spread(strength):
         posterior = gate(FRAMES[1][:60], prior=first, prior_strength=strength).to_arviz().posterior

@@ -33,6 +33,7 @@ def test_shifts_align_what_the_plain_model_splits_by_sample(gate, study, shifted
 
 
 @pytest.mark.slow
+@pytest.mark.arviz
 def test_a_saved_run_gives_new_samples_their_own_shifts(study, shifted, tmp_path):
     run = cb.load(shifted.save(tmp_path / "run"))
     assert run.to_arviz().posterior["shifts"].dims == ("chain", "draw", "component", "sample", "channel")

@@ -27,6 +27,7 @@ def joint(gate, files):
     return gate([*files, empty], model="gaussian")
 
 
+@pytest.mark.arviz
 def test_populations_mean_the_same_in_every_sample(joint):
     assert list(joint.labels) == ["s0", "s1", "s2", "s3"]
     assert any("empty.csv" in warning for warning in joint.warnings)
@@ -54,7 +55,7 @@ def test_predict_keeps_the_numbers_of_a_saved_study(joint, files, tmp_path, caps
 
 
 def test_a_missing_channel_names_its_file_before_sampling(gate, files, write_table, monkeypatch):
-    monkeypatch.setattr("cytobayes.gating.gate.carry_out", None)
+    monkeypatch.setattr("cytobayes.gating.fitting.mixture.MixtureFitter.fit", None)
     with pytest.raises(cb.InputError, match=r"odd\.csv"):
         gate([files[0], write_table("odd.csv", DATA[0], ("CD3", "CD8"))], channels=["CD3", "CD4"])
 

@@ -93,6 +93,7 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.arviz
 def test_the_example_from_the_command_line_to_a_prediction(folder, capsys):
     Path("student_t.py").write_text(EXAMPLE.read_text("utf-8") + 'open("imported", "w").close()\n', "utf-8")
     variant = ["--model", "student_t.py:StudentT"]
@@ -127,6 +128,7 @@ def test_the_example_from_the_command_line_to_a_prediction(folder, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.arviz
 def test_a_study_with_other_parameters_diagonal_covariances_and_no_optional_method(folder, gate):
     mine, study = runpy.run_path("mine.py"), [simulate(1, (900, 500, 100)), simulate(2, (300, 600, 600))]
     options = {"model": mine["Stretched"](3.0), "weights": mine["Even"], "covariance": "diagonal", "components": 8}

@@ -75,6 +75,7 @@ def test_a_script_needs_no_main_guard(tubes):
 
 
 @pytest.mark.slow
+@pytest.mark.proof
 def test_a_sweep_outlives_a_killed_worker_an_interrupt_and_its_own_death(start, expected, until):
     arguments, kept = ("cytobayes.gating.cli", "sweep", "spec.toml", "--out", "out", "--workers", "1"), {}
     for ending in (signal.SIGINT, signal.SIGKILL):

@@ -104,5 +104,6 @@ def test_real_files(shown, data_dir):
 
 
 def test_inspecting_needs_no_jax(tube):
-    code = "import sys; from cytobayes.gating.inspection import *; inspect(sys.argv[1]); sys.exit('jax' in sys.modules)"
+    code = "import sys; from cytobayes.gating.cli.inspect_file import inspect\n"
+    code += "inspect(sys.argv[1]); sys.exit('jax' in sys.modules)"
     subprocess.run([sys.executable, "-c", code, tube(2)], check=True, capture_output=True)

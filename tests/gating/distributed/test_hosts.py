@@ -27,7 +27,7 @@ RARE = 20
 
 LIBRARY = """
 import sys
-from cytobayes.gating.cluster import join_hosts
+from cytobayes.gating.distributed.cluster import join_hosts
 import cytobayes as cb
 
 options = {"model": "gaussian", "transform": "none", "components": 8, "warmup": 25, "draws": 200, "thin": 1}
@@ -135,6 +135,7 @@ def unbroken(folder, host):
     return cb.load(folder / "hosts")
 
 
+@pytest.mark.proof
 def test_two_hosts_share_one_file_and_write_an_ordinary_run(folder, unbroken, alone):
     result = unbroken
     assert [own["host"] for own in result.info["devices"]] == [0, 1]

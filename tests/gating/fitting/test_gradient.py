@@ -24,6 +24,7 @@ def clusters(seed, counts):
     return CENTRES[truth] + 0.7 * UNITS * np.random.default_rng(seed).normal(size=(len(truth), 2)), truth + 1
 
 
+@pytest.mark.arviz
 def test_nuts_fits_a_study():
     samples = [clusters(0, (150, 100, 30)), clusters(1, (150, 100, 0))]
     result = cb.gate([own for own, _ in samples], model="gaussian", sampler="nuts", progress=False)
@@ -67,6 +68,7 @@ def not_centred(events, components, count=None):
 not_centred.family = Logistic()
 
 
+@pytest.mark.arviz
 def test_the_mode_of_a_foreign_law_whose_sites_are_computed(tmp_path):
     events, truth = clusters(0, (3000, 2000, 50))
     result = cb.gate(events, model=not_centred, sampler="mode", progress=False)
@@ -90,6 +92,7 @@ def test_the_mode_of_a_foreign_law_whose_sites_are_computed(tmp_path):
     np.testing.assert_allclose(simulated["events"][0].mean(0) / UNITS, events.mean(0) / UNITS, atol=0.3)
 
 
+@pytest.mark.arviz
 def test_decode_by_svi():
     kind = np.repeat(np.arange(4), (600, 400, 40, 20))
     centres = np.array([(8, 0, 0), (0, 0, 0), (8, 8, 8), (0, 8, 8)])

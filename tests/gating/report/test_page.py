@@ -110,8 +110,7 @@ def decoded():
     contents = dataclasses.replace(
         changed(contents, {"model": "multimer"}, command="decode", decoding=about),
         events={"donor1": events},
-        specificities=pd.DataFrame(calls),
-        uncoded=pd.DataFrame(uncoded),
+        more_tables={"specificities": pd.DataFrame(calls), "uncoded": pd.DataFrame(uncoded)},
     )
     return contents, tubes
 

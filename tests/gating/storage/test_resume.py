@@ -203,6 +203,7 @@ def wait_for(process, condition):
 
 
 @pytest.mark.slow
+@pytest.mark.proof
 def test_kills_at_random_moments(table, tmp_path):
     out, rng, flags = tmp_path / "run", np.random.default_rng(0), ("--resume", "--draws=400", "--checkpoint-seconds=0")
     expected = cb.gate(table, **OPTIONS | {"draws": 400})

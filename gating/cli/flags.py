@@ -1,0 +1,58 @@
+"""The table's options as flags of a command, listed by subject in `--help`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+from typer.core import TyperCommand
+
+from ..options.option import NAMES, Option, add_parameters, flag, options_of
+from ..options.table import SUBJECTS
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def split_names(text: str | None) -> list[str] | None:
+    """The names in `A,B`."""
+    return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _annotation(option: Option) -> Any:
+    """The option as Typer reads it. Only a switch that is on by default gets a `--no-` form."""
+    kind, spelling = option.typed_as or option.scalar_type, option.flag or flag(option.name)
+    placeholder = option.metavar or {Path: "FILE", NAMES: "A,B"}.get(kind)
+    details = typer.Option(
+        f"{spelling}/--no-{spelling[2:]}" if option.default is True else spelling,
+        help=option.help,
+        metavar="|".join(filter(None, [*option.choices, placeholder])) or None,
+        callback=split_names if kind == NAMES else None,
+        rich_help_panel=option.subject,
+    )
+    return Annotated[str if kind == NAMES else kind, details]
+
+
+def with_flags(*groups: Any) -> Callable[[F], F]:
+    """A decorator that gives a command a flag for each option of these dataclasses. They arrive in its `**options`."""
+
+    def decorate(command: F) -> F:
+        options = [option for group in groups for option in options_of(group).values() if not option.python_only]
+        add_parameters(command, [option.parameter().replace(annotation=_annotation(option)) for option in options])
+        return command
+
+    return decorate
+
+
+class BySubject(TyperCommand):
+    """A command whose plain-text help lists its flags under their subjects."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[Any]] = {title: [] for title in ("Arguments", "Options", *SUBJECTS)}
+        for parameter in self.get_params(ctx):
+            if row := parameter.get_help_record(ctx):
+                general = "Arguments" if parameter.param_type_name == "argument" else "Options"
+                sections[getattr(parameter, "rich_help_panel", None) or general].append(row)
+        for title, rows in sections.items():
+            if rows:
+                with formatter.section(title):
+                    formatter.write_dl(rows)

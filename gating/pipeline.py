@@ -1,0 +1,90 @@
+"""The one way from files to tables: read, check, fit, gather and tabulate. A model takes part through its `Fitter`."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from ..cytometry import Study, read_study
+from ..inference.events.placement import DEFAULT_DEVICE, Placement
+from .anndata_output import annotate, check_key
+from .distributed import agreement
+from .fitting.base import Fitter
+from .fitting.gathering import gather
+from .progress import progress_bar, warn
+from .run import provenance
+from .run.parent_run import Parent
+from .run.run_data import Contents
+from .run.study_events import Tubes, gateable
+from .storage.checkpoints import Checkpoints
+
+
+def read(
+    data: Any, reading: Mapping[str, Any], parent: Parent | None, placement: Placement = DEFAULT_DEVICE
+) -> tuple[Study, Tubes, list[str]]:
+    """Read this host's share of the input.
+
+    Args:
+        data: Files or events, as `gate` takes them.
+        reading: Keyword arguments of `read_study`.
+        parent: The populations of an earlier run that events must be in, if any.
+        placement: The devices and hosts of the run.
+
+    Returns:
+        The study as it was read, those of its events that can be gated, and warnings about the others.
+    """
+    study = read_study(data, **reading, share=agreement.share_of(placement.hosts))
+    agreement.require_same_study(placement.hosts, study)
+    tubes, warnings = gateable(study, parent.holds if parent else None, placement)
+    return study, tubes, warnings
+
+
+def run(data: Any, fitter: Fitter[Any], began: float) -> tuple[Contents, Tubes] | None:
+    """Fit a model to the input, and make the run's tables.
+
+    Args:
+        data: Files or events, as `gate` takes them. An AnnData gets the labels.
+        fitter: The model, with the options that were asked for.
+        began: When the user's call began, by `time.perf_counter`.
+
+    Returns:
+        The run and its events; or None on every host but the first.
+    """
+    options, settings = fitter.options, fitter.settings
+    check_key(options.key_added)
+    checkpoints = Checkpoints.of(options, settings)
+    with checkpoints, agreement.placed(options.device, options.hosts, settings) as placement:
+        # Read.
+        agreement.require_same(placement.hosts, fitter.agreed_by_hosts())
+        study, tubes, left_out = read(data, fitter.reading(), fitter.parent, placement)
+
+        # Check, so that nothing is refused once sampling has begun.
+        plans = fitter.check(study, tubes)
+        notices = [*study.notices, *left_out, *dict.fromkeys(text for plan in plans for text in plan.notices)]
+        checkpoints.open(settings, tubes, fitter.identity() | {"the preprocessing": study.preprocessing.to_dict()})
+        warn(notices, depth=2)
+
+        # Fit.
+        outcomes = []
+        for plan in plans:
+            with progress_bar(options.progress, plan.tubes.title) as progress:
+                outcomes.append(fitter.fit(plan, progress, checkpoints.next_fit))
+        record = {
+            **provenance.provenance(fitter.command, placement),
+            **fitter.record(),
+            "seed": settings.seed,
+            "resumed": checkpoints.is_resumed,
+            **provenance.of_inputs(study, tubes, fitter.reading()["channels"], options.offsets),
+        }
+
+        # Gather.
+        tubes, outcomes = gather(tubes, [plan.tubes for plan in plans], outcomes)
+    if placement.hosts.index:
+        return None
+
+    # Tabulate.
+    contents = fitter.tabulate(tubes, outcomes, record)
+    warn(contents.record["warnings"], depth=2)
+    contents.record["warnings"][:0] = notices
+    contents.record["timings"]["total"] = time.perf_counter() - began
+    annotate(data, contents, tubes, options.key_added)
+    return contents, tubes

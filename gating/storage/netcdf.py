@@ -1,0 +1,54 @@
+"""`fit.nc`: the groups of all of a run's fits, in one file."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from ...populations.base import Fit
+from ...populations.datasets import Groups
+from ..fitting.registry import fitter_of
+from ..run.run_data import Contents
+
+
+def prefixes(contents: Contents) -> list[str]:
+    """What the names of each fit's groups start with: nothing, if the run has only one."""
+    count = len(contents.record["fits"])
+    return [f"fit{number}_" for number in range(1, count + 1)] if count > 1 else [""]
+
+
+def groups(contents: Contents) -> Groups:
+    """The groups of a run by name. Several fits each have their own, and `posterior` then joins their frequencies."""
+    frequencies: list[xr.Dataset] = []
+    found, markers = {}, contents.preprocessing.markers
+    fits = zip(contents.fits, contents.record["fits"], contents.first_populations, prefixes(contents), strict=True)
+    for fit, facts, first, prefix in fits:
+        datasets = fit.to_datasets(facts["samples"], markers, first)
+        found |= {prefix + name: dataset for name, dataset in datasets.items()}
+        if "posterior" in datasets:
+            frequencies.append(datasets["posterior"][["frequency"]])
+    if len(frequencies) > 1:
+        return {"posterior": xr.concat(frequencies, "sample", join="outer", fill_value=0.0), **found}
+    return found
+
+
+def write(contents: Contents, path: Path) -> None:
+    """Write a run's fits to this file."""
+    tree = groups(contents)
+    packed = {"zlib": True, "complevel": 1}
+    encoding = {
+        f"/{group}": {name: packed for name, array in dataset.data_vars.items() if array.size > 10_000}
+        for group, dataset in tree.items()
+    }
+    xr.DataTree.from_dict(tree).to_netcdf(path, engine="h5netcdf", encoding=encoding)  # pyright: ignore[reportArgumentType]
+
+
+def read(path: Path, contents: Contents, model: Any = None) -> list[Fit]:
+    """From this file, the fits that a run's record describes. `model` is the code of its variant, if given."""
+
+    def load(prefix: str, group: str) -> xr.Dataset:
+        return xr.load_dataset(path, group=prefix + group, engine="h5netcdf")
+
+    loaders = [functools.partial(load, prefix) for prefix in prefixes(contents)]
+    return fitter_of(contents.kind).read_fits(loaders, contents.record["settings"], model)
