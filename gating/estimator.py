@@ -15,8 +15,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ..cytometry import InputError, Sample, read
 from ..cytometry.names import name_channels
 from ..inference.events.standardize import Scaling
+from ..inference.families import FAMILIES
 from ..inference.predictive.responsibilities import Membership, memberships
-from ..models.families import FAMILIES, Components
+from ..models.families import Components
 from ..populations.mixture import spread_over_chains
 from .gate import gate
 from .options.models import MIXTURE, model_called

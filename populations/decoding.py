@@ -9,13 +9,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from scipy.stats import beta
 
-from ..inference.events.chunks import CHUNK
+from ..inference.events.chunks import CHUNK, Chunk
 from ..inference.families import GaussianKernel
 from ..inference.initialization.thresholds import as_numbers
-from ..inference.kernels.multimer import Nested
-from ..inference.numerics.niw import matmul
+from ..inference.kernels.multimer import Nested, pair_log_weights
+from ..inference.numerics.arrays import matmul
 from .mixture import spread_over_chains
-from .multimer import NestedFit, pair_log_weights
+from .multimer import NestedFit
 
 _LEAST_PAIRS, _LEAST_SUBTYPES = 128, 64  # sizes are padded to powers of two, so that few are compiled
 
@@ -96,7 +96,7 @@ def _classify(
 
     def exponents(draw: _Pairs) -> Array:
         first, second = (
-            GaussianKernel().marginal_score(tables, part).exponent[index]
+            GaussianKernel().marginal_density(tables, Chunk(None, part, None, None)).exponent[index]
             for tables, part, index in zip(draw.tables, values, draw.components, strict=True)
         )
         return first + second + draw.log_weight[:, None]

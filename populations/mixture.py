@@ -15,12 +15,13 @@ from ..diagnostics.relabeling import best_permutations, permute
 from ..inference.events.chunks import CHUNK
 from ..inference.events.hosts import ALONE, Hosts
 from ..inference.events.standardize import Scaling
-from ..inference.families import GaussianKernel, kernel_for
+from ..inference.families import FAMILIES, kernel_for
+from ..inference.families.base import ComponentDensity
 from ..inference.families.shifted import at_mean_place, suited_to
 from ..inference.kernels.blocked_gibbs import Draw
 from ..inference.mcmc.driver import Run
 from ..inference.predictive.responsibilities import MOST_DRAWS, Membership, log_densities, memberships
-from ..models.families import FAMILIES, Gaussian
+from ..models.families import Gaussian
 from ..models.learned import LearnedParts
 from ..models.priors import BaseMeasure
 from . import datasets
@@ -100,7 +101,7 @@ class MixtureFit:
     sites: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @property
-    def kernel(self) -> GaussianKernel:
+    def kernel(self) -> ComponentDensity:
         return suited_to(kernel_for(self.family), self.draws.components)
 
     @property
@@ -216,7 +217,7 @@ def population_frequency(
 
 
 def _memberships(
-    kernel: GaussianKernel, draws: Draw, population: np.ndarray, numbers: np.ndarray, values: Any, sample: Any
+    kernel: ComponentDensity, draws: Draw, population: np.ndarray, numbers: np.ndarray, values: Any, sample: Any
 ) -> Iterator[Membership]:
     """Groups are positions in `numbers`, since those that earlier samples gave out may run past K."""
     components, log_weights, groups = spread_over_chains((draws.components, draws.log_weights, population))
@@ -226,7 +227,7 @@ def _memberships(
 
 
 def _assign(
-    kernel: GaussianKernel,
+    kernel: ComponentDensity,
     draws: Draw,
     population: np.ndarray,
     reference_population: np.ndarray,
@@ -250,7 +251,7 @@ def _assign(
     return Assignment(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _reference(kernel: GaussianKernel, run: Run, events: StandardEvents, populations: Any) -> tuple[Draw, np.ndarray]:
+def _reference(kernel: ComponentDensity, run: Run, events: StandardEvents, populations: Any) -> tuple[Draw, np.ndarray]:
     """The draw that defines the populations, largest component first, and its labels for the tracked events.
 
     It is the partition estimate if one is asked for, and else the first draw of the chain that fits best.

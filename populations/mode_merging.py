@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.special import logsumexp
 
-from ..inference.families import GaussianKernel
+from ..inference.families.base import ComponentDensity
 from ..inference.predictive.responsibilities import log_densities
 from ..models.families import Components
 
@@ -155,7 +155,10 @@ def _climb(height: Height, starts: Float[np.ndarray, "R d"], roots: Float[np.nda
 
 
 def survey(
-    family: GaussianKernel, reference: Components, draws: Components, log_weights: Float[np.ndarray, "draws samples K"]
+    family: ComponentDensity,
+    reference: Components,
+    draws: Components,
+    log_weights: Float[np.ndarray, "draws samples K"],
 ) -> tuple[Float[np.ndarray, "R"], Float[np.ndarray, "R R"]]:
     """The log density at the peak above each occupied reference component, and at the pass between each two.
 

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse.csgraph import connected_components
@@ -15,7 +14,7 @@ from ..diagnostics.relabeling import best_permutations, permute
 from ..inference.events.standardize import Scaling
 from ..inference.initialization.thresholds import Levels, as_numbers
 from ..inference.kernels.blocked_gibbs import Draw
-from ..inference.kernels.multimer import Nested
+from ..inference.kernels.multimer import Nested, draw_at, pair_log_weights
 from ..inference.mcmc.driver import Run
 from ..inference.numerics.normal_mixture import NormalMixture
 from ..models.families import Gaussian
@@ -155,11 +154,6 @@ class Pairs(NamedTuple):
     sizes: np.ndarray
 
 
-def pair_log_weights(draws: Nested) -> Float[np.ndarray, "*draws J K"]:
-    """log π_j ω_jk."""
-    return draws.phenotype.log_weights.mT + draws.multimer.log_weights
-
-
 def occupied_pairs(draw: Nested) -> Pairs:
     """Of one draw, in the order of `np.nonzero` on its counts."""
     indices = np.nonzero(draw.multimer.counts)
@@ -170,11 +164,6 @@ def occupied_pairs(draw: Nested) -> Pairs:
     tril[:, :markers, :markers] = draw.phenotype.components.scale_tril[indices[0]]
     tril[:, markers:, markers:] = draw.multimer.components.scale_tril[indices[1]]
     return Pairs(np.exp(pair_log_weights(draw)[indices].astype(float)), means, tril @ tril.mT, draw[1].counts[indices])
-
-
-def draw_at(draws: Nested, chain: int, draw: int) -> Nested:
-    """One draw of both mixtures."""
-    return jax.tree.map(lambda array: array[chain, draw], draws)
 
 
 def relabel(draws: Nested) -> Nested:

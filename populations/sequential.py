@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.optimize import linear_sum_assignment
 
-from ..inference.families import GaussianKernel
+from ..inference.families.base import ComponentDensity
 from ..inference.families.learned_prior import part_conditional
+from ..inference.families.regression import stack_coefficients
 from ..inference.families.shifted import at_mean_place
 from ..inference.initialization.seeding import Earlier
 from ..inference.numerics.sniw_mixture import fit_gamma, fit_sniw_mixture
@@ -139,14 +140,14 @@ def learn(fit: Any, strength: float, estimate: Any = "map") -> Memory:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _part_probabilities(kernel: GaussianKernel, base: BaseMeasure, scale: Any, components: Components) -> Any:
+def _part_probabilities(kernel: ComponentDensity, base: BaseMeasure, scale: Any, components: Components) -> Any:
     return jnp.exp(
-        part_conditional(base, scale, kernel.coefficients(components), components.scale_tril, kernel.diagonal)
+        part_conditional(base, scale, stack_coefficients(components), components.scale_tril, kernel.diagonal)
     )
 
 
 def known_populations(
-    memory: Memory, kernel: GaussianKernel, base: BaseMeasure, scale: np.ndarray, components: Components
+    memory: Memory, kernel: ComponentDensity, base: BaseMeasure, scale: np.ndarray, components: Components
 ) -> Int[np.ndarray, "K"]:
     """The earlier population from whose parts each component most probably comes, or 0 if that is the vague part."""
     probability = np.asarray(_part_probabilities(kernel, base, scale, components))[: len(memory.population) + 1]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...cytometry import InputError, read_study
 from ...cytometry.readers.dispatch import load
-from ...gating.options.loading import as_priors, load_part
+from ...gating.options.loading import BUILT_IN_NAMES, as_priors, load_part
 from ...gating.options.settings import SETTINGS, Settings
 from ...models import Priors
 from .fingerprints import forget_old_code
@@ -53,7 +53,7 @@ def _check_kind(name: str, value: Any) -> None:
     is_text = name in (*VARIANT_OPTIONS, *PATH_OPTIONS)
     if (is_text and not isinstance(value, str)) or (isinstance(value, bool) and not isinstance(default, bool)):
         raise InputError(f"{name} cannot be {value!r}; see the options of gate")
-    choices = SETTINGS[name].choices if name in SETTINGS else ()
+    choices = BUILT_IN_NAMES.get(name, SETTINGS[name].choices) if name in SETTINGS else ()
     if choices and isinstance(value, str) and ":" not in value and not value.isdecimal():
         if name in VARIANT_OPTIONS and value.endswith(".py"):
             raise InputError(f"{name} is {value!r}; add the name of your part, as in FILE.py:NAME")

@@ -12,7 +12,7 @@ from ...cytometry.limits import require_memory
 from ...inference.initialization.search import Slots
 from ...inference.mcmc.chain import TRACKED_EVENTS
 from ...inference.mcmc.checkpoint import Checkpoint
-from ...inference.mcmc.driver import Progress
+from ...inference.mcmc.parallel import Progress
 from ...inference.predictive.anomalies import Anomaly
 from ...populations.base import Assignment, Fit
 from ...populations.datasets import Loader

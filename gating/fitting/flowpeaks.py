@@ -8,7 +8,7 @@ import numpy as np
 
 from ...cytometry import Study
 from ...inference.flowpeaks import fit_flowpeaks
-from ...inference.mcmc.driver import Progress
+from ...inference.mcmc.parallel import Progress
 from ...populations.base import Assignment
 from ...populations.datasets import Loader
 from ...populations.flowpeaks import PeakFit

@@ -13,14 +13,13 @@ from ...cytometry import InputError
 from ...inference.declared.convention import ConventionError, Declaration, arguments_for, is_ours, parameters_of
 from ...inference.declared.family_matching import check_candidates, family_finder
 from ...inference.declared.fit import fit, truncations
-from ...inference.families import kernel_for
+from ...inference.families import gibbs_kernel_for
 from ...inference.initialization.search import Search
 from ...inference.initialization.seeding import Earlier
 from ...inference.kernels.blocked_gibbs import Mixture
 from ...inference.kernels.multimer import NestedMixture
 from ...inference.mcmc.driver import Progress, Run, Schedule, run_chains
-from ...inference.weights.dirichlet_process import DirichletProcess
-from ...inference.weights.hierarchical import HierarchicalProcess
+from ...inference.weights import weights_kernel_for
 from ...models import Gaussian, SkewNormal, SkewT, dirichlet_process_mixture, hierarchical_mixture, multimer_mixture
 from ...models.families import Components
 from ...models.multimer_priors import NestedPrior
@@ -193,7 +192,7 @@ def run(
         progress("start", None)
         finder = family_finder(trial)
         family = _searcher(finder().family)
-        mixture = Mixture(kernel_for(family), HierarchicalProcess(samples) if samples > 1 else DirichletProcess())
+        mixture = Mixture(gibbs_kernel_for(family), weights_kernel_for(None, samples))
         (limit,) = model.limits(trial)
         start, schedule = (
             Search(limit, [_as_start(fit_start, family) for fit_start in earlier]),

@@ -11,7 +11,7 @@ import numpy as np
 from ...cytometry import InputError, Study
 from ...diagnostics.convergence import truncation_warning
 from ...inference.events.standardize import Scaling, fit_scaling
-from ...inference.families import kernel_for
+from ...inference.families import gibbs_kernel_for
 from ...inference.families.shifted import at_mean_place, with_shifts
 from ...inference.initialization.search import Search
 from ...inference.initialization.seeding import Earlier
@@ -19,6 +19,7 @@ from ...inference.kernels.blocked_gibbs import Mixture
 from ...inference.mcmc.driver import Progress, Run, Schedule, run_chains
 from ...inference.predictive.anomalies import Anomaly, anomalies_among
 from ...inference.runtime import use_compilation_cache
+from ...inference.weights import weights_kernel_for
 from ...models import Priors
 from ...models.priors import ModelPrior
 from ...populations.base import Assignment
@@ -171,8 +172,9 @@ class MixtureFitter(GateFitter[MixturePlan]):
         if settings.by_gradient:
             return gradient.run(settings, prior, values, sample, progress, starts)
         family, rows = variants.family_of(settings), self._weight_rows(tubes)
-        kernel = with_shifts(kernel_for(family), rows) if settings.shifts else kernel_for(family)
-        mixture = Mixture(kernel, variants.weights_of(settings, rows))
+        kernel = gibbs_kernel_for(family)
+        weights = weights_kernel_for(variants.declared_weights(settings), rows, settings.weights_kernel)
+        mixture = Mixture(with_shifts(kernel, rows) if settings.shifts else kernel, weights)
         schedule = Schedule(settings.chains, settings.warmup, settings.draws, settings.sweeps_per_draw(tubes.total()))
         search = Search(settings.components, starts, settings.sampler == "slice")
         where = tubes.placement, next_checkpoint(prior)

@@ -1,8 +1,8 @@
 """The options that apply, or do not, to a joint fit of several samples."""
 
 from ...cytometry import InputError
+from ...inference.families import FAMILIES
 from ...models import Priors
-from ...models.families import FAMILIES
 from .settings import Settings
 
 MOST_SAMPLES = 64  # the work for each event grows with their number

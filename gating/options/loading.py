@@ -18,9 +18,11 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ...cytometry import InputError
+from ...inference.families import FAMILIES
 from ...inference.interfaces import Family, Weights, name_of
 from ...inference.numerics.fingerprint import attributes, own_functions
 from ...inference.validation.interface import describe_error
+from ...inference.weights import PRIORS
 from ...inference.weights.pitman_yor import PitmanYor
 from ...models import MultimerPriors, Priors
 from ...models.families import Gaussian
@@ -28,7 +30,12 @@ from .models import MODELS
 from .option import flag, options_of
 from .table import ModelOptions
 
-_CHOICES = {name: option.choices for name, option in options_of(ModelOptions).items()}
+_REGISTERED = {"model": FAMILIES, "weights": PRIORS}
+# The table lists the choices for `--help`, which cannot import the engine. Those that the engine registers count too.
+BUILT_IN_NAMES = {
+    option: tuple(dict.fromkeys([*options_of(ModelOptions)[option].choices, *parts]))
+    for option, parts in _REGISTERED.items()
+}
 _LONGEST = 200  # characters of a parameter in the record
 
 
@@ -76,13 +83,15 @@ def _import(name: str, origin: str) -> types.ModuleType:
 
 
 def _find(option: str, text: str) -> Any:
-    choices = ", ".join(_CHOICES[option])
+    choices = ", ".join(BUILT_IN_NAMES[option])
     origin, (place, _, name) = f"{flag(option)} {text}", text.rpartition(":")
     if option == "weights" and PitmanYor.name in (text, place):
         try:
             return PitmanYor(float(name) if place else None)
         except ValueError:
             raise InputError(f"{origin}: the discount is {name!r}; give a number from 0 to below 1") from None
+    if text in _REGISTERED[option]:
+        return _REGISTERED[option][text]
     if not place or not name.isidentifier():
         raise InputError(f"{flag(option)} is {text!r}; choose one of {choices}, or your own as FILE.py:NAME")
     module = _run_file(Path(place).expanduser(), origin) if place.endswith(".py") else _import(place, origin)
@@ -114,9 +123,11 @@ def load_part(option: str, given: Any) -> Any:
     origin = f"{flag(option)} {given if isinstance(given, str) else getattr(part, '__name__', kind.__name__)}"
     if option == "weights" and not issubclass(kind, Weights):
         remedy = "give it as --model" if issubclass(kind, Family) else "derive a class from cytobayes.inference.Weights"
-        raise InputError(f"{origin} is no prior on the weights; {remedy}, or choose {' or '.join(_CHOICES[option])}")
+        raise InputError(
+            f"{origin} is no prior on the weights; {remedy}, or choose {' or '.join(BUILT_IN_NAMES[option])}"
+        )
     if option == "model" and not issubclass(kind, Family | Gaussian) and (kind is part or not callable(part)):
-        choices = ", ".join(_CHOICES[option])
+        choices = ", ".join(BUILT_IN_NAMES[option])
         remedy = (
             "give it as --weights" if issubclass(kind, Weights) else "derive a class from cytobayes.inference.Family"
         )
@@ -178,7 +189,7 @@ def describe_part(option: str, part: Any) -> dict[str, Any]:
     name, (file, checksum) = name_of(inner), _source(inner, definition)
     if type(part) is PitmanYor:
         given = {"discount": "Beta(1, 3)" if part.discount is None else part.discount}
-    elif name in (*_CHOICES[option], *MODELS):
+    elif type(part) not in PRIORS.values() and name in (*BUILT_IN_NAMES[option], *MODELS):
         name = f"custom {name}"
     return {
         "kind": "weights" if option == "weights" else "family" if is_family(part) else "model",
@@ -188,6 +199,14 @@ def describe_part(option: str, part: Any) -> dict[str, Any]:
         "file": file,
         "sha256": checksum,
     }
+
+
+def names_code(saved: Mapping[str, Any]) -> bool:
+    """Whether `Settings` would import something for these saved settings, as it does for none that `gate` writes."""
+    return any(
+        option in saved and option not in saved.get("variants", {}) and saved[option] not in (*names, *MODELS)
+        for option, names in BUILT_IN_NAMES.items()
+    )
 
 
 def source_of(described: Mapping[str, Any]) -> str:

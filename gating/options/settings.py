@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from ...cytometry import InputError
-from .models import MODELS, Model, model_called
+from .models import Model, model_called
 from .option import Option, flag, options_of
 from .table import GRADIENT_SAMPLERS, PARTITIONS, ModelOptions, SamplerOptions
 
@@ -45,7 +45,7 @@ class Settings(SamplerOptions, ModelOptions):
             given = getattr(self, option)
             if option in self.variants or (isinstance(given, str) and given in built_in):
                 continue
-            from ...models.families import FAMILIES  # these import JAX
+            from ...inference.families import FAMILIES  # these import JAX
             from .loading import describe_part, is_family, load_part
 
             part = load_part(option, given)
@@ -164,14 +164,6 @@ def _checked_number(kind: type, low: float, high: float, value: Any, spelling: s
 def unused_by(kind: Model) -> list[str]:
     """The names of the settings that have no effect on this kind of model."""
     return [name for name, option in SETTINGS.items() if option.needs not in (None, *kind.uses)]
-
-
-def names_code(saved: Mapping[str, Any]) -> bool:
-    """Whether `Settings` would import something for these saved settings, as it does for none that `gate` writes."""
-    return any(
-        option not in saved.get("variants", {}) and saved.get(option, built_in[0]) not in (*built_in, *MODELS)
-        for option, built_in in _BUILT_IN.items()
-    )
 
 
 def without_gibbs_sweeps(model: Any, sampler: str) -> str | None:

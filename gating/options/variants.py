@@ -10,15 +10,13 @@ from typing import Any, NoReturn
 import jax
 
 from ...cytometry import CytobayesWarning, InputError
-from ...inference.families import custom_sites, kernel_for
+from ...inference.families import FAMILIES, custom_sites, kernel_for
 from ...inference.families.custom import traits
 from ...inference.interfaces import defines
 from ...inference.numerics.sites import trace
 from ...inference.validation.interface import ProtocolError, validate
 from ...inference.weights.custom import weights_kernel
-from ...inference.weights.dirichlet_process import DirichletProcess
-from ...inference.weights.hierarchical import HierarchicalProcess, ReflectedMetropolis
-from ...models.families import FAMILIES, Components
+from ...models.families import Components
 from ...models.priors import ModelPrior, Priors
 from .loading import describe_part, is_family, load_part, source_of
 from .settings import Settings
@@ -41,15 +39,6 @@ def family_of(settings: Settings) -> Any:
 def declared_weights(settings: Settings) -> Any:
     """The `weights` argument of a built-in NumPyro model."""
     return None if isinstance(settings.weights, str) else settings.weights
-
-
-def weights_of(settings: Settings, samples: int) -> DirichletProcess:
-    """The prior on the weights of this many samples, with its sampler."""
-    if (part := declared_weights(settings)) is not None:
-        return weights_kernel(part, samples)
-    if samples == 1:
-        return DirichletProcess()
-    return (HierarchicalProcess if settings.weights_kernel == "tables" else ReflectedMetropolis)(samples)
 
 
 def check(
@@ -85,7 +74,7 @@ def check(
         raise InputError(f"expected_clusters holds for the Dirichlet process, not {name}; set concentration_rate")
     if learning and "concentration" not in jax.eval_shape(lambda: trace(weights.sample_hyperparameters, prior)[0]):
         raise InputError(f"{learning} learns a concentration, and {name} has none; gate the samples jointly")
-    if settings.by_gradient or (kernel := weights_kernel(weights, samples)).can_regroup:
+    if settings.by_gradient or (kernel := weights_kernel(weights, samples)).can_split_merge:
         return []
     return [f"{name} has no method {kernel.regroups_by}, so split-merge moves are skipped; the chains may mix slowly"]
 

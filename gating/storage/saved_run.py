@@ -13,8 +13,8 @@ from ...cytometry import InputError
 from ...cytometry.names import safe_file_name
 from ...cytometry.readers.delimited import EXACT_FLOATS
 from ..fitting.registry import fitter_of
+from ..options.loading import names_code
 from ..options.models import model_called
-from ..options.settings import names_code
 from ..run.provenance import FORMAT_VERSION
 from ..run.run_data import Contents
 from . import netcdf

@@ -13,7 +13,7 @@ import cytobayes as cb
 from cytobayes.inference.declared import ConventionError, posterior_sites
 from cytobayes.models import Gaussian, hierarchical_mixture, multimer_mixture
 
-from ..intervals import assert_exact_intervals
+from ...intervals import assert_exact_intervals
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")]
 CENTRES, UNITS = np.array([[100, 0], [160, 2], [120, 14]]), np.array([10, 2])
