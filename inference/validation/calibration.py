@@ -23,7 +23,7 @@ from ..runtime import one_blas_thread, use_compilation_cache
 from ..weights.custom import CustomWeights, weights_kernel
 from ..weights.dirichlet_process import DirichletProcess
 from .conditionals import family_gaps, weights_gaps
-from .geweke import geweke, part_statistics
+from .geweke import draw_starts, geweke, part_statistics
 from .interface import validate
 from .joints import Joint, part_joint
 
@@ -180,6 +180,7 @@ def check_part(
                 "sweep": mixture.build_kernel(),
                 "split-merge": split_merge.build_kernel(mixture, launch_sweeps=2),
             }
+            starts = None
             for test in (name for name in kernels if name in tests):
                 title = "Geweke's test of the " + ("sweep" if test == "sweep" else "split-merge move")
                 if any(sample):
@@ -188,8 +189,8 @@ def check_part(
                     needed = cast(CustomWeights, mixture.weights).regroups_by
                     notes.append(f"{title}: skipped, as there is no such move without {needed}")
                     continue
-                options = {"chains": chains, "steps": _STEPS, "statistics": part_statistics}
-                scores = geweke(key, joint, kernels[test], prior, **options)
+                starts = starts or draw_starts(key, joint, chains)
+                scores = geweke(starts, kernels[test], prior, steps=_STEPS, statistics=part_statistics)
                 findings += [Finding(title, name, score, _MOST_SCORE) for name, score in scores.items()]
     return Report(name_of(part), tuple(findings), tuple(notes))
 

@@ -1,10 +1,11 @@
 """Geweke's (2004) test of a kernel against the NumPyro model that it claims to sample."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -16,6 +17,8 @@ from ..kernels.multimer import Nested
 from .joints import Joint
 
 Kernel = Callable[[Array, Any, Any, Events], tuple[Any, Any]]
+
+_BATCH = 500  # chains that run side by side
 
 
 def _statistics(state: State, events: Events) -> dict[str, Array]:
@@ -103,13 +106,44 @@ def nested_statistics(state: Nested, events: Events) -> dict[str, Array]:
     }
 
 
+class Starts(NamedTuple):
+    """Where the chains of Geweke's test start. Each array has a leading axis of chains.
+
+    Attributes:
+        keys: The random key of each chain's steps.
+        states: The sampler's state, from an exact joint draw.
+        events: The events of the same draw, in one chunk with no padding.
+    """
+
+    keys: Array
+    states: Any
+    events: Events
+
+
+def draw_starts(key: Array, joint: Joint, chains: int) -> Starts:
+    """Draw the starts of Geweke's test. They can serve any number of kernels of the model.
+
+    Args:
+        key: A random key.
+        joint: Draws a state and its events exactly, from a key.
+        chains: How many independent draws are made.
+
+    Returns:
+        A state, its events and a key for each chain.
+    """
+
+    def draw(key: Array) -> Starts:
+        start_key, chain_key = jax.random.split(key)
+        return Starts(chain_key, *joint(start_key))
+
+    return jax.jit(lambda keys: lax.map(draw, keys, batch_size=_BATCH))(jax.random.split(key, chains))
+
+
 def geweke(
-    key: Array,
-    joint: Joint,
+    starts: Starts,
     kernel: Kernel,
     prior: Any,
     *,
-    chains: int,
     steps: int,
     statistics: Callable[[Any, Events], dict[str, Array]] = _statistics,
 ) -> dict[str, float]:
@@ -119,21 +153,19 @@ def geweke(
     distribution at every step, and the chains are independent.
 
     Args:
-        key: A random key.
-        joint: Draws a state and its events exactly, from a key.
+        starts: From `draw_starts`.
         kernel: The transition under test, `kernel(key, state, prior, events) -> (state, info)`.
         prior: The prior that the kernel is given.
-        chains: How many chains are run.
-        steps: How many steps each takes.
+        steps: How many steps each chain takes.
         statistics: Gives scalars by name, from a state and its events.
 
     Returns:
         A z-score for each statistic. One that never changes scores 0.
     """
 
-    def drift(key: Array) -> dict[str, Array]:
-        start_key, chain_key = jax.random.split(key)
-        start, events = joint(start_key)
+    def drift(chain: Starts) -> dict[str, Array]:
+        chain_key, start, events = chain
+        events = events._replace(count=np.int32(events.sample.size))  # a constant keeps loops over chunks unbatched
 
         def step(state: State, key: Array) -> tuple[State, dict[str, Array]]:
             state = kernel(key, state, prior, events)[0]
@@ -142,5 +174,5 @@ def geweke(
         later = lax.scan(step, start, jax.random.split(chain_key, steps))[1]
         return {name: (later[name] - value).mean() for name, value in statistics(start, events).items()}
 
-    drifts = jax.device_get(jax.jit(lambda keys: lax.map(drift, keys, batch_size=500))(jax.random.split(key, chains)))
-    return {name: float(values.mean() / (values.std() + 1e-4) * chains**0.5) for name, values in drifts.items()}
+    drifts = jax.device_get(jax.jit(lambda starts: lax.map(drift, starts, batch_size=_BATCH))(starts))
+    return {name: float(values.mean() / (values.std() + 1e-4) * len(values) ** 0.5) for name, values in drifts.items()}
