@@ -11,8 +11,18 @@ def pytest_configure():
     if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it does not know, and this one may go
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for what runs outside a fit; see inference/blas.py
-    os.environ.setdefault("PJRT_NPROC", "16")  # the checks batch NumPyro's linear algebra; see models/linalg.py
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for what runs outside a fit; see inference/runtime.py
+    # The workers fill the cores already, and handing tiny arrays between XLA's threads costs more than computing them.
+    # With one thread no batch of linear algebra is shared out, so none can block; see models/linalg.py.
+    os.environ.setdefault("PJRT_NPROC", "1")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A proof is slow, without having to say so."""
+    for item in items:
+        if item.get_closest_marker("proof"):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -20,8 +30,8 @@ def compilation_cache(tmp_path_factory):
     """One cache for the workers and the commands that they start, and none of the user's."""
     from cytobayes.inference.runtime import use_compilation_cache
 
-    own = tmp_path_factory.getbasetemp()
-    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    folder = tmp_path_factory.getbasetemp()
+    shared = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
     os.environ.setdefault("CYTOBAYES_CACHE", str(shared / "compiled"))
     use_compilation_cache()
 

@@ -10,10 +10,9 @@ from pathlib import Path
 import pytest
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
-each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
-@each_notebook
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_is_kept_without_outputs_and_uses_only_public_names(path):
     cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
     assert not any(cell["outputs"] or cell["execution_count"] for cell in cells)
@@ -22,14 +21,18 @@ def test_a_notebook_is_kept_without_outputs_and_uses_only_public_names(path):
     for node in ast.walk(ast.parse(re.sub(r"(?m)^%.*", "", source))):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("cytobayes"):
             assert node.module.count(".") <= 1
-            assert {own.name for own in node.names} <= set(importlib.import_module(node.module).__all__)
+            assert {alias.name for alias in node.names} <= set(importlib.import_module(node.module).__all__)
         elif isinstance(node, ast.Attribute):
             assert not node.attr.startswith("_") or node.attr in ("_replace", "__version__")
 
 
 @pytest.mark.slow
 @pytest.mark.example
-@each_notebook
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(path, marks=pytest.mark.arviz if "diagnostics" in path.stem else ()) for path in NOTEBOOKS],
+    ids=lambda path: path.stem,
+)
 def test_a_notebook_runs_and_shows_plots(path, tmp_path, monkeypatch):
     import nbformat
     from nbclient import NotebookClient

@@ -1,28 +1,26 @@
 """What can be known of a GPU without one: the kernels lower for CUDA, stay on the device, and keep their precision."""
 
 import re
-import runpy
 import types
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import small_models
 
 from cytobayes.inference.events import chunks
 from cytobayes.inference.kernels import split_merge, split_merge_proposal
-from cytobayes.inference.mcmc.chain import run_block
+from cytobayes.inference.mcmc.running import run_block
 from cytobayes.inference.predictive import responsibilities
 
-sweeps = types.SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("sweeps.py"))))
 GPU = types.SimpleNamespace(platform="gpu")
 QUICK = ("skew-t", "multimer")
 
 
 def laid_out_for_a_gpu():
     size = chunks.chunk_size(GPU)
-    return chunks.Events(*chunks.lay_out(np.zeros((9, sweeps.CHANNELS)), 0, chunks.chunks_for(9, size), size), 9)
+    return chunks.Events(*chunks.lay_out(np.zeros((9, small_models.CHANNELS)), 0, chunks.chunks_for(9, size), size), 9)
 
 
 def faults_on_cuda(function, *arguments):
@@ -41,11 +39,11 @@ def faults_on_cuda(function, *arguments):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(own, marks=[pytest.mark.slow] * (own not in QUICK)) for own in sweeps.MIXTURES]
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in small_models.MIXTURES]
 )
 def test_every_sweep_exports_for_cuda(name):
     packed = laid_out_for_a_gpu()
-    mixture, prior, state = sweeps.model_on(name, packed)
+    mixture, prior, state = small_models.model_on(name, packed)
 
     def block(*arguments):
         return run_block(mixture, *arguments)
@@ -54,10 +52,10 @@ def test_every_sweep_exports_for_cuda(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [own for own in sweeps.MIXTURES if own != "multimer"])
+@pytest.mark.parametrize("name", [name for name in small_models.MIXTURES if name != "multimer"])
 def test_so_do_the_split_merge_move_and_the_restart(name):
     packed = laid_out_for_a_gpu()
-    mixture, prior, state = sweeps.model_on(name, packed)
+    mixture, prior, state = small_models.model_on(name, packed)
 
     def both(key, state, prior, packed):
         fresh = responsibilities.restart(mixture.family, key, state.components, state.weights.log_weights, packed)

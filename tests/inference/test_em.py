@@ -27,8 +27,10 @@ def test_em_recovers_a_mixture_in_the_users_units():
 def test_the_density_its_gradient_and_its_modes():
     mixture, points = NormalMixture(WEIGHTS, MEANS, COVARIANCES), np.random.default_rng(0).normal([3, 1020], 3, (20, 2))
     parts = zip(WEIGHTS, MEANS, COVARIANCES, strict=True)
-    expected = sum(weight * stats.multivariate_normal(*own).pdf(points) for weight, *own in parts)
+    expected = sum(weight * stats.multivariate_normal(*moments).pdf(points) for weight, *moments in parts)
     np.testing.assert_allclose(mixture.log_density(points), np.log(expected))
-    steps = [(mixture.log_density(points + own) - mixture.log_density(points - own)) / 2e-5 for own in 1e-5 * np.eye(2)]
+    steps = [
+        (mixture.log_density(points + step) - mixture.log_density(points - step)) / 2e-5 for step in 1e-5 * np.eye(2)
+    ]
     np.testing.assert_allclose(mixture.slope(points)[0], np.transpose(steps), atol=1e-6)
     np.testing.assert_allclose(mixture.climb(MEANS + 0.5), MEANS, atol=0.01)

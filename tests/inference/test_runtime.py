@@ -10,7 +10,7 @@ from cytobayes.inference.mcmc.chain import Chain
 
 
 def threads():
-    return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
 def test_chains_run_with_one_thread_which_is_given_back_after_an_error(monkeypatch):

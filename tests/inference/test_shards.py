@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 
-@pytest.mark.slow
+@pytest.mark.proof
 def test_the_kernels_on_three_devices():
     """JAX fixes the number of its devices when it starts, so these tests need a process of their own."""
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST_")}

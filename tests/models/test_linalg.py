@@ -25,10 +25,12 @@ def test_no_kernel_hands_lapack_a_batch_that_could_block_the_thread_pool():
 
     def work(key, packed, mean):
         components = mixture.family.match_moments(mean, np.tile(np.eye(30), (64, 1, 1)), mean)
-        state = mixture.sweep(key, blocked_gibbs.init(mixture, prior, packed, components, mean[:, 0]), prior, packed)[0]
+        state = mixture.build_kernel()(
+            key, blocked_gibbs.init(mixture, prior, packed, components, mean[:, 0]), prior, packed
+        )[0]
         return split_merge.build_kernel(mixture)(key, state, prior, packed)
 
     text = jax.jit(work).lower(jax.random.key(0), chunks.pack(np.zeros((9, 30))), np.zeros((64, 30))).as_text()
-    shapes = [[*map(int, own.split("x"))] for own in re.findall(r"@lapack_.* : \(tensor<([\dx]+)xf32>", text)]
+    shapes = [[*map(int, shape.split("x"))] for shape in re.findall(r"@lapack_.* : \(tensor<([\dx]+)xf32>", text)]
     assert any(shape[-1] == 30 for shape in shapes)
     assert max(math.prod(shape) * shape[-1] for shape in shapes) <= linalg.MOST_WORK

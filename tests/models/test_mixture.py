@@ -47,8 +47,8 @@ def test_summing_and_integrating_the_latent_form_gives_the_marginal_form(family,
             name: np.array([[point[axis][0]] for point in grid]) for axis, name in enumerate(("labels", *latents))
         }
 
-        def joint(own):
-            return log_density(dirichlet_process_mixture, (EVENT, PRIOR), options | {"latent": True}, sites | own)[0]
+        def joint(point):
+            return log_density(dirichlet_process_mixture, (EVENT, PRIOR), options | {"latent": True}, sites | point)[0]
 
         terms = np.asarray(jax.jit(jax.vmap(joint))(values)) + [sum(weight for _, weight in point) for point in grid]
     assert logsumexp(terms) == pytest.approx(float(marginal), abs=1e-6)

@@ -26,8 +26,8 @@ def normal(location, variance):
 
 
 def plain(events, rename=None, law=normal, width=2, more=lambda events: None, observed=True):
-    def site(name, own):
-        return numpyro.sample((rename or {}).get(name, name), own)
+    def site(name, distribution):
+        return numpyro.sample((rename or {}).get(name, name), distribution)
 
     weights = site("weights", dist.Dirichlet(jnp.ones(3)))
     with numpyro.plate("component", 3):
@@ -66,7 +66,10 @@ def no_compilation():
         (variant(width=3), "fails at or after the site 'covariance', with"),
         (variant(more=lambda _: numpyro.sample("switch", dist.Bernoulli(0.5))), "'switch' is discrete"),
         (variant(more=lambda _: numpyro.param("knob", 1.0)), "'knob' is a numpyro.param"),
-        (variant(more=lambda own: numpyro.sample("noise", dist.Normal(own))), "'noise' has a value for each event"),
+        (
+            variant(more=lambda events: numpyro.sample("noise", dist.Normal(events))),
+            "'noise' has a value for each event",
+        ),
         (lambda events, depth: None, "needs the argument 'depth'"),
     ],
 )
@@ -107,12 +110,12 @@ def test_shares_of_no_shape_keep_finite_gradients():
         return log_density + jnp.log(shares).sum()
 
     gradients = jax.jit(jax.grad(height, (0, 1)))(np.array([0.3, -9, 5]), np.array([1, 0.5, 1e-29, 0]))
-    assert all(np.isfinite(own).all() for own in gradients)
+    assert all(np.isfinite(gradient).all() for gradient in gradients)
 
 
 def test_the_jacobian_of_a_covariance():
     free, entries = np.random.default_rng(0).normal(0, 0.5, 6), np.tril_indices(3)
-    jacobian = jax.jit(jax.jacfwd(lambda own: inverse_factor_covariance(own)[0][entries]))(free)
+    jacobian = jax.jit(jax.jacfwd(lambda point: inverse_factor_covariance(point)[0][entries]))(free)
     assert jax.jit(inverse_factor_covariance)(free)[1] == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-3)
 
 

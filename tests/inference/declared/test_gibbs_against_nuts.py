@@ -14,7 +14,7 @@ from cytobayes.inference.declared import ConventionError, GibbsKernel, gibbs_alg
 from cytobayes.inference.declared.convention import Declaration
 from cytobayes.inference.declared.family_matching import family_finder
 from cytobayes.inference.declared.fit import fit
-from cytobayes.inference.kernels.blocked_gibbs import Draw
+from cytobayes.inference.kernels.base import Draw
 from cytobayes.inference.kernels.multimer import Nested
 from cytobayes.inference.mcmc.driver import Run, Schedule
 from cytobayes.models import (
@@ -27,8 +27,6 @@ from cytobayes.models import (
 )
 from cytobayes.models.mixture import observe_mixture
 from cytobayes.models.priors import GammaPrior
-
-pytestmark = pytest.mark.slow
 
 LIMIT = 4.0
 # So few events, and so close, that NUTS passes between the orders of the sticks, as the sweeps do.
@@ -43,7 +41,9 @@ OPTIONS = {"family": Gaussian(), "components": 3}
 def statistics(sites, prefix="", channels=slice(None)):
     """Label-free functions of (chain, draw) site values."""
     sites = {
-        name.removeprefix(prefix): np.asarray(own, float) for name, own in sites.items() if name.startswith(prefix)
+        name.removeprefix(prefix): np.asarray(values, float)
+        for name, values in sites.items()
+        if name.startswith(prefix)
     }
     weights = sites["weights"].reshape(*sites["location"].shape[:2], -1, sites["location"].shape[2])
     mean = weights.mean(2)
@@ -60,7 +60,7 @@ def statistics(sites, prefix="", channels=slice(None)):
         away = (EVENTS[at, channels] - sites["location"])[..., None]
         distance = (away.mT @ np.linalg.solve(sites["covariance"], away))[..., 0, 0]
         found[f"density {at}"] = (mean * np.exp(-distance / 2) / np.linalg.det(sites["covariance"]) ** 0.5).sum(-1)
-    return {prefix + name: own for name, own in found.items()}
+    return {prefix + name: values for name, values in found.items()}
 
 
 def z_scores(first, second):
@@ -89,31 +89,38 @@ def by_blackjax(model, *arguments, **options):
         transform=lambda state, info: (state.position, info.finite),
     )
     assert finite.all()
-    return {name: own[None, 500:] for name, own in sites.items()}, last.sweep
+    return {name: values[None, 500:] for name, values in sites.items()}, last.sweep
 
 
 def by_our_nuts(declaration, sample, state):
     """The path that `gate` takes, with a state of the sweeps in the place of its search."""
     parts = [
-        Draw(own.components, own.weights.log_weights, own.counts, own.scale, {}, None)
-        for own in (state if isinstance(state, Nested) else [state])
+        Draw(part.components, part.weights.log_weights, part.counts, part.scale, {}, None)
+        for part in (state if isinstance(state, Nested) else [state])
     ]
-    draws = jax.tree.map(lambda own: np.tile(own, (2, 1, *[1] * own.ndim)), Nested(*parts) if parts[1:] else parts[0])
+    draws = jax.tree.map(
+        lambda leaf: np.tile(leaf, (2, 1, *[1] * leaf.ndim)), Nested(*parts) if parts[1:] else parts[0]
+    )
     search = Run(draws, np.arange(12), np.ones(12), np.zeros((2, 2)), {})
     schedule = Schedule(chains=2, warmup=300, draws=1000, thin=1)
     _, run = fit(declaration, family_finder(declaration), search, EVENTS, sample, "nuts", schedule, 0, lambda *_: None)
     assert run.stats["diverging"].mean() < 0.02
     sites = {}
-    for part, own in zip(declaration.outline.parts, run.draws if parts[1:] else [run.draws], strict=True):
-        assert (own.counts.sum((2, 3)) == 12).all()
-        tril = own.components.scale_tril
-        found = {"weights": np.exp(own.log_weights), "location": own.components.location, "covariance": tril @ tril.mT}
+    for part, kept in zip(declaration.outline.parts, run.draws if parts[1:] else [run.draws], strict=True):
+        assert (kept.counts.sum((2, 3)) == 12).all()
+        tril = kept.components.scale_tril
+        found = {
+            "weights": np.exp(kept.log_weights),
+            "location": kept.components.location,
+            "covariance": tril @ tril.mT,
+        }
         sites |= {
-            part.prefix + name: value for name, value in (found | own.hyperparameters | {"scale": own.scale}).items()
+            part.prefix + name: value for name, value in (found | kept.hyperparameters | {"scale": kept.scale}).items()
         }
     return sites
 
 
+@pytest.mark.proof
 def test_the_dirichlet_process():
     gibbs, state = by_blackjax(dirichlet_process_mixture, EVENTS, PRIOR, **OPTIONS)
     nuts = by_our_nuts(Declaration(dirichlet_process_mixture, OPTIONS | {"prior": PRIOR}, 2), 0 * SAMPLE, state)
@@ -124,12 +131,14 @@ def test_the_dirichlet_process():
     )
 
 
+@pytest.mark.slow
 def test_the_hierarchical_process():
     gibbs, state = by_blackjax(hierarchical_mixture, EVENTS, SAMPLE, PRIOR, **OPTIONS)
     nuts = by_our_nuts(Declaration(hierarchical_mixture, OPTIONS | {"prior": PRIOR}, 2, 2), SAMPLE, state)
     assert not failures(statistics(gibbs), statistics(nuts))
 
 
+@pytest.mark.slow
 def test_the_multimer_model():
     priors = MultimerPriors(
         levels=2,
@@ -170,6 +179,7 @@ def by_mcmc(kernel, draws, *arguments, **options):
     return mcmc.get_samples(group_by_chain=True)
 
 
+@pytest.mark.proof
 def test_hyperpriors_are_sampled_between_the_sweeps():
     def with_added(sites):
         return statistics(sites) | {"added centre": sites["centre"][..., 0], "rate": np.log(sites["rate"])}
@@ -181,6 +191,7 @@ def test_hyperpriors_are_sampled_between_the_sweeps():
     assert composed["centre"].mean() > -0.5  # the events have moved it from its prior
 
 
+@pytest.mark.proof
 def test_other_weights_are_left_to_nuts():
     def with_added(sites):
         return statistics(sites) | {"trend": (sites["slope"] * sites["location"][..., 0]).sum(-1)}
@@ -191,6 +202,7 @@ def test_other_weights_are_left_to_nuts():
     assert with_added(composed)["trend"].mean() < -0.3  # the first sample has the higher events
 
 
+@pytest.mark.proof
 def test_a_site_that_the_sweep_would_ignore_is_refused():
     def with_outcome(events, prior):
         with numpyro.handlers.trace() as sites:

@@ -27,8 +27,9 @@ def case():
 
     @jax.jit
     def step(key, old):
-        def one(own):
-            return ranking.slots[categorical.draw_ranks(own[0], ranking, odds, ranking.ranks[own[1]])]
+        def one(chunk):
+            key, labels = chunk
+            return ranking.slots[categorical.draw_ranks(key, ranking, odds, ranking.ranks[labels])]
 
         return jax.lax.map(one, (jax.random.split(key, CHUNKS), old))
 

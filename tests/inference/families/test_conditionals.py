@@ -7,9 +7,10 @@ import pytest
 from numpyro.infer.util import log_density
 from scipy import integrate, stats
 
-from cytobayes.inference.events.chunks import products
+from cytobayes.inference.events.chunks import chunk_at, products
 from cytobayes.inference.families import kernel_for, skew_normal, skew_t
-from cytobayes.inference.families.gaussian import Summary, as_regression, with_one
+from cytobayes.inference.families.base import Summary
+from cytobayes.inference.families.regression import as_regression, with_one
 from cytobayes.inference.numerics import niw
 from cytobayes.inference.validation.joints import simulate_sites, state_from_sites
 from cytobayes.inference.weights import dirichlet_process
@@ -44,7 +45,8 @@ class Case:
         )
         self.sites, self.other = simulate(jax.random.key(1)), simulate(jax.random.key(2))
         self.state, self.events = self.view(self.sites)
-        self.values, self.labels = self.events.values[0], self.state.labels[0]
+        self.chunk = chunk_at(self.events, 0)
+        self.values, self.labels = self.chunk.values, self.state.labels[0]
         self.counts = self.state.counts[0].astype(float)
         self.precision = self.sites.get("precision", jnp.ones(N))
         self.tables = self.kernel.prepare(jax.random.key(3), self.state.components, self.counts)
@@ -89,21 +91,23 @@ def cases():
 
 
 @pytest.mark.parametrize(
-    "family", [pytest.param(own, marks=[pytest.mark.slow] * (own != SkewT())) for own in FAMILIES], ids=str
+    "family",
+    [pytest.param(family, marks=() if family == SkewT() else pytest.mark.proof) for family in FAMILIES],
+    ids=str,
 )
 def test_labels_with_the_shift_integrated_out(cases, family):
     case = cases(family)
-    measures = case.kernel.measure(case.tables, case.values)
+    projections = case.kernel.project(case.tables, case.chunk)
     held = case.kernel.hold(
-        case.tables, case.values, case.labels, measures[0][case.labels, np.arange(N)], case.precision
+        case.tables, case.chunk, case.labels, projections[0][case.labels, np.arange(N)], case.precision
     )
-    exponent, factor = case.kernel.score(case.tables, case.values, measures, held)
+    exponent, factor = case.kernel.score(case.tables, case.chunk, projections, held)
     ours = (exponent + jnp.log(factor))[:, 0] + case.state.weights.log_weights[0]
     declared = np.zeros(K)
     for label in range(K):
         sites = case.changed() | {"labels": case.sites["labels"].at[0].set(label)}
         if "precision" in sites:
-            precision = skew_t.implied_precision(held[0], case.tables["dof"][:, None], measures[0], D)
+            precision = skew_t.implied_precision(held[0], case.tables["dof"][:, None], projections[0], D)
             # Each label rescales γ, so the Jacobian is proportional to the γ that it gives.
             assert float(precision[case.labels[0], 0]) == pytest.approx(float(case.precision[0]))
             sites["precision"] = case.precision.at[0].set(precision[label, 0])
@@ -126,8 +130,8 @@ def component_change(case, base):
         case.family.diagonal,
     )
     old, new = (
-        niw.log_density(law, case.kernel.coefficients(own), own.scale_tril, case.family.diagonal).sum()
-        for own in (case.state.components, case.view(case.other)[0].components)
+        niw.log_density(law, case.kernel.coefficients(components), components.scale_tril, case.family.diagonal).sum()
+        for components in (case.state.components, case.view(case.other)[0].components)
     )
     return new - old
 
@@ -162,8 +166,8 @@ def test_the_prior_and_the_density_that_split_merge_uses_are_the_declared_ones(c
         case.kernel.log_proposal(PRIOR.base, case.state.scale, nothing, components), declared, atol=1e-7
     )
     densities = family.distribution(components).log_prob(case.sites["events"][:, None]).T
-    np.testing.assert_allclose(case.kernel.log_density(components, case.values), densities, atol=1e-7)
-    exponent, factor = case.kernel.marginal_score(case.tables, case.values)
+    np.testing.assert_allclose(case.kernel.log_density(components, case.chunk), densities, atol=1e-7)
+    exponent, factor = case.kernel.marginal_density(case.tables, case.chunk)
     np.testing.assert_allclose(exponent + jnp.log(factor), densities, atol=5e-3)
 
 
@@ -182,21 +186,21 @@ def test_scale(cases, family):
 @pytest.mark.parametrize("family", [SkewNormal(), SkewT()], ids=str)
 def test_shift(cases, family):
     case = cases(family)
-    own = skew_normal.own_tables(case.tables, case.labels)
-    mean, sharpness = skew_normal.shift_conditional(own, case.values, jnp.sqrt(case.precision))
+    picked = skew_normal.pick_tables(case.tables, case.labels)
+    mean, sharpness = skew_normal.shift_conditional(picked, case.values, jnp.sqrt(case.precision))
     old, new = (stats.norm.logpdf(sites["shift"] * sharpness - mean).sum() for sites in (case.sites, case.other))
     assert new - old == case.change("shift")
 
 
-def own_and_distance(case):
-    own = skew_normal.own_tables(case.tables, case.labels, "dof", "proposed_dof", "normalizer_change")
-    return own, skew_t.joint_distance(case.tables, case.values, case.labels, case.sites["shift"])
+def tables_and_distance(case):
+    picked = skew_normal.pick_tables(case.tables, case.labels, "dof", "proposed_dof", "normalizer_change")
+    return picked, skew_t.joint_distance(case.tables, case.values, case.labels, case.sites["shift"])
 
 
 def test_precision(cases):
     case = cases(SkewT())
-    own, distance = own_and_distance(case)
-    shape, rate = skew_t.precision_conditional(own["dof"], distance, D)
+    picked, distance = tables_and_distance(case)
+    shape, rate = skew_t.precision_conditional(picked["dof"], distance, D)
     old, new = (
         stats.gamma(shape, scale=1 / rate).logpdf(sites["precision"]).sum() for sites in (case.sites, case.other)
     )
@@ -205,7 +209,7 @@ def test_precision(cases):
 
 def test_dof_with_the_precision_integrated_out(cases):
     case = cases(SkewT())
-    gain = skew_t.dof_gain(*own_and_distance(case), D)[0]
+    gain = skew_t.dof_gain(*tables_and_distance(case), D)[0]
     both = [case.changed(), case.changed() | {"dof": case.tables["proposed_dof"]}]
     # Taking away the joint at the event's own γ, and adding back that γ's density, leaves this event's part alone.
     old, new = (
@@ -233,7 +237,7 @@ def test_concentration_with_the_sticks_integrated_out(cases):
     grid = np.stack(np.meshgrid(sticks, sticks), -1).reshape(-1, 2)
 
     def both(sites):
-        terms = jax.vmap(lambda own: case.joint(sites | {"sticks": own}))(grid)
+        terms = jax.vmap(lambda point: case.joint(sites | {"sticks": point}))(grid)
         declared = jax.nn.logsumexp(terms, b=np.outer(weights, weights).ravel())
         alpha = sites["concentration"]
         return np.array(

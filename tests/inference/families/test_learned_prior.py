@@ -1,23 +1,22 @@
 """The kernels under a base measure with learned parts."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
 from numpyro.infer.util import log_density
+from proving import FEW, Geweke, split_merge_of
 from scipy import stats
 from scipy.special import log_softmax, logsumexp
 
 from cytobayes.inference.families import GaussianKernel, kernel_for, learned_prior
-from cytobayes.inference.families.gaussian import Summary
-from cytobayes.inference.kernels import blocked_gibbs, split_merge
+from cytobayes.inference.families.base import Summary
+from cytobayes.inference.kernels import blocked_gibbs
 from cytobayes.inference.numerics import niw
 from cytobayes.inference.numerics.niw import Regression
-from cytobayes.inference.validation.geweke import geweke
 from cytobayes.inference.validation.joints import dirichlet_process_joint, simulate_sites
 from cytobayes.inference.weights.dirichlet_process import DirichletProcess
 from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT, dirichlet_process_mixture
+from cytobayes.models.families import Components
 from cytobayes.models.learned import LearnedParts
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -25,8 +24,12 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 K, N = 4, 6
 
 
+def regressors(family):
+    return 2 if isinstance(family, SkewNormal) else 1
+
+
 def prior_for(family):
-    size = kernel_for(family).regressors
+    size = regressors(family)
     parts = LearnedParts(
         np.log([0.3, 0.5, 0.2]),
         np.array([[[1.5, 0], [0.5, -0.5]], [[-1, 1], [0, 0.8]]])[:, :size],
@@ -49,21 +52,19 @@ def test_the_conditional_of_the_components_against_the_joint(family):
         sites, other = (jax.device_get(simulate(jax.random.key(seed))) for seed in (1, 2))
         del sites["weights"]
         changed = sites | {name: other[name] for name in ("location", "skew", "covariance") if name in sites}
-        regressors = np.column_stack([np.ones(N), sites.get("shift", np.zeros((N, 0)))])
-        rows, member = np.hstack([regressors, sites["events"]]), np.eye(K)[sites["labels"]]
+        design = np.column_stack([np.ones(N), sites.get("shift", np.zeros((N, 0)))])
+        rows, member = np.hstack([design, sites["events"]]), np.eye(K)[sites["labels"]]
         gram = np.einsum("nk,ni,nj->kij", member, rows, rows)
-        summary = Summary(Regression(member.sum(0), gram, np.zeros((K, kernel.regressors, 2))))
+        summary = Summary(Regression(member.sum(0), gram, np.zeros((K, regressors(family), 2))))
         scale = np.diag(sites["scale"]) if family.diagonal else sites["scale"]
 
         @jax.jit
-        def difference(own):
-            covariance = jax.vmap(jax.numpy.diag)(own["covariance"]) if family.diagonal else own["covariance"]
-            components = blocked_gibbs.Components(
-                own["location"], jax.numpy.linalg.cholesky(covariance), own.get("skew")
-            )
-            declared = log_density(dirichlet_process_mixture, (own["events"], prior), options | {"latent": True}, own)[
-                0
-            ]
+        def difference(point):
+            covariance = jax.vmap(jax.numpy.diag)(point["covariance"]) if family.diagonal else point["covariance"]
+            components = Components(point["location"], jax.numpy.linalg.cholesky(covariance), point.get("skew"))
+            declared = log_density(
+                dirichlet_process_mixture, (point["events"], prior), options | {"latent": True}, point
+            )[0]
             return declared - kernel.log_proposal(prior.base, scale, summary, components).sum()
 
         assert float(difference(changed)) == pytest.approx(float(difference(sites)), abs=1e-6)
@@ -74,9 +75,9 @@ def test_the_part_of_a_component_against_scipy():
     rows, covariance = rng.normal(size=(2, 2)), np.array([[0.6, 0.1], [0.1, 0.5]])
     vague = base.mean, np.diag(1 / base.variance), base.covariance_dof, scale
     expected = base.learned.log_weights + [
-        stats.invwishart(dof, own).logpdf(covariance)
+        stats.invwishart(dof, part_scale).logpdf(covariance)
         + stats.matrix_normal(mean, np.linalg.inv(precision), covariance).logpdf(rows)
-        for mean, precision, dof, own in (vague, *zip(*base.learned[1:], strict=True))
+        for mean, precision, dof, part_scale in (vague, *zip(*base.learned[1:], strict=True))
     ]
     ours = jax.jit(learned_prior.part_conditional, static_argnums=4)(
         base, scale, rows[None], np.linalg.cholesky(covariance)[None], False
@@ -85,30 +86,30 @@ def test_the_part_of_a_component_against_scipy():
     assert logsumexp(ours) == pytest.approx(0, abs=1e-5)
 
 
-def failures(family, build, kernel=None, chains=10_000):
-    prior = prior_for(family)
-    move = build(blocked_gibbs.Mixture(kernel or kernel_for(family), DirichletProcess()))
-    found = geweke(jax.random.key(0), dirichlet_process_joint(prior, family, K, N), move, prior, chains=chains, steps=6)
-    assert found["clusters"] != 0
-    return {name for name, score in found.items() if not abs(score) < 4}
+def model_of(family):
+    return Geweke(prior_for(family), lambda prior: dirichlet_process_joint(prior, family, K, N), chains=10_000)
 
 
-@pytest.mark.slow
+GAUSSIAN = model_of(Gaussian())
+
+
+@pytest.mark.proof
 def test_geweke_of_the_sweep():
-    assert not failures(SkewT(), blocked_gibbs.build_kernel)
+    assert not model_of(SkewT()).drifted(blocked_gibbs.Mixture(kernel_for(SkewT()), DirichletProcess()).build_kernel())
 
 
-@pytest.mark.slow
+@pytest.mark.proof
 def test_geweke_of_split_and_merge():
-    assert not failures(Gaussian(), lambda mixture: split_merge.build_kernel(mixture, launch_sweeps=2))
+    assert not GAUSSIAN.drifted(split_merge_of(blocked_gibbs.Mixture(GaussianKernel(), DirichletProcess())))
 
 
-@dataclasses.dataclass(frozen=True)
 class ScaleFromEveryPart(GaussianKernel):
     def draw_scale(self, key, base, scale, components, occupied):
         return niw.draw_scale(key, base, components.scale_tril, occupied, self.diagonal)
 
 
-@pytest.mark.slow
+@pytest.mark.proof
 def test_a_scale_drawn_from_learned_components_is_caught():
-    assert "scale" in failures(Gaussian(), blocked_gibbs.build_kernel, ScaleFromEveryPart(), 2000)
+    assert "scale" in GAUSSIAN.drifted(
+        blocked_gibbs.Mixture(ScaleFromEveryPart(), DirichletProcess()).build_kernel(), FEW
+    )

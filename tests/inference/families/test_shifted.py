@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro.infer.util import log_density
+from proving import FEW, Geweke, split_merge_of
 
 from cytobayes.inference.events.by_label import sum_by_label
 from cytobayes.inference.events.chunks import Events, chunk_at
-from cytobayes.inference.families import kernel_for
-from cytobayes.inference.families.gaussian import Summary
-from cytobayes.inference.families.shifted import ShiftedKernel, at_mean_place, with_shifts
-from cytobayes.inference.kernels import blocked_gibbs, split_merge
+from cytobayes.inference.families import GaussianKernel, kernel_for
+from cytobayes.inference.families.base import Summary
+from cytobayes.inference.families.shifted import ShiftedDesign, at_mean_place, draw_shifts, with_shifts
+from cytobayes.inference.kernels import blocked_gibbs
 from cytobayes.inference.kernels.allocation import allocate
 from cytobayes.inference.validation import joints
-from cytobayes.inference.validation.geweke import geweke
 from cytobayes.inference.weights.hierarchical import HierarchicalProcess
 from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT, shifted_mixture
 from cytobayes.models.families import Components
@@ -60,36 +60,38 @@ def test_densities_are_the_declared_ones(family, error):
     @jax.jit
     def densities(components):
         chunk = as_chunk(values)
-        score = kernel.marginal_score(kernel.for_samples(kernel.tabulate(components), chunk.sample), chunk.values)
+        score = kernel.marginal_density(kernel.tabulate(components), chunk)
         declared = Shifted(family, SAMPLE).distribution(components).log_prob(values[:, None]).T
-        return declared, kernel.chunk_log_density(components, chunk), score.exponent + jnp.log(score.factor)
+        return declared, kernel.log_density(components, chunk), score.exponent + jnp.log(score.factor)
 
     declared, exact, quick = densities(components)
     np.testing.assert_allclose(exact, declared, atol=1e-3)
     np.testing.assert_allclose(quick, declared, atol=error)
 
 
-@pytest.mark.slow
+@pytest.mark.proof
 def test_the_conditional_of_the_components_changes_as_the_joint_does():
     options = {"family": Gaussian(), "components": 3}
-    first, second = (
-        joints.simulate_sites(jax.random.key(n), shifted_mixture, SAMPLE, PRIOR, **options) for n in (0, 1)
-    )
-    second = first | {name: second[name] for name in ("location", "covariance", "shifts")}
-    kernel, chunk = ShiftedKernel(samples=3), as_chunk(first["events"])
-    both = [
-        Components(own["location"], jnp.linalg.cholesky(own["covariance"]), shifts=own["shifts"])
-        for own in (first, second)
-    ]
-    tables = kernel.for_samples(kernel.tabulate(both[0]), chunk.sample)
-    sums = sum_by_label(
-        kernel.complete(None, tables, chunk.values, first["labels"], ())[1], first["labels"], chunk.valid, 3
-    )
-    summary = Summary(kernel.regression(tables, sums.T, jnp.bincount(first["labels"], length=3).astype(float)))
-    ours = [kernel.log_proposal(PRIOR.base, first["scale"], summary, own).sum() for own in both]
-    arguments = (first["events"], SAMPLE, PRIOR), options | {"latent": True}
-    declared = [log_density(shifted_mixture, *arguments, own)[0] for own in (first, second)]
-    assert float(ours[1] - ours[0]) == pytest.approx(float(declared[1] - declared[0]), rel=1e-3)
+    simulate = jax.jit(lambda key: joints.simulate_sites(key, shifted_mixture, SAMPLE, PRIOR, **options))
+    first, other = (simulate(jax.random.key(seed)) for seed in (0, 1))
+    second = first | {name: other[name] for name in ("location", "covariance", "shifts")}
+    kernel, labels = with_shifts(GaussianKernel(), 3), first["labels"]
+
+    def components_of(sites):
+        return Components(sites["location"], jnp.linalg.cholesky(sites["covariance"]), shifts=sites["shifts"])
+
+    @jax.jit
+    def ours_and_declared(sites):
+        chunk = as_chunk(first["events"])
+        tables = kernel.tabulate(components_of(first))
+        sums = sum_by_label(kernel.draw_latents(None, tables, chunk, labels, None, ())[1], labels, chunk.valid, 3)
+        summary = Summary(kernel.design.statistics(tables, sums.T, jnp.bincount(labels, length=3).astype(float)))
+        ours = kernel.log_proposal(PRIOR.base, first["scale"], summary, components_of(sites)).sum()
+        declared = log_density(shifted_mixture, (first["events"], SAMPLE, PRIOR), options | {"latent": True}, sites)[0]
+        return jnp.stack([ours, declared])
+
+    ours, declared = (ours_and_declared(second) - ours_and_declared(first)).tolist()
+    assert ours == pytest.approx(declared, rel=1e-3)
 
 
 def test_the_mean_place_follows_the_events():
@@ -113,13 +115,18 @@ def statistics(state, events):
     }
 
 
-def failures(family, kernel, build):
-    weights = HierarchicalProcess(3)
-    joint = joints.hierarchical_joint(PRIOR, Shifted(family, SAMPLE), weights, 4, SAMPLE)
-    move = build(blocked_gibbs.Mixture(kernel, weights))
-    found = geweke(jax.random.key(0), joint, move, PRIOR, chains=20_000, steps=6, statistics=statistics)
-    assert found["own shift"] != 0
-    return [name for name, score in found.items() if not abs(score) < 4]
+def model_of(family, chains=20_000):
+    def joint_for(prior):
+        return joints.hierarchical_joint(prior, Shifted(family, SAMPLE), HierarchicalProcess(3), 4, SAMPLE)
+
+    return Geweke(PRIOR, joint_for, chains=chains, must_move=["own shift"], statistics=statistics)
+
+
+def mixture_of(kernel):
+    return blocked_gibbs.Mixture(kernel, HierarchicalProcess(3))
+
+
+SKEW_T, SKEW_T_MIXTURE = model_of(SkewT()), mixture_of(with_shifts(kernel_for(SkewT()), 3))
 
 
 def shifts_alone(mixture):
@@ -128,34 +135,37 @@ def shifts_alone(mixture):
 
     def move(key, state, prior, events):
         event_key, shift_key = jax.random.split(key)
-        own, per_event = state.components, (state.labels, state.latent)
-        drawn = allocate(family, event_key, prior.base, own, state.weights.log_weights, events, *per_event)
-        own = family.draw_shifts(shift_key, prior.base, own, drawn.summary.regression)
-        return state._replace(components=own, labels=drawn.labels, latent=drawn.latent, counts=drawn.counts), None
+        components, per_event = state.components, (state.labels, state.latent)
+        drawn = allocate(family, event_key, prior.base, components, state.weights.log_weights, events, *per_event)
+        components = draw_shifts(shift_key, prior.base, components, drawn.summary.regression)
+        moved = state._replace(components=components, labels=drawn.labels, latent=drawn.latent, counts=drawn.counts)
+        return moved, None
 
     return move
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("family", "build"),
-    [
-        (SkewT(), blocked_gibbs.build_kernel),
-        (SkewT(), shifts_alone),
-        (SkewNormal(diagonal=True), lambda mixture: split_merge.build_kernel(mixture, launch_sweeps=2)),
-    ],
-    ids=["sweep", "new samples", "split-merge"],
-)
-def test_geweke(family, build):
-    assert not failures(family, with_shifts(kernel_for(family), 3), build)
+@pytest.mark.proof
+def test_geweke_of_the_sweep():
+    assert not SKEW_T.drifted(SKEW_T_MIXTURE.build_kernel())
 
 
-@dataclasses.dataclass(frozen=True)
-class DeviationForVariance(ShiftedKernel):
-    def conditional(self, base, scale, statistics):
-        return super().conditional(base._replace(shift_variance=base.shift_variance**0.5), scale, statistics)
+@pytest.mark.proof
+def test_geweke_of_the_step_for_new_samples():
+    assert not SKEW_T.drifted(shifts_alone(SKEW_T_MIXTURE))
 
 
-@pytest.mark.slow
+@pytest.mark.proof
+def test_geweke_of_split_and_merge():
+    family = SkewNormal(diagonal=True)
+    assert not model_of(family).drifted(split_merge_of(mixture_of(with_shifts(kernel_for(family), 3))))
+
+
+class DeviationForVariance(ShiftedDesign):
+    def conditional(self, base, scale, statistics, diagonal):
+        return super().conditional(base._replace(shift_variance=base.shift_variance**0.5), scale, statistics, diagonal)
+
+
+@pytest.mark.proof
 def test_a_wrong_variance_is_caught():
-    assert "shifts" in failures(Gaussian(), DeviationForVariance(samples=3), blocked_gibbs.build_kernel)
+    faulty = mixture_of(GaussianKernel(design=DeviationForVariance(samples=3)))
+    assert "shifts" in model_of(Gaussian(), FEW).drifted(faulty.build_kernel())

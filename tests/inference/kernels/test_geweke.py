@@ -1,14 +1,12 @@
 """Whole kernels leave the declared joint unchanged, and planted faults do not."""
 
-import dataclasses
-
-import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from proving import FEW, Geweke, split_merge_of
 
 from cytobayes.inference.families import GaussianKernel, SkewTKernel, kernel_for
-from cytobayes.inference.kernels import blocked_gibbs, split_merge
-from cytobayes.inference.validation.geweke import geweke
+from cytobayes.inference.kernels.blocked_gibbs import Mixture
 from cytobayes.inference.validation.joints import dirichlet_process_joint, hierarchical_joint
 from cytobayes.inference.weights.dirichlet_process import DirichletProcess
 from cytobayes.inference.weights.hierarchical import HierarchicalProcess, ReflectedMetropolis
@@ -16,122 +14,117 @@ from cytobayes.models import Gaussian, Priors, SkewNormal, SkewT
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
-LIMIT = 4.0
-VALUES = {
+PRIORS = {
     "location_mean": [0.3, -0.2],
     "skew_mean": [0.5, 0.0],
     "location_variance": 2,
     "skew_variance": 1.5,
     "covariance_dof": 5,
-}
-HYPERPRIORS = {
     "scale": [[2, 0.5], [0.5, 1]],
     "scale_dof": 6,
     "concentration_shape": 4,
     "concentration_rate": 3,
+    "sample_concentration_shape": 4,
+    "sample_concentration_rate": 1,
 }
+SAMPLE = np.array([0, 1, 0, 0, 2, 1, 0, 0])
 
 
-def scores(family, build, kernel=None, steps=6, components=4, **priors):
-    prior = Priors(**VALUES | HYPERPRIORS | priors).resolve(np.zeros(2), np.ones(2), 6)
-    mixture = blocked_gibbs.Mixture(kernel or kernel_for(family), DirichletProcess())
-    joint = dirichlet_process_joint(prior, family, components=components, event_count=6)
-    return geweke(jax.random.key(0), joint, build(mixture), prior, chains=20_000, steps=steps)
+def one_sample(family, components=4, **priors):
+    prior = Priors(**PRIORS | priors).resolve(np.zeros(2), np.ones(2), 6)
+    return Geweke(prior, lambda prior: dirichlet_process_joint(prior, family, components, 6))
 
 
-def failures(found):
-    return {name: score for name, score in found.items() if not abs(score) < LIMIT}
+def three_samples(family):
+    """Both hierarchical kernels have one kind of state, so these draws serve either."""
+    return Geweke(
+        Priors(**PRIORS).resolve(np.zeros(2), np.ones(2), len(SAMPLE)),
+        lambda prior: hierarchical_joint(prior, family, HierarchicalProcess(3), 4, SAMPLE),
+        seed=1,
+        must_move=("clusters", "sample_concentration"),
+    )
+
+
+ONE_SAMPLE = {
+    Gaussian(): one_sample(Gaussian()),
+    Gaussian(diagonal=True): one_sample(Gaussian(diagonal=True)),
+    SkewNormal(): one_sample(SkewNormal()),
+    SkewNormal(diagonal=True): one_sample(SkewNormal(diagonal=True)),
+    SkewT(): one_sample(SkewT()),
+    SkewT(diagonal=True): one_sample(SkewT(diagonal=True), dof_shape=2, dof_rate=0.3),
+}
+THREE_SAMPLES = {family: three_samples(family) for family in (Gaussian(), SkewT())}
+QUICK = (Gaussian(), SkewT())
+
+
+def under_sticks(kernel):
+    return Mixture(kernel, DirichletProcess())
 
 
 @pytest.mark.parametrize(
-    ("family", "priors"),
-    [
-        (Gaussian(), {}),
-        pytest.param(SkewNormal(), {}, marks=pytest.mark.slow),
-        (SkewT(), {}),
-        pytest.param(SkewT(diagonal=True), {"dof_shape": 2, "dof_rate": 0.3}, marks=pytest.mark.slow),
-    ],
+    "family",
+    [pytest.param(family, marks=() if family in QUICK else pytest.mark.proof) for family in ONE_SAMPLE],
     ids=str,
 )
-def test_sweep(family, priors):
-    found = scores(family, blocked_gibbs.build_kernel, **priors)
-    assert not failures(found)
-    assert found["clusters"] != 0
+def test_sweep(family):
+    assert not ONE_SAMPLE[family].drifted(under_sticks(kernel_for(family)).build_kernel())
 
 
-@pytest.mark.slow
+@pytest.mark.proof
 def test_a_sweep_that_mostly_leaves_light_components_out():
     """With weights so even, many events are in components outside the first group."""
-    assert not failures(scores(SkewT(), blocked_gibbs.build_kernel, components=19, concentration_shape=30))
-
-
-@pytest.mark.parametrize("family", [SkewNormal(diagonal=True), SkewT()], ids=str)
-@pytest.mark.slow
-def test_split_merge(family):
-    found = scores(family, lambda mixture: split_merge.build_kernel(mixture, launch_sweeps=2))
-    assert not failures(found)
-    assert found["clusters"] != 0
-
-
-@dataclasses.dataclass(frozen=True)
-class DroppedJacobian(SkewTKernel):
-    def prepare(self, key, components, sizes):
-        tables = super().prepare(key, components, sizes)
-        jacobian = jax.numpy.log((tables["proposed_dof"] - 1) / (tables["dof"] - 1))
-        return tables | {"log_hastings": tables["log_hastings"] - jacobian}
-
-
-@dataclasses.dataclass(frozen=True)
-class WrongDegreeOfFreedom(GaussianKernel):
-    def draw(self, key, base, scale, summary):
-        return super().draw(key, base._replace(covariance_dof=base.covariance_dof + 1), scale, summary)
-
-
-@pytest.mark.slow
-def test_a_dropped_jacobian_is_caught():
-    assert "own dof" in failures(scores(SkewT(), blocked_gibbs.build_kernel, DroppedJacobian()))
-
-
-def test_a_wrong_degree_of_freedom_is_caught():
-    assert "own size" in failures(scores(Gaussian(), blocked_gibbs.build_kernel, WrongDegreeOfFreedom()))
-
-
-def hierarchical_scores(family, weights, build):
-    likeness = {"sample_concentration_shape": 4, "sample_concentration_rate": 1}
-    prior = Priors(**VALUES, **HYPERPRIORS, **likeness).resolve(np.zeros(2), np.ones(2), 8)
-    joint = hierarchical_joint(prior, family, weights, 4, np.array([0, 1, 0, 0, 2, 1, 0, 0]))
-    return geweke(
-        jax.random.key(1),
-        joint,
-        build(blocked_gibbs.Mixture(kernel_for(family), weights)),
-        prior,
-        chains=20_000,
-        steps=6,
+    assert not one_sample(SkewT(), components=19, concentration_shape=30).drifted(
+        under_sticks(SkewTKernel()).build_kernel()
     )
 
 
 @pytest.mark.parametrize(
-    ("family", "weights", "build"),
+    "family",
     [
-        (SkewT(), HierarchicalProcess(3), blocked_gibbs.build_kernel),
-        pytest.param(Gaussian(), ReflectedMetropolis(3), blocked_gibbs.build_kernel, marks=pytest.mark.slow),
-        pytest.param(
-            Gaussian(),
-            HierarchicalProcess(3),
-            lambda mixture: split_merge.build_kernel(mixture, launch_sweeps=2),
-            marks=pytest.mark.slow,
-        ),
+        pytest.param(SkewNormal(diagonal=True), marks=pytest.mark.slow),  # CI proves it with shifts
+        pytest.param(SkewT(), marks=pytest.mark.proof),
     ],
-    ids=["tables", "metropolis", "split-merge"],
+    ids=str,
 )
-def test_hierarchical(family, weights, build):
-    found = hierarchical_scores(family, weights, build)
-    assert not failures(found)
-    assert found["clusters"] != 0
-    assert found["sample_concentration"] != 0
+def test_split_merge(family):
+    assert not ONE_SAMPLE[family].drifted(split_merge_of(under_sticks(kernel_for(family))))
 
 
-@dataclasses.dataclass(frozen=True)
+class DroppedJacobian(SkewTKernel):
+    def prepare(self, key, components, sizes):
+        tables = super().prepare(key, components, sizes)
+        jacobian = jnp.log((tables["proposed_dof"] - 1) / (tables["dof"] - 1))
+        return tables | {"log_hastings": tables["log_hastings"] - jacobian}
+
+
+class WrongDegreeOfFreedom(GaussianKernel):
+    def draw_components(self, key, base, scale, summary):
+        return super().draw_components(key, base._replace(covariance_dof=base.covariance_dof + 1), scale, summary)
+
+
+@pytest.mark.proof
+def test_a_dropped_jacobian_is_caught():
+    assert "own dof" in ONE_SAMPLE[SkewT()].drifted(under_sticks(DroppedJacobian()).build_kernel(), FEW)
+
+
+def test_a_wrong_degree_of_freedom_is_caught():
+    assert "own size" in ONE_SAMPLE[Gaussian()].drifted(under_sticks(WrongDegreeOfFreedom()).build_kernel(), FEW)
+
+
+def test_the_hierarchical_sweep_by_tables():
+    assert not THREE_SAMPLES[SkewT()].drifted(Mixture(SkewTKernel(), HierarchicalProcess(3)).build_kernel())
+
+
+@pytest.mark.proof
+def test_the_hierarchical_sweep_by_metropolis():
+    assert not THREE_SAMPLES[Gaussian()].drifted(Mixture(GaussianKernel(), ReflectedMetropolis(3)).build_kernel())
+
+
+@pytest.mark.proof
+def test_hierarchical_split_merge():
+    assert not THREE_SAMPLES[Gaussian()].drifted(split_merge_of(Mixture(GaussianKernel(), HierarchicalProcess(3))))
+
+
 class OneTableEach(HierarchicalProcess):
     def update(self, key, prior, state, counts):
         return super().update(
@@ -139,8 +132,7 @@ class OneTableEach(HierarchicalProcess):
         )
 
 
-@pytest.mark.slow
+@pytest.mark.proof
 def test_wrong_table_counts_are_caught():
-    assert "sample_concentration" in failures(
-        hierarchical_scores(Gaussian(), OneTableEach(3), blocked_gibbs.build_kernel)
-    )
+    faulty = Mixture(GaussianKernel(), OneTableEach(3))
+    assert "sample_concentration" in THREE_SAMPLES[Gaussian()].drifted(faulty.build_kernel(), FEW)

@@ -1,20 +1,19 @@
 """The multimer sampler against its declaration."""
 
-import copy
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro.infer.util import log_density
+from proving import FEW, Geweke
 from scipy import stats
 from scipy.special import log_softmax, logsumexp
 
+from cytobayes.inference.events.chunks import Chunk
 from cytobayes.inference.families import GaussianKernel, anchored
 from cytobayes.inference.kernels.multimer import Nested, NestedMixture, label_masses
 from cytobayes.inference.numerics.niw import Regression
-from cytobayes.inference.validation.geweke import geweke, nested_statistics
+from cytobayes.inference.validation.geweke import nested_statistics
 from cytobayes.inference.validation.joints import nested_joint, simulate_sites
 from cytobayes.models import MultimerPriors, multimer_mixture
 from cytobayes.models.families import Components
@@ -41,7 +40,7 @@ def case():
         simulate = jax.jit(lambda key: simulate_sites(key, multimer_mixture, PRIOR, **sizes, event_count=N))
         sites, other = (jax.device_get(simulate(jax.random.key(seed))) for seed in (1, 2))
     declared = jax.jit(
-        lambda own, latent: log_density(multimer_mixture, (own["events"], PRIOR), sizes | {"latent": latent}, own)[0],
+        lambda at, latent: log_density(multimer_mixture, (at["events"], PRIOR), sizes | {"latent": latent}, at)[0],
         static_argnums=1,
     )
     free = {
@@ -73,13 +72,14 @@ def test_the_two_labels(case):
     sites, _, joint = case
     scores = [
         GaussianKernel().log_density(
-            Components(sites[f"{part}_location"], np.linalg.cholesky(sites[f"{part}_covariance"])), values
+            Components(sites[f"{part}_location"], np.linalg.cholesky(sites[f"{part}_covariance"])),
+            Chunk(None, values, None, None),
         )
         for part, values in zip(Nested._fields, np.split(sites["events"].T, 2), strict=True)
     ]
     log_weights = Nested(jnp.log(sites["phenotype_weights"])[None], jnp.log(sites["multimer_weights"]))
-    first, own, nested = label_masses(*scores, log_weights)
-    ours = log_softmax(np.log(first[:, :1])) + log_softmax(np.log(nested * own[:, 0]), 1)
+    first, second, nested = label_masses(*scores, log_weights)
+    ours = log_softmax(np.log(first[:, :1])) + log_softmax(np.log(nested * second[:, 0]), 1)
     declared = [
         joint(
             phenotype_labels=with_first(sites["phenotype_labels"], j),
@@ -93,7 +93,7 @@ def test_the_two_labels(case):
 @pytest.mark.usefixtures("double")
 def test_the_anchor_the_mean_and_the_covariance(case):
     sites, other, joint = case
-    anchors = [joint(multimer_anchor=with_first(sites["multimer_anchor"], own)) for own in range(9)]
+    anchors = [joint(multimer_anchor=with_first(sites["multimer_anchor"], anchor)) for anchor in range(9)]
     ours = anchored.anchor_conditional(BASE, sites["multimer_location"])[0]
     np.testing.assert_allclose(ours, log_softmax(anchors), atol=1e-8)
 
@@ -102,10 +102,10 @@ def test_the_anchor_the_mean_and_the_covariance(case):
     dofs, scales = anchored.covariance_conditional(BASE, sites["multimer_scale"], statistics(sites))
     laws = {
         "multimer_location": [
-            stats.multivariate_normal(own, root @ root.T) for own, root in zip(means, roots, strict=True)
+            stats.multivariate_normal(mean, root @ root.T) for mean, root in zip(means, roots, strict=True)
         ],
         "multimer_covariance": [
-            stats.invwishart(float(own), root @ root.T) for own, root in zip(dofs, scales, strict=True)
+            stats.invwishart(float(dof), root @ root.T) for dof, root in zip(dofs, scales, strict=True)
         ],
     }
     for name, each in laws.items():
@@ -121,40 +121,35 @@ def test_the_marginal_form_sums_out_labels_and_anchors(case):
         terms = []
         for pair in np.ndindex(J, K):
             labels = {f"{part}_labels": sites[f"{part}_labels"].copy() for part in Nested._fields}
-            for own, label in zip(labels.values(), pair, strict=True):
-                own[event] = label
+            for part_labels, label in zip(labels.values(), pair, strict=True):
+                part_labels[event] = label
             terms.append(joint(**labels))
         total += logsumexp(terms) - joint()
     for slot in range(K):
         each = [
-            joint(multimer_anchor=np.where(np.arange(K) == slot, own, sites["multimer_anchor"])) for own in range(9)
+            joint(multimer_anchor=np.where(np.arange(K) == slot, anchor, sites["multimer_anchor"]))
+            for anchor in range(9)
         ]
         total += logsumexp(each) - joint()
     assert joint(latent=False) == pytest.approx(total, abs=1e-6)
 
 
-def failures(mixture, chains):
-    prior = copy.deepcopy(PRIOR)  # JAX remembers the float64 form of arrays that it has seen
-    joint = nested_joint(prior, J, K, N)
-    found = geweke(jax.random.key(0), joint, mixture.sweep, prior, chains=chains, steps=6, statistics=nested_statistics)
-    assert found["pairs"] != 0
-    return {name for name, score in found.items() if not abs(score) < 4}
+GEWEKE = Geweke(
+    PRIOR, lambda prior: nested_joint(prior, J, K, N), chains=10_000, must_move=["pairs"], statistics=nested_statistics
+)
 
 
 def test_geweke():
-    assert not failures(NestedMixture(), 10_000)
+    assert not GEWEKE.drifted(NestedMixture().build_kernel())
 
 
-@dataclasses.dataclass(frozen=True)
-class IndependentIndicators(NestedMixture):
-    """Every phenotype gets the same multimer weights, as if the two labels were independent."""
-
-    def allocate(self, key, state, prior, events):
+@pytest.mark.proof
+def test_independent_indicators_are_caught():
+    def faulty(key, state, prior, events):
+        """The labels are drawn with the same multimer weights in every phenotype, as if the two were independent."""
         weights = state.multimer.weights
         weights = weights._replace(log_weights=0 * weights.log_weights + weights.log_weights[:1])
-        return super().allocate(key, state._replace(multimer=state.multimer._replace(weights=weights)), prior, events)
+        state = state._replace(multimer=state.multimer._replace(weights=weights))
+        return NestedMixture().build_kernel()(key, state, prior, events)
 
-
-@pytest.mark.slow
-def test_independent_indicators_are_caught():
-    assert "pairs" in failures(IndependentIndicators(), 2000)
+    assert "pairs" in GEWEKE.drifted(faulty, FEW)

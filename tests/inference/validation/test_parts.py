@@ -139,7 +139,7 @@ class ForgottenDiscount(PitmanYor):
 
 
 def failed(report):
-    return {(own.test, own.quantity) for own in report.failures}
+    return {(finding.test, finding.quantity) for finding in report.failures}
 
 
 def test_the_example_is_short_and_imports_only_public_names():
@@ -147,34 +147,43 @@ def test_the_example_is_short_and_imports_only_public_names():
     assert len(source.splitlines()) <= 60
     ours = [node for node in ast.parse(source).body if getattr(node, "module", "").startswith("cytobayes")]
     assert ours
-    assert all(own.name in importlib.import_module(node.module).__all__ for node in ours for own in node.names)
+    assert all(alias.name in importlib.import_module(node.module).__all__ for node in ours for alias in node.names)
 
 
-@pytest.mark.slow
+@pytest.mark.proof
 @pytest.mark.parametrize("part", [StudentT, PitmanYor], ids=lambda kind: kind.name)
 def test_a_right_part_passes_every_check(part):
     report = check_part(part, chains=5000)
     assert report.passed, report
-    assert len({own.test for own in report.findings}) == (3 if part is StudentT else 5)
-    assert all(own.value for own in report.findings if own.quantity == "clusters")  # the kernels did move
-    assert (calibration := calibrate(part, replicates=300)).passed, calibration
+    assert len({finding.test for finding in report.findings}) == (3 if part is StudentT else 5)
+    assert all(finding.value for finding in report.findings if finding.quantity == "clusters")  # the kernels did move
 
 
-@pytest.mark.slow
+@pytest.mark.proof
 def test_a_wrong_conditional_of_a_family_fails_every_check():
     report = check_part(WrongShape, tests=["conditionals", "sweep"], chains=5000)
     assert {("conditionals", "draw_latents"), ("Geweke's test of the sweep", "own size")} <= failed(report)
     assert "FAILED" in str(report)
-    assert not calibrate(WrongShape, replicates=300).passed
 
 
-@pytest.mark.slow
+@pytest.mark.proof
 def test_a_wrong_conditional_of_the_weights_fails():
     assert failed(check_part(ForgottenDiscount, tests="conditionals")) >= {("conditionals", "draw_log_weights")}
-    assert not calibrate(ForgottenDiscount(0.5), replicates=300).passed
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [
+        pytest.param(StudentT, WrongShape, marks=pytest.mark.proof, id="family"),
+        pytest.param(PitmanYor, ForgottenDiscount(0.5), marks=pytest.mark.slow, id="weights"),
+    ],
+)
+def test_calibration_tells_a_right_part_from_a_wrong_one(right, wrong):
+    assert (calibration := calibrate(right, replicates=300)).passed, calibration
+    assert not calibrate(wrong, replicates=300).passed
+
+
+@pytest.mark.proof
 @pytest.mark.parametrize(
     ("part", "options", "tested"),
     [
@@ -187,7 +196,7 @@ def test_a_wrong_conditional_of_the_weights_fails():
 def test_other_ways_to_write_a_part(part, options, tested):
     report = check_part(part, chains=5000, **options)
     assert report.passed, report
-    assert tested in {own.quantity for own in report.findings}
+    assert tested in {finding.quantity for finding in report.findings}
 
 
 def test_weights_without_the_optional_methods_take_no_split_merge_move():
@@ -195,14 +204,14 @@ def test_weights_without_the_optional_methods_take_no_split_merge_move():
     assert not report.passed
     assert ["log_marginal" in report.notes[0], "log_density" in report.notes[1]] == [True, True]
     for samples in (1, 2):
-        assert weights_kernel(Symmetric(), samples).regroup(None, None, None, None, None)[1] == -np.inf
+        assert weights_kernel(Symmetric(), samples).propose_split_merge(None, None, None, None, None)[1] == -np.inf
 
 
 def test_pitman_yor_stays_accurate_in_float32_at_a_million_events():
     counts = np.array([[600_000, 399_000, 0, 997, 3, 0], [399_000, 600_000, 997, 0, 0, 3]], float)
     later, place = np.cumsum(counts[:, ::-1], 1)[:, ::-1], np.arange(1, 6)
     exact = stats.betabinom.logpmf(counts[:, :-1], later[:, :-1], 0.75, 2 + 0.25 * place).sum(1)
-    ours = jax.jit(jax.vmap(lambda own: PitmanYor().log_marginal({"concentration": 2.0, "discount": 0.25}, own)))
+    ours = jax.jit(jax.vmap(lambda row: PitmanYor().log_marginal({"concentration": 2.0, "discount": 0.25}, row)))
     np.testing.assert_allclose(ours(counts), exact, atol=1e-3)
 
 
@@ -300,16 +309,16 @@ class Declaration(Family):
         (broken(StudentT, log_density=lambda self, component, values: 0), r"takes \(self, component, values, distance"),
         (broken(StudentT, log_density=lambda *given: given[2]), r"log_density .* shape \(n, 2\); .* shape \(n,\)"),
         (broken(StudentT, log_density=lambda *given: given[1].nu), r"test_parts.py, line \d+: AttributeError"),
-        (broken(StudentT, distribution=lambda _, own: dist.Normal(own.location, 1)), r"event shape \(\)"),
+        (broken(StudentT, distribution=lambda _, drawn: dist.Normal(drawn.location, 1)), r"event shape \(\)"),
         (broken(StudentT, statistics=lambda *given: {"sum": given[2].sum(0)}), r"'sum' of shape \(2,\).*\(n, ...\)"),
-        (with_dof(lambda own: 4.0), r"dof of shape \(\); it must have shape \(K,\)"),
-        (with_dof(lambda own: 2 + numpyro.sample("dof", dist.Gamma(2, 1))), "no site 'dof' whose value is"),
-        (with_dof(lambda own: numpyro.sample("dof", dist.Gamma(2, own.location[:, 0] ** 2))), "depend on location"),
+        (with_dof(lambda drawn: 4.0), r"dof of shape \(\); it must have shape \(K,\)"),
+        (with_dof(lambda drawn: 2 + numpyro.sample("dof", dist.Gamma(2, 1))), "no site 'dof' whose value is"),
+        (with_dof(lambda drawn: numpyro.sample("dof", dist.Gamma(2, drawn.location[:, 0] ** 2))), "depend on location"),
         (broken(Independent, sample_scale=Family.sample_scale), "sample_scale declares 'scale'"),
         (broken(Weights), "no method sample_log_weights"),
-        (broken(Weights, sample_log_weights=lambda _, own, size: jnp.zeros(size)), "no method draw_log_weights"),
-        (broken(Weights, sample_log_weights=lambda _, own, size: jnp.zeros(size - 1)), r"shape \(K − 1,\)"),
-        (broken(Symmetric, log_marginal=lambda _, own, counts: counts), r"log_marginal .* must have shape \(\)"),
+        (broken(Weights, sample_log_weights=lambda _, given, size: jnp.zeros(size)), "no method draw_log_weights"),
+        (broken(Weights, sample_log_weights=lambda _, given, size: jnp.zeros(size - 1)), r"shape \(K − 1,\)"),
+        (broken(Symmetric, log_marginal=lambda _, given, counts: counts), r"log_marginal .* must have shape \(\)"),
         (broken(Symmetric, sample_hyperparameters=lambda *_: {"weights": 1.0}), "the name 'weights'"),
     ],
 )

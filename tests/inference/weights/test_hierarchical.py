@@ -43,7 +43,7 @@ def test_each_conditional_changes_as_the_joint_does():
         def weights(sites):
             shape = hierarchical.dirichlet_shape(log_shared(sites["sticks"]), sites["sample_concentration"])
             return sum(
-                stats.dirichlet(shape + own).logpdf(row) for own, row in zip(counts, sites["weights"], strict=True)
+                stats.dirichlet(shape + seen).logpdf(row) for seen, row in zip(counts, sites["weights"], strict=True)
             )
 
         def concentration(sites):
@@ -82,44 +82,45 @@ def test_table_counts_have_the_law_of_the_restaurant(shape, count):
     assert not tables[:, 1].any()
 
 
-@pytest.fixture(scope="module")
-def final_states():
+def tuned_and_last(weights, chains):
+    """The states of chains on fixed counts after 300 steps of warm-up, and after 300 more."""
     counts = jnp.array([[30, 10, 0, 3, 0], [5, 22, 0, 0, 0], [14, 9, 0, 1, 0]])
     prior = Priors().resolve(np.zeros(2), np.ones(2), 94)
 
-    def run(weights):
-        def chain(key):
-            def steps(state, key):
-                return jax.lax.fori_loop(
-                    0,
-                    300,
-                    lambda step, state: weights.update(jax.random.fold_in(key, step), prior, state, counts),
-                    state,
-                )
+    def stage(state, key):
+        def step(number, state):
+            return weights.update(jax.random.fold_in(key, number), prior, state, counts)
 
-            first, second = jax.random.split(key)
-            tuned = weights.freeze(steps(weights.init(prior, jnp.log(jnp.full(5, 0.2, jnp.float32))), first))
-            return tuned, steps(tuned, second)
+        state = weights.freeze(jax.lax.fori_loop(0, 300, step, state))
+        return state, state
 
-        return jax.device_get(jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 1500)))
+    def chain(key):
+        start = weights.init(prior, jnp.log(jnp.full(5, 0.2, jnp.float32)))
+        return jax.lax.scan(stage, start, jax.random.split(key))[1]
 
-    return run(hierarchical.HierarchicalProcess(3)), run(hierarchical.ReflectedMetropolis(3))
+    states = jax.device_get(jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), chains)))
+    return jax.tree.map(lambda array: array[:, 0], states), jax.tree.map(lambda array: array[:, 1], states)
 
 
-@pytest.mark.slow
-def test_the_two_kernels_agree(final_states):
-    (_, tables), (_, metropolis) = final_states
+@pytest.fixture(scope="module")
+def by_metropolis():
+    return tuned_and_last(hierarchical.ReflectedMetropolis(3), 1500)
+
+
+@pytest.mark.proof
+def test_the_two_kernels_agree(by_metropolis):
+    tables, metropolis = tuned_and_last(hierarchical.HierarchicalProcess(3), 1500)[1], by_metropolis[1]
     for quantity in (
-        lambda s: s.sample_concentration,
-        lambda s: s.log_shared[:, 0],
-        lambda s: s.log_shared[:, 3],
-        lambda s: s.log_weights[:, 1, 3],
+        lambda state: state.sample_concentration,
+        lambda state: state.log_shared[:, 0],
+        lambda state: state.log_shared[:, 3],
+        lambda state: state.log_weights[:, 1, 3],
     ):
         assert stats.ks_2samp(quantity(tables), quantity(metropolis)).pvalue > 1e-3
 
 
-@pytest.mark.slow
-def test_tuning_happens_in_warm_up_and_then_stops(final_states):
-    tuned, last = final_states[1]
+@pytest.mark.proof
+def test_tuning_happens_in_warm_up_and_then_stops(by_metropolis):
+    tuned, last = by_metropolis
     assert tuned.log_steps.std(0).min() > 0.05
     np.testing.assert_array_equal(tuned.log_steps, last.log_steps)
