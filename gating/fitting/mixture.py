@@ -64,7 +64,7 @@ def _find_anomalies(fit: MixtureFit, prior: ModelPrior, events: StandardEvents, 
     found, shown = anomalies_among(hosts, events.values, labels.log_density, prior.base, scale, *limits)
     if hosts.count == 1:
         return found
-    return [group._replace(members=shown[hosts.own_part(group.members, len(shown))]) for group in found]
+    return [group._replace(members=shown[hosts.local_rows(group.members, len(shown))]) for group in found]
 
 
 def _last_draw(fit: MixtureFit, chain: int, scaling: Scaling, shifted_samples: int) -> Earlier:

@@ -20,7 +20,7 @@ import numpyro.distributions as dist
 from ...cytometry import InputError
 from ...inference.families import FAMILIES
 from ...inference.interfaces import Family, Weights, name_of
-from ...inference.numerics.fingerprint import attributes, own_functions
+from ...inference.numerics.fingerprint import attributes, user_methods
 from ...inference.validation.interface import describe_error
 from ...inference.weights import PRIORS
 from ...inference.weights.pitman_yor import PitmanYor
@@ -150,7 +150,7 @@ def _file_of(definition: Any) -> str | None:
 
 def _source(part: Any, definition: Any) -> tuple[str | None, str]:
     """The name of the part's file and that file's checksum; or in a notebook, the checksum of the part's own code."""
-    functions = [definition] if inspect.isfunction(definition) else own_functions(part)
+    functions = [definition] if inspect.isfunction(definition) else user_methods(part)
     if (file := _file_of(definition)) and "ipykernel" not in file and Path(file).is_file():
         return Path(file).name, hashlib.sha256(Path(file).read_bytes()).hexdigest()
     digest = hashlib.sha256()

@@ -76,7 +76,9 @@ def check(
         raise InputError(f"{learning} learns a concentration, and {name} has none; gate the samples jointly")
     if settings.by_gradient or (kernel := weights_kernel(weights, samples)).can_split_merge:
         return []
-    return [f"{name} has no method {kernel.regroups_by}, so split-merge moves are skipped; the chains may mix slowly"]
+    return [
+        f"{name} has no method {kernel.split_merge_needs}, so split-merge moves are skipped; the chains may mix slowly"
+    ]
 
 
 def _check_family(name: str, family: Any, prior: ModelPrior, earlier: Any, learning: str | None) -> None:

@@ -38,7 +38,7 @@ class Hosts:
         """The hosts' arrays concatenated along the first axis, in the order of the hosts."""
         return array if self.count == 1 else np.concatenate(self.exchange(array))
 
-    def own_part(self, rows: np.ndarray, held: int) -> np.ndarray:
+    def local_rows(self, rows: np.ndarray, held: int) -> np.ndarray:
         """Translate row numbers of a `joined` array back to this host's rows.
 
         Args:

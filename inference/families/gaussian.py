@@ -50,7 +50,3 @@ class GaussianKernel(NormalEvents, ConjugateKernel):
     def unshifted_log_density(self, components: Components, chunk: Chunk) -> Float[Array, "K chunk"]:
         white = matmul(invert_tril(components.scale_tril), chunk.values - components.location[..., None])
         return self.geometry(components)["constant"][:, None] - add_rows(white.swapaxes(0, 1) ** 2) / 2
-
-    def marginal_score(self, tables: Tables, values: Float[Array, "d n"]) -> Score:
-        """Return the `marginal_density` of bare values, under components without shifts."""
-        return self.marginal_density(tables, Chunk(None, values, None, None))

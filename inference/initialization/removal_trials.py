@@ -49,7 +49,7 @@ def _improves(chain: MixtureChain, trial: State, sweeps: int, to_beat: float) ->
     return _penalized_log_likelihood(chain) > to_beat
 
 
-def pool_tiles(chain: MixtureChain) -> bool:
+def try_pooling_overlaps(chain: MixtureChain) -> bool:
     """Try replacing groups of overlapping components by their largest, until one trial fits better.
 
     Args:

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from ..events.chunks import CHUNK
 from ..kernels import slice_sampler
-from .removal_trials import dissolve_mismatched, pool_tiles
+from .removal_trials import dissolve_mismatched, try_pooling_overlaps
 from .seeding import (
     SETTLING_SWEEPS,
     Earlier,
@@ -28,7 +28,7 @@ from .seeding import (
     slot_sizes,
     start_from,
 )
-from .split_merge_trials import reconsider_all
+from .split_merge_trials import try_merges_and_splits
 
 _COARSEST = 4096
 _GROWTH = 4
@@ -130,10 +130,10 @@ def start(chain: MixtureChain, values: Float[np.ndarray, "n d"], slots: Slots, e
             chain.step(start_from, chain, earlier, slots.first)
         chain.step(chain.sweep, SETTLING_SWEEPS)
         for attempt in range(1, _MOST_ROUNDS + 1):
-            changes = chain.step(seed_anomalies, chain, in_use) + reconsider_all(chain)
+            changes = chain.step(seed_anomalies, chain, in_use) + try_merges_and_splits(chain)
             changes += chain.step(dissolve_mismatched, chain)
             if earlier is None and not stage and (not changes or attempt == _MOST_ROUNDS):
-                changes += chain.step(pool_tiles, chain)
+                changes += chain.step(try_pooling_overlaps, chain)
             chain.step(chain.sweep, SETTLING_SWEEPS)
             if not chain.step(_make_room, chain, slots.most) and not changes:
                 break

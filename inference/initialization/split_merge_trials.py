@@ -19,7 +19,7 @@ from .seeding import MixtureChain, mixture_of, slot_sizes
 _LAUNCH_SWEEPS = 12
 
 
-def reconsider_all(chain: MixtureChain) -> int:
+def try_merges_and_splits(chain: MixtureChain) -> int:
     """Try merging each component with its nearest neighbour, and then splitting each.
 
     Args:

@@ -84,7 +84,7 @@ def _track(rng: np.random.Generator, chains: Sequence[Chain], held: int) -> tupl
     order = np.argpartition(-priority, TRACKED_EVENTS)
     chosen = np.sort(order[:TRACKED_EVENTS])
     weight = np.maximum(1, priority[order[TRACKED_EVENTS]] / importance[chosen])
-    return shown[hosts.own_part(chosen, len(shown))], weight
+    return shown[hosts.local_rows(chosen, len(shown))], weight
 
 
 def _require_agreement(chain: Chain) -> None:

@@ -20,7 +20,7 @@ def _user_classes(part: Any) -> list[type]:
     return [first, *(kind for kind in rest if kind.__module__.partition(".")[0] != _PACKAGE)]
 
 
-def own_functions(part: Any) -> list[types.FunctionType]:
+def user_methods(part: Any) -> list[types.FunctionType]:
     """The methods that the user wrote for a part (a `Family` or `Weights` instance), without inherited defaults."""
     members = (inspect.unwrap(member) for kind in _user_classes(part) for member in vars(kind).values())
     return [member for member in members if isinstance(member, types.FunctionType)]

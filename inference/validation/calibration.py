@@ -186,7 +186,7 @@ def check_part(
                 if any(sample):
                     title += " of a joint fit"
                 if test == "split-merge" and mixture.build_move() is None:
-                    needed = cast(CustomWeights, mixture.weights).regroups_by
+                    needed = cast(CustomWeights, mixture.weights).split_merge_needs
                     notes.append(f"{title}: skipped, as there is no such move without {needed}")
                     continue
                 starts = starts or draw_starts(key, joint, chains)

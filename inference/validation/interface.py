@@ -21,7 +21,7 @@ from ...models.priors import BaseMeasure, ModelPrior
 from ..families import custom_sites
 from ..interfaces import INHERITED, Family, Weights, defines
 from ..numerics import sites
-from ..numerics.fingerprint import own_functions
+from ..numerics.fingerprint import user_methods
 
 COMPONENTS, EVENTS = 67, 71  # above any number of channels, so that no two axes can be confused
 _AXES = {COMPONENTS: "K", COMPONENTS - 1: "K − 1", EVENTS: "n"}
@@ -84,7 +84,7 @@ class Inspection:
         except ProtocolError:
             raise
         except Exception as error:
-            files = {function.__code__.co_filename for function in own_functions(self.part)}
+            files = {function.__code__.co_filename for function in user_methods(self.part)}
             raise self.refuse(f"failed: {describe_error(error, files)}") from error
 
     def call(self, method: str, *arguments: Any) -> tuple[Any, sites.Sites]:

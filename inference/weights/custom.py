@@ -78,13 +78,11 @@ class CustomWeights(SplitMergeWeights[CustomState]):
 
     part: Any = dataclasses.field(compare=False)
     identity: Hashable = dataclasses.field(repr=False)
-    regroups_by: ClassVar[str] = "log_marginal"  # the optional method that split-merge moves need
+    split_merge_needs: ClassVar[str] = "log_marginal"  # the optional method that split-merge moves need
 
     @property
     def can_split_merge(self) -> bool:
-        return defines(self.part, self.regroups_by)
-
-    can_regroup = can_split_merge
+        return defines(self.part, self.split_merge_needs)
 
     def _declared(self, prior: ModelPrior, free: Any) -> tuple[Hyperparameters, Array]:
         """The hyperparameters at this point of the real line, and the point's log prior density."""
@@ -177,7 +175,7 @@ class SharedCustomWeights(CustomWeights):
     """A `Weights` on β, with π ~ Dirichlet(α₀β) in each of `samples`. Table counts stand for β's events."""
 
     samples: int
-    regroups_by: ClassVar[str] = "log_density"
+    split_merge_needs: ClassVar[str] = "log_density"
 
     def init(self, prior: ModelPrior, log_weights: Float[Array, "K"]) -> CustomState:
         state = super().init(prior, log_weights)

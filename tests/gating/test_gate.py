@@ -22,8 +22,8 @@ from cytobayes.experiments.simulators import Cluster
 from cytobayes.gating.cli.app import main
 from cytobayes.inference.families import SkewTKernel
 from cytobayes.inference.initialization import search, seeding
-from cytobayes.inference.initialization.removal_trials import pool_tiles
-from cytobayes.inference.initialization.split_merge_trials import reconsider_all
+from cytobayes.inference.initialization.removal_trials import try_pooling_overlaps
+from cytobayes.inference.initialization.split_merge_trials import try_merges_and_splits
 from cytobayes.inference.kernels.blocked_gibbs import Mixture
 from cytobayes.inference.weights.dirichlet_process import DirichletProcess
 
@@ -84,13 +84,13 @@ def test_tiles_of_one_cloud_are_pooled_and_other_clusters_are_not():
     seeding.start_from_labels(chain, values, 32, np.where(data.labels == 1, thirds, 3), 4)
     chain.sweep(15)
     assert chain.state.counts.max() < 1400
-    assert pool_tiles(chain)
+    assert try_pooling_overlaps(chain)
     assert chain.state.counts.max() > 1700
     chain.sweep(15)
-    reconsider_all(chain)  # as the start's next round does, for what spare components caught meanwhile
+    try_merges_and_splits(chain)  # as the start's next round does, for what spare components caught meanwhile
     assert np.sort(chain.state.counts[0])[-2:] == pytest.approx([1300, 2700], abs=20)
     whole, counters = chain.state, chain.counters
-    assert not pool_tiles(chain)
+    assert not try_pooling_overlaps(chain)
     assert chain.state is whole
     assert chain.counters == counters
 
