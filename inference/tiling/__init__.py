@@ -1,0 +1,1 @@
+"""Quick Gaussian mixtures that tile the events, from which populations are agreed and chains are started."""

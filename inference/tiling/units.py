@@ -1,0 +1,55 @@
+"""One scale for all stains, and the finest detail that counts on it."""
+
+import numpy as np
+from jaxtyping import Float
+
+from ..numerics.kmeans import rough_kmeans
+
+_OTHER_UNITS = 8.0  # a channel whose range is this many times the next smaller one's is in other units
+_MOST_EVENTS, _PILOT_EVENTS = 100_000, 5000
+_CELLS, _EVENTS_PER_CELL = 30, 10
+_COARSEST = 0.35  # in common units. At 0.5, bone marrow and GvHD lose populations.
+
+
+def common_units(values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "d"]:
+    """Give channels of like range one unit: the root of their mean variance.
+
+    Standardising each channel alone would blow up the noise of a stain that is negative in nearly all cells. But a
+    channel in other units, such as linear scatter beside transformed stains, needs a unit of its own.
+
+    Args:
+        values: Events in the user's units. No channel is constant.
+
+    Returns:
+        Each channel's unit, in the user's units.
+    """
+    values = values[:: -(-len(values) // _MOST_EVENTS)].astype(float)
+    lowest, low, high, highest = np.quantile(values, [0.0005, 0.005, 0.995, 0.9995], axis=0)
+    variances = np.where(high > low, np.clip(values, low, high).var(0), values.var(0))
+    # The range counts the few positive cells of a nearly empty channel, but not wild outliers.
+    ranges = np.maximum(np.minimum(highest - lowest, 50 * np.sqrt(variances)), np.finfo(float).tiny)
+    order = np.argsort(ranges, kind="stable")
+    kind = np.empty(len(order), int)
+    kind[order] = np.append(0, np.cumsum(ranges[order][1:] > _OTHER_UNITS * ranges[order][:-1]))
+    units = np.sqrt(np.bincount(kind, variances) / np.bincount(kind))[kind]
+    return np.where(units > 0, units, 1.0)
+
+
+def held_near(values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+    """Return the events with wild outliers drawn in, so that they do not each take a centre of k-means."""
+    low, high = np.quantile(values[:: -(-len(values) // _MOST_EVENTS)], [0.005, 0.995], axis=0).astype(values.dtype)
+    reach = 2 * (high - low).max()
+    return np.clip(values, low - reach, high + reach)
+
+
+def local_spread(values: Float[np.ndarray, "n d"], rng: np.random.Generator) -> float:
+    """Return the standard deviation of a channel within 30 cells of k-means, for events in common units."""
+    pilot = held_near(values[rng.choice(len(values), min(len(values), _PILOT_EVENTS), replace=False)].astype(float))
+    pilot -= pilot.mean(0)
+    labels, centers = rough_kmeans(pilot, int(np.clip(len(pilot) // _EVENTS_PER_CELL, 1, _CELLS)), rng)
+    return float(np.sqrt(((pilot - centers[labels]) ** 2).mean()))
+
+
+def choose_resolution(values: Float[np.ndarray, "n d"], rng: np.random.Generator) -> float:
+    """Return the resolution of `auto`, as a standard deviation, for events in common units."""
+    return min(_COARSEST, local_spread(values, rng))
