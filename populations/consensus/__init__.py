@@ -1,0 +1,1 @@
+"""Populations and subsets that several independent searches agree on."""
