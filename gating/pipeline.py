@@ -10,6 +10,7 @@ from .anndata_output import annotate, check_key
 from .distributed import agreement
 from .fitting.base import Fitter
 from .fitting.gathering import gather
+from .fitting.lengths import longest
 from .progress import progress_bar, warn
 from .run import provenance
 from .run.parent_run import Parent
@@ -75,6 +76,7 @@ def run(data: Any, fitter: Fitter[Any], began: float) -> tuple[Contents, Tubes] 
             "resumed": checkpoints.is_resumed,
             **provenance.of_inputs(study, tubes, fitter.reading()["channels"], options.offsets),
         }
+        record["settings"] |= longest([outcome.facts for outcome in outcomes])
 
         # Gather.
         tubes, outcomes = gather(tubes, [plan.tubes for plan in plans], outcomes)

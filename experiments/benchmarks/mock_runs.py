@@ -36,7 +36,7 @@ def mock_run(
     Returns:
         The run's contents, and its events.
     """
-    rng, settings = np.random.default_rng(seed), Settings()
+    rng, settings = np.random.default_rng(seed), Settings(warmup=200, draws=250)
     names, markers = _names(samples, "donor"), _names(channels, "M", _MARKERS)
     size = (populations, len(markers))
     centres = rng.choice([0.3, 3.5], size) + rng.normal(0, 0.6, size)

@@ -70,7 +70,7 @@ def assemble(
     convergence = NO_POSTERIOR
     if diagnoses:
         table = pd.concat(diagnoses, ignore_index=True)
-        convergence = judge(table, settings.chains, settings.draws, sampler=settings.sampler)
+        convergence = judge(table, settings.chains, outcomes[0].frequency.shape[1], sampler=settings.sampler)
     warnings += provenance.anomaly_warning(anomalies)
     if convergence.converged is False:
         warnings.append(convergence.verdict)

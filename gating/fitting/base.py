@@ -22,6 +22,7 @@ from ..options.table import MOST_CHANNELS, RunOptions, SourceOptions, TransformO
 from ..run.parent_run import Parent
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
+from .lengths import schedule_of
 
 _FEWEST_EVENTS = 10
 _MOST_DRAW_BYTES = 8e9
@@ -189,7 +190,7 @@ def check_events(tubes: Tubes, settings: Settings) -> None:
         return
     size = settings.components or Slots().most
     per_draw = 4 * size * (dimension**2 + 3 * dimension + 2 * len(tubes.samples)) + TRACKED_EVENTS
-    if (needed := chains * settings.draws * per_draw) > _MOST_DRAW_BYTES:
+    if (needed := chains * schedule_of(settings, count).draws * per_draw) > _MOST_DRAW_BYTES:
         raise InputError(
             f"{tubes.origin}: the draws could take {needed / 1e9:.0f} GB; use fewer --draws with a larger --thin"
         )

@@ -28,6 +28,7 @@ from ..options import variants
 from ..options.option import flag
 from ..options.settings import Settings
 from ..options.table import MOST_COMPONENTS
+from .lengths import schedule_of
 
 _STARTING_DOF = 15.0
 _TRIAL_SIZES = {"components": 11, "phenotype_components": 7}  # for the checks, before the search has chosen
@@ -91,16 +92,16 @@ class _Model:
     ) -> tuple[Any, Run]:
         declaration = self.declared(dict(zip(self.sizes, truncations(search, settings.sampler), strict=True)))
         finder = family_finder(declaration) if any(map(self.is_open, self.sizes)) else finder
-        schedule = Schedule(settings.chains, settings.warmup, settings.draws, settings.thin or 1)
+        schedule = schedule_of(settings, len(values))
         return fit(declaration, finder, search, values, sample, settings.sampler, schedule, settings.seed, progress)
 
 
 def _check_options(settings: Settings) -> None:
     unused = {"nuts": (), "svi": ("thin",), "mode": ("thin", "draws")}[settings.sampler]
     for name in (*unused, "weights_kernel"):
-        if getattr(settings, name) != getattr(Settings, name):
+        if settings.is_changed(name):
             raise InputError(f"{flag(name)} has no effect with --sampler {settings.sampler}; drop it")
-    if settings.sampler != "nuts" and not settings.warmup:
+    if settings.sampler != "nuts" and settings.warmup == 0:
         raise InputError(f"--sampler {settings.sampler} takes ten steps for each of --warmup; give at least 1")
     if settings.sampler == "mode" and settings.samples == "sequential":
         raise InputError("--samples sequential learns from draws, and a mode has none; choose --sampler svi or nuts")

@@ -16,7 +16,7 @@ from ...inference.families.shifted import at_mean_place, with_shifts
 from ...inference.initialization.search import Search
 from ...inference.initialization.seeding import Earlier
 from ...inference.kernels.blocked_gibbs import Mixture
-from ...inference.mcmc.driver import Progress, Run, Schedule, run_chains
+from ...inference.mcmc.driver import Progress, Run, run_chains
 from ...inference.predictive.anomalies import Anomaly, anomalies_among
 from ...inference.runtime import use_compilation_cache
 from ...inference.weights import weights_kernel_for
@@ -37,6 +37,7 @@ from . import gradient, wording
 from .assembly import far_warning, parts_of
 from .base import POSTERIOR_PLOTS, NextCheckpoint, Outcome, Plan, check_events
 from .gate_fitter import GateFitter, is_notable
+from .lengths import lengths_of, schedule_of
 
 _MOST_ANOMALIES = 20
 _ANOMALY_LOG_ODDS = 7.0  # about a thousand to one
@@ -148,7 +149,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
             "samples": ["pooled"] if self._weight_rows(tubes) < len(tubes.samples) else tubes.names,
             "events": tubes.total(),
             "components": fit.population.shape[-1],
-            "thin": settings.sweeps_per_draw(tubes.total()),
+            **lengths_of(run),
             "warnings": list(run.warnings),
             "renumbered": [list(pair) for pair in renumbered],
             "split_merge": {"tried": int(run.moves[:, 0].sum()), "accepted": int(run.moves[:, 1].sum())},
@@ -175,7 +176,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
         kernel = gibbs_kernel_for(family)
         weights = weights_kernel_for(variants.declared_weights(settings), rows, settings.weights_kernel)
         mixture = Mixture(with_shifts(kernel, rows) if settings.shifts else kernel, weights)
-        schedule = Schedule(settings.chains, settings.warmup, settings.draws, settings.sweeps_per_draw(tubes.total()))
+        schedule = schedule_of(settings, tubes.total())
         search = Search(settings.components, starts, settings.sampler == "slice")
         where = tubes.placement, next_checkpoint(prior)
         return family, run_chains(mixture, prior, values, sample, schedule, settings.seed, progress, search, *where)

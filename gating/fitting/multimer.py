@@ -15,7 +15,7 @@ from ...inference.events.standardize import Scaling, fit_scaling
 from ...inference.initialization.multimer import AnchorStart
 from ...inference.initialization.thresholds import Levels, find_levels
 from ...inference.kernels.multimer import NestedMixture
-from ...inference.mcmc.driver import Progress, Schedule, run_chains
+from ...inference.mcmc.driver import Progress, run_chains
 from ...inference.runtime import use_compilation_cache
 from ...models.multimer_priors import MOST_COLOURS, MultimerPriors, NestedPrior
 from ...populations.base import Assignment
@@ -32,6 +32,7 @@ from ..run.run_data import Contents
 from ..run.study_events import Tubes, standardize
 from . import gradient, multimer_tables, parent_gate, wording
 from .base import POSTERIOR_PLOTS, Fitter, NextCheckpoint, Outcome, Plan, check_events
+from .lengths import lengths_of, schedule_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -134,7 +135,7 @@ class MultimerFitter(Fitter[MultimerPlan]):
     def fit(self, plan: MultimerPlan, progress: Progress, next_checkpoint: NextCheckpoint) -> Outcome:
         use_compilation_cache()
         settings, tubes, values, prior = self.settings, plan.tubes, plan.values, plan.prior
-        schedule = Schedule(settings.chains, settings.warmup, settings.draws, settings.sweeps_per_draw(tubes.total()))
+        schedule = schedule_of(settings, tubes.total())
         start = AnchorStart(
             self._phenotype_components,
             markers=len(self._decoding["phenotype"]),
@@ -155,7 +156,7 @@ class MultimerFitter(Fitter[MultimerPlan]):
             "samples": ["pooled"] if len(tubes.names) > 1 else tubes.names,
             "events": tubes.total(),
             "components": fit.subtype.shape[3],
-            "thin": schedule.thin,
+            **lengths_of(run),
             "warnings": list(run.warnings),
             "seconds": run.seconds,
         }

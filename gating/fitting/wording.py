@@ -87,9 +87,12 @@ def _sampling(record: Mapping[str, Any]) -> list[str]:
     thin = max((fit.get("thin") or 1 for fit in record.get("fits", [])), default=1)
     spacing = f", one every {thin} {step}s," if thin > 1 else ""
     kernel = {"slice": " with a slice sampler (Kalli et al. 2011)", "nuts": " with the No-U-Turn sampler"}
+    stops = any(fit.get("stopped") for fit in record.get("fits", []))
+    rule = ["The number of draws was chosen by the effective sample size and R-hat of the frequencies."]
     return [
         f"The posterior was sampled by Markov chain Monte Carlo{kernel.get(sampler, '')}, in {counted(runs, 'chain')} "
         f"of {draws}{spacing} after {counted(settings['warmup'], step)} of warm-up, {seed}.",
+        *(rule if stops else []),
         "Frequencies are the shares of labelled events, with 95% posterior intervals.",
     ]
 

@@ -29,6 +29,7 @@ class Option:
         flag: Its spelling on the command line, if that does not follow from its name.
         python_only: Whether the command line lacks it.
         in_estimator: Whether it is a parameter of `GatingMixture`.
+        departure: For a departure from the papers, whose default is None: its usual value, and that with `plain`.
         name: Filled in by `options_of`, like `annotation` and `default`.
     """
 
@@ -43,6 +44,7 @@ class Option:
     flag: str | None = None
     python_only: bool = False
     in_estimator: bool = False
+    departure: tuple[Any, Any] | None = None
     name: str = ""
     annotation: Any = Any
     default: Any = inspect.Parameter.empty

@@ -12,6 +12,7 @@ from .option import Option, flag, options_of
 from .table import GRADIENT_SAMPLERS, PARTITIONS, ModelOptions, SamplerOptions
 
 SETTINGS = options_of(ModelOptions) | options_of(SamplerOptions)
+FULL_LENGTHS = {"warmup": 200, "draws": 250}  # of chains that do not stop early
 _BUILT_IN = {"model": SETTINGS["model"].choices, "weights": ("dirichlet",)}  # the names that load no part
 
 
@@ -39,6 +40,13 @@ class Settings(SamplerOptions, ModelOptions):
                 object.__setattr__(self, name, self.checked(name, getattr(self, name)))
         self._refuse_what_has_no_effect()
         self._refuse_what_variants_lack()
+        self._resolve_departures()
+
+    def _resolve_departures(self) -> None:
+        for name, option in SETTINGS.items():
+            if option.departure and getattr(self, name) is None and name not in unused_by(self.kind):
+                usual, plain = option.departure
+                object.__setattr__(self, name, plain if self.plain else usual)
 
     def _load_variants(self) -> None:
         for option, built_in in _BUILT_IN.items():
@@ -74,7 +82,7 @@ class Settings(SamplerOptions, ModelOptions):
     def _refuse_what_has_no_effect(self) -> None:
         kind = self.kind
         for name in unused_by(kind):
-            if getattr(self, name) != SETTINGS[name].default:
+            if self.is_changed(name):
                 raise InputError(f"{flag(name)} has no effect with --model {self.model_name}; drop it")
         if self.samples not in kind.samples:
             choices = " or ".join(kind.samples)
@@ -128,11 +136,10 @@ class Settings(SamplerOptions, ModelOptions):
             return _checked_number(option.scalar_type, *option.within, value, spelling)
         return bool(value) if option.scalar_type is bool else value
 
-    def sweeps_per_draw(self, event_count: int) -> int:
-        """The thinning for this many events. Small samples are quick to sweep, so they get more."""
-        if self.by_gradient:
-            return self.thin or 1
-        return self.thin or min(4, max(1, round(60_000 / event_count)))
+    def is_changed(self, name: str) -> bool:
+        """Whether a setting is not at its default. A full length counts as one, since a saved run holds it."""
+        default = SETTINGS[name].default
+        return getattr(self, name) not in (default, FULL_LENGTHS.get(name, default))
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON, with each variant by its name."""

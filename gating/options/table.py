@@ -134,6 +134,25 @@ class ModelOptions:
             choices=MIXTURE.samples,
         ),
     ] = None
+    plain: Annotated[
+        bool,
+        Option(
+            MODEL,
+            "Run the paper's sampler alone, with every departure from it off. An option given beside this wins.",
+            needs=DRAWS,
+            in_estimator=True,
+        ),
+    ] = False
+    early_stop: Annotated[
+        bool | None,
+        Option(
+            SAMPLING,
+            "Warm up briefly, and stop drawing once the frequencies are precise. On by default.",
+            needs=DRAWS,
+            departure=(True, False),
+            in_estimator=True,
+        ),
+    ] = None
     populations: Annotated[
         str | int,
         Option(
@@ -222,20 +241,31 @@ class SamplerOptions:
         Option(SAMPLING, "Chains, each from its own start.", within=(1, MOST_CHAINS), needs=DRAWS, in_estimator=True),
     ] = 2
     warmup: Annotated[
-        int,
+        int | None,
         Option(
-            SAMPLING, "Sweeps to discard after the start.", within=(0, _MOST_SWEEPS), needs=DRAWS, in_estimator=True
+            SAMPLING,
+            "Sweeps to discard after the start. By default 40 where chains may stop early, and else 200.",
+            within=(0, _MOST_SWEEPS),
+            needs=DRAWS,
+            in_estimator=True,
         ),
-    ] = 200
+    ] = None
     draws: Annotated[
-        int,
-        Option(SAMPLING, "Draws to keep from each chain.", within=(1, _MOST_SWEEPS), needs=DRAWS, in_estimator=True),
-    ] = 250
+        int | None,
+        Option(
+            SAMPLING,
+            "Draws to keep from each chain. By default from 60 to 500 where chains may stop early, and else 250.",
+            within=(1, _MOST_SWEEPS),
+            needs=DRAWS,
+            in_estimator=True,
+        ),
+    ] = None
     thin: Annotated[
         int | None,
         Option(
             SAMPLING,
-            "Sweeps for each draw. By default 4 for small samples, down to 1 above 40,000 events.",
+            "Sweeps for each draw. By default 1 where chains may stop early, and else 4 for small samples, "
+            "down to 1 above 40,000 events.",
             within=(1, 1000),
             needs=DRAWS,
             in_estimator=True,

@@ -146,12 +146,12 @@ def _identity(settings: Settings, tubes: Tubes, facts: Mapping[str, Any]) -> dic
 def _require_unchanged(path: Path, manifest: Mapping[str, Any]) -> None:
     try:
         earlier = json.loads(path.read_text("utf-8"))
-        drawn = int(earlier["--draws"])
+        drawn = int(earlier["--draws"] or 0)  # none, if the chains stop by themselves
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path}: the checkpoint is damaged; restore it, or start again in a new folder") from None
     for name in manifest | earlier:
         old, new = earlier.get(name), manifest.get(name)
-        if old != new and not (name == "--draws" and manifest[name] > drawn):
+        if old != new and not (name == "--draws" and (new or 0) > drawn):
             old, new = json.dumps(old, ensure_ascii=False), json.dumps(new, ensure_ascii=False)
             is_checksum = name.startswith(("the file of", "the events of", "--prior", "--warm-start"))
             values = "" if is_checksum or len(old + new) >= _LONGEST_VALUES else f", from {old} to {new}"
@@ -179,8 +179,10 @@ class RunFolder(Checkpoints):
                 with contextlib.suppress(OSError):
                     self.out.rmdir()
 
-    def open(self, *arguments: Any) -> None:  # pyright: ignore[reportIncompatibleMethodOverride]
-        super().open(*arguments)
+    def open(self, settings: Settings, tubes: Tubes, facts: Mapping[str, Any]) -> None:
+        if self.resume and settings.draws and settings.draws < (drawn := self.saved_draws() or 0):
+            raise InputError(f"{self.out}: its run has {drawn} draws already; give more --draws to extend it")
+        super().open(settings, tubes, facts)
         is_first_host = self.folder == self.out / CHECKPOINTS
         if is_first_host and not self.is_resumed and [entry.name for entry in self.out.iterdir()] != [CHECKPOINTS]:
             raise InputError(f"{self.out}: another run has written to it meanwhile; choose another folder")

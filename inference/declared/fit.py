@@ -149,6 +149,7 @@ def fit(
         tracked_weight=search.tracked_weight,
         moves=np.zeros((len(chains), 2), int),
         seconds=seconds,
+        schedule=schedule,
         stats=output.stats,
         sites=other_sites,
         warnings=output.warnings,

@@ -111,7 +111,7 @@ def _key(data: Array) -> Array:
 
 def by_nuts(job: SamplerInput) -> SamplerOutput:
     """Warm up each chain, and keep every `thin`-th of its later steps."""
-    _, warmup, draws, thin = job.schedule
+    warmup, draws, thin = job.schedule.warmup, job.schedule.draws, job.schedule.thin
     schedule = nuts.stages(warmup)
 
     def step(

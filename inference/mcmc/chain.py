@@ -78,6 +78,7 @@ class Chain(Generic[StateT, PriorT]):
         self.rng = np.random.default_rng(seed)
         self.tracked = np.zeros(TRACKED_EVENTS, np.int32)  # the flat positions of the events whose labels are kept
         self.blocks: list[Draws] = []  # the draws so far
+        self._drawn = 0  # how many of them this process has taken or replayed
         self.moves = MoveSchedule()
         self.journal = journal or Journal()
         self.journal.restore(self)
@@ -156,11 +157,10 @@ class Chain(Generic[StateT, PriorT]):
     def end_warm_up(self) -> None:
         """Stop any tuning, and count the moves anew."""
         self.state = self.model.freeze(self.state)
-        self.moves.tried = self.moves.accepted = 0
+        self.moves.restart(int(self.events.count))
 
     def sample(self, draws: int, thin: int) -> Draws:
-        """Return this many stacked draws, `thin` sweeps apart, with moves between them."""
-        self._advance(draws, thin, keep=True)
-        self.journal.write(self)
-        joined, self.blocks = join_draws(self.blocks, np.concatenate), []
-        return select(joined, slice(draws))
+        """Draw, `thin` sweeps apart and with moves between, until there are this many draws. Return them stacked."""
+        self._advance(draws - self._drawn, thin, keep=True)
+        self._drawn = -(-draws // BLOCK) * BLOCK
+        return select(join_draws(self.blocks, np.concatenate), slice(draws))

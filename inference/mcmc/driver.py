@@ -2,21 +2,23 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..events.hosts import Hosts
 from ..events.placement import DEFAULT_DEVICE, Placement
-from ..kernels.base import Draws, Model, PriorT, StateT
+from ..kernels.base import Draws, Model, PriorT, State, StateT
 from ..runtime import chains_at_once, one_blas_thread
 from .chain import TRACKED_EVENTS, Chain
 from .checkpoint import Checkpoint
 from .growth import join_draws
 from .parallel import ChainPool, Outcome, Progress, Stopped
 from .running import SamplerError, map_draws
+from .stopping import Reason, Traces, reason_to_stop, round_ends
 
 
 class Start(Protocol[StateT, PriorT]):
@@ -35,12 +37,16 @@ class Start(Protocol[StateT, PriorT]):
 
 
 class Schedule(NamedTuple):
-    """Warm-up sweeps, and draws that are `thin` sweeps apart."""
+    """Warm-up sweeps, and draws that are `thin` sweeps apart.
+
+    With `stop_on`, the chains of a mixture stop once its traces are precise, and `draws` is only the most they take.
+    """
 
     chains: int
     warmup: int
     draws: int
     thin: int
+    stop_on: Traces | None = None
 
 
 class Run(NamedTuple):
@@ -53,6 +59,8 @@ class Run(NamedTuple):
         tracked_weight: How many events each tracked one stands for.
         moves: (chain, 2), split-merge moves tried and accepted while drawing.
         seconds: The time of each phase.
+        schedule: What was run, with the draws that were taken.
+        stopped: Why the chains stopped, if that was left to them.
         stats: (chain, draw) statistics of the sampler, under ArviZ's names.
         sites: The draws of a variant's sites that belong to no component.
         warnings: What the sampler has to say of its own run.
@@ -63,6 +71,8 @@ class Run(NamedTuple):
     tracked_weight: np.ndarray
     moves: np.ndarray
     seconds: dict[str, float]
+    schedule: Schedule
+    stopped: Reason | None = None
     stats: Mapping[str, np.ndarray] = {}
     sites: Mapping[str, np.ndarray] = {}
     warnings: Sequence[str] = ()
@@ -94,6 +104,12 @@ def _require_agreement(chain: Chain) -> None:
             "the devices drew different parameters from the same sums; use devices of one kind, "
             "and in a family of your own, add up events only with pass_over"
         )
+
+
+def _shared(hosts: Hosts, reason: Reason | None) -> Reason | None:
+    """The first host's reason, since another's arithmetic may differ in the last digit."""
+    reasons = (None, *get_args(Reason))
+    return reasons[hosts.joined(np.array([reasons.index(reason)]))[0]]
 
 
 @one_blas_thread()
@@ -171,9 +187,23 @@ def run_chains(
     for chain in chains:
         chain.tracked = np.pad(positions, (0, TRACKED_EVENTS - len(positions))).astype(np.int32)
         chain.step(chain.end_warm_up)
-    parts = on_each(
-        "sampling", schedule.draws * schedule.thin, lambda chain: chain.sample(schedule.draws, schedule.thin)
-    )
-    draws = map_draws(lambda draw: draw._replace(labels=draw.labels[..., : len(weight)]), join_draws(parts, np.stack))
+
+    ends = [schedule.draws]
+    if schedule.stop_on:
+        slots = cast(State, chains[0].state).counts.shape[-1]
+        ends = round_ends(schedule.draws, int(events.count) * schedule.thin, slots, values.shape[1])
+
+    def draws_until(end: int) -> Draws:
+        parts = on_each("sampling", ends[-1] * schedule.thin, lambda chain: chain.sample(end, schedule.thin))
+        stacked = join_draws(parts, np.stack)
+        return map_draws(lambda draw: draw._replace(labels=draw.labels[..., : len(weight)]), stacked)
+
+    draws, end, stopped = None, 0, None
+    for end in ends:
+        draws = draws_until(end)
+        if schedule.stop_on and (stopped := _shared(hosts, reason_to_stop(schedule.stop_on(draws), ends[-1]))):
+            break
+    for chain in chains:
+        chain.journal.write(chain)
     moves = np.array([(chain.moves.tried, chain.moves.accepted) for chain in chains])
-    return Run(draws, shuffle[tracked], weight, moves, pool.seconds)
+    return Run(draws, shuffle[tracked], weight, moves, pool.seconds, schedule._replace(draws=end), stopped)

@@ -18,6 +18,11 @@ class MoveSchedule:
     accepted: int = 0
     sweeps_since: int = 0
 
+    def restart(self, event_count: int) -> None:
+        """Count anew, with the next move as near as it is on few events, so that a short run has one too."""
+        self.tried = self.accepted = 0
+        self.sweeps_since = max(self.sweeps_since, sweeps_per_move(event_count) - _SWEEPS_PER_MOVE)
+
     def due_after(self, sweeps: int, event_count: int) -> int:
         """Count further sweeps over so many events, and return how many moves are due now."""
         due, self.sweeps_since = divmod(self.sweeps_since + sweeps, sweeps_per_move(event_count))

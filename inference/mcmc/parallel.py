@@ -41,17 +41,18 @@ class ChainPool:
             self.progress(self._phase, min(self._done / self._expected, 1) if self._expected else None)
 
     def run(self, phase: str, expected: int, work: Callable[[int], Outcome]) -> list[Outcome]:
-        """Run a phase. The first failure is raised, once the other chains have stopped.
+        """Run a phase, or more of the last one. The first failure is raised, once the other chains have stopped.
 
         Args:
             phase: Its name.
-            expected: The amount that each chain will `report`, or 0 if that is not known.
+            expected: The amount that each chain will `report` in the whole phase, or 0 if that is not known.
             work: The phase of the chain with this number.
 
         Returns:
             Each chain's outcome.
         """
-        self._phase, self._done, self._expected = phase, 0, expected * self.chains
+        if phase != self._phase:
+            self._phase, self._done, self._expected = phase, 0, expected * self.chains
         began = time.perf_counter()
         self.report(0)
         double = jnp.result_type(float) == jnp.float64  # JAX keeps this for each thread, so the workers must be told
@@ -70,5 +71,5 @@ class ChainPool:
             except BaseException:
                 self._stop.set()
                 raise
-        self.seconds[phase] = time.perf_counter() - began
+        self.seconds[phase] = self.seconds.get(phase, 0) + time.perf_counter() - began
         return [future.result() for future in futures]

@@ -101,7 +101,7 @@ def by_our_nuts(declaration, sample, state):
     draws = jax.tree.map(
         lambda leaf: np.tile(leaf, (2, 1, *[1] * leaf.ndim)), Nested(*parts) if parts[1:] else parts[0]
     )
-    search = Run(draws, np.arange(12), np.ones(12), np.zeros((2, 2)), {})
+    search = Run(draws, np.arange(12), np.ones(12), np.zeros((2, 2)), {}, Schedule(2, 0, 1, 1))
     schedule = Schedule(chains=2, warmup=300, draws=1000, thin=1)
     _, run = fit(declaration, family_finder(declaration), search, EVENTS, sample, "nuts", schedule, 0, lambda *_: None)
     assert run.stats["diverging"].mean() < 0.02

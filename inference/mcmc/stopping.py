@@ -1,0 +1,72 @@
+"""When chains have drawn enough. The answer depends on the draws alone, and never on the clock."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+from ..kernels.base import Draws
+from .running import BLOCK
+
+Traces = Callable[[Draws], Float[np.ndarray, "chain draw quantity"]]  # from draws that start with (chain, draw)
+Reason = Literal["precise", "stuck", "limit"]
+
+FEWEST_DRAWS = 60
+_ENOUGH_ESS, _RHAT_LIMIT = 110, 1.045  # a little stricter than the verdict, whose estimates differ slightly
+_BUDGET = 2.5e9  # of one chain's draws, in events × components × (channels + `_FIXED_COST`)
+_FIXED_COST = 8  # what an event costs for each component whatever its channels, counted in channels
+
+
+def round_ends(most: int, events: int, components: int, channels: int) -> list[int]:
+    """Return the numbers of draws at which to ask whether to stop. The dearer a sweep is, the lower the last one.
+
+    Args:
+        most: The draws that a chain may take if its sweeps are cheap.
+        events: How many a sweep passes over.
+        components: The chain's slots.
+        channels: Of each event.
+    """
+    affordable = int(_BUDGET / (events * components * (channels + _FIXED_COST)))
+    last = min(most, max(FEWEST_DRAWS, affordable // BLOCK * BLOCK))
+    ends = [min(FEWEST_DRAWS, last)]
+    while ends[-1] < last:
+        ends.append(min(last, ends[-1] * 3 // 2 // BLOCK * BLOCK))
+    return ends
+
+
+def _normal_scores(traces: np.ndarray) -> np.ndarray:
+    """Each quantity's draws, replaced by the normal quantiles of their ranks among all chains."""
+    pooled = traces.reshape(-1, traces.shape[-1])
+    return ndtri((rankdata(pooled, axis=0) - 3 / 8) / (len(pooled) + 1 / 4)).reshape(traces.shape)
+
+
+def reason_to_stop(traces: Float[np.ndarray, "chain draw quantity"], most: int) -> Reason | None:
+    """Judge the draws so far by their bulk ESS and rank-normalised split R-hat (Vehtari et al. 2021).
+
+    Args:
+        traces: The quantities that must be precise. Constant ones are.
+        most: The draws that a chain may take in all.
+
+    Returns:
+        "precise" if every quantity is; else "limit" if no draws are left, or "stuck" if those that are left would
+        make none of the others precise; else None, to go on.
+    """
+    draws = traces.shape[1]
+    traces = traces[..., np.ptp(traces, axis=(0, 1)) > 1e-12 * np.abs(traces).max((0, 1))]
+    if not traces.size:
+        return "precise"
+    halves = np.concatenate([traces[:, : draws // 2], traces[:, draws - draws // 2 :]])
+    bulk, tails = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, (0, 1))))
+    with np.errstate(all="ignore"):
+        ess, rhat = np.nan_to_num(effective_sample_size(bulk)), np.fmax(gelman_rubin(bulk), gelman_rubin(tails))
+    is_precise = (ess >= _ENOUGH_ESS) & (rhat < _RHAT_LIMIT)
+    if is_precise.all():
+        return "precise"
+    if draws >= most:
+        return "limit"
+    # The ESS grows at best in step with the draws. Half the goal allows for the noise of its estimate.
+    return "stuck" if np.all(ess[~is_precise] * most / draws < _ENOUGH_ESS / 2) else None
