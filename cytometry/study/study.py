@@ -15,7 +15,7 @@ from ..preprocessing import Preprocessing
 from ..raw_events import Recording, Share
 from ..sample import Sample
 from ..transforms import Linear, Logicle, Transform, check_options
-from .panel import Channel, default_columns, informative_columns, match_columns, named_columns, restrict
+from .channel_choice import Channel, default_columns, informative_columns, match_columns, named_columns, restrict
 from .read import to_sample
 from .samples import StudySources
 from .transform_choice import (

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..names import listing
 from ..raw_events import Recording
 from ..transforms import MAX_WIDTH, Arcsinh, Linear, Logicle, Transform, fit_transform, looks_untransformed
-from .panel import named_columns
+from .channel_choice import named_columns
 
 _TRANSFORMED_LIMIT = 20  # Logicle and arcsinh values stay well below this.
 _CHUNK = 8192
