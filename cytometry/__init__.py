@@ -1,6 +1,6 @@
 """Events in and out: FCS files, tables, AnnData, compensation and transforms.
 
-pandas, FlowIO and FlowUtils are imported where they are used, so that importing this package is quick.
+pandas and FlowUtils are imported where they are used, so that importing this package is quick.
 """
 
 from .errors import CytobayesWarning, InputError

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .channel_types import is_signal
+from .channel_names import ChannelName, parse_name
+from .channel_types import Kind, kind_by_name
 from .errors import InputError
 from .names import describe_miss, find, fold, listing
 
 KEYWORDS = ("$SPILLOVER", "SPILL", "$SPILL", "SPILLOVER")
 _MAX_CONDITION = 1e10
+_NEGLIGIBLE = 1e-5
+_MOST_SPILL = 10  # Even a badly set detector sees no more than a few times what the dye's sees.
 _CHUNK_VALUES = 2**15  # A chunk and its product stay in the processor's cache.
 _REMEDY = "give a correct one with --spillover, or pass --no-compensate (compensate=False)"
 
@@ -28,6 +31,11 @@ class Spillover:
     columns: list[int]
     matrix: np.ndarray
     source: str
+
+    @property
+    def is_negligible(self) -> bool:
+        """Whether the matrix is the identity but for rounding."""
+        return bool(np.abs(self.matrix - np.eye(len(self.matrix))).max() < _NEGLIGIBLE)
 
     def compensate(self, events: np.ndarray) -> None:
         """Compensate in place, a chunk at a time to keep memory flat.
@@ -78,9 +86,11 @@ class Matrix:
             detector = name.partition("::")[0].strip()
             found = (find(spelling, channels, markers) for spelling in (detector, detector.removeprefix("Comp-")))
             column = next((at for at in found if at is not None), None)
-            is_compensated = column is not None and fold(channels[column]).startswith("comp-")
-            if is_compensated or (column is None and find(f"Comp-{detector}", channels, markers) is not None):
-                raise InputError(f"{origin}: its Comp- channels are compensated already; drop --spillover")
+            candidates = channels if column is None else [channels[column]]
+            if _compensated_twin(detector if column is None else channels[column]) in map(parse_name, candidates):
+                raise InputError(
+                    f"{origin}: its channels are compensated already, as their names say; drop --spillover"
+                )
             if column is None:
                 miss = describe_miss(detector, [*channels, *markers])
                 raise InputError(f"{origin}: the spillover matrix does not fit, as there is {miss}")
@@ -88,6 +98,24 @@ class Matrix:
                 raise InputError(f"{origin}: the spillover matrix names {channels[column]} twice; name it once")
             columns.append(column)
         return Spillover(columns, np.array(self.rows), "the given matrix")
+
+
+def _compensated_twin(name: str) -> ChannelName:
+    """The parts of the name that this channel has once a program has compensated it."""
+    return parse_name(name)._replace(is_compensated=True)
+
+
+def has_mixed_units(matrix: np.ndarray) -> bool:
+    """Judge whether a matrix with a diagonal of 1 has percentages elsewhere.
+
+    Args:
+        matrix: A square matrix.
+
+    Returns:
+        Whether a share is far above 1, or two dyes are each brighter in the other's detector.
+    """
+    between = np.where(np.eye(len(matrix), dtype=bool), 0, matrix).clip(0)
+    return bool(between.max() > _MOST_SPILL or (between * between.T).max() > 1)
 
 
 def is_singular(matrix: np.ndarray) -> bool:
@@ -107,7 +135,7 @@ def is_singular(matrix: np.ndarray) -> bool:
 
 
 def read_spillover(
-    keywords: Mapping[str, str], detectors: Sequence[str], origin: str
+    keywords: Mapping[str, str], detectors: Sequence[str], origin: str, *, as_given: bool = False
 ) -> tuple[Spillover | None, list[str]]:
     """Read the spillover matrix in the keywords of an FCS file.
 
@@ -115,6 +143,7 @@ def read_spillover(
         keywords: The file's keywords, in upper case.
         detectors: The $PnN of each channel.
         origin: What to call the file in messages.
+        as_given: Return any matrix that fits the channels, whatever their names or its units suggest.
 
     Returns:
         The matrix, or None if there is nothing to compensate; and notices.
@@ -130,12 +159,27 @@ def read_spillover(
     names, values = cells[:size], cells[size:]
     if size and len(names) == size and not values:  # As Miltenyi writes it.
         return None, [f"{origin}: not compensated, because {keyword} names channels but holds no matrix"]
-    if (matrix := _square(values, size)) is None:
-        raise InputError(f"{origin}: {keyword} is not a count, names and a square matrix of numbers; {_REMEDY}")
 
     unused: list[str | None] = [fold(detector) for detector in detectors]
-    if all(fold(name) not in unused and fold(f"Comp-{name}") in unused for name in names):
-        return None, [f"{origin}: the Comp- channels are compensated already, so {keyword} was not applied"]
+    parsed = set(map(parse_name, detectors))
+    twins = [_compensated_twin(name) in parsed for name in names]
+    is_complete = all(fold(name) in unused for name in names)
+    is_done = all(twins) or any(parse_name(name).is_compensated for name in names)
+    matrix = _square(values, size)
+    if any(twins) and (not is_complete or (is_done and not as_given)):
+        if matrix is not None and Spillover([], matrix, keyword).is_negligible:
+            return None, []
+        return None, [
+            f"{origin}: {keyword} was not applied, as the channels' names say that they are compensated already"
+        ]
+    if matrix is None:
+        if size and len(values) > size**2 and all(cell.lstrip("-").isdecimal() for cell in values):
+            raise InputError(f"{origin}: {keyword} has decimal commas, like the commas between its numbers; {_REMEDY}")
+        raise InputError(f"{origin}: {keyword} is not a count, names and a square matrix of numbers; {_REMEDY}")
+    if not as_given and float(values[0]) == 1 and has_mixed_units(matrix):
+        raise InputError(
+            f"{origin}: {keyword} has 1 on the diagonal, but what look like percentages elsewhere; {_REMEDY}"
+        )
     numbers = {str(number): number - 1 for number in range(1, len(unused) + 1)}  # Some instruments give these.
     columns = []
     for name in names:
@@ -178,7 +222,7 @@ def _read_unnamed(
         return None, []
     if (matrix.diagonal() != 1).any() or np.sign(between).sum() <= 0:
         return skipped("records subtractions, not spillover")
-    stains = [at for at, detector in enumerate(detectors) if is_signal(detector)]
+    stains = [at for at, detector in enumerate(detectors) if kind_by_name(detector) == Kind.STAIN]
     columns = list(range(len(detectors))) if len(matrix) == len(detectors) else stains
     if len(columns) != len(matrix):
         return skipped("does not say which channels it is for")

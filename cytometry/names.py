@@ -5,13 +5,14 @@ import functools
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
-from .channel_types import pulse
+from .channel_names import group_copies, without_isotope
 
 _EXTENSIONS = re.compile(r"(?:\.(?:fcs|lmd|csv|tsv|tab|txt|dat|parquet|pq|h5ad|gz))+$", re.IGNORECASE)
 _WINDOWS_DEVICE = re.compile(r"(?:con|prn|aux|nul|com\d|lpt\d)(?:\..*)?", re.IGNORECASE)
+_SUMMARY = re.compile(r"(?:grand |sub)?totals?:?|sum|mean|average")
 _MAX_NAME_BYTES = 200
 
 
@@ -45,6 +46,16 @@ def _fold(name: str) -> str:
     return tidy(name).casefold()
 
 
+def letters(name: object) -> str:
+    """The letters and digits of `name` in lower case, by which `HLA-DR` and `HLA.DR` are the same."""
+    return "".join(character for character in fold(name) if character.isalnum())
+
+
+def is_summary(name: str) -> bool:
+    """Whether `name` heads a row that a spreadsheet computed from the others, such as `Total`."""
+    return bool(_SUMMARY.fullmatch(fold(name)))
+
+
 def make_unique(names: Iterable[str]) -> tuple[str, ...]:
     """Number the names that repeat, in any letter case.
 
@@ -67,12 +78,15 @@ def make_unique(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(unique.values())
 
 
-def name_channels(detectors: Sequence[str], stains: Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def name_channels(
+    detectors: Sequence[str], stains: Sequence[str], compensated: Collection[str] = ()
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Name a source's columns so that no name stands for two of them.
 
     Args:
         detectors: The name of each column, such as $PnN; may be blank or repeated.
         stains: The marker of each column, such as $PnS; may be blank or repeated.
+        compensated: The channels to which a spillover matrix was applied.
 
     Returns:
         The channel names and the marker names. A column without a stain has its channel's name as its marker.
@@ -83,24 +97,36 @@ def name_channels(detectors: Sequence[str], stains: Sequence[str]) -> tuple[tupl
     for channel, stain in zip(channels, stains, strict=True):
         channels_by_name[fold(channel)].add(channel)
         channels_by_name[fold(stain)].add(channel)
-    markers = []
+    markers, copies = [], group_copies(channels, compensated)
     for channel, stain in zip(channels, stains, strict=True):
         if not stain or fold(stain) == fold(channel):
             markers.append(channel)
             continue
         namesakes = channels_by_name[fold(stain)] - {channel}
-        # Height and width often repeat the stain of the area, which is the one that people mean.
-        detector, part = pulse(channel)
-        keeps_name = all(part == "a" and pulse(other)[0] == detector for other in namesakes)
+        # The copies of a detector often repeat its stain, and the best of them is the one that people mean.
+        keeps_name = namesakes <= set(copies[channel][copies[channel].index(channel) :])
         markers.append(stain if keeps_name else f"{stain} ({channel})")
     return channels, make_unique(markers)
+
+
+def stain_of(channel: str, marker: str) -> str:
+    """Recover what the source calls a channel's stain.
+
+    Args:
+        channel: The channel's name.
+        marker: Its marker name, from `name_channels`.
+
+    Returns:
+        The marker without what was added to make it unique; empty if the channel has none.
+    """
+    return "" if fold(marker) == fold(channel) else marker.removesuffix(f" ({channel})")
 
 
 def find(name: object, channels: Sequence[str], markers: Sequence[str]) -> int | None:
     """Look up a column by name, in any letter case.
 
     Args:
-        name: A channel, a marker, or both as `channel :: marker`.
+        name: A channel, a marker, or both as `channel :: marker`. `CD3` also finds `142Nd_CD3`.
         channels: The channel name of each column.
         markers: The marker name of each column.
 
@@ -112,7 +138,8 @@ def find(name: object, channels: Sequence[str], markers: Sequence[str]) -> int |
         for position, candidate in enumerate(names):
             if fold(candidate) == wanted:
                 return position
-    return None
+    bare = [position for position, marker in enumerate(markers) if wanted and fold(without_isotope(marker)) == wanted]
+    return bare[0] if len(bare) == 1 else None
 
 
 def describe_miss(name: object, known: Iterable[str]) -> str:

@@ -8,9 +8,11 @@ import numpy as np
 
 from .compensation import Matrix
 from .errors import InputError
+from .marker_panel import Panel, PanelRow
 from .names import describe_miss, find, listing
 from .transforms import Arcsinh, Linear, Logicle, Transform
 
+_VERSION = 2
 _KINDS = {"linear": Linear, "arcsinh": Arcsinh, "logicle": Logicle}
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 _MIN_TICK_GAP = 0.07  # As a share of the axis.
@@ -36,6 +38,18 @@ class Preprocessing:
     """The user's matrix, which takes the place of the one in each FCS file."""
     compensates_tables: bool = False
     """Whether tables and arrays are compensated by it too, as they are if the study had any."""
+    compensated_already: bool = False
+    """Whether any channel had been compensated or unmixed before it was read."""
+    transformed_already: tuple[str, ...] = ()
+    """The channels of FCS files that had been transformed before they were read."""
+    assumes_linear: bool = False
+    """Whether small values in an FCS file count as linear, as they do when a transform is asked for."""
+    panel: Panel | None = None
+    """The user's table of channels and markers, which names the channels of every source."""
+    array_width: int | None = None
+    """The number of columns, used or not, of a source without names."""
+    version: int = _VERSION
+    """Of the rules for reading. Under 1, a file's matrix is applied whatever the file has been through."""
 
     def to_dict(self) -> dict[str, Any]:
         """Put the record in the form that `run.json` stores.
@@ -47,13 +61,29 @@ class Preprocessing:
             {"channel": channel, "marker": marker, "transform": type(scale).__name__.lower(), **asdict(scale)}
             for channel, marker, scale in zip(self.channels, self.markers, self.transforms, strict=True)
         ]
+        return (
+            {
+                "channels": channels,
+                "compensated": self.compensated,
+                "compensate": self.compensate,
+                "raw": self.raw,
+                "transforms_tables": self.transforms_tables,
+            }
+            | self._spillover_to_dict()
+            | self._history_to_dict()
+        )
+
+    def _history_to_dict(self) -> dict[str, Any]:
+        if self.version == 1:
+            return {}
         return {
-            "channels": channels,
-            "compensated": self.compensated,
-            "compensate": self.compensate,
-            "raw": self.raw,
-            "transforms_tables": self.transforms_tables,
-        } | self._spillover_to_dict()
+            "version": self.version,
+            "compensated_already": self.compensated_already,
+            "transformed_already": list(self.transformed_already),
+            "assumes_linear": self.assumes_linear,
+            "panel": self.panel and [row._asdict() for row in self.panel.rows],
+            "array_width": self.array_width,
+        }
 
     def _spillover_to_dict(self) -> dict[str, Any]:
         if self.spillover is None:
@@ -82,6 +112,11 @@ class Preprocessing:
                 rows = np.array(given["matrix"], float).reshape(len(names), len(names)).tolist()
                 flags["spillover"] = Matrix(names, tuple(map(tuple, rows)))
                 flags["compensates_tables"] = record["compensates_tables"]
+            flags["version"] = record.get("version", 1)
+            if flags["version"] > 1:
+                flags |= {key: record[key] for key in ("compensated_already", "assumes_linear", "array_width")}
+                flags["transformed_already"] = tuple(record["transformed_already"])
+                flags["panel"] = record["panel"] and Panel(tuple(PanelRow(**row) for row in record["panel"]))
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"the saved preprocessing is damaged ({error!r}); run the analysis again") from None
         return cls(channels, markers, transforms, **flags)
@@ -92,15 +127,20 @@ class Preprocessing:
         Returns:
             One line, such as `compensated; logicle: CD3, CD4; linear: FSC-A`.
         """
-        if not self.compensated and all(scale == Linear() for scale in self.transforms):
+        is_untouched = not (self.compensated or self.compensated_already or self.transformed_already)
+        if is_untouched and all(scale == Linear() for scale in self.transforms):
             return "values as stored" if self.raw else "not compensated; not transformed"
         groups: dict[str, list[str]] = {}
-        for marker, scale in zip(self.markers, self.transforms, strict=True):
+        for channel, marker, scale in zip(self.channels, self.markers, self.transforms, strict=True):
             cofactor = f" (cofactor {scale.cofactor:g})" if isinstance(scale, Arcsinh) else ""
-            groups.setdefault(type(scale).__name__.lower() + cofactor, []).append(marker)
+            is_kept = channel in self.transformed_already and scale == Linear()
+            kind = "transformed already" if is_kept else type(scale).__name__.lower() + cofactor
+            groups.setdefault(kind, []).append(marker)
         parts = [f"{kind}: {listing(markers, 8)}" for kind, markers in groups.items()]
         compensation = "compensated by the given matrix" if self.spillover else "compensated"
-        return "; ".join([compensation if self.compensated else "not compensated", *parts])
+        if not self.compensated:
+            compensation = "compensated already" if self.compensated_already else "not compensated"
+        return "; ".join([compensation, *parts])
 
     def axis_ticks(self, channel: str) -> tuple[list[float], list[str]] | None:
         """Place the ticks of a transformed axis.

@@ -1,15 +1,19 @@
 """Events as the readers give them, before any transform, and the share of them that one host keeps."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .channel_types import ChannelType
 from .compensation import Spillover
+from .names import name_channels, stain_of
 
 _LEAST_COMMON = 500
+_PREVIEW_EVENTS = 4000
 
 
 @dataclass
@@ -21,6 +25,7 @@ class Recording:
         events: Shape (events, channels). Never the caller's memory, so it may be changed in place.
         channels: The detector or column names. This and `markers`, `notices`, `path`, `checksum`, `dataset`, `part`,
             `rows` and `total` are as in `Sample`.
+        types: What each channel is, and what has been done to it, by name.
         format: The file's format, such as "FCS 3.1".
         instrument: The value of $CYT.
         is_mass: Whether the data are from mass cytometry.
@@ -46,6 +51,7 @@ class Recording:
     part: tuple[str, str] | None = None
     rows: np.ndarray | None = None
     total: int | None = None
+    types: dict[str, ChannelType] = field(default_factory=dict)
     format: str = ""
     instrument: str = ""
     is_fcs: bool = False
@@ -69,6 +75,39 @@ class Recording:
         """
         spillover.compensate(self.events)
         self.spillover, self.is_compensated = spillover, True
+        for channel in (self.channels[at] for at in spillover.columns):
+            self.types[channel] = replace(self.types[channel], compensation=f"compensated by {spillover.source}")
+        self.name_markers(list(map(stain_of, self.channels, self.markers)))
+
+    def compensated_channels(self) -> list[str]:
+        """The channels to which a matrix was applied on reading."""
+        return [channel for channel in self.channels if self.types[channel].compensation.startswith("compensated by")]
+
+    def was_compensated(self) -> bool:
+        """Whether any channel had been compensated or unmixed before it was read."""
+        return sum(bool(self.types[channel].compensation) for channel in self.channels) > len(
+            self.compensated_channels()
+        )
+
+    def name_markers(self, stains: Sequence[str]) -> None:
+        """Set the marker names, giving a stain's plain name to the best copy of its detector.
+
+        Args:
+            stains: The stain of each channel, or "".
+        """
+        self.markers = name_channels(self.channels, stains, self.compensated_channels())[1]
+
+
+def preview(events: np.ndarray) -> np.ndarray:
+    """Pick enough events to judge a channel by.
+
+    Args:
+        events: Shape (events, channels).
+
+    Returns:
+        A view of a few thousand rows, evenly spaced.
+    """
+    return events[:: max(len(events) // _PREVIEW_EVENTS, 1)]
 
 
 @dataclass(frozen=True)

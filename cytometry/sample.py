@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .channel_types import ChannelType
 from .errors import InputError
 from .names import describe_miss, find, listing
 from .preprocessing import Preprocessing
@@ -38,6 +39,8 @@ class Sample:
     """For such a sample, its rows in the table, from 0 and rising."""
     total: int | None = None
     """If `events` is one host's share: how many events the whole sample has."""
+    channel_types: tuple[ChannelType, ...] = ()
+    """What each channel was taken to be, and why."""
 
     def index(self, name: str) -> int:
         """Find the column of a channel.

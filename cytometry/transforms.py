@@ -11,6 +11,7 @@ from .errors import InputError
 
 FLOW_COFACTOR = 150.0
 MASS_COFACTOR = 5.0
+TRANSFORMED_LIMIT = 20  # Logicle and arcsinh values stay well below this.
 _USUAL_TOP = 262_144.0
 _LEAST_TOP, _MOST_TOP = 2.0**-40, 2.0**80
 _MIN_DECADES, _MAX_DECADES = 4.5, 6.5
@@ -213,11 +214,12 @@ def fit_transform(
     return Logicle(float(top), round(width, 4), round(decades, 4))
 
 
-def looks_untransformed(values: np.ndarray) -> bool:
-    """Judge whether a table's column holds linear fluorescence.
+def looks_untransformed(values: np.ndarray, is_mass: bool) -> bool:
+    """Judge whether a table's column holds linear values.
 
     Args:
         values: The column, of shape (events,).
+        is_mass: Whether it is from mass cytometry, whose counts are smaller.
 
     Returns:
         Whether the values are large, or crowded at the low end of their range.
@@ -227,4 +229,6 @@ def looks_untransformed(values: np.ndarray) -> bool:
     if not len(values):
         return False
     low, middle, high = np.quantile(values, [0.005, 0.5, 0.995])
+    if is_mass:
+        return bool(high > TRANSFORMED_LIMIT)
     return bool(high - low > 20_000 or (high > 100 and middle - low < 0.05 * (high - low) and middle > low))

@@ -1,11 +1,8 @@
-"""A copy of an FCS data set, or of a table, with parameters added after the original ones.
-
-FlowIO writes only 32-bit floats, which would change log-amplified and 32-bit integers, so the bytes are made here.
-"""
+"""A copy of an FCS data set, or of a table, with parameters added after the original ones."""
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,13 +14,10 @@ from ..names import fold, make_unique
 from ..raw_events import Recording
 from .data import Layout, decode, has_range, locate_events, read_layout
 from .reader import detector_names, linearise
-from .text import HEADER_BYTES, DataSet
-from .writer import new_file
+from .text import DataSet
+from .writer import range_of, write_data_set
 
-_DELIMITERS = "/|\\\f!~^\x1e"
-_LAST_HEADER_OFFSET = 99_999_999
 _STEPS = 10_000  # A file of integers stores a fraction as a multiple of 1 / _STEPS.
-_CHUNK = 65_536
 
 
 class Parameter(NamedTuple):
@@ -35,11 +29,19 @@ class Parameter(NamedTuple):
 
 
 class Original(NamedTuple):
-    """Stored values, the keywords that give them their meaning, and a type that holds them exactly."""
+    """What is copied.
+
+    Attributes:
+        events: The stored values, of shape (events, channels).
+        keywords: The keywords that give them their meaning, in upper case.
+        dtype: A type that holds the values exactly.
+        spellings: Each keyword as the original spells it.
+    """
 
     events: np.ndarray
     keywords: dict[str, str]
     dtype: np.dtype
+    spellings: dict[str, str]
 
 
 def from_data_set(data_set: DataSet, offsets: str | None) -> Original:
@@ -60,16 +62,21 @@ def from_data_set(data_set: DataSet, offsets: str | None) -> Original:
     for number, field in enumerate(layout.fields, 1):
         keywords[f"$P{number}N"] = detectors[number - 1] or f"V{number}"
         amplifier = keywords.get(f"$P{number}E") or "0,0"
-        if dtype.kind == "f" and field.is_integer and not re.match(r"[0.]+(?:,|$)", amplifier):
+        decades, _, offset = (part.strip() for part in amplifier.partition(","))
+        is_log = field.is_integer and bool(decades.strip("0."))
+        if dtype.kind == "f" and is_log:
             # Floats cannot be log-amplified, so this channel of a file of mixed types is stored linear.
             keywords[f"$P{number}R"] = str(math.ceil(linearise(events[:, number - 1], data_set, number, True)))
             keywords.pop(f"$P{number}G", None)
+            keywords["$ORIGINALITY"] = "DataModified"
         elif field.is_integer and not has_range(data_set, number):
             keywords[f"$P{number}R"] = str(2**field.bits)
-        elif not keywords.get(f"$P{number}R"):
-            keywords[f"$P{number}R"] = str(_range(events[:, number - 1]))
-        keywords[f"$P{number}E"] = "0,0" if dtype.kind == "f" else amplifier
-    return Original(events, keywords | _named_spillover(data_set, detectors), dtype)
+        elif not data_set.optional_number(f"$P{number}R"):
+            keywords[f"$P{number}R"] = str(range_of(events[:, number - 1]))
+        # FCS 3.1 forbids the offset of 0, which has always meant 1.
+        is_kept = is_log and dtype.kind != "f"
+        keywords[f"$P{number}E"] = f"{decades},{offset if offset.strip('0.') else 1}" if is_kept else "0,0"
+    return Original(events, keywords | _named_spillover(data_set, detectors), dtype, data_set.spellings)
 
 
 def from_table(recording: Recording) -> Original:
@@ -83,9 +90,9 @@ def from_table(recording: Recording) -> Original:
     """
     events, keywords = recording.events, {}
     for number, (channel, marker) in enumerate(zip(recording.channels, recording.markers, strict=True), 1):
-        described = {"N": channel, "S": marker, "E": "0,0", "R": str(_range(events[:, number - 1]))}
+        described = {"N": channel, "S": marker, "E": "0,0", "R": str(range_of(events[:, number - 1]))}
         keywords |= {f"$P{number}{letter}": value for letter, value in described.items()}
-    return Original(events, keywords, _float_type(events))
+    return Original(events, keywords, _float_type(events), {})
 
 
 def _common_type(layout: Layout, events: np.ndarray) -> np.dtype:
@@ -99,10 +106,6 @@ def _float_type(events: np.ndarray) -> np.dtype:
     with np.errstate(over="ignore"):
         is_exact = events.dtype == np.float32 or np.array_equal(events.astype(np.float32), events, equal_nan=True)
     return np.dtype("<f4" if is_exact else "<f8")
-
-
-def _range(values: np.ndarray) -> int:
-    return 2 ** math.ceil(math.log2(values.max(initial=1, where=np.isfinite(values))))
 
 
 def _named_spillover(data_set: DataSet, detectors: Sequence[str]) -> dict[str, str]:
@@ -126,9 +129,9 @@ def write_copy(path: Path, original: Original, parameters: Sequence[Parameter]) 
         parameters: The columns to add.
     """
     events, keywords, dtype = original.events, dict(original.keywords), original.dtype
-    count, width = events.shape
+    width = events.shape[1]
     # Some files keep the keywords of parameters that were removed.
-    stale = re.compile(rf"\$?P(?:{'|'.join(str(width + at + 1) for at in range(len(parameters)))})[A-Z]+")
+    stale = re.compile(rf"(?:FLOWCORE_)?\$?P(?:{'|'.join(str(width + at + 1) for at in range(len(parameters)))})[A-Z]+")
     keywords = {key: value for key, value in keywords.items() if not stale.fullmatch(key)}
     taken = {fold(keywords.get(f"$P{number}{letter}", "")) for number in range(1, width + 1) for letter in "NS"}
     names = make_unique([*taken, *(parameter.name for parameter in parameters)])[len(taken) :]
@@ -138,18 +141,16 @@ def write_copy(path: Path, original: Original, parameters: Sequence[Parameter]) 
         added.append(values)
         keywords |= {f"$P{number}{letter}": value for letter, value in (scale | {"N": name, "S": name}).items()}
         keywords[f"P{number}DISPLAY"] = "LIN"
-    width += len(parameters)
-    keywords |= {f"$P{number}B": str(8 * dtype.itemsize) for number in range(1, width + 1)}
-    keywords |= dict.fromkeys(("$BEGINANALYSIS", "$ENDANALYSIS", "$BEGINSTEXT", "$ENDSTEXT", "$NEXTDATA"), "0")
-    keywords |= {"$BYTEORD": "1,2,3,4", "$MODE": "L", "$PAR": str(width), "$TOT": str(count)}
-    keywords["$DATATYPE"] = "I" if dtype.kind == "u" else "F" if dtype.itemsize == 4 else "D"
-
-    with new_file(path) as handle:
-        handle.write(_head(keywords, count * width * dtype.itemsize))
-        for start in range(0, count, _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            handle.write(np.column_stack([block[rows].astype(dtype) for block in (events, *added)]).tobytes())
-        handle.write(b"00000000")  # No checksum, as the standard spells it.
+        if "FLOWCORE_$P1RMAX" in keywords:  # In a file that R has transformed, flowCore takes every range from these.
+            keywords |= {f"flowCore_$P{number}Rmin": "0", f"flowCore_$P{number}Rmax": scale["R"]}
+    # FlowJo and FlowKit know a sample by $FIL.
+    is_modified = keywords.get("$ORIGINALITY", "").casefold() == "datamodified"
+    keywords |= {"$FIL": path.name, "$ORIGINALITY": "DataModified" if is_modified else "Appended"}
+    keywords["$LAST_MODIFIER"] = "cytobayes"
+    spelled = {
+        key if key.startswith("$") else original.spellings.get(key, key): value for key, value in keywords.items()
+    }
+    write_data_set(path, spelled, [events, *added], dtype)
 
 
 def _encode(parameter: Parameter, dtype: np.dtype) -> tuple[np.ndarray, dict[str, str]]:
@@ -159,19 +160,3 @@ def _encode(parameter: Parameter, dtype: np.dtype) -> tuple[np.ndarray, dict[str
         values, top, gain = np.rint(values * _STEPS), _STEPS, _STEPS
     end = 1 if top is None else top + 1
     return values, {"E": "0,0", "G": str(gain), "R": str(end), "D": f"Linear,0,{end / gain:g}"}
-
-
-def _head(keywords: Mapping[str, str], data_bytes: int) -> bytes:
-    """HEADER and TEXT. Readers differ on escaped delimiters and empty values, so there are none if it can be helped."""
-    used = set("".join([*keywords, *keywords.values()]))
-    delimiter = next((mark for mark in _DELIMITERS if mark not in used), _DELIMITERS[-1])
-
-    def text(first: int, last: int) -> bytes:
-        pairs = {**keywords, "$BEGINDATA": f"{first:020}", "$ENDDATA": f"{last:020}"}
-        cells = (cell.replace(delimiter, 2 * delimiter) or " " for pair in pairs.items() for cell in pair)
-        return (delimiter + delimiter.join(cells) + delimiter).encode(errors="replace")
-
-    first = HEADER_BYTES + len(text(0, 0))
-    last = first + data_bytes - 1
-    offsets = (HEADER_BYTES, first - 1, *((first, last) if last <= _LAST_HEADER_OFFSET else (0, 0)), 0, 0)
-    return b"FCS3.1    " + "".join(f"{offset:>8}" for offset in offsets).encode() + text(first, last)

@@ -1,7 +1,7 @@
 """The DATA segment of an FCS file: where it lies and how its bytes become numbers."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..limits import require_few_columns, require_memory
 from .text import HEADER_BYTES, DataSet
 
 _FLOAT32_BITS = 24
+_FEWEST_CHECKED, _MOST_CHECKED = 20, 1000  # events
 
 
 @dataclass(frozen=True)
@@ -68,14 +69,16 @@ def _read_field(data_set: DataSet, number: int) -> Field:
     if kind not in ("I", "F", "D"):
         raise InputError(f"{data_set.origin}: the data type {kind!r} is not supported; export the file as FCS 3.1")
     bits = data_set.integer(f"$P{number}B")
-    if bits not in {"I": range(8, 65, 8), "F": [32], "D": [64]}[kind]:
+    if bits not in {"I": range(1, 65), "F": [32], "D": [64]}[kind]:
         raise InputError(
             f"{data_set.origin}: channel {number} has {bits} bits of type {kind}, which is not supported; "
             "export the file as FCS 3.1"
         )
+    # Some Beckman files give the bits that count, such as 10, and store them in the next whole word.
+    size = 2 ** math.ceil(math.log2(math.ceil(bits / 8))) if bits % 8 else bits // 8
     if kind == "I" and has_range(data_set, number):
-        return Field(True, bits // 8, min(bits, (math.ceil(data_set.number(f"$P{number}R")) - 1).bit_length()))
-    return Field(kind == "I", bits // 8, bits)
+        return Field(True, size, min(bits, (math.ceil(data_set.number(f"$P{number}R")) - 1).bit_length()))
+    return Field(kind == "I", size, bits)
 
 
 def has_range(data_set: DataSet, number: int) -> bool:
@@ -88,7 +91,7 @@ def has_range(data_set: DataSet, number: int) -> bool:
     Returns:
         Whether $PnR is above 1.
     """
-    return data_set.number(f"$P{number}R", 0) > 1
+    return data_set.optional_number(f"$P{number}R") > 1
 
 
 def locate_events(data_set: DataSet, layout: Layout, offsets: str | None) -> tuple[tuple[int, int], list[str]]:
@@ -126,7 +129,38 @@ def locate_events(data_set: DataSet, layout: Layout, offsets: str | None) -> tup
             f"{origin}: HEADER and TEXT disagree on where the events lie; "
             f"used the {source} offsets, which give sound events"
         )
+    _require_sound(data_set, layout, *windows[source])
     return windows[source], notices
+
+
+def _require_sound(data_set: DataSet, layout: Layout, start: int, total: int) -> None:
+    """Refuse events that were cut from the bytes at the wrong places, though all the offsets agree."""
+    count = min(total, _MOST_CHECKED) - 2
+    if count < _FEWEST_CHECKED:
+        return
+    unmasked = replace(layout, fields=tuple(replace(field, bits=8 * field.size) for field in layout.fields))
+    limits = [2.0**field.bits if field.is_integer else np.inf for field in layout.fields]
+
+    def doubts(shift: int) -> np.ndarray:
+        events = decode(data_set, unmasked, start + layout.event_size + shift, count)
+        with np.errstate(invalid="ignore"):
+            return (np.isfinite(events) & (_is_absurd(events) | (events >= limits))).mean(axis=0)
+
+    if np.median(doubts(0)) < 0.1:
+        return
+    # Bits above $PnR may be flags, so integers are wrong only if another offset leaves none.
+    shifts = [shift for shift in (-1, 1, -2, 2, -3, 3) if abs(shift) < layout.event_size and not doubts(shift).any()]
+    if shifts or not any(field.is_integer for field in layout.fields):
+        raise InputError(
+            f"{data_set.origin}: the events are not sound, as the DATA offsets or the byte order seem to be wrong; "
+            "export the file again"
+        )
+
+
+def _is_absurd(events: np.ndarray) -> np.ndarray:
+    """Which values no instrument writes, though bytes taken at random often give them."""
+    magnitude = np.abs(events)
+    return ~(magnitude < 1e20) | ((magnitude > 0) & (magnitude < 1e-20))
 
 
 def _count_events(data_set: DataSet, layout: Layout, span: tuple[int, int]) -> int:
@@ -143,6 +177,11 @@ def _count_events(data_set: DataSet, layout: Layout, span: tuple[int, int]) -> i
         raise NoEventsError(f"{origin}: the file holds no events; leave it out or acquire the tube again")
     if size <= 1 < needed:
         raise InputError(f"{origin}: $TOT is {total} but the DATA segment is empty; export the file again")
+    odd = [bits for n in range(1, len(layout.fields) + 1) if (bits := data_set.integer(f"$P{n}B")) % 8]
+    if odd and (held != total or "$TOT" not in data_set.keywords):
+        raise InputError(
+            f"{origin}: values of {odd[0]} bits are read only if each fills whole bytes; export the file as FCS 3.1"
+        )
     if held < total or has_surplus:
         raise InputError(f"{origin}: $TOT is {total} but DATA holds {held} events; export the file again")
     if start + needed > len(content):
@@ -187,8 +226,7 @@ def _count_doubts(data_set: DataSet, layout: Layout, start: int, total: int, shi
 
     events = decode(data_set, layout, start, total)
     with np.errstate(all="ignore"):
-        magnitude = np.abs(events)
-        doubts += np.count_nonzero(~(magnitude < 1e20) | ((magnitude > 0) & (magnitude < 1e-20)))
+        doubts += np.count_nonzero(_is_absurd(events))
         unshared = math.ceil(shift / layout.event_size)
         if 0 < unshared < total - 1:
             edge, rest = (

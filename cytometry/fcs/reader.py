@@ -4,12 +4,14 @@ import re
 
 import numpy as np
 
-from ..channel_types import is_mass_panel, is_time
+from ..channel_names import is_mass_panel
+from ..channel_types import identify, is_time
 from ..compensation import read_spillover
 from ..errors import InputError
 from ..names import name_channels
-from ..raw_events import Recording, Share
+from ..raw_events import Recording, Share, preview
 from .data import Layout, decode, has_range, locate_events, read_layout
+from .history import compensate_once, mark_transformed, widen_ranges
 from .text import DataSet, find_data_sets
 
 _MASS_CYTOMETER = re.compile(r"cytof(?![a-z])|helios|dvs ?sciences|fluidigm", re.IGNORECASE)
@@ -25,6 +27,8 @@ def read_fcs(
     compensate: bool,
     offsets: str | None,
     share: Share | None = None,
+    assumes_linear: bool = False,
+    trusts_keywords: bool = False,
 ) -> Recording:
     """Read one data set of an FCS file.
 
@@ -36,6 +40,8 @@ def read_fcs(
         compensate: Apply the file's spillover matrix.
         offsets: "header" or "text", if the two sets of DATA offsets disagree.
         share: Decode only one host's rows.
+        assumes_linear: Take small values as linear, unless the keywords say that they are transformed.
+        trusts_keywords: Linearise and compensate as the keywords say, whatever the file has been through.
 
     Returns:
         The events, not yet transformed.
@@ -52,19 +58,28 @@ def read_fcs(
     recording.is_fcs, recording.is_raw, recording.total = True, raw, total if share else None
     recording.format = f"FCS {bytes(data_set.content[3:6]).decode()}"
     recording.instrument, recording.keywords, recording.detectors = keywords.get("$CYT", ""), keywords, detectors
-    recording.is_mass = bool(_MASS_CYTOMETER.search(recording.instrument)) or is_mass_panel(channels)
+    recording.is_mass = bool(_MASS_CYTOMETER.search(recording.instrument)) or is_mass_panel(channels + markers)
+    # A view, which follows the events as they are changed. Every host has the same.
+    judged = preview(share.divide(recording)[0] if share else events)
+    recording.types = identify(channels, markers, judged, keywords)
     if raw:
         return recording
 
+    if not trusts_keywords:
+        mark_transformed(recording, data_set, judged, by_values=not assumes_linear)
     for number, channel, field in zip(numbers, channels, layout.fields, strict=True):
         # BD repeats $TIMESTEP as the gain of time, which has no amplifier.
-        if not is_time(channel):
+        if not is_time(channel) and not recording.types[channel].transformation:
             recording.tops[channel] = linearise(events[:, number - 1], data_set, number, field.is_integer)
-    if compensate:
-        spillover, spillover_notices = read_spillover(keywords, detectors, origin)
+    if not trusts_keywords:
+        widen_ranges(recording, judged)
+    if compensate and trusts_keywords:
+        spillover, spillover_notices = read_spillover(keywords, detectors, origin, as_given=True)
         recording.notices += spillover_notices
         if spillover:
             recording.compensate(spillover)
+    elif compensate:
+        compensate_once(recording, judged)
     return recording
 
 
@@ -126,7 +141,7 @@ def linearise(values: np.ndarray, data_set: DataSet, number: int, is_integer: bo
     gain = data_set.number(f"$P{number}G", 1) or 1
     if gain != 1:
         values /= gain
-    return data_set.number(f"$P{number}R", 0) / gain
+    return data_set.optional_number(f"$P{number}R") / gain
 
 
 def _amplification(data_set: DataSet, number: int) -> tuple[float, float]:

@@ -28,6 +28,7 @@ class DataSet:
         text_span: The first and last byte of TEXT.
         header_data_span: The first and last byte of DATA, according to the HEADER.
         keywords: The keywords, in upper case, with their values.
+        spellings: Each keyword as the file spells it, which matters to flowCore.
     """
 
     origin: str
@@ -35,6 +36,7 @@ class DataSet:
     text_span: tuple[int, int]
     header_data_span: tuple[int, int]
     keywords: dict[str, str]
+    spellings: dict[str, str]
 
     def number(self, keyword: str, default: float | None = None) -> float:
         """Read a keyword that holds a number from 0 up.
@@ -57,6 +59,13 @@ class DataSet:
             fault = f"is {value!r}, not a number from 0 up" if value else "is missing"
             raise InputError(f"{self.origin}: the keyword {keyword} {fault}; export the file again")
         return number
+
+    def optional_number(self, keyword: str) -> float:
+        """As `number`, but 0 for anything else, such as the `NA` that R writes for an unknown range."""
+        try:
+            return self.number(keyword, 0)
+        except InputError:
+            return 0
 
     def integer(self, keyword: str, default: int | None = None) -> int:
         """As `number`, rounded down to a whole number."""
@@ -108,14 +117,22 @@ def _parse_data_set(content: memoryview, origin: str) -> DataSet:
     if not HEADER_BYTES <= text_start < text_end:
         raise InputError(f"{origin}: the FCS HEADER points at no keywords; export the file again")
     text = _keyword_segment(content[text_start : text_end + 1], origin)
-    data_set = DataSet(origin, content, (text_start, text_end), (data_start, data_end), parse_keywords(text))
+    data_set = DataSet(origin, content, (text_start, text_end), (data_start, data_end), {}, {})
+    _add_keywords(data_set, text)
 
     start, end = data_set.integer("$BEGINSTEXT", 0), data_set.integer("$ENDSTEXT", 0)
     # Partec keeps a zip archive where the supplemental keywords belong.
     if 0 < start < end and content[start : start + 1] == text[:1]:
-        for keyword, value in parse_keywords(_keyword_segment(content[start : end + 1], origin)).items():
-            data_set.keywords.setdefault(keyword, value)
+        _add_keywords(data_set, _keyword_segment(content[start : end + 1], origin))
     return data_set
+
+
+def _add_keywords(data_set: DataSet, segment: bytes) -> None:
+    """Add the keywords of a segment, unless an earlier segment has them."""
+    earlier = set(data_set.keywords)
+    for keyword, value in parse_keywords(segment).items():
+        if keyword.upper() not in earlier:
+            data_set.keywords[keyword.upper()], data_set.spellings[keyword.upper()] = value, keyword
 
 
 def _keyword_segment(content: memoryview, origin: str) -> bytes:
@@ -139,7 +156,7 @@ def parse_keywords(segment: bytes) -> dict[str, str]:
         segment: The bytes of the segment, starting with its delimiter.
 
     Returns:
-        The values by keyword, in upper case.
+        The values by keyword, as it is spelled.
     """
     delimiter = segment[:1].decode("latin-1")
     pattern = b"([^%b]+)(%b*)" % ((re.escape(segment[:1]),) * 2)
@@ -153,7 +170,7 @@ def parse_keywords(segment: bytes) -> dict[str, str]:
     previous = None
     while pieces:
         word, run = pieces.pop()
-        keyword = word.strip().upper()
+        keyword = word.strip()
         if run == 1 and pieces and not value_continues() and previous and not keyword.startswith("$"):
             keywords[previous] += [delimiter, word]
             continue

@@ -1,9 +1,10 @@
-"""Writing events as an FCS 3.1 file."""
+"""Writing FCS 3.1 files: new ones, and copies."""
 
 import contextlib
+import math
 import os
+import re
 import uuid
-from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import BinaryIO
@@ -14,8 +15,19 @@ from numpy.typing import ArrayLike
 from ..compensation import KEYWORDS as SPILLOVER_KEYWORDS
 from ..errors import InputError
 from ..names import fold
+from .text import HEADER_BYTES
 
 _USUAL_RANGE = 262_144
+_DELIMITERS = "/|\\\f!~^\x1e"
+_LAST_HEADER_OFFSET = 99_999_999
+_CHUNK = 65_536
+_STANDARD = re.compile(
+    r"P\d+(?:[BDEFGLNOPRSTV]|CALIBRATION|DATATYPE)|(?:BEGIN|END)(?:DATA|STEXT|ANALYSIS)|BYTEORD|DATATYPE|MODE|NEXTDATA|PAR"
+    r"|TOT|ABRT|[BE]TIM|CELLS|COM|CYT|CYTSN|DATE|EXP|FIL|GATE|GATING|INST|LAST_MODIFIE[DR]|LOST|OP|ORIGINALITY"
+    r"|PLATE(?:ID|NAME)|PROJ|SMNO|SPILLOVER|SRC|SYS|TIMESTEP|TR|VOL|WELLID",
+    re.IGNORECASE,
+)
+_CHANGES_VALUES = re.compile(r"\$P\d+(?:E|G|DATATYPE)")
 
 
 def write_fcs(
@@ -41,8 +53,6 @@ def write_fcs(
     Raises:
         InputError: If the arguments do not fit each other, or the file exists or cannot be written.
     """
-    from flowio import create_fcs
-
     path = Path(path)
     channels = [str(channel) for channel in channels]
     try:
@@ -54,33 +64,80 @@ def write_fcs(
     if not channels or not all(map(fold, channels)) or len(set(map(fold, channels))) < len(channels):
         raise InputError(f"{path}: channel names are blank or repeated; give each column its own")
 
-    text = {key.lstrip("$").upper(): str(value) for key, value in (keywords or {}).items() if str(value)}
-    text.pop("DATATYPE", None)
-    for number, column in enumerate(values.T, 1):
-        text.pop(f"P{number}E", None)
-        text.pop(f"P{number}G", None)
-        largest = float(column.max(initial=_USUAL_RANGE, where=np.isfinite(column)))
-        text.setdefault(f"P{number}R", str(2 ** int(np.ceil(np.log2(largest)))))
+    text = {_spell(key): str(value) for key, value in (keywords or {}).items() if str(value)}
+    text = {key: value for key, value in text.items() if not _CHANGES_VALUES.fullmatch(key)}
+    for number, (channel, column) in enumerate(zip(channels, values.T, strict=True), 1):
+        text |= {f"$P{number}N": channel, f"$P{number}E": "0,0"}
+        text.setdefault(f"$P{number}R", str(range_of(column, _USUAL_RANGE)))
+    for number, marker in enumerate([] if markers is None else markers, 1):
+        if marker:
+            text[f"$P{number}S"] = str(marker)
     if spillover is not None:
-        text = {key: value for key, value in text.items() if key not in SPILLOVER_KEYWORDS}
-        text["SPILLOVER"] = _format_spillover(spillover, channels, path)
+        text = {key: value for key, value in text.items() if key.upper() not in SPILLOVER_KEYWORDS}
+        text["$SPILLOVER"] = _format_spillover(spillover, channels, path)
+    write_data_set(path, text, [values], np.dtype("<f4"))
 
-    # An `array` spares FlowIO a Python float for each value.
-    flat = array("f", values.tobytes())
-    with new_file(path) as handle:
-        create_fcs(handle, flat, channels, None if markers is None else list(markers), text)
+
+def _spell(keyword: str) -> str:
+    """A standard keyword in upper case and with its `$`, which may be left off; any other as it is."""
+    if keyword.startswith("$") or _STANDARD.fullmatch(keyword):
+        return "$" + keyword.lstrip("$").upper()
+    return keyword
+
+
+def range_of(values: np.ndarray, least: int = 1) -> int:
+    """Choose $PnR for a channel.
+
+    Args:
+        values: Its values, of shape (events,).
+        least: The smallest range to give.
+
+    Returns:
+        The power of two at or above the largest finite value.
+    """
+    return 2 ** math.ceil(math.log2(values.max(initial=least, where=np.isfinite(values))))
+
+
+def write_data_set(path: Path, keywords: Mapping[str, str], blocks: Sequence[np.ndarray], dtype: np.dtype) -> None:
+    """Write an FCS 3.1 file, which appears whole or not at all, and replaces none.
+
+    Args:
+        path: The new file.
+        keywords: The keywords, with standard ones in upper case. Those of the layout are set here.
+        blocks: The stored values, side by side: each of shape (events,) or (events, channels).
+        dtype: How to store them: little-endian unsigned integers or floats.
+    """
+    count, width = len(blocks[0]), sum(block.shape[1] if block.ndim > 1 else 1 for block in blocks)
+    text = {**keywords, **{f"$P{number}B": str(8 * dtype.itemsize) for number in range(1, width + 1)}}
+    text |= dict.fromkeys(("$BEGINANALYSIS", "$ENDANALYSIS", "$BEGINSTEXT", "$ENDSTEXT", "$NEXTDATA"), "0")
+    text |= {"$BYTEORD": "1,2,3,4", "$MODE": "L", "$PAR": str(width), "$TOT": str(count)}
+    text["$DATATYPE"] = "I" if dtype.kind == "u" else "F" if dtype.itemsize == 4 else "D"
+    with _new_file(path) as handle:
+        handle.write(_head(text, count * width * dtype.itemsize))
+        for start in range(0, count, _CHUNK):
+            handle.write(np.column_stack([block[start : start + _CHUNK].astype(dtype) for block in blocks]).tobytes())
+        handle.write(b"00000000")  # No checksum, as the standard spells it.
+
+
+def _head(keywords: Mapping[str, str], data_bytes: int) -> bytes:
+    """HEADER and TEXT. Readers differ on escaped delimiters and empty values, so there are none if it can be helped."""
+    used = set("".join([*keywords, *keywords.values()]))
+    delimiter = next((mark for mark in _DELIMITERS if mark not in used), _DELIMITERS[-1])
+
+    def text(first: int, last: int) -> bytes:
+        pairs = {**keywords, "$BEGINDATA": f"{first:020}", "$ENDDATA": f"{last:020}"}
+        cells = (cell.replace(delimiter, 2 * delimiter) or " " for pair in pairs.items() for cell in pair)
+        return (delimiter + delimiter.join(cells) + delimiter).encode(errors="replace")
+
+    first = HEADER_BYTES + len(text(0, 0))
+    last = first + data_bytes - 1
+    offsets = (HEADER_BYTES, first - 1, *((first, last) if last <= _LAST_HEADER_OFFSET else (0, 0)), 0, 0)
+    return b"FCS3.1    " + "".join(f"{offset:>8}" for offset in offsets).encode() + text(first, last)
 
 
 @contextlib.contextmanager
-def new_file(path: Path) -> Iterator[BinaryIO]:
-    """Open a file that appears whole or not at all, and replaces none.
-
-    Args:
-        path: Its name.
-
-    Returns:
-        A context manager that gives the handle to write to.
-    """
+def _new_file(path: Path) -> Iterator[BinaryIO]:
+    """A file to write, which appears whole or not at all, and replaces none."""
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as handle:

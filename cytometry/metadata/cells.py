@@ -1,13 +1,15 @@
-"""Short tables that people type, read as cells of text: spillover matrices, sample sheets and codes."""
+"""Short tables that people type, read as cells of text: matrices, sample sheets, panels and codes."""
 
 import csv
 import io
 import os
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from ..errors import InputError
-from ..readers.dialect import Row
+from ..readers.dialect import Row, refuse_stray_quotes
 from ..readers.dispatch import refuse_other_formats
 from ..readers.files import read_bytes
 from ..readers.text_encoding import to_utf8
@@ -29,10 +31,32 @@ def read_cells(source: str | os.PathLike[str]) -> tuple[Iterator[list[Row]], lis
     refuse_other_formats(content, origin)
     if len(content) > _MOST_BYTES:
         raise InputError(
-            f"{origin}: over {_MOST_BYTES // 10**6} MB is too much for a matrix, a sheet or codes; check the path"
+            f"{origin}: over {_MOST_BYTES // 10**6} MB is too much for a table of this kind; check the path"
         )
     content, notices = to_utf8(content, origin)
+    refuse_stray_quotes(content, origin)
     return (_split(content.decode(), delimiter) for delimiter in "\t;,|"), notices
+
+
+def read_rows(source: Any, option: str) -> tuple[str, Iterable[list[Row]], list[str]]:
+    """Read a table with a header, from a file or a DataFrame, as cells of text.
+
+    Args:
+        source: The path of a CSV or TSV file, or a DataFrame. A named index counts as a column.
+        option: The option that gave it, such as "sheet".
+
+    Returns:
+        What to call it in messages, and then what `read_cells` returns.
+    """
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(source, pandas.DataFrame):
+        frame = source.reset_index() if source.index.name and source.index.name not in source else source
+        body = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
+        rows = [(line, [str(cell).strip() for cell in cells]) for line, cells in enumerate([frame.columns, *body], 1)]
+        return option, [[row for row in rows if any(row[1])]], []
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"{option} is a {type(source).__name__}; give a CSV file or a DataFrame")
+    return os.fsdecode(source), *read_cells(source)
 
 
 def _split(text: str, delimiter: str) -> list[Row]:

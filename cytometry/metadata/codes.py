@@ -10,11 +10,14 @@ import pandas as pd
 
 from ..errors import InputError
 from ..limits import MOST_COLOURS, require_few_columns
-from ..names import fold, listing, tidy
+from ..names import fold, is_summary, listing, tidy
 from ..readers.dialect import NUMBER_LIKE
 from .cells import read_cells
 
-_WORDS = {"true": True, "false": False, "yes": True, "no": False}
+_WORDS = {
+    **dict.fromkeys(("true", "yes", "+", "pos", "positive"), True),
+    **dict.fromkeys(("false", "no", "-", "−", "–", "neg", "negative"), False),
+}
 _FORM = "give a header, and then a row for each code: a name, and a 0 or 1 for each colour"
 
 
@@ -90,6 +93,12 @@ def _count_flags(cells: Iterable[str]) -> int:
 
 def _from_rows(rows: list[list[str]], origin: str, notices: Sequence[str] = ()) -> Codes:
     rows = [[tidy(cell) for cell in row] for row in rows if any(map(tidy, row))]
+    if summaries := [row for row in rows[1:] if any(map(is_summary, row[:2]))]:
+        rows = [row for row in rows if row not in summaries]
+        notices = [
+            *notices,
+            f"{origin}: left out the row {next(filter(is_summary, summaries[0]))!r}, which sums up the others",
+        ]
     if len(rows) < 2 or _count_flags(rows[0][1:]) == len(rows[0][1:]):
         raise InputError(f"{origin}: {_FORM}")
     require_few_columns(len(rows[0]), origin)
@@ -141,7 +150,7 @@ def _bright(names: Sequence[str], columns: Sequence[Sequence[str]], origin: str)
         if None in code:
             column = columns[code.index(None)]
             cell = repr(column[at][:40]) if column[at] else "nothing"
-            raise InputError(f"{origin}: {name!r} has {cell} for {column[0]}; write 0 or 1")
+            raise InputError(f"{origin}: {name!r} has {cell} for {column[0]}; write 1 or 0, or + or -")
         if not any(code):
             raise InputError(f"{origin}: {name!r} has no colour, as every negative cell; give it at least one 1")
         if code in seen:

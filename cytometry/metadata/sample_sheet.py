@@ -3,7 +3,6 @@
 import functools
 import os
 import re
-import sys
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,14 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..names import fold, listing, make_unique, safe_file_name, sample_name, tidy
+from ..names import fold, is_summary, listing, make_unique, safe_file_name, sample_name, tidy
 from ..raw_events import Recording
 from ..readers.dialect import Row
 from ..readers.files import FCS_NAME, TABLE_NAME
-from .cells import read_cells
+from .cells import read_rows
 
 _FILE = re.compile(r"(?:fcs[ ._-]?)?(?:file|path)(?:[ ._-]?(?:name|path))?|fcs")
 _SAMPLE = re.compile(r"sample(?:[ ._-]?(?:id|name))?")
+_NAME = re.compile(r"name|id")
 # The sheet's columns are set beside these in the table of counts.
 _TAKEN = ("sample", "population", "name", "events", "frequency", "low", "high")
 
@@ -102,7 +102,7 @@ def _key(name: str) -> str:
 
 
 def read_sheet(source: Any) -> Sheet:
-    """Read a sample sheet. Cells stay as they are spelled.
+    """Read a sample sheet. Cells stay as they are spelled, but for odd spaces.
 
     Args:
         source: A CSV or TSV file, whose paths start at its folder, or a DataFrame.
@@ -110,21 +110,20 @@ def read_sheet(source: Any) -> Sheet:
     Returns:
         The sheet.
     """
-    pandas = sys.modules.get("pandas")
-    if pandas and isinstance(source, pandas.DataFrame):
-        frame = source.reset_index() if source.index.name and source.index.name not in source else source
-        body = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
-        rows = [(line, [str(cell).strip() for cell in cells]) for line, cells in enumerate([frame.columns, *body], 1)]
-        origin, folder, readings, notices = "sheet", Path(), [[row for row in rows if any(row[1])]], []
-    elif isinstance(source, str | os.PathLike):
-        origin, folder = os.fsdecode(source), Path(os.path.expanduser(source)).parent
-        readings, notices = read_cells(source)
-    else:
-        raise InputError(f"sheet is a {type(source).__name__}; give a CSV file or a DataFrame")
+    origin, readings, notices = read_rows(source, "sheet")
+    folder = Path(os.path.expanduser(source)).parent if isinstance(source, str | os.PathLike) else Path()
     tables = [rows[at:] for rows in readings if (at := _find_header(rows)) is not None]
     if not tables:
         raise InputError(f"{origin}: no column is called file or sample; add a header row that has one")
     (_, header), *body = max(tables, key=lambda rows: len(rows[0][1]))
+    file, _ = _key_columns(header, body[:2])
+    if (
+        len(body) > 1
+        and is_summary(next(filter(None, body[-1][1])))
+        and not any(map(_is_file_name, body[-1][1]))
+        and file is not None
+    ):
+        notices.append(f"{origin}: left out line {body.pop()[0]}, which sums up the others")
     if not body:
         raise InputError(f"{origin}: the sheet lists no samples; add a row for each")
     return Sheet(origin, _entries(header, body, folder, origin), notices)
@@ -134,16 +133,33 @@ def _column(header: Sequence[str], pattern: re.Pattern[str]) -> int | None:
     return next((at for at, name in enumerate(header) if pattern.fullmatch(fold(name).lstrip("# "))), None)
 
 
+def _is_file_name(cell: str) -> bool:
+    return bool(FCS_NAME.fullmatch(cell) or TABLE_NAME.fullmatch(cell))
+
+
+def _key_columns(header: Sequence[str], body: Sequence[Row]) -> tuple[int | None, int | None]:
+    """The columns of the files and of the samples' names. Under any heading, one of file names is the first."""
+    file, sample = _column(header, _FILE), _column(header, _SAMPLE)
+    if file is None and body and not any(map(_is_file_name, header)):
+        columns = (at for at in range(len(header)) if at != sample)
+        file = next(
+            (at for at in columns if all(at < len(cells) and _is_file_name(cells[at]) for _, cells in body)), None
+        )
+    if file is None and sample is None:
+        sample = _column(header, _NAME)
+    return file, sample
+
+
 def _find_header(rows: list[Row]) -> int | None:
-    """The widest row with a known column name, so that a title such as `Sample` is passed over."""
+    """The widest row that heads a column of files or samples, so that a title such as `Sample` is passed over."""
     known = [
-        at for at, (_, cells) in enumerate(rows[:50]) if {_column(cells, _FILE), _column(cells, _SAMPLE)} != {None}
+        at for at, (_, cells) in enumerate(rows[:50]) if _key_columns(cells, rows[at + 1 : at + 3]) != (None, None)
     ]
     return max(known, key=lambda at: len(rows[at][1]), default=None)
 
 
 def _entries(header: list[str], body: list[Row], folder: Path, origin: str) -> list[Entry]:
-    file, sample = _column(header, _FILE), _column(header, _SAMPLE)
+    file, sample = _key_columns(header, body[:2])
     others = [at for at, name in enumerate(header) if name and at not in (file, sample)]
     names = make_unique([*_TAKEN, *(tidy(header[at]) for at in others)])[len(_TAKEN) :]
     entries: dict[str, Entry] = {}
@@ -159,7 +175,10 @@ def _entries(header: list[str], body: list[Row], folder: Path, origin: str) -> l
         # Sheets are often typed on Windows.
         path = folder / os.path.expanduser(written.replace("\\", "/")) if written else None
         entry = Entry(
-            line, path, tidy(name), {heading: by_column.get(at, "") for heading, at in zip(names, others, strict=True)}
+            line,
+            path,
+            tidy(name),
+            {heading: " ".join(by_column.get(at, "").split()) for heading, at in zip(names, others, strict=True)},
         )
         key = _key(name) if name else f"/{path}"
         if key in entries:
@@ -177,9 +196,7 @@ def refuse_as_events(recording: Recording) -> None:
     Args:
         recording: A source that has been read as events.
     """
-    for name, cells in recording.text.items():
-        is_list = _FILE.fullmatch(fold(name)) and all(
-            FCS_NAME.fullmatch(c) or TABLE_NAME.fullmatch(c) for c in cells[:9]
-        )
+    for cells in recording.text.values():
+        is_list = all(map(_is_file_name, cells[:9]))
         if is_list and len(set(cells)) == len(cells) > 1:
             raise InputError(f"{recording.origin}: this lists files and holds no events; pass it with --sheet")

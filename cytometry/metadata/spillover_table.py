@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compensation import Matrix, is_singular
+from ..compensation import Matrix, has_mixed_units, is_singular
 from ..errors import InputError
 from ..names import fold, tidy
 from ..readers.dialect import Row
@@ -86,6 +86,13 @@ def _from_rows(rows: list[Row], origin: str) -> Matrix:
         matrix = matrix[[labels.index(name) for name in wanted]]
     if np.allclose(matrix.diagonal(), 100, rtol=1e-3):
         matrix = matrix / 100
+    elif (
+        np.allclose(matrix.diagonal(), 1, rtol=1e-3) and has_mixed_units(matrix) and not body[0][1][-size].endswith("%")
+    ):
+        raise InputError(
+            f"{origin}: the diagonal is 1, but the other shares look like percentages; "
+            "write them all as fractions, or all in percent with 100 on the diagonal"
+        )
     if not np.allclose(matrix.diagonal(), 1, rtol=1e-3):
         raise InputError(
             f"{origin}: the diagonal is not all 1 or all 100; give the spillover, not its inverse, "

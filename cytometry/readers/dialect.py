@@ -2,6 +2,7 @@
 
 import csv
 import re
+import statistics
 from collections import Counter
 from dataclasses import dataclass
 
@@ -17,6 +18,9 @@ NUMBER_LIKE = re.compile(
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _COMMA_NUMBER = re.compile(r"[-+−]?\d*,\d+(?:[eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
+_GROUPED = {mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
+_UNPAIRED_QUOTE = re.compile(rb'^(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+"', re.MULTILINE)
+_QUOTED_CELL = re.compile(rb'(?<![^,;\t|\n ])"((?:[^"]|"")*+)("?)')
 _BODY_ROWS = 200
 _LONGEST_LINE = 1_000_000
 
@@ -73,6 +77,7 @@ def find_layout(lines: list[str], origin: str) -> TableLayout:
     # A table of text alone, such as labels, starts with its header.
     header = 0 if first is None else _find_header(rows, first, width, numeric, origin)
     decimal = _find_decimal(rows[first or 0 :], delimiter, origin)
+    _refuse_thousands(rows[first or 0 :], numeric, decimal, origin)
     if header is None:
         return TableLayout(delimiter, decimal, width, None, 0, False)
     line, names = rows[header]
@@ -80,6 +85,45 @@ def find_layout(lines: list[str], origin: str) -> TableLayout:
         names = _align(names, rows[header + 1 :], width, origin)
     names[0] = names[0].removeprefix("# ")  # As NumPy writes a header.
     return TableLayout(delimiter, decimal, len(names), names, line, header > 0)
+
+
+def refuse_stray_quotes(content: bytes, origin: str) -> None:
+    """Refuse a quotation mark, such as a ditto, that would join rows into one cell. A cell may still span lines.
+
+    Args:
+        content: A table as UTF-8 with Unix line ends.
+        origin: What to call it in the error.
+    """
+    if b'"' not in content or not _UNPAIRED_QUOTE.search(content):
+        return
+    lines = [line for line in content[-_LONGEST_LINE:].split(b"\n") if line.strip()][-_BODY_ROWS:]
+    usual = {mark: statistics.median_high(line.count(mark) for line in lines) for mark in (b"\t", b";", b",", b"|")}
+    delimiter = max(usual, key=lambda mark: usual[mark])
+    for match in _QUOTED_CELL.finditer(content):
+        # A cell that has swallowed a row holds as many delimiters as a row does.
+        has_row = match[1].count(delimiter) >= usual[delimiter] if match[2] else bool(match[1].strip())
+        if b"\n" in match[1] and has_row:
+            line = content.count(b"\n", 0, match.start()) + 1
+            raise InputError(
+                f"{origin}: the quotation mark on line {line} is not closed there, and would join the next rows "
+                "into one cell; remove it, or write the value out if it is a ditto"
+            )
+
+
+def _refuse_thousands(rows: list[Row], numeric: list[int], mark: str, origin: str) -> None:
+    """Refuse `1.054` beside `811`, if the decimal mark never has anything but three digits after it."""
+    columns = [[(line, cells[at]) for line, cells in rows if at < len(cells)] for at in numeric]
+    for column in columns:
+        grouped = [(line, cell) for line, cell in column if mark in cell]
+        if grouped and all(_GROUPED[mark].fullmatch(cell) for _, cell in grouped):
+            # Whole numbers among true decimals would be as small as they are.
+            wholes = [int(cell) for _, cell in column if cell.isascii() and cell.isdecimal() and len(cell) < 9]
+            smallest = min(float(cell.replace("−", "-").partition(mark)[0]) for _, cell in grouped)
+            if wholes and max(wholes) < 1000 and (max(wholes) > 10 * abs(smallest) or len(grouped) > 50):
+                raise InputError(
+                    f"{origin}: {grouped[0][1]!r} on line {grouped[0][0]} stands among whole numbers, so its {mark!r} "
+                    "seems to separate thousands; save the table with no thousands separators"
+                )
 
 
 def _split(lines: list[str], delimiter: str) -> list[Row]:

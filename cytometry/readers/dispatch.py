@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ..channel_names import is_mass_panel
+from ..channel_types import identify
 from ..compensation import Matrix
 from ..errors import InputError
 from ..fcs.reader import read_fcs
 from ..fcs.text import is_fcs
-from ..raw_events import Recording, Share
+from ..names import listing
+from ..raw_events import Recording, Share, preview
 from .files import map_fcs, read_bytes
 
 _UNSUPPORTED = {
@@ -35,6 +38,8 @@ def load(
     compensates_tables: bool = True,
     text_column: str | None = None,
     share: Share | None = None,
+    assumes_linear: bool = False,
+    trusts_keywords: bool = False,
 ) -> Recording:
     """Read a file or an object with the reader that suits it.
 
@@ -49,6 +54,7 @@ def load(
         compensates_tables: Apply `spillover` to sources other than FCS files too.
         text_column: A column of a text table to keep as it is spelled.
         share: Decode only one host's rows of an FCS file.
+        assumes_linear: As for `read_fcs`, like `trusts_keywords`.
 
     Returns:
         The events, not yet transformed.
@@ -70,6 +76,8 @@ def load(
                 compensate=uses_file_matrix,
                 offsets=offsets,
                 share=share,
+                assumes_linear=assumes_linear,
+                trusts_keywords=trusts_keywords,
             )
         elif dataset:
             raise InputError(f"{origin}: only an FCS file can have a data set {dataset}; drop --dataset")
@@ -81,8 +89,20 @@ def load(
         digest = hashlib.sha256(f"{recording.events.shape}{recording.events.dtype}".encode())
         digest.update(recording.events.reshape(-1).data)
         recording.checksum = digest.hexdigest()
+    if not recording.is_fcs:
+        recording.is_mass = is_mass_panel(recording.channels + recording.markers)
+        # The columns of an array are all the caller's choice.
+        judged = preview(recording.events) if recording.has_names else recording.events[:0]
+        recording.types = identify(recording.channels, recording.markers, judged, {})
     if spillover and (recording.is_fcs or compensates_tables):
-        recording.compensate(spillover.locate(recording.channels, recording.markers, recording.origin))
+        located = spillover.locate(recording.channels, recording.markers, recording.origin)
+        covered = [recording.channels[at] for at in located.columns]
+        if transformed := [channel for channel in covered if recording.types[channel].transformation]:
+            raise InputError(
+                f"{recording.origin}: {listing(transformed, 6)} cannot be compensated, being "
+                f"{recording.types[transformed[0]].transformation}; drop --spillover"
+            )
+        recording.compensate(located)
     return recording
 
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..channel_types import is_bookkeeping, is_label, is_mass_panel
+from ..channel_types import Kind, kind_by_name
 from ..errors import InputError, NoEventsError
 from ..limits import require_few_columns, require_memory
-from ..names import listing, make_unique, name_channels, tidy
+from ..names import is_summary, listing, make_unique, name_channels, tidy
 from ..raw_events import Recording
 from .dialect import MISSING, NUMBER_LIKE
 
@@ -66,7 +66,7 @@ def read_frame(
             stains.append(stain)
             continue
         text[name] = column.astype(object).where(column.notna(), "").astype(str).str.strip().to_numpy(object)
-        if stray is not None and not (is_label(name) or is_bookkeeping(name)):
+        if stray is not None and kind_by_name(name) not in (Kind.LABEL, Kind.BOOKKEEPING, Kind.TIME):
             faults[name] = (
                 f"{origin}: {locate(stray)}, column {name!r}: {text[name][stray][:40]!r} is not a plain "
                 f"number such as 1234{decimal}5; correct it or empty the cell"
@@ -74,13 +74,15 @@ def read_frame(
     if plain_text := [name for name, *_, is_text in columns if name in text and name not in faults and not is_text]:
         notices.append(f"{origin}: left out text columns: {listing(plain_text)}")
 
+    for name, cells in text.items():
+        if name not in faults and len(cells) > 2 and is_summary(cells[-1]) and cells[-1] not in cells[:-1]:
+            notices.append(f"{origin}: the last row is called {cells[-1]!r}; remove it if it is no event")
+
     events = np.empty((len(frame), len(numbers)), np.result_type(np.float32, *{v.dtype for v in numbers}))
     for at, values in enumerate(numbers):
         events[:, at] = values
     channels, markers = name_channels(detectors, stains)
-    recording = Recording(origin, events, channels, markers, notices, text=text, faults=faults)
-    recording.has_names, recording.is_mass = names is not None, is_mass_panel(channels)
-    return recording
+    return Recording(origin, events, channels, markers, notices, has_names=names is not None, text=text, faults=faults)
 
 
 def _header(name: object) -> str:

@@ -8,7 +8,6 @@ from typing import Any
 
 import pandas as pd
 
-from ..channel_types import is_mass_panel
 from ..errors import InputError
 from ..limits import require_few_columns, require_memory
 from ..names import name_channels
@@ -114,6 +113,6 @@ def read_annotated(values: Any, var: pd.DataFrame, obs: pd.DataFrame, origin: st
         recording.channels, recording.markers = name_channels(names, stains)
     else:
         recording.channels, recording.markers = name_channels(detectors, names)
-    recording.has_names, recording.is_mass = True, is_mass_panel(recording.channels)
+    recording.has_names = True
     recording.annotations = {str(name): column for name, column in obs.items()}
     return recording

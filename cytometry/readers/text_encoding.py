@@ -1,7 +1,9 @@
 """Text in whatever encoding and line ends it was saved with."""
 
 import codecs
+import os
 import re
+from pathlib import Path
 
 from ..errors import InputError
 
@@ -12,6 +14,18 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """Read a small text file, such as TOML, in any encoding that `to_utf8` knows.
+
+    Args:
+        path: The file.
+
+    Returns:
+        Its text, with Unix line ends.
+    """
+    return to_utf8(Path(path).read_bytes(), os.fsdecode(path))[0].decode()
 
 
 def to_utf8(content: bytes, origin: str) -> tuple[bytes, list[str]]:

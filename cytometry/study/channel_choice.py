@@ -2,15 +2,50 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..channel_types import amplifier, is_bookkeeping, is_label, is_signal, is_time, pulse
+from ..channel_names import group_copies
+from ..channel_types import Kind
 from ..errors import InputError
-from ..names import describe_miss, find, fold, listing
+from ..marker_panel import Panel
+from ..names import describe_miss, find, fold, letters, listing, stain_of
 from ..raw_events import Recording
 
-_HEAD_EVENTS = 100
+# The kinds that are not clustered on unless they are named, and what a notice calls them.
+_LEFT_OUT = {
+    Kind.TIME: "time and bookkeeping channels",
+    Kind.BOOKKEEPING: "time and bookkeeping channels",
+    Kind.LABEL: "columns that look like labels",
+    Kind.DERIVED: "coordinates and scores that were computed from the events",
+    Kind.IMAGE: "features of images",
+    Kind.RAW_DETECTOR: "raw detectors, whose dyes are there unmixed",
+    Kind.MASS_CONTROL: "barcodes, beads, DNA and background",
+    Kind.UNSTAINED: "channels without a marker",
+}
+
+
+class Decision(NamedTuple):
+    """What one channel was taken to be, and whether it is clustered on.
+
+    Attributes:
+        channel: Its name.
+        marker: Its marker name.
+        kind: What it holds, such as "stain".
+        evidence: Why it is taken for that.
+        history: Its compensation, and any transform that it had been through; may be empty.
+        is_used: Whether it is clustered on.
+        reason: Why it is or is not, where its kind alone does not say; else empty.
+    """
+
+    channel: str
+    marker: str
+    kind: str
+    evidence: str
+    history: str
+    is_used: bool
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -28,9 +63,9 @@ class Channel:
     by_detector: bool = False
 
     @property
-    def is_stained(self) -> bool:
-        """Whether the channel has a marker name."""
-        return fold(self.marker) != fold(self.detector)
+    def stain(self) -> str:
+        """The letters and digits of its marker, by which stains are compared; empty if it has none."""
+        return letters(stain_of(self.detector, self.marker))
 
 
 def named_columns(recording: Recording, names: Sequence[str]) -> list[int]:
@@ -54,104 +89,126 @@ def named_columns(recording: Recording, names: Sequence[str]) -> list[int]:
     return columns
 
 
-def default_columns(recording: Recording, exclude: Sequence[str]) -> tuple[list[int], list[str]]:
-    """Choose the channels to cluster on when none are named.
+def decide(
+    recording: Recording, wanted: Sequence[int] | None, exclude: Sequence[str] = (), panel: Panel | None = None
+) -> tuple[list[Decision], list[str]]:
+    """Decide which channels of a source are clustered on.
 
     Args:
         recording: The source.
-        exclude: Names to drop from the choice.
+        wanted: The columns that the user named, or None for the default choice.
+        exclude: Names to drop from the default choice.
+        panel: The lab's panel, which narrows the default choice.
 
     Returns:
-        The columns, and notices of what was left out.
+        A decision for each channel, and notices of what the default choice leaves out.
     """
+    if wanted is None:
+        causes = _left_out_by_default(recording, exclude, panel)
+    else:
+        causes = {channel: ("", "not named") for at, channel in enumerate(recording.channels) if at not in wanted}
+    decisions, groups = [], {}
+    for channel, marker in zip(recording.channels, recording.markers, strict=True):
+        known = recording.types[channel]
+        group, reason = causes.get(channel, ("", ""))
+        history = "; ".join(filter(None, [known.compensation, known.transformation]))
+        decisions.append(
+            Decision(channel, marker, known.kind.value, known.reason, history, channel not in causes, reason)
+        )
+        is_control = known.kind == Kind.MASS_CONTROL and marker != channel
+        groups.setdefault(group, []).append(f"{channel} ({marker})" if is_control else channel)
+    return decisions, [
+        f"Left out {group}: {listing(names, 20)}; name them in --channels to use them"
+        for group, names in groups.items()
+        if group
+    ]
+
+
+def _left_out_by_default(
+    recording: Recording, exclude: Sequence[str], panel: Panel | None
+) -> dict[str, tuple[str, str]]:
+    """For each channel that is left out: its group in a notice, if it gets one, and the reason for its decision."""
+    rows, has_classes = panel.match(recording) if panel else {}, panel is not None and panel.has_classes
     for name, fault in recording.faults.items():
-        if fold(name) not in map(fold, exclude):
+        if fold(name) not in map(fold, exclude) and panel is None:
             raise InputError(fault)
-    excluded = {find(name, recording.channels, recording.markers) for name in exclude}
-    redundant = _redundant_pulses(recording.channels) | _redundant_amplifiers(recording.channels)
-    columns: list[int] = []
-    left_out: dict[str, list[str]] = {}
-    for at, (channel, marker) in enumerate(zip(recording.channels, recording.markers, strict=True)):
-        if at in excluded:
-            continue
-        if is_bookkeeping(channel) or is_time(marker):
-            left_out.setdefault("time and bookkeeping channels", []).append(channel)
-        elif is_label(channel):
-            left_out.setdefault("columns that look like labels", []).append(channel)
-        elif channel in redundant:
-            left_out.setdefault("further measures of the same pulse", []).append(channel)
-        else:
-            columns.append(at)
-    notices = [f"Left out {kind}: {listing(names)}" for kind, names in left_out.items()]
-    return columns, [f"{notice}; name them in --channels to use them" for notice in notices]
+    if panel:
+        for row in filter(panel.wants, panel.rows):
+            if (name := row.channel or row.marker) in recording.faults and fold(name) not in map(fold, exclude):
+                raise InputError(recording.faults[name])
+        panel.require_channels(recording, exclude)
+
+    causes = {}
+    for channel in recording.channels:
+        kind, row = recording.types[channel].kind, rows.get(channel)
+        is_wanted = panel is not None and row is not None and panel.wants(row)
+        if has_classes:
+            if not is_wanted:
+                causes[channel] = "channels that are not of the panel's class type", "not of the class type"
+        elif kind in _LEFT_OUT:
+            causes[channel] = _LEFT_OUT[kind], ""
+        elif panel and kind == Kind.STAIN and not is_wanted:
+            causes[channel] = "stains without a marker in the panel", "no marker in the panel"
+
+    copies = group_copies(recording.channels, recording.compensated_channels())
+    for channel in [channel for channel in recording.channels if channel not in causes]:
+        best = next(other for other in copies[channel] if other not in causes)
+        if best == channel and recording.types[channel].kind == Kind.PULSE_WIDTH and not has_classes:
+            best = copies[channel][0]
+        if best != channel and recording.types[best].compensation and not recording.types[channel].compensation:
+            causes[channel] = "uncompensated copies of compensated channels", f"an uncompensated copy of {best}"
+        elif best != channel:
+            causes[channel] = "further measures of the same pulse", f"a further measure of {best}"
+    excluded = (find(name, recording.channels, recording.markers) for name in exclude)
+    return causes | {recording.channels[at]: ("", "excluded") for at in excluded if at is not None}
 
 
-def _redundant_pulses(channels: Sequence[str]) -> set[str]:
-    """All but the main measure of each detector that has an area."""
-    detectors: dict[str, dict[str, str]] = {}
-    for channel in channels:
-        detector, part = pulse(channel)
-        if part:
-            detectors.setdefault(detector, {})[part] = channel
-    stains = [parts for detector, parts in detectors.items() if is_signal(detector)]
-    # Analogue instruments record each stain as a height, and the area of one only to find doublets.
-    is_analogue = sum(set(parts) == {"h"} for parts in stains) > sum("a" in parts for parts in stains) > 0
-    redundant = set()
-    for parts in detectors.values():
-        if "a" in parts:
-            main = "h" if is_analogue and "h" in parts else "a"
-            redundant |= {channel for part, channel in parts.items() if part != main}
-    return redundant
-
-
-def _redundant_amplifiers(channels: Sequence[str]) -> set[str]:
-    """Of a detector that is recorded both ways, the linear stain, which loses dim cells, or the log scatter."""
-    recorded = {amplifier(channel): channel for channel in channels}
-    return {
-        channel
-        for (detector, scale), channel in recorded.items()
-        if scale == ("lin" if is_signal(channel) else "log") and {(detector, "lin"), (detector, "log")} <= set(recorded)
-    }
-
-
-def match_columns(recording: Recording, panel: Sequence[Channel]) -> list[int]:
+def match_columns(recording: Recording, channels: Sequence[Channel], *, is_saved: bool = False) -> list[int]:
     """Find a study's channels in one source. The marker decides, since panels move stains between detectors.
 
     Args:
         recording: The source, to which notices are added.
-        panel: The study's channels.
+        channels: The study's channels.
+        is_saved: Whether they are those of a saved run, which keeps to its copy of a detector and cannot drop any.
 
     Returns:
         The column of each channel.
     """
-    columns = []
-    for channel in panel:
-        names = (channel.detector, channel.marker) if channel.by_detector else (channel.marker, channel.detector)
-        found = [find(name, recording.channels, recording.markers) for name in names]
+    columns, origin = [], recording.origin
+    anew = "use files with the run's channels, or gate these anew"
+    for channel in channels:
+        by_detector, by_marker = (
+            find(name, recording.channels, recording.markers) for name in (channel.detector, channel.marker)
+        )
+        is_same = by_detector is not None and _channel_at(recording, by_detector).stain == channel.stain
+        found = (by_detector, by_marker) if channel.by_detector or (is_saved and is_same) else (by_marker, by_detector)
         column = next((at for at in found if at is not None), None)
         if column is None:
-            raise _missing(recording, names[0])
-        here = Channel(recording.channels[column], recording.markers[column])
-        if channel.is_stained and here.is_stained and _letters(here.marker) != _letters(channel.marker):
-            clash = f"{recording.origin}: {here.detector} holds {here.marker}, not {channel.marker} as elsewhere"
+            missing = _missing(recording, channel.detector if channel.by_detector else channel.marker)
+            if is_saved and not recording.faults:
+                has = listing(recording.markers)
+                raise InputError(f"{origin}: has no channel {channel.marker!r} as the run does, only {has}; {anew}")
+            raise missing
+        here = _channel_at(recording, column)
+        if channel.stain and here.stain and here.stain != channel.stain:
+            clash = f"{origin}: {here.detector} holds {here.marker}, not {channel.marker} as elsewhere"
             if not channel.by_detector:
-                raise InputError(f"{clash}; --exclude it, or name the detector in --channels if they are the same")
+                remedy = "--exclude it, or name the detector in --channels if they are the same"
+                raise InputError(f"{clash}; {anew if is_saved else remedy}")
             recording.notices.append(clash)
-        elif here.is_stained and channel.is_stained and fold(here.detector) != fold(channel.detector):
+        elif here.stain and channel.stain and fold(here.detector) != fold(channel.detector):
             recording.notices.append(
-                f"{recording.origin}: {channel.marker} is on {here.detector}, but elsewhere on {channel.detector}"
+                f"{origin}: {channel.marker} is on {here.detector}, but elsewhere on {channel.detector}"
             )
         if column in columns:
-            raise InputError(
-                f"{recording.origin}: {here.detector} ({here.marker}) matches two channels of the study; "
-                "name the channels that all files share in --channels"
-            )
+            remedy = anew if is_saved else "name the channels that all files share in --channels"
+            raise InputError(f"{origin}: {here.detector} ({here.marker}) matches two channels of the study; {remedy}")
         columns.append(column)
     return columns
 
 
-def _letters(name: str) -> str:
-    return "".join(filter(str.isalnum, fold(name)))
+def _channel_at(recording: Recording, column: int) -> Channel:
+    return Channel(recording.channels[column], recording.markers[column])
 
 
 def _missing(recording: Recording, name: str) -> InputError:
@@ -180,48 +237,3 @@ def restrict(recording: Recording, columns: Sequence[int]) -> Recording:
         text={},
         annotations={},
     )
-
-
-@np.errstate(invalid="ignore")  # Damaged files hold signalling NaNs.
-def informative_columns(recordings: Sequence[Recording]) -> tuple[list[int], list[str]]:
-    """Find the columns that are neither constant nor a copy of another over the whole study.
-
-    Args:
-        recordings: The samples, all with the same columns.
-
-    Returns:
-        The columns to keep, and notices of the others.
-    """
-    markers = recordings[0].markers
-    columns: list[int] = []
-    notices = []
-    # The first few events settle nearly every column, and nearly every pair.
-    heads = np.concatenate([recording.events[:_HEAD_EVENTS] for recording in recordings]).T + 0.0
-    alike: dict[bytes, list[int]] = {}
-    for at, (marker, head) in enumerate(zip(markers, heads, strict=True)):
-        low, high = _ends([head])
-        if low >= high:
-            low, high = _ends([recording.events[:, at] for recording in recordings])
-        lookalikes = alike.setdefault(np.nan_to_num(head).tobytes(), [])
-        if low >= high:
-            notices.append(f"Left out {marker}, which {'is constant' if low == high else 'holds no numbers'}")
-        elif (twin := next((other for other in lookalikes if _are_equal(recordings, at, other)), None)) is not None:
-            notices.append(f"Left out {marker}, which duplicates {markers[twin]}")
-        else:
-            columns.append(at)
-            lookalikes.append(at)
-    return columns, notices
-
-
-def _ends(columns: Sequence[np.ndarray]) -> tuple[float, float]:
-    low, high = np.inf, -np.inf
-    for values in columns:
-        finite = np.isfinite(values)
-        low = min(low, float(values.min(initial=np.inf, where=finite)))
-        high = max(high, float(values.max(initial=-np.inf, where=finite)))
-    return low, high
-
-
-def _are_equal(recordings: Sequence[Recording], first: int, second: int) -> bool:
-    tables = (recording.events for recording in recordings)
-    return all(np.array_equal(events[:, first], events[:, second], equal_nan=True) for events in tables)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..metadata.panel_table import as_panel
 from ..metadata.spillover_table import as_matrix
 from ..names import sample_name
 from ..preprocessing import Preprocessing
@@ -15,15 +16,17 @@ from ..raw_events import Recording
 from ..readers.dispatch import load
 from ..sample import Sample
 from ..transforms import Linear, check_options
-from .samples import column_values
+from .sample_column import column_values
 from .transform_choice import (
     apply_transforms,
     by_column,
     choose_transforms,
+    history_of,
     note_if_untransformed,
     parse_overrides,
     require_numbers,
 )
+from .value_checks import note_small_cofactors
 
 
 def read(
@@ -38,11 +41,12 @@ def read(
     compensate: bool = True,
     spillover: Any = None,
     offsets: str | None = None,
+    panel: Any = None,
 ) -> Sample:
     """Read the events of an FCS, CSV, TSV, Parquet or h5ad file, a DataFrame, an AnnData or an array.
 
-    FCS events are linearised, compensated and transformed. Other sources are taken as given unless
-    `transform` is passed. A `Sample` is returned as it is.
+    FCS events are linearised, compensated and transformed, unless they have been already. Other sources are taken
+    as given unless `transform` is passed. A `Sample` is returned as it is.
 
     Args:
         source: A path, or events with a column for each channel. It is never changed.
@@ -56,6 +60,7 @@ def read(
         compensate: Apply the spillover matrix of an FCS file.
         spillover: A matrix to apply instead, to any source: a CSV file or a DataFrame with channel names.
         offsets: "header" or "text", for an FCS file whose two sets of DATA offsets disagree.
+        panel: A CSV file or a DataFrame of channels and their markers, which name the columns.
 
     Returns:
         The sample, with every column of numbers.
@@ -70,9 +75,21 @@ def read(
     if isinstance(source, Sample):
         return source if name is None else replace(source, name=name)
 
+    assumes_linear = transform in ("logicle", "arcsinh")
+    lab_panel, panel_notices = as_panel(panel)
     recording = load(
-        source, name or "sample", dataset=dataset, raw=raw, compensate=compensate, offsets=offsets, spillover=matrix
+        source,
+        name or "sample",
+        dataset=dataset,
+        raw=raw,
+        compensate=compensate,
+        offsets=offsets,
+        spillover=matrix,
+        assumes_linear=assumes_linear,
     )
+    if lab_panel:
+        lab_panel.apply(recording)
+        recording.notices += panel_notices
     for fault in recording.faults.values():
         raise InputError(fault)
     require_numbers(recording)
@@ -81,6 +98,7 @@ def read(
         usual = transform or (None if recording.is_fcs else "none")
         scales = choose_transforms([recording], usual, cofactor, by_column(overrides, recording))
         apply_transforms(recording, scales)
+        recording.notices += note_small_cofactors([recording], scales)
     elif not raw:
         note_if_untransformed(recording)
     preprocessing = Preprocessing(
@@ -93,6 +111,10 @@ def read(
         transforms_tables=transform is not None or (bool(overrides) and not recording.is_fcs),
         spillover=matrix,
         compensates_tables=matrix is not None and not recording.is_fcs,
+        assumes_linear=assumes_linear,
+        panel=lab_panel,
+        array_width=None if recording.has_names else len(recording.channels),
+        **history_of([recording]),
     )
     return to_sample(recording, name or (sample_name(recording.path) if recording.path else "sample"), preprocessing)
 
@@ -121,6 +143,7 @@ def to_sample(recording: Recording, name: str, preprocessing: Preprocessing) -> 
         part=recording.part,
         rows=recording.rows,
         total=recording.total,
+        channel_types=tuple(recording.types[channel] for channel in recording.channels),
     )
 
 

@@ -3,94 +3,24 @@
 import os
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..channel_types import is_mass_panel
+from ..channel_names import is_mass_panel
+from ..channel_types import identify
 from ..errors import InputError, NoEventsError
 from ..limits import MOST_SAMPLES
 from ..metadata.sample_sheet import Entry, Sheet, refuse_as_events
-from ..names import describe_miss, find, fold, listing, make_unique, safe_file_name, sample_name
+from ..names import fold, listing, make_unique, safe_file_name, sample_name
 from ..raw_events import Recording, Share
 from ..readers.dispatch import load
 from ..readers.files import list_folder
 from ..sample import Sample
 from ..transforms import Logicle
-
-
-def column_values(recording: Recording, name: str) -> tuple[str, np.ndarray]:
-    """Look up any column: of numbers, of text, or of an AnnData's `obs`.
-
-    Args:
-        recording: The source.
-        name: The column's name, in any letter case.
-
-    Returns:
-        The name as the source spells it, and the values: floats with NaN, or strings with "", for an empty cell.
-    """
-    others = (*recording.text, *recording.annotations)
-    position = find(name, recording.channels + others, recording.markers + others)
-    if position is None:
-        raise InputError(f"{recording.origin}: {describe_miss(name, recording.markers + recording.channels + others)}")
-    if position < len(recording.channels):
-        return recording.channels[position], recording.events[:, position]
-    heading = others[position - len(recording.channels)]
-    if heading in recording.text:
-        return heading, recording.text[heading]
-    column = recording.annotations[heading]
-    if column.dtype.kind in "iuf":
-        return heading, column.to_numpy(np.float64, na_value=np.nan)
-    return heading, column.astype(object).where(column.notna(), "").astype(str).to_numpy(object)
-
-
-def group_rows(recording: Recording, name: str) -> tuple[str, dict[str, np.ndarray]]:
-    """Group the rows of a table that holds several samples.
-
-    Args:
-        recording: The table.
-        name: The column that tells the samples apart.
-
-    Returns:
-        The column's name as the table spells it, and the rows of each sample, all in the order of the table.
-    """
-    import pandas as pd
-
-    column, values = column_values(recording, name)
-    codes, levels = pd.factorize(values)
-    spelled = [level if isinstance(level, str) else np.format_float_positional(level, trim="-") for level in levels]
-    blank = (codes < 0) | (codes == (spelled.index("") if "" in spelled else -1))
-    if blank.any():
-        raise InputError(
-            f"{recording.origin}: the column {column!r} is empty for {np.count_nonzero(blank):,} events, first for "
-            f"event {blank.argmax() + 1:,}; give every event a sample"
-        )
-    if len(levels) > MOST_SAMPLES:
-        raise InputError(
-            f"{recording.origin}: the column {column!r} has {len(levels):,} values, more than the limit of "
-            f"{MOST_SAMPLES:,} samples; choose the column that names the samples"
-        )
-    groups = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
-    return column, dict(zip(spelled, groups, strict=True))
-
-
-def _take_rows(recording: Recording, column: str, value: str, rows: np.ndarray) -> Recording:
-    """These rows, without the column that names their sample."""
-    kept = [at for at, channel in enumerate(recording.channels) if channel != column]
-    return replace(
-        recording,
-        events=recording.events[np.ix_(rows, np.array(kept, int))],
-        channels=tuple(recording.channels[at] for at in kept),
-        markers=tuple(recording.markers[at] for at in kept),
-        notices=list(recording.notices),
-        faults={name: fault for name, fault in recording.faults.items() if name != column},
-        text={name: cells[:0] for name, cells in recording.text.items()},  # Only their names are asked for.
-        annotations={},
-        part=(column, value),
-        rows=rows,
-    )
+from .sample_column import group_rows, take_rows
 
 
 @dataclass
@@ -149,13 +79,14 @@ class StudySources:
         return cls(dict(zip(make_unique(map(safe_file_name, names)), items, strict=True)), sheet, notices)
 
     def load(
-        self, sample_column: str | None, share: Share | None = None, **options: Any
+        self, sample_column: str | None, share: Share | None = None, as_spelled: bool = False, **options: Any
     ) -> Iterator[tuple[str, Recording]]:
         """Read one source at a time, so that only one is ever held with all its channels.
 
         Args:
             sample_column: The column that tells the samples of one source apart.
             share: Keep only one host's rows.
+            as_spelled: As for `group_rows`.
             **options: For `readers.dispatch.load`.
 
         Returns:
@@ -176,7 +107,7 @@ class StudySources:
             if sample_column is None:
                 parts = [(label, share.cut(whole) if share else whole)]
             else:
-                parts = self._parts(label, whole, sample_column, share)
+                parts = self._parts(label, whole, sample_column, share, as_spelled)
             del whole
             for name, recording in parts:
                 entry = self.sheet and self.sheet.entry_for(name, None if recording.part else recording.path)
@@ -191,11 +122,11 @@ class StudySources:
         self._note_spare_rows()
 
     def _parts(
-        self, label: str, whole: Recording, sample_column: str, share: Share | None
+        self, label: str, whole: Recording, sample_column: str, share: Share | None, as_spelled: bool
     ) -> Iterator[tuple[str, Recording]]:
-        column, groups = group_rows(whole, sample_column)
+        column, groups = group_rows(whole, sample_column, as_spelled=as_spelled)
         for value, rows in groups.items():
-            name, part = value if len(self.sources) == 1 else f"{label}_{value}", _take_rows(whole, column, value, rows)
+            name, part = value if len(self.sources) == 1 else f"{label}_{value}", take_rows(whole, column, value, rows)
             yield name, share.among(len(groups)).cut(part) if share else part
 
     def _assign_row(self, name: str, entry: Entry) -> None:
@@ -258,6 +189,10 @@ def _from_sample(sample: Sample) -> Recording:
         raise NoEventsError(f"{sample.name}: the sample holds no events; leave it out")
     earlier = sample.preprocessing
     scales = zip(earlier.channels, earlier.transforms, strict=True)
+    if len(sample.channel_types) == len(sample.channels):
+        types = dict(zip(sample.channels, sample.channel_types, strict=True))
+    else:
+        types = identify(sample.channels, sample.markers, sample.events[:0], {})
     return Recording(
         str(sample.path or sample.name),
         sample.events,
@@ -269,7 +204,9 @@ def _from_sample(sample: Sample) -> Recording:
         dataset=sample.dataset,
         part=sample.part,
         rows=sample.rows,
-        is_mass=is_mass_panel(sample.channels),
+        types=types,
+        has_names=earlier.array_width is None,
+        is_mass=is_mass_panel(sample.channels + sample.markers),
         is_raw=earlier.raw,
         is_compensated=earlier.compensated,
         tops={channel: scale.top for channel, scale in scales if isinstance(scale, Logicle)},

@@ -7,14 +7,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..channel_types import is_scatter, is_signal
 from ..errors import InputError
 from ..names import listing
+from ..preprocessing import Preprocessing
 from ..raw_events import Recording
-from ..transforms import MAX_WIDTH, Arcsinh, Linear, Logicle, Transform, fit_transform, looks_untransformed
+from ..transforms import (
+    MASS_COFACTOR,
+    MAX_WIDTH,
+    TRANSFORMED_LIMIT,
+    Arcsinh,
+    Linear,
+    Logicle,
+    Transform,
+    fit_transform,
+    looks_untransformed,
+)
 from .channel_choice import named_columns
 
-_TRANSFORMED_LIMIT = 20  # Logicle and arcsinh values stay well below this.
 _CHUNK = 8192
 _FORMS = "logicle, logicle:WIDTH, arcsinh, arcsinh:COFACTOR or none"
 
@@ -98,11 +107,6 @@ def by_column(overrides: Sequence[tuple[str, Choice]], recording: Recording) -> 
     return {at: choice for at, (_, choice) in zip(columns, overrides, strict=True)}
 
 
-def _signal_columns(recording: Recording) -> list[int]:
-    pairs = enumerate(zip(recording.channels, recording.markers, strict=True))
-    return [at for at, (channel, marker) in pairs if is_signal(channel) and not is_scatter(marker)]
-
-
 def choose_transforms(
     recordings: Sequence[Recording], transform: str | None, cofactor: float | None, chosen: Mapping[int, Choice]
 ) -> list[Transform]:
@@ -119,10 +123,10 @@ def choose_transforms(
     """
     is_mass = any(recording.is_mass for recording in recordings)
     usual = Choice(transform or ("arcsinh" if is_mass else "logicle"), cofactor)
-    stains = set(_signal_columns(recordings[0]))
     transforms = []
-    for at in range(len(recordings[0].channels)):
-        kind, parameter = chosen.get(at, usual if at in stains else Choice("none"))
+    for at, channel in enumerate(recordings[0].channels):
+        known = recordings[0].types[channel]
+        kind, parameter = chosen.get(at, usual if known.is_signal and not known.transformation else Choice("none"))
         if kind == "arcsinh" and parameter is None:
             parameter = cofactor
         top = max(recording.tops.get(recording.channels[at], 0) for recording in recordings)
@@ -142,8 +146,8 @@ def apply_transforms(recording: Recording, transforms: Sequence[Transform]) -> N
     columns = [at for at, transform in enumerate(transforms) if transform != Linear()]
     if columns and all(_is_small(recording.events[:, at]) for at in columns):
         recording.notices.append(
-            f"{recording.origin}: every stain is below {_TRANSFORMED_LIMIT}; "
-            "if the values are transformed already, pass --transform none"
+            f"{recording.origin}: every stain is below {TRANSFORMED_LIMIT}; "
+            "if the values are transformed already, pass --transform none and --no-compensate"
         )
     # A chunk's columns are laid side by side in the processor's cache; a whole column is spread over all memory.
     for start in range(0, len(recording.events) if columns else 0, _CHUNK):
@@ -169,7 +173,7 @@ def is_on_scale(recording: Recording, transforms: Sequence[Transform]) -> bool:
 
 def _is_small(values: np.ndarray) -> bool:
     parts = (values[:_CHUNK], values)
-    return all(np.abs(part).max(initial=0, where=np.isfinite(part)) < _TRANSFORMED_LIMIT for part in parts)
+    return all(np.abs(part).max(initial=0, where=np.isfinite(part)) < TRANSFORMED_LIMIT for part in parts)
 
 
 def note_if_untransformed(recording: Recording) -> None:
@@ -178,12 +182,69 @@ def note_if_untransformed(recording: Recording) -> None:
     Args:
         recording: A table.
     """
-    columns = [at for at in _signal_columns(recording) if looks_untransformed(recording.events[:, at])]
-    if columns:
+    stains = [at for at, channel in enumerate(recording.channels) if recording.types[channel].is_signal]
+    if columns := [at for at in stains if looks_untransformed(recording.events[:, at], recording.is_mass)]:
+        advice = f"arcsinh, with mass cytometry's cofactor of {MASS_COFACTOR:g}" if recording.is_mass else "logicle"
         recording.notices.append(
             f"{recording.origin}: values are taken as given, but these look untransformed: "
-            f"{listing([recording.markers[at] for at in columns], 6)}; consider --transform logicle"
+            f"{listing([recording.markers[at] for at in columns], 6)}; consider --transform {advice}"
         )
+
+
+def history_of(recordings: Sequence[Recording]) -> dict[str, Any]:
+    """Sum up what other programs had done to the samples.
+
+    Args:
+        recordings: The samples, with the same columns.
+
+    Returns:
+        The fields `compensated_already` and `transformed_already` of a `Preprocessing`.
+    """
+    first = recordings[0]
+    return {
+        "compensated_already": any(map(Recording.was_compensated, recordings)),
+        "transformed_already": tuple(channel for channel in first.channels if first.types[channel].transformation),
+    }
+
+
+def require_same_history(recordings: Sequence[Recording]) -> None:
+    """Refuse a study in which a channel is transformed already in some files and linear in others.
+
+    Args:
+        recordings: The samples, with the same columns.
+    """
+    for at, marker in enumerate(recordings[0].markers):
+        history = {recording.origin: recording.types[recording.channels[at]].transformation for recording in recordings}
+        done, linear = (
+            [origin for origin in history if history[origin]],
+            [origin for origin in history if not history[origin]],
+        )
+        if done and linear:
+            raise InputError(
+                f"{done[0]}: {marker} is {history[done[0]]}, but it is linear in {listing(linear, 3)}; "
+                "use files that were saved alike, or pass --transform if all are linear"
+            )
+
+
+def require_saved_history(recording: Recording, preprocessing: Preprocessing) -> None:
+    """Refuse an FCS file that cannot be put on a saved run's scale, since one of the two was transformed elsewhere.
+
+    Args:
+        recording: The file, on the run's channels.
+        preprocessing: The run's.
+    """
+    for at, (channel, scale) in enumerate(zip(preprocessing.channels, preprocessing.transforms, strict=True)):
+        history, marker = recording.types[recording.channels[at]].transformation, preprocessing.markers[at]
+        was_transformed = channel in preprocessing.transformed_already
+        if history and not was_transformed and scale != Linear():
+            raise InputError(
+                f"{recording.origin}: {marker} is {history}, unlike in the run's files; give the linear file"
+            )
+        if was_transformed and not history and not _is_small(recording.events[:, at]):
+            raise InputError(
+                f"{recording.origin}: {marker} is linear, but the run's files were transformed already; "
+                "transform it as they were"
+            )
 
 
 def require_numbers(recording: Recording) -> None:

@@ -241,10 +241,10 @@ def test_names_become_unique_and_readable(fcs_file):
     ("segment", "expected"),
     [
         (b"/$OP//$CYT/X/", {"$OP": "", "$CYT": "X"}),
-        (b"/a//b//c/1/", {"A": "", "B": "", "C": "1"}),
+        (b"/a//b//c/1/", {"a": "", "b": "", "c": "1"}),
         (b"/$P1S/LIVE/DEAD/$P1B/32/", {"$P1S": "LIVE/DEAD", "$P1B": "32"}),
         (b"/$FIL/data//$TOT/3", {"$FIL": "data/", "$TOT": "3"}),
-        (b"\\$tot\\ 3 \\   ", {"$TOT": "3", "": ""}),
+        (b"\\$tot\\ 3 \\   ", {"$tot": "3", "": ""}),
     ],
 )
 def test_keywords_survive_broken_escapes(segment, expected):
@@ -264,3 +264,22 @@ def test_name_and_checksum_come_from_the_file(fcs_bytes, save):
     sample = read(path)
     assert (sample.name, sample.path) == ("Well_A1.001", path)
     assert sample.checksum == hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def test_ten_bits_are_read_from_the_word_that_holds_them(fcs_file):
+    keywords = SHORTS | {"$P1B": 10, "$P2B": 10}
+    assert_array_equal(stored(fcs_file(ROWS, keywords=keywords, data=(ROWS.astype("<u2") | 0x400).tobytes())), ROWS)
+
+
+@pytest.mark.parametrize("shift", [-1, 1, 3])
+@pytest.mark.parametrize("stored_as", ["<f4", ">f4", "<u2"])
+def test_offsets_that_agree_but_are_wrong_are_an_error(fcs_file, shift, stored_as):
+    def moved(start, end):
+        return start + shift, end + shift
+
+    rows = np.random.default_rng(0).uniform(1, 1000, (200, 2)).astype(stored_as)
+    keywords = {"<u2": SHORTS, ">f4": {"$BYTEORD": "4,3,2,1"}}.get(stored_as)
+    options = {"keywords": keywords, "data": rows.tobytes(), "gap": b"    ", "tail": b"0000"}
+    assert_array_equal(stored(fcs_file(rows, **options)), rows)
+    with pytest.raises(InputError, match="not sound"):
+        read(fcs_file(rows, header=moved, text=moved, **options))

@@ -31,3 +31,12 @@ def test_nothing_is_overwritten_or_left_behind(save):
         write_fcs(path.with_name("other.fcs"), [[1.0, 2.0]], ["A"])
     assert path.read_text() == "precious"
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_keywords_keep_their_spelling_and_no_delimiter_is_escaped(tmp_path):
+    keywords = {"$COMP": "1,1", "$P1TYPE": "Mass", "transformation": "applied", "cyt": "Aria", "$TOT": 9}
+    write_fcs(tmp_path / "out.fcs", [[1.0]], ["A"], ["LIVE/DEAD"], keywords=keywords)
+    content = (tmp_path / "out.fcs").read_bytes()
+    for pair in (b"$COMP|1,1", b"$P1TYPE|Mass", b"transformation|applied", b"$CYT|Aria", b"$TOT|1", b"$P1S|LIVE/DEAD"):
+        assert b"|" + pair + b"|" in content
+    assert b"||" not in content

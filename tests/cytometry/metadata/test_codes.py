@@ -25,6 +25,7 @@ def parts(source):
         CLEAN.replace("\n", ",\n\n,,,\n"),
         CLEAN.replace(",1", ",TRUE").replace(",0", ",no"),
         CLEAN.replace(",1", ",1E+00"),
+        CLEAN.replace(",1", ",+").replace(",0", ",-"),
         CLEAN.removeprefix("name"),
         "Panel 3\n" + CLEAN,
         "Panel 3, made on Monday\n\n" + CLEAN,
@@ -91,3 +92,9 @@ def test_the_limit_on_colours_is_that_of_the_model():
 def test_other_sources_are_refused(source):
     with pytest.raises(InputError):
         read_codes(source)
+
+
+def test_a_total_is_no_code(save):
+    path = save(CLEAN + "Total,1,1,1\n")
+    assert parts(path) == EXPECTED
+    assert "left out the row 'Total'" in read_codes(path).notices[0]

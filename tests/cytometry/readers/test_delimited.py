@@ -173,3 +173,27 @@ def test_other_sources_are_refused(source):
 def test_linear_values_get_a_notice(stained):
     assert "look untransformed" in read(stained()).notices[0]
     assert read(np.arcsinh(stained() / 150)).notices == ()
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+@pytest.mark.parametrize("notes", [['"', '"', "ok"], ['"odd', "ok", 'end"'], ['"', "ok", "ok"]])
+def test_a_stray_quotation_mark_is_located(save, delimiter, notes):
+    rows = ["a,b,note", "1,2,ok", *(f"3,4,{note}" for note in notes), "5,6,ok"]
+    with pytest.raises(InputError, match="quotation mark on line 3"):
+        read(save("\n".join(rows).replace(",", delimiter)))
+
+
+def test_inches_are_no_quotation(save):
+    assert len(read(save('a,note\n1,5" dish\n2,ok\n3,7" dish\n')).events) == 3
+
+
+@pytest.mark.parametrize(
+    "content", ["a;b\n1.054;811\n976;1.114\n", "a;b\n1,054;811\n976;1,114\n", "a,b\n12.054,8\n976,1\n"]
+)
+def test_thousands_separators_are_not_taken_for_decimals(save, content):
+    with pytest.raises(InputError, match=r"line 2.*separate thousands"):
+        read(save(content))
+
+
+def test_three_decimals_are_not_taken_for_thousands(save):
+    assert read(save("a;b;label\n1.054;2.500;811\n2;3.125;3\n")).events[:, 0].tolist() == [1.054, 2]

@@ -165,3 +165,21 @@ def test_a_sample_may_be_called_na(tmp_path):
     path = tmp_path / "study.csv"
     path.write_text("donor,CD3,CD4\nNA,1,2\nNA,2,NA\n007,3,1\n007,4,5\n")
     assert [sample.name for sample in read_study(path, sample_column="donor").samples] == ["NA", "007"]
+
+
+def test_an_array_must_be_as_wide_as_the_run_s(stained):
+    events = stained(4)
+    saved = read_study(events[:, :3], exclude=["V2"]).preprocessing
+    for fitting in (events[:, :3], events[:, [0, 2]]):
+        assert_array_equal(read_study(fitting, preprocessing=saved).samples[0].events, events[:, [0, 2]])
+    for width in (1, 4):
+        with pytest.raises(InputError, match=f"has {width} columns without names, but the run was fitted on 3"):
+            read_study(events[:, :width], preprocessing=saved)
+
+
+@pytest.mark.parametrize("names", [["FL1-A", "FL2-A"], ["FL1-A", "FL9-A"]])
+def test_a_saved_run_advises_no_option_that_it_lacks(tubes, fcs_file, stained, names):
+    other = fcs_file(stained(), names, {"$P1S": "CD4", "$P2S": "CD19"})
+    with pytest.raises(InputError, match=r"CD8.*gate these anew") as error:
+        read_study(other, preprocessing=read_study(tubes).preprocessing)
+    assert "--" not in str(error.value)

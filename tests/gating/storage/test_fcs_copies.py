@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cytobayes.cytometry import InputError, describe_sample, read, read_study, write_fcs
-from cytobayes.cytometry.fcs import annotated_copy
+from cytobayes.cytometry.fcs import writer
 from cytobayes.cytometry.readers.dispatch import load
 from cytobayes.gating.storage import fcs_copies
 
@@ -146,8 +146,8 @@ def test_a_concatenated_file_is_split_by_its_amplified_sample_channel(by_hand, t
 
 
 def test_offsets_that_do_not_fit_the_header_stand_in_text_alone(tube, tmp_path, monkeypatch):
-    monkeypatch.setattr(annotated_copy, "_LAST_HEADER_OFFSET", 100)
-    monkeypatch.setattr(annotated_copy, "_CHUNK", 3)
+    monkeypatch.setattr(writer, "_LAST_HEADER_OFFSET", 100)
+    monkeypatch.setattr(writer, "_CHUNK", 3)
     [path] = copy(tmp_path, tube)
     assert path.read_bytes()[26:42].split() == [b"0", b"0"]
     assert_array_equal(read(path, raw=True).events[:, :2], ROWS)
