@@ -24,13 +24,15 @@ _SCATTER = re.compile(
     r"(?:[fsb]sc|[fs]als|(?:forward|side|back)[ ._-]?scatter|light[ ._-]?loss)\d*(?:[^a-z].*|[ahw])?"
     r"|[fs]s\d{0,2}(?:[ ._-].*)?"
 )
-_METALS = "Y|Rh|Pd|Ag|In|Sn|Sb|Te|I|Xe|Cs|Ba|La|Ce|Pr|Nd|Sm|Eu|Gd|Tb|Dy|Ho|Er|Tm|Yb|Lu|Ta|Os|Ir|Pt|Au|Pb|Bi|BCKG"
-_MASS = r"(?:89|1\d\d|20\d)"
-_CADMIUM = r"(?:106|108|11[0-46])"  # Other numbers after Cd are mouse genes.
-_ISOTOPE = re.compile(
-    rf"\(?[A-Z][a-z]?\d{{2,3}}\)?D[id]"
-    rf"|(?<![A-Za-z\d])\(?(?:(?:{_METALS}){_MASS}|{_MASS}(?:{_METALS})|Cd{_CADMIUM}|{_CADMIUM}Cd)\)?(?:D[id])?(?![a-z\d])"
-)
+# Yttrium, iodine and cadmium have their masses spelled out, since Y182 is a tyrosine and Cd115 a mouse gene.
+_ELEMENTS = {
+    "Y": "89",
+    "I": "127",
+    "Cd": "106|108|11[0-46]",
+    "Rh|Pd|Ag|In|Sn|Sb|Te|Xe|Cs|Ba|La|Ce|Pr|Nd|Sm|Eu|Gd|Tb|Dy|Ho|Er|Tm|Yb|Lu|Ta|Os|Ir|Pt|Au|Pb|Bi|BCKG": r"1\d\d|20\d",
+}
+_TAGS = "|".join(f"(?:{element})(?:{mass})|(?:{mass})(?:{element})" for element, mass in _ELEMENTS.items())
+_ISOTOPE = re.compile(rf"\(?[A-Z][a-z]?\d{{2,3}}\)?D[id]|(?<![A-Za-z\d])\(?(?:{_TAGS})\)?(?:D[id])?(?![a-z\d])")
 
 
 class ChannelName(NamedTuple):

@@ -79,7 +79,8 @@ _WHOLE_NAMES = {
     ),
     Kind.LABEL: re.compile(
         r"(?:(?:manual|true|predicted)_?)?(?:label|population|cluster|class|gate|truth|component|subset)"
-        r"s?(?:_?(?:id|name|\d+))?|probability(?:_\d+)?|(?:batch|donor|patient|individual|subject)(?:_?id)?"
+        r"s?(?:_?(?:id|name|\d+))?|probability(?:_\d+)?"
+        r"|(?:batch|donor|patient|individual|subject|barcode|condition|group|treatment|replicate|visit)(?:_?id)?"
     ),
 }
 _WORDS = {
@@ -100,7 +101,7 @@ _IMAGE_FEATURE = re.compile(
 )
 _SPECTRAL_DETECTOR = re.compile(r"(?:uv|v|b|yg|r|ir|imgb)\d{1,2}(?P<wavelength> ?\(\d{3}\))?")
 _NO_MARKER = re.compile(r"[-–—_.?/ ]+|n/?a|nan|none|null|(?:empty|blank|unused|unstained)[ _-]?\d*")
-_MASS_CONTROL = _words(r"(?:dna|intercalator|(?:eq)?beads?|eq|bc|barcodes?|bckg|background)\d*")
+_MASS_CONTROL = _words(r"(?:dna|intercalator|(?:eq)?beads?|eq|bc|mcb|barcodes?|bckg|background)\d*")
 # Barcodes, the beads' cerium, and contaminants of the argon and the buffers.
 _CONTROL_ELEMENTS = re.compile(r"(?:Pd|Ce|Xe|Ba|Cs|I|Pb|BCKG)\d+")
 _COMPONENT = re.compile(r"(pc|dc|dim)_?\d+")

@@ -153,8 +153,8 @@ class GatingMixture(DensityMixin, BaseEstimator):
             law = family.distribution(jax.tree.map(lambda array: array[chosen], components))
             standard = np.asarray(law.sample(jax.random.key(rng.randint(2**31), impl="threefry2x32")))
             events[:, self._columns] = self._fit.scaling.center + self._fit.scaling.spread * standard
-        for column, (twin, constant) in self._left_out.items():
-            events[:, column] = constant if twin is None else events[:, twin]
+        for column, (slopes, intercept) in self._left_out.items():
+            events[:, column] = events[:, self._columns] @ slopes + intercept
         return events, self._groups.ravel()[chosen].astype(int) - 1
 
     def _validated(self, X: Any, reset: bool) -> np.ndarray:
@@ -198,11 +198,18 @@ def _as_sample(values: np.ndarray, names: Any) -> Sample:
     return dataclasses.replace(sample, markers=markers, preprocessing=preprocessing)
 
 
-def _left_out(values: np.ndarray, kept: list[int]) -> dict[int, tuple[int | None, float]]:
-    """For each column that `gate` left out, the one that it duplicates, or else its constant value."""
+def _left_out(values: np.ndarray, kept: list[int]) -> dict[int, tuple[np.ndarray, float]]:
+    """Each column that `gate` left out, as a linear function of the kept ones: its weights and its intercept."""
     found = {}
     for column in sorted(set(range(values.shape[1])) - set(kept)):
-        entries = values[:, column]
-        twin = next((other for other in kept if np.array_equal(entries, values[:, other], equal_nan=True)), None)
-        found[column] = twin, float(next(iter(entries[np.isfinite(entries)]), np.nan))
+        rows = values[np.isfinite(values[:, [*kept, column]]).all(1)].astype(np.float64)
+        inputs, output = rows[:, kept], rows[:, column]
+        is_twin = (inputs == output[:, None]).all(0)
+        if len(np.unique(output)) < 2:
+            found[column] = np.zeros(len(kept)), float(next(iter(output), np.nan))
+        elif is_twin.any():
+            found[column] = is_twin.astype(float), 0.0
+        else:
+            weights = np.linalg.lstsq(inputs - inputs.mean(0), output - output.mean(), rcond=None)[0]
+            found[column] = weights, float(output.mean() - inputs.mean(0) @ weights)
     return found

@@ -14,7 +14,7 @@ from ..errors import InputError, NoEventsError
 from ..limits import require_memory
 from ..names import fold
 from ..raw_events import Recording
-from .dialect import MISSING, TableLayout, find_layout, refuse_stray_quotes
+from .dialect import MISSING, TableLayout, find_layout, refuse_stray_quotes, refuse_thousands
 from .in_memory import read_frame
 from .text_encoding import to_utf8
 
@@ -58,6 +58,10 @@ def read_table(content: bytes, origin: str, text_column: str | None = None) -> R
     if emptied:
         notices.append(f"{origin}: skipped {emptied} rows in which every cell is empty")
     frame = _parse(body, layout, origin, text_columns)
+    # The first value of a thousand or more may come after the lines that gave the layout.
+    if b"." not in body[: sum(map(len, head)) - start] and b"." in body:
+        telling = (row for at, row in enumerate(_rows(body, layout)) if at < _HEAD_LINES or "." in "".join(row[1]))
+        refuse_thousands(list(islice(telling, 2 * _HEAD_LINES)), range(layout.width), ".", origin)
 
     def locate(row: int) -> str:
         return f"line {next(islice(_rows(body, layout), row, None))[0]}"

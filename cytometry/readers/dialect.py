@@ -4,6 +4,7 @@ import csv
 import re
 import statistics
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..errors import InputError, NoEventsError
@@ -77,7 +78,7 @@ def find_layout(lines: list[str], origin: str) -> TableLayout:
     # A table of text alone, such as labels, starts with its header.
     header = 0 if first is None else _find_header(rows, first, width, numeric, origin)
     decimal = _find_decimal(rows[first or 0 :], delimiter, origin)
-    _refuse_thousands(rows[first or 0 :], numeric, decimal, origin)
+    refuse_thousands(rows[first or 0 :], numeric, decimal, origin)
     if header is None:
         return TableLayout(delimiter, decimal, width, None, 0, False)
     line, names = rows[header]
@@ -110,8 +111,15 @@ def refuse_stray_quotes(content: bytes, origin: str) -> None:
             )
 
 
-def _refuse_thousands(rows: list[Row], numeric: list[int], mark: str, origin: str) -> None:
-    """Refuse `1.054` beside `811`, if the decimal mark never has anything but three digits after it."""
+def refuse_thousands(rows: list[Row], numeric: Sequence[int], mark: str, origin: str) -> None:
+    """Refuse `1.054` beside `811`, if the decimal mark never has anything but three digits after it.
+
+    Args:
+        rows: Some rows of events.
+        numeric: The columns to look at.
+        mark: The decimal mark.
+        origin: What to call the table in the error.
+    """
     columns = [[(line, cells[at]) for line, cells in rows if at < len(cells)] for at in numeric]
     for column in columns:
         grouped = [(line, cell) for line, cell in column if mark in cell]

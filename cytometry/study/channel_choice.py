@@ -36,7 +36,7 @@ class Decision(NamedTuple):
         evidence: Why it is taken for that.
         history: Its compensation, and any transform that it had been through; may be empty.
         is_used: Whether it is clustered on.
-        reason: Why it is or is not, where its kind alone does not say; else empty.
+        reason: Why it is left out, where its kind alone does not say; else empty.
     """
 
     channel: str
@@ -106,7 +106,7 @@ def decide(
     if wanted is None:
         causes = _left_out_by_default(recording, exclude, panel)
     else:
-        causes = {channel: ("", "not named") for at, channel in enumerate(recording.channels) if at not in wanted}
+        causes = {channel: ("", "not asked for") for at, channel in enumerate(recording.channels) if at not in wanted}
     decisions, groups = [], {}
     for channel, marker in zip(recording.channels, recording.markers, strict=True):
         known = recording.types[channel]

@@ -1,5 +1,6 @@
 """The time and memory of reading a large FCS file, and the time and size of a large report."""
 
+import importlib.util
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -61,19 +62,20 @@ def _peak_beyond_imports(small: Path, large: Path) -> float:
 
 
 def reading() -> Iterator[Figure]:
-    """`read` on a million events by 30 channels, against FlowIO, against its array and against a tenth of it."""
+    """`read` on a million events by 30 channels, against its array, a tenth of it, and FlowIO if that is installed."""
     with tempfile.TemporaryDirectory() as folder:
         tiny, tenth, whole = (Path(folder, f"{name}.fcs") for name in ("tiny", "tenth", "whole"))
         for path, count in ((tiny, 100), (tenth, _EVENTS // 10), (whole, _EVENTS)):
             _write_tube(path, count)
         size = f"{_EVENTS:,} × {_CHANNELS}"
-        flowio, stored, default, small = _in_turns(
-            lambda: _flowio(whole), lambda: read(whole, raw=True), lambda: read(whole), lambda: read(tenth)
-        )
-        yield Figure(f"read stored values, {size}", stored, "s", "FlowIO", flowio, "with a checksum")
-        yield Figure(f"read, compensate and logicle, {size}", default, "s", "FlowIO, reading only", flowio)
-        both = time_of(lambda: _flowio_and_flowutils(whole))
-        yield Figure(f"read, compensate and logicle, {size}", default, "s", "FlowIO and FlowUtils", both)
+        works = [lambda: read(whole, raw=True), lambda: read(whole), lambda: read(tenth)]
+        has_flowio = importlib.util.find_spec("flowio") is not None
+        stored, default, small, *peer = _in_turns(*works, *([lambda: _flowio(whole)] if has_flowio else []))
+        for flowio in peer:
+            yield Figure(f"read stored values, {size}", stored, "s", "FlowIO", flowio, "with a checksum")
+            yield Figure(f"read, compensate and logicle, {size}", default, "s", "FlowIO, reading only", flowio)
+            both = time_of(lambda: _flowio_and_flowutils(whole))
+            yield Figure(f"read, compensate and logicle, {size}", default, "s", "FlowIO and FlowUtils", both)
         yield Figure(f"read, compensate and logicle, {size}", default, "s", "a tenth of the events", small)
         peak = in_new_process(_peak_beyond_imports, tiny, whole)
         yield Figure(f"peak memory of reading, {size}", peak, "GB", "the array", 4 * _EVENTS * _CHANNELS / 1e9)

@@ -19,7 +19,7 @@ import pandas as pd
 from ...cytometry import CytobayesWarning, InputError
 from ...cytometry.names import find
 from ...cytometry.readers.dispatch import load
-from ...cytometry.study.samples import column_values
+from ...cytometry.study.sample_column import column_values
 from ...cytometry.study.study import as_names
 from ...gating.gate import gate
 from ...gating.options.loading import load_part

@@ -18,6 +18,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ...cytometry import InputError
+from ...cytometry.readers.text_encoding import read_text
 from ...inference.families import FAMILIES
 from ...inference.interfaces import Family, Weights, name_of
 from ...inference.numerics.fingerprint import attributes, user_methods
@@ -224,9 +225,7 @@ def as_priors(kind: type[Kind], priors: Kind | Mapping[str, Any] | str | os.Path
     if not isinstance(priors, Mapping | str | os.PathLike):
         raise InputError(f"priors is a {type(priors).__name__}; give {kind.__name__}, a dict or a TOML file")
     try:
-        return kind.from_dict(
-            priors if isinstance(priors, Mapping) else tomllib.loads(Path(priors).read_text("utf-8-sig"))
-        )
+        return kind.from_dict(priors if isinstance(priors, Mapping) else tomllib.loads(read_text(priors)))
     except OSError as error:
         raise InputError(f"{priors}: {error.strerror}; check the path of the prior file") from None
     except ValueError as error:

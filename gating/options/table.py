@@ -51,7 +51,21 @@ class FileOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SourceOptions(FileOptions):
+class PanelOptions:
+    """What is on each channel."""
+
+    panel: Annotated[
+        Any,
+        Option(
+            INPUT,
+            "A table of channels and markers. It names the channels, and a stain without a marker is left out.",
+            typed_as=Path,
+        ),
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SourceOptions(PanelOptions, FileOptions):
     """Where the samples are. These go to `read_study`, also when an earlier run fixes the transforms."""
 
     sample_column: Annotated[

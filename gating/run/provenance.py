@@ -47,6 +47,7 @@ def of_inputs(study: Study, tubes: Tubes, channels: Sequence[str] | None, offset
         "inputs": describe_inputs(tubes),
         "reading": {"channels": kept, "offsets": offsets},
         "preprocessing": study.preprocessing.to_dict(),
+        "channel_decisions": [decision._asdict() for decision in study.decisions],
         "annotations": study.annotations,
     }
 

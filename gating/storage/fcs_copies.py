@@ -1,5 +1,6 @@
 """`--write-fcs`: a copy of each input with its events' populations, for FlowJo and its like."""
 
+import contextlib
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -16,14 +17,18 @@ from ...cytometry.names import safe_file_name
 from ...cytometry.readers.dispatch import load
 from ...cytometry.readers.files import read_bytes
 from ...cytometry.study.reread import require_unchanged
-from ...cytometry.study.samples import group_rows
+from ...cytometry.study.sample_column import group_rows
 
 FOLDER = "fcs"
 Record = Mapping[str, Any]
 
 
 def check(inputs: Sequence[Record]) -> None:
-    """Refuse inputs that could not be copied, before time is spent on them. `inputs` is that of `run.json`."""
+    """Refuse inputs that could not be copied, before time is spent on them.
+
+    Args:
+        inputs: The `inputs` of `run.json`.
+    """
     for record in inputs:
         if record["path"] is None:
             raise InputError(
@@ -40,7 +45,17 @@ def check(inputs: Sequence[Record]) -> None:
 def write(
     folder: Path, inputs: Sequence[Record], events: Mapping[str, pd.DataFrame], *, offsets: str | None = None
 ) -> list[Path]:
-    """Write `fcs/<sample>.fcs` under `folder` for each input. `offsets` is the option that the run was read with."""
+    """Write `fcs/<sample>.fcs` under `folder` for each input.
+
+    Args:
+        folder: The run's folder.
+        inputs: The `inputs` of `run.json`.
+        events: Each sample's table of events, with `population` and `probability`.
+        offsets: The option that the run was read with.
+
+    Returns:
+        The new files, in the order of `inputs`.
+    """
     check(inputs)
     (folder / FOLDER).mkdir(exist_ok=True)
     # One range for all files, so that a gate drawn in one fits the others.
@@ -50,7 +65,7 @@ def write(
         column, value = record.get("part") or (None, None)
         key = record["path"], record["dataset"], column
         if key not in opened:
-            opened = {key: _open(record, column, offsets)}
+            opened = {key: _open(record, column, offsets, inputs)}
         original, groups = opened[key]
         if value is not None:
             original = original._replace(events=original.events[groups.get(value, [])])
@@ -69,7 +84,9 @@ def write(
     return paths
 
 
-def _open(record: Record, column: str | None, offsets: str | None) -> tuple[Original, dict[str, np.ndarray]]:
+def _open(
+    record: Record, column: str | None, offsets: str | None, inputs: Sequence[Record]
+) -> tuple[Original, dict[str, np.ndarray]]:
     """The whole file, and the rows of each sample if it holds several."""
     path, dataset = record["path"], record["dataset"]
     content, checksum = read_bytes(Path(path), path)
@@ -80,4 +97,13 @@ def _open(record: Record, column: str | None, offsets: str | None) -> tuple[Orig
         return original, {}
     # The sample column has to be read as it was for the run, which divided it by its gain.
     recording = load(path, path, dataset=dataset, compensate=False, offsets=offsets, text_column=column)
-    return original or from_table(recording), {} if column is None else group_rows(recording, column)[1]
+    if column is None:
+        return from_table(recording), {}
+    # Older runs made a sample of every spelling.
+    sizes = {other["part"][1]: other["events"] for other in inputs if other["path"] == path}
+    groups = {}
+    with contextlib.suppress(InputError):  # A noisy id may have too many values.
+        groups = group_rows(recording, column, as_spelled=True)[1]
+    if sizes != {value: len(rows) for value, rows in groups.items()}:
+        groups = group_rows(recording, column)[1]
+    return original or from_table(recording), groups

@@ -129,6 +129,11 @@ def test_masses_without_an_antibody_are_left_out(fcs_file, stained):
     assert len(read_study(pd.DataFrame(stained(), columns=["Pd102", "Pd104"])).channels) == 2
 
 
+def test_tyrosines_are_no_isotopes(fcs_file, stained):
+    path = fcs_file(stained(), keywords=markers("p38 (T180/Y182)", "ERK Y204"))
+    assert "logicle" in read_study(path).preprocessing.describe()
+
+
 def test_a_filler_is_no_marker(fcs_file, stained):
     assert read_study(fcs_file(stained(4), keywords=markers("CD4", "-", "EMPTY", "-"))).markers == ("CD4",)
 

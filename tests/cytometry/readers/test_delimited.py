@@ -195,5 +195,10 @@ def test_thousands_separators_are_not_taken_for_decimals(save, content):
         read(save(content))
 
 
+def test_a_late_thousands_separator_is_found_too(save):
+    with pytest.raises(InputError, match=r"'1\.054' on line 4002"):
+        read(save("a;b\n" + "811;976\n" * 4000 + "1.054;3\n"))
+
+
 def test_three_decimals_are_not_taken_for_thousands(save):
     assert read(save("a;b;label\n1.054;2.500;811\n2;3.125;3\n")).events[:, 0].tolist() == [1.054, 2]

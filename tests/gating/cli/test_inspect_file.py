@@ -15,7 +15,7 @@ def shown(capsys):
     """The output, with | between the cells of a table."""
 
     def run(path, **options):
-        inspect(path, **options)
+        inspect(path if isinstance(path, list) else [path], **options)
         return "\n".join(re.sub(r" {2,}", "|", line.strip()) for line in capsys.readouterr().out.splitlines())
 
     return run
@@ -92,7 +92,35 @@ def test_a_stray_word_is_located(shown, tmp_path):
 
 def test_a_file_that_cannot_be_read_is_an_error(tmp_path):
     with pytest.raises(InputError, match="no such file"):
-        inspect(tmp_path / "missing.fcs")
+        inspect([tmp_path / "missing.fcs"])
+
+
+def test_each_decision_is_shown_with_its_reason(shown, tmp_path):
+    names, events = ["Comp-PE-A", "PE-A", "APC-A", "UMAP1", "Q"], np.random.default_rng(0).normal(900, 90, (99, 5))
+    write_fcs(tmp_path / "tube.fcs", events, names, keywords={"$P5TYPE": "Index"})
+    (tmp_path / "panel.csv").write_text("channel,marker\nPE-A,CD4\nAPC-A,NA\n")
+    text = shown(tmp_path, panel=tmp_path / "panel.csv")
+    assert "Comp-PE-A|stain|by the panel|compensated already, by its name\n" in text
+    assert "PE-A|stain|by the panel|an uncompensated copy of Comp-PE-A" in text
+    assert "APC-A|stain|by default|no marker in the panel" in text
+    assert "UMAP1|derived|by its name\nQ|bookkeeping|declared Index" in text
+    assert "on 1 channels: CD4" in text
+
+
+def test_several_files_are_compared_with_the_first(shown, tmp_path):
+    events, names = np.random.default_rng(0).normal(900, 90, (99, 2)), ["A", "B"]
+    for name in "ab":
+        write_fcs(tmp_path / f"{name}.fcs", events, names, ["CD4", "CD8"])
+    assert "gate would cluster 198 events on 2 channels" in shown(tmp_path)
+    write_fcs(tmp_path / "c.fcs", events, ["A", "C"], ["CD19", "CD8"], keywords={"$P1V": 500})
+    write_fcs(tmp_path / "d.fcs", events / 900, names, ["CD4", "CD8"])
+    (tmp_path / "e.fcs").write_bytes(b"")
+    text = shown(tmp_path)
+    assert "b.fcs|99|none" in text
+    assert "c.fcs|99|lacks B; also has C; A: CD19, not CD4; another voltage on A" in text
+    assert "d.fcs|99|A, B: transformed already" in text
+    assert "e.fcs|the file is empty" in text
+    assert re.search("gate would stop: .*c.fcs: A holds CD19", text)
 
 
 def test_real_files(shown, data_dir):
@@ -105,5 +133,5 @@ def test_real_files(shown, data_dir):
 
 def test_inspecting_needs_no_jax(tube):
     code = "import sys; from cytobayes.gating.cli.inspect_file import inspect\n"
-    code += "inspect(sys.argv[1]); sys.exit('jax' in sys.modules)"
+    code += "inspect(sys.argv[1:]); sys.exit('jax' in sys.modules)"
     subprocess.run([sys.executable, "-c", code, tube(2)], check=True, capture_output=True)

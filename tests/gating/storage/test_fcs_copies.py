@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import struct
 
@@ -151,6 +152,25 @@ def test_offsets_that_do_not_fit_the_header_stand_in_text_alone(tube, tmp_path, 
     [path] = copy(tmp_path, tube)
     assert path.read_bytes()[26:42].split() == [b"0", b"0"]
     assert_array_equal(read(path, raw=True).events[:, :2], ROWS)
+
+
+def test_a_copy_is_sound_fcs_3_1_and_keeps_r_s_spelling(by_hand, tmp_path):
+    keywords = {"$P1E": "4,0", "$FIL": "old.fcs", "$ORIGINALITY": "Original", "transformation": "custom"}
+    path = by_hand(struct.pack(">4H", 1, 2, 3, 5), keywords | {"flowCore_$P1Rmax": 9910})
+    first, second = copy(tmp_path, {"x": path, "y": path})
+    assert [keywords_of(written)["$FIL"] for written in (first, second)] == ["x.fcs", "y.fcs"]
+    for pair in (b"$P1E/4,1", b"$ORIGINALITY/Appended", b"transformation/custom", b"flowCore_$P1Rmax/9910"):
+        assert b"/" + pair + b"/" in first.read_bytes()
+    assert b"/flowCore_$P3Rmax/2/" in first.read_bytes()
+
+
+def test_the_samples_of_an_older_run_are_copied_as_it_told_them_apart(tmp_path):
+    table = tmp_path / "all.csv"
+    table.write_text("A,id\n1,a b\n2,a\xa0b\n3,a b\n", "utf-8")
+    older = dataclasses.replace(read_study(table, sample_column="id").preprocessing, version=1)
+    for options, expected in (({}, [[1, 2, 3]]), ({"preprocessing": older}, [[1, 3], [2]])):
+        paths = copy(tmp_path / str(len(options)), table, sample_column="id", **options)
+        assert [by_flowio(path)[:, 0].tolist() for path in paths] == expected
 
 
 def test_what_cannot_be_copied_is_refused_and_nothing_is_replaced(tube, tmp_path):
