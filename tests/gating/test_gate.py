@@ -338,6 +338,16 @@ def test_partition_estimates(gate, paper, estimate):
     assert found.plot("co-clustering").png().startswith(b"\x89PNG")
 
 
+def test_the_estimator_samples_the_columns_that_it_left_out(paper):
+    def widened(events):
+        return np.column_stack([events, -events.sum(1), events[:, 0], np.full(len(events), 7.0)])
+
+    with pytest.warns(cb.CytobayesWarning, match="Left out V[345]"):
+        model = cb.GatingMixture(warmup=50, draws=50, random_state=1).fit(widened(paper.events))
+    events, _ = model.sample(100)
+    np.testing.assert_allclose(events, widened(events[:, :2]), atol=1e-4)
+
+
 def test_the_estimator_clones_and_works_in_a_pipeline(paper):
     model = clone(cb.GatingMixture(warmup=50, draws=50, random_state=1))
     pipeline = make_pipeline(StandardScaler(), model).fit(paper.events)
