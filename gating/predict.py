@@ -70,6 +70,7 @@ def predict(earlier: Contents, data: Any, options: PredictOptions, parent: Paren
 
     names = list(earlier.populations["name"])
     ends = tables.unless_mode(tables.interval(outcome.frequency), settings.sampler)
+    ends = np.broadcast_to(ends, (2, len(tubes.samples), len(names)))
     counts = tables.count_table(tubes, assignment.population, ends)
     populations = tables.population_table(tubes, assignment.population, len(names), study.markers, names)
     events = tables.event_tables(

@@ -30,13 +30,13 @@ def _groups(contents: Contents, join: Any) -> list[tuple[str | None, list[int]]]
 
 
 def _joined(contents: Contents, join: Any) -> tuple[np.ndarray, list[str | None], list[list[str]]]:
-    """Each component's new population, those populations' names, and the old names in each group."""
+    """Each leaf's new population, those populations' names, and the old names in each group."""
     contents.require_one_fit("joining populations")
     fit, old = contents.fits[0], list(contents.populations["name"])
     target, names, groups = np.arange(len(old) + 1), [None, *old], _groups(contents, join)
     for name, members in groups:
         target[members], names[members[0]] = members[0], name
-    group = target[fit.reference_population]
+    group = target[fit.leaf_population]
     population = fit.tree.numbered(group)
     new = [names[group[population == number][0]] for number in range(1, population.max() + 1)]
     if twice := [name for name in new if name is not None and new.count(name) > 1]:
@@ -90,7 +90,9 @@ def regroup(
             outcomes.append(fitter.adjusted(fit, part, settings, smoothing))
             continue
         component = contents.column(part, "component")
-        before = Outcome(fit, Assignment(component, component, component, component), np.empty(0), [], facts)
+        before = Outcome(
+            fit, Assignment.by_component(component, component, component, component), np.empty(0), [], facts
+        )
         grouping = fit.tree.cut(populations) if population is None else population
         outcomes.append(fitter.regrouped(before, part, settings, grouping))
 

@@ -1,6 +1,7 @@
 """A flowPeaks fit as a `TreeFit`."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Self
 
@@ -8,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ..inference.flowpeaks import FlowPeaks
+from .base import Frequencies
 from .datasets import Groups, Loader, arrays_of
 from .merge_tree import Tree, grow_tree
 
@@ -23,7 +25,10 @@ _DIMENSIONS = {
 
 
 class PeakFit(FlowPeaks):
-    """Its components are the k-means clusters, in the user's units. `TreeFit` documents the members."""
+    """Its leaves are the k-means clusters, in the user's units. `TreeFit` documents the members."""
+
+    agreement = None
+    shares_subsets = False
 
     @classmethod
     def of(cls, peaks: FlowPeaks) -> Self:
@@ -38,17 +43,24 @@ class PeakFit(FlowPeaks):
     def traces(self) -> dict[str, np.ndarray]:
         return {}
 
-    @property
+    @functools.cached_property
     def tree(self) -> Tree:
         level_peaks = np.zeros(len(self.counts))
         return grow_tree(self.counts, self.centers / self.span, self.population, level_peaks, -self.dissimilarity())
 
     @property
-    def reference_population(self) -> np.ndarray:
+    def leaf_population(self) -> np.ndarray:
         return self.population
 
-    def grouped(self, reference_population: np.ndarray) -> Self:
-        return dataclasses.replace(self, population=reference_population)
+    @property
+    def leaf_subset(self) -> np.ndarray:
+        return self.tree.leaf_ranks
+
+    def grouped(self, leaf_population: np.ndarray) -> Self:
+        return dataclasses.replace(self, population=leaf_population)
+
+    def tube_frequencies(self) -> Frequencies:
+        return Frequencies(self.frequency, np.empty((0, 0, 1, self.leaf_subset.max())))
 
     def to_datasets(self, samples: Sequence[str], markers: Sequence[str], first_population: int) -> Groups:
         arrays = {name: (dimensions, getattr(self, name)) for name, dimensions in _DIMENSIONS.items()}

@@ -1,4 +1,4 @@
-"""The merges of components into populations, as a tree that can be cut anywhere."""
+"""The merges of leaves into populations, as a tree that can be cut anywhere."""
 
 from typing import NamedTuple
 
@@ -7,11 +7,11 @@ from jaxtyping import Float, Int
 
 
 class Tree(NamedTuple):
-    """Merges in order, from single components to one population.
+    """Merges in order, from single leaves to one population.
 
     Attributes:
-        merges: (R - 1, 2), a component, from 0, of each of the two branches that merge.
-        leaf_events: (K,), how many events have each component as their own.
+        merges: (R - 1, 2), a leaf, from 0, of each of the two branches that merge.
+        leaf_events: (K,), how many events lie in each leaf.
     """
 
     merges: np.ndarray
@@ -22,8 +22,13 @@ class Tree(NamedTuple):
         """The finest cut."""
         return int(np.count_nonzero(self.leaf_events))
 
+    @property
+    def leaf_ranks(self) -> Int[np.ndarray, "K"]:
+        """Each leaf's rank by its events: from 1 for the largest, and 0 for those with none."""
+        return self.numbered(np.arange(len(self.leaf_events)))
+
     def cut(self, count: int) -> Int[np.ndarray, "K"]:
-        """Each component's population when there are `count` that hold events."""
+        """Each leaf's population when there are `count` that hold events."""
         branch, held = np.arange(len(self.leaf_events)), self.leaf_events > 0
         for one, other in self.merges:
             one, other = branch[one], branch[other]
@@ -34,7 +39,7 @@ class Tree(NamedTuple):
         return self.numbered(branch)
 
     def numbered(self, group: Int[np.ndarray, "K"]) -> Int[np.ndarray, "K"]:
-        """Groups of components as populations: from 1 for the largest, and 0 for those with no event."""
+        """Groups of leaves as populations: from 1 for the largest, and 0 for those with no event."""
         sizes = np.bincount(group, self.leaf_events)
         rank = np.argsort(np.argsort(-sizes, kind="stable"))
         return np.where(sizes > 0, rank + 1, 0)[group].astype(np.int32)

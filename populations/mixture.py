@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -25,12 +25,14 @@ from ..models.families import Gaussian
 from ..models.learned import LearnedParts
 from ..models.priors import BaseMeasure
 from . import datasets
-from .base import Assignment
+from .base import Assignment, Frequencies, SearchAgreement, count_by_sample, counted_subsets
 from .merge_tree import Tree, grow_tree
 from .mode_merging import join_over_saddles, normal_approximation, revise_known, survey
 from .sequential import Memory, known_populations, recognize, renumberings
 
 _UNEXPLAINED_SHARE = 1e-4
+_MOST_THINNED_DRAWS = 100  # of each chain; every one costs a pass over new events
+_JEFFREYS_SHAPE = 0.5
 
 
 class StandardEvents(NamedTuple):
@@ -67,6 +69,8 @@ class FittedModel(NamedTuple):
 class MixtureFit:
     """One posterior, in the sampler's units. It is a `TreeFit` and a `PosteriorFit`.
 
+    The leaves of its tree are the components of the reference draw.
+
     Attributes:
         family: The component family.
         scaling: From the user's units to the sampler's.
@@ -74,7 +78,8 @@ class MixtureFit:
         leaf: (chain, draw, K), the component of the reference draw, from 1, that each stands for, or 0 for none.
         reference_population: (K,), the population of each of the reference draw's, from 1, or 0 for none.
         tree: How the reference draw's components merge.
-        frequency: (chain, draw, samples, populations).
+        leaf_counts: (tubes, leaves), the events of all hosts that were labelled with each leaf.
+        frequency: (chain, draw, samples, populations), for each row of weights. `counted` works it out.
         log_density: (chain, draw), the mean over a fixed random subset of the events.
         tracked: The rows, among the events that were fitted, of those with label draws.
         tracked_weight: How many events each of them stands for.
@@ -82,6 +87,7 @@ class MixtureFit:
         memory: What the fit was told of earlier samples, if anything.
         permutations: (chain, draw, K), the sampler's own slot of each relabeled component, if that was saved.
         stats: As in `Run`, like `sites`.
+        pooled_counts: (chain, draw, tubes, K), each tube's events in the `thinned` draws, if tubes share their weights.
     """
 
     family: Gaussian
@@ -90,6 +96,7 @@ class MixtureFit:
     leaf: np.ndarray
     reference_population: np.ndarray
     tree: Tree
+    leaf_counts: np.ndarray
     frequency: np.ndarray
     log_density: np.ndarray
     tracked: np.ndarray
@@ -99,6 +106,7 @@ class MixtureFit:
     permutations: np.ndarray | None = None
     stats: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     sites: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    pooled_counts: np.ndarray | None = None
 
     @property
     def kernel(self) -> ComponentDensity:
@@ -109,11 +117,90 @@ class MixtureFit:
         """Each component's population from 1, or 0 for none."""
         return np.append(0, self.reference_population)[self.leaf]
 
-    def grouped(self, reference_population: Int[np.ndarray, "K"]) -> "MixtureFit":
+    @property
+    def leaf_population(self) -> Int[np.ndarray, "leaves"]:
+        return self.reference_population
+
+    @property
+    def leaf_subset(self) -> Int[np.ndarray, "leaves"]:
+        return self.tree.leaf_ranks
+
+    @property
+    def agreement(self) -> SearchAgreement | None:
+        return None
+
+    @property
+    def shares_subsets(self) -> bool:
+        return False
+
+    @property
+    def population_count(self) -> int:
+        """How many populations there are, with those of earlier samples that this fit lacks."""
+        return max(int(self.leaf_population.max()), self.memory.populations if self.memory else 0)
+
+    def frequencies(
+        self, log_weights: Float[np.ndarray, "chain draw samples K"], leaf_counts: Int[np.ndarray, "samples leaves"]
+    ) -> Frequencies:
+        """Turn weights of the components into frequencies of the groups. Every frequency draw is made here.
+
+        Args:
+            log_weights: For each of this fit's draws. They need not sum to 1.
+            leaf_counts: The labelled events of each row of weights. Leaves that are components have no use for them.
+
+        Returns:
+            Each group's share of the weight that belongs to any.
+        """
+        subset = np.append(0, counted_subsets(self))[self.leaf]
+        return Frequencies(
+            group_frequency(log_weights, self.population, self.population_count),
+            group_frequency(log_weights, subset, int(self.leaf_subset.max())),
+        )
+
+    def counted(self, leaf_counts: Int[np.ndarray, "tubes leaves"]) -> Self:
+        """The fit with these counts of labelled events, and the `frequency` that follows from its draws and them."""
+        log_weights = self._unpulled_log_weights(self.draws.counts) if self._is_projected else self.draws.log_weights
+        is_pooled = log_weights.shape[2] < len(leaf_counts)
+        frequencies = self.frequencies(log_weights, leaf_counts.sum(0, keepdims=True) if is_pooled else leaf_counts)
+        return dataclasses.replace(self, leaf_counts=leaf_counts, frequency=frequencies.population)
+
+    def grouped(self, leaf_population: Int[np.ndarray, "leaves"]) -> Self:
         """The fit with other populations, whose numbers are no longer those of earlier samples."""
-        fit = dataclasses.replace(self, reference_population=reference_population, memory=None)
-        frequency = population_frequency(self.draws.log_weights, fit.population, int(reference_population.max()))
-        return dataclasses.replace(fit, frequency=frequency)
+        return dataclasses.replace(self, reference_population=leaf_population, memory=None).counted(self.leaf_counts)
+
+    def tube_frequencies(self) -> Frequencies:
+        """The draws behind the intervals of the tables, with a row for each tube. They are the same at every call.
+
+        Where tubes borrow strength from each other, their weights are pulled towards the rest, which would hide
+        an unusual tube. So each one's frequencies are drawn from its own counts in each draw instead.
+        """
+        if self.pooled_counts is not None:
+            thinned = self.thinned()
+            return thinned.frequencies(thinned._unpulled_log_weights(self.pooled_counts), self.leaf_counts)
+        if self.draws.counts.shape[2] == 1 and not self._is_projected:
+            return self.frequencies(self.draws.log_weights, self.leaf_counts)
+        drawn = self.frequencies(self._unpulled_log_weights(self.draws.counts), self.leaf_counts)
+        explained = self.frequency.sum(-1, keepdims=True)  # less than 1 where `predict` left events unassigned
+        return Frequencies(drawn.population * explained, drawn.subset * explained)
+
+    @property
+    def _is_projected(self) -> bool:
+        """Whether the weights are of new samples, whose events were not fitted."""
+        return not self.draws.labels.shape[-1]
+
+    def _unpulled_log_weights(self, counts: Int[np.ndarray, "chain draw tubes K"]) -> np.ndarray:
+        """Weights given each tube's counts alone. The components of a population share Jeffreys' prior for it."""
+        population = self.population
+        siblings = (population[..., None] == population[..., None, :]).sum(-1)
+        shape = counts + (_JEFFREYS_SHAPE / siblings)[:, :, None]
+        return np.log(np.maximum(np.random.default_rng(0).standard_gamma(shape), 1e-300))
+
+    def thinned(self) -> Self:
+        """The fit with at most 100 evenly spaced draws of each chain."""
+        length = self.leaf.shape[1]
+        chosen = np.linspace(0, length - 1, min(length, _MOST_THINNED_DRAWS)).astype(int)
+        per_draw = {name: getattr(self, name) for name in ("draws", "leaf", "frequency", "log_density", "permutations")}
+        per_draw |= {"stats": dict(self.stats), "sites": dict(self.sites)}
+        return dataclasses.replace(self, **jax.tree.map(lambda array: array[:, chosen], per_draw))
 
     @property
     def occupied(self) -> Int[np.ndarray, "chain draw"]:
@@ -183,6 +270,8 @@ class MixtureFit:
             memory = Memory(parts, *(arrays[f"earlier_{name}"] for name in Memory._fields[1:]))
             fields["memory"] = memory._replace(populations=int(memory.populations))
         scaling, tree = datasets.tuple_from_arrays(Scaling, arrays), datasets.tuple_from_arrays(Tree, arrays)
+        # Format 1 has no counts by tube, and its fits need none.
+        fields.setdefault("leaf_counts", np.zeros((arrays["counts"].shape[2], len(tree.leaf_events)), int))
         return cls(family, scaling, datasets.draws_from_arrays(arrays), tree=tree, **fields)
 
 
@@ -199,20 +288,20 @@ def spread_over_chains(tree: Any) -> Any:
     return jax.tree.map(lambda array: np.concatenate(array[:MOST_DRAWS, chosen]), tree)
 
 
-def population_frequency(
-    log_weights: Float[np.ndarray, "chain draw samples K"], population: np.ndarray, count: int
+def group_frequency(
+    log_weights: Float[np.ndarray, "chain draw samples K"], group: np.ndarray, count: int
 ) -> np.ndarray:
-    """Each population's share of the weight that belongs to any.
+    """Each group's share of the weight that belongs to any.
 
     Args:
         log_weights: Of the components.
-        population: (chain, draw, K), each component's population from 1, or 0 for none.
-        count: How many populations there are.
+        group: (chain, draw, K), each component's population or subset from 1, or 0 for none.
+        count: How many groups there are.
 
     Returns:
         (chain, draw, samples, count), summing to 1 along the last axis.
     """
-    shares = np.exp(log_weights.astype(float)) @ (population[..., None] == np.arange(1, count + 1))
+    shares = np.exp(log_weights.astype(float)) @ (group[..., None] == np.arange(1, count + 1))
     return shares / np.maximum(shares.sum(-1, keepdims=True), 1e-300)
 
 
@@ -248,7 +337,7 @@ def _assign(
                 log_density.astype(np.float32),
             )
         )
-    return Assignment(*map(np.concatenate, zip(*parts, strict=True)))
+    return Assignment.by_component(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _reference(kernel: ComponentDensity, run: Run, events: StandardEvents, populations: Any) -> tuple[Draw, np.ndarray]:
@@ -307,7 +396,7 @@ def interpret(
         The fit, a label for each event, and the `renumberings` of earlier populations.
     """
     (family, scaling, base, memory), (values, sample, hosts) = model, events
-    plain, (chains, length, _, size) = kernel_for(family), run.draws.counts.shape
+    plain, (chains, length, rows, size) = kernel_for(family), run.draws.counts.shape
     kernel = suited_to(plain, run.draws.components)
     reference, classification = _reference(kernel, run, events, populations)
     permutations = best_permutations(run.draws.labels, classification, size)
@@ -330,7 +419,7 @@ def interpret(
     leaf = _leaves(draws.labels, classification, run.tracked_weight, reference_population)
     population = np.append(0, reference_population)[leaf]
     assignment = _assign(kernel, draws, population, reference_population, values, sample)
-    leaf_events = hosts.summed(np.bincount(assignment.component - 1, minlength=size))
+    leaf_counts = hosts.summed(count_by_sample(assignment.leaf, size, sample, rows))
 
     sizes, number = hosts.summed(np.bincount(assignment.population, minlength=size + 1)), np.zeros(size + 1, np.int32)
     count = 0 if memory is None else memory.populations
@@ -340,7 +429,7 @@ def interpret(
         if not number[group]:
             number[group] = count = count + 1
 
-    subset = np.random.default_rng(0).choice(len(values), min(CHUNK // hosts.count, len(values)), replace=False)
+    scored = np.random.default_rng(0).choice(len(values), min(CHUNK // hosts.count, len(values)), replace=False)
     components, log_weights = jax.tree.map(
         lambda array: array.reshape(-1, *array.shape[2:]), (draws.components, draws.log_weights)
     )
@@ -350,9 +439,10 @@ def interpret(
         draws=draws,
         leaf=leaf,
         reference_population=number[reference_population],
-        tree=grow_tree(leaf_events, normal_approximation(kept)[0], modes, *heights),
-        frequency=population_frequency(draws.log_weights, number[population], int(count)),
-        log_density=log_densities(kernel, components, log_weights, *map(hosts.joined, (values[subset], sample[subset])))
+        tree=grow_tree(leaf_counts.sum(0), normal_approximation(kept)[0], modes, *heights),
+        leaf_counts=leaf_counts,
+        frequency=np.empty(0),
+        log_density=log_densities(kernel, components, log_weights, *map(hosts.joined, (values[scored], sample[scored])))
         .mean(1, dtype=float)
         .reshape(chains, length),
         tracked=run.tracked,
@@ -363,6 +453,6 @@ def interpret(
         permutations=permutations.astype(np.int16),
         stats=run.stats,
         sites=run.sites,
-    )
+    ).counted(leaf_counts)
     moved = renumberings(inherited, fit.reference_population[:occupied], component_sizes)
     return fit, assignment._replace(population=number[assignment.population]), moved

@@ -14,9 +14,8 @@ from ..inference.families import kernel_for
 from ..inference.families.shifted import at_mean_place, with_shifts
 from ..inference.predictive.new_samples import reweigh, reweigh_and_shift
 from ..models.priors import BaseMeasure
-from .mixture import MixtureFit, population_frequency
+from .mixture import MixtureFit
 
-_MOST_DRAWS = 100  # of each chain; every one costs a pass over the events
 _OPENING_SWEEPS = 15
 _SHIFTING = 3  # times as many sweeps, since shifts settle more slowly than weights
 _NO_WEIGHT = 1e-30
@@ -53,14 +52,12 @@ def project(
         placement: The devices and hosts that hold the events.
 
     Returns:
-        The fit with at most 100 draws of each chain, a row of weights for each sample, and no label draws.
+        The `thinned` fit with a row of weights and counts for each sample, and no label draws. No event has been
+        labelled yet, so its `leaf_counts` are 0: see `MixtureFit.counted`.
     """
-    chains, length = fit.population.shape[:2]
-    chosen = np.linspace(0, length - 1, min(length, _MOST_DRAWS)).astype(int)
-    per_draw = fit.draws, fit.leaf, fit.population, fit.log_density, fit.permutations, dict(fit.stats), dict(fit.sites)
-    draws, leaf, population, log_density, permutations, stats, sites = jax.tree.map(
-        lambda array: array[:, chosen], per_draw
-    )
+    fit = fit.thinned()
+    draws, leaf, population = fit.draws, fit.leaf, fit.population
+    chains, length = population.shape[:2]
     dtype, events = jnp.result_type(float), placement.pack(values, sample)
     mean = np.asarray(logsumexp(draws.log_weights, 2, keepdims=True)) - np.log(draws.log_weights.shape[2])
     fixed = np.repeat(np.where(population[:, :, None] > 0, mean, -1 / _NO_WEIGHT), samples, 2).astype(dtype)
@@ -75,8 +72,8 @@ def project(
         kernel = dataclasses.replace(with_shifts(kernel, samples), holds_shape=True)
         start = np.repeat((placed.location - draws.components.location)[..., None, :], samples, -2)
         placed = draws.components._replace(shifts=start.astype(dtype))
-    keys = jax.random.split(jax.random.key(seed, impl="threefry2x32"), (chains, len(chosen)))
-    for chain, draw in np.ndindex(chains, len(chosen)):
+    keys = jax.random.split(jax.random.key(seed, impl="threefry2x32"), (chains, length))
+    for chain, draw in np.ndindex(chains, length):
         at = chain, draw
         components = jax.tree.map(lambda array, at=at: array[at].astype(dtype), placed)
         # A component that is new in this draw starts from the fit's weight.
@@ -101,12 +98,7 @@ def project(
             counts=counts,
             labels=draws.labels[..., :0],
         ),
-        leaf=leaf,
-        frequency=population_frequency(log_weights, population, fit.frequency.shape[-1]),
-        log_density=log_density,
-        permutations=permutations,
-        stats=stats,
-        sites=sites,
+        pooled_counts=None,
         tracked=fit.tracked[:0],
         tracked_weight=fit.tracked_weight[:0],
-    )
+    ).counted(np.zeros((samples, len(fit.leaf_population)), int))

@@ -68,7 +68,7 @@ def mock_run(
         populations=tables.population_table(tubes, population, populations, markers),
         counts=tables.count_table(tubes, population, tables.interval(fit.frequency)),
         anomalies=tables.anomaly_table(tubes, [], markers),
-        events=tables.event_tables(tubes, Assignment(population, certain, population, certain)),
+        events=tables.event_tables(tubes, Assignment.by_component(population, certain, population, certain)),
     )
     return contents, tubes
 

@@ -56,6 +56,7 @@ def assemble(
         population = np.where(is_sure, outcome.assignment.population + first - 1, 0).astype(np.int32)
         assignments.append(outcome.assignment._replace(population=population))
         ends = tables.unless_mode(tables.interval(outcome.frequency), settings.sampler)
+        ends = np.broadcast_to(ends, (2, len(part.samples), ends.shape[-1]))
         if is_sequence:
             ends = np.pad(ends, ((0, 0), (0, 0), (0, known - ends.shape[-1])))
         counts.append(tables.count_table(part, population, ends, first))

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ...inference.mcmc.chain import TRACKED_EVENTS
 from ...inference.mcmc.checkpoint import Checkpoint
 from ...inference.mcmc.parallel import Progress
 from ...inference.predictive.anomalies import Anomaly
-from ...populations.base import Assignment, Fit
+from ...populations.base import Assignment, Fit, TreeFit
 from ...populations.datasets import Loader
 from ..options.option import values_of
 from ..options.settings import Settings
@@ -49,13 +49,14 @@ class Outcome(NamedTuple):
 
     Attributes:
         fit: What is kept of the model; see `populations.base`.
-        assignment: Each event's population and component.
+        assignment: Each event's population, component and leaf.
         frequency: (chain, draw, sample, population), with no chains or draws if there is no posterior.
         anomalies: Groups of events that the fit seems to lack.
         facts: Its entry under `fits` in `run.json`, and under "seconds" the time of each phase.
         columns: Further arrays with a row for each event, by name.
         totals: Arrays that are sums over the events, by name, and so are added up over the hosts.
         plotted: (n,), the events whose values the first host must have to plot them, besides the anomalous ones.
+        subset_frequency: (chain, draw, sample, subset), like `frequency`, if the fit is a `TreeFit`.
     """
 
     fit: Any
@@ -66,6 +67,20 @@ class Outcome(NamedTuple):
     columns: Mapping[str, np.ndarray] = {}
     totals: Mapping[str, np.ndarray] = {}
     plotted: np.ndarray | bool = False
+    subset_frequency: np.ndarray = np.empty((0, 0, 0, 0))
+
+    @classmethod
+    def of_tree(
+        cls,
+        fit: TreeFit,
+        assignment: Assignment,
+        anomalies: list[Anomaly],
+        facts: dict[str, Any],
+        columns: Mapping[str, np.ndarray] = {},
+    ) -> Self:
+        """The outcome of a `TreeFit`, which knows its frequencies at both levels."""
+        population, subset = fit.tube_frequencies()
+        return cls(fit, assignment, population, anomalies, facts, columns, subset_frequency=subset)
 
 
 PlanT = TypeVar("PlanT", bound=Plan)

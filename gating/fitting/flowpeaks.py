@@ -30,15 +30,15 @@ def _labelled(fit: PeakFit, tubes: Tubes, settings: Settings, fit_seconds: float
     cluster, population, probability, is_outlier = fit.label(tubes.values)
     if settings.outliers:
         population = np.where(is_outlier, 0, population)
-    assignment = Assignment(population.astype(np.int32), probability, cluster.astype(np.int32) + 1, probability)
+    component = cluster.astype(np.int32) + 1
+    assignment = Assignment.by_component(population.astype(np.int32), probability, component, probability)
     facts = {
         "samples": tubes.names if len(tubes.names) == 1 else ["pooled"],
         "events": len(tubes.values),
         "components": len(fit.counts),
         "seconds": {"peaks": fit_seconds, "populations": time.perf_counter() - began},
     }
-    no_draws = np.empty((0, 0, len(tubes.names), fit.population.max()))
-    return Outcome(fit, assignment, no_draws, [], facts, {"outlier": is_outlier.astype(np.int32)})
+    return Outcome.of_tree(fit, assignment, [], facts, {"outlier": is_outlier.astype(np.int32)})
 
 
 class PeakFitter(GateFitter[Plan]):

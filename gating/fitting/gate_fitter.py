@@ -97,13 +97,13 @@ class GateFitter(Fitter[PlanT]):
     @staticmethod
     @abc.abstractmethod
     def regrouped(outcome: Outcome, tubes: Tubes, settings: Settings, population: np.ndarray) -> Outcome:
-        """Give a fit other populations. Each event follows its component, so the cuts of one tree are nested.
+        """Give a fit other populations. Each event follows its leaf, so the cuts of one tree are nested.
 
         Args:
-            outcome: Only its `fit`, `facts` and `assignment.component` may be relied on.
+            outcome: Only its `fit`, `facts`, `assignment.component` and `assignment.leaf` may be relied on.
             tubes: The events that were fitted.
             settings: Of the run.
-            population: (K,), each component's new population, from 1, or 0 for none.
+            population: (leaves,), each leaf's new population, from 1, or 0 for none.
         """
 
     @staticmethod

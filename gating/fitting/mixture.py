@@ -22,7 +22,7 @@ from ...inference.runtime import use_compilation_cache
 from ...inference.weights import weights_kernel_for
 from ...models import Priors
 from ...models.priors import ModelPrior
-from ...populations.base import Assignment
+from ...populations.base import Assignment, count_by_sample
 from ...populations.datasets import Loader
 from ...populations.mixture import FittedModel, MixtureFit, StandardEvents, interpret, saved_built_in_family
 from ...populations.new_samples import project
@@ -78,12 +78,14 @@ def _last_draw(fit: MixtureFit, chain: int, scaling: Scaling, shifted_samples: i
     return Earlier(scaling.to_standard_units(fit.scaling.to_user_units(last)), sizes[sizes > 0] / sizes.sum())
 
 
-def _sample_frequency(fit: MixtureFit, values: np.ndarray, tubes: Tubes, seed: int) -> np.ndarray:
-    """Each sample's frequency draws, which a pooled fit does not have itself."""
-    if fit.frequency.shape[2] == len(tubes.samples):
-        return fit.frequency
+def _counted_by_tube(fit: MixtureFit, values: np.ndarray, leaf: np.ndarray, tubes: Tubes, seed: int) -> MixtureFit:
+    """A pooled fit has one row of weights. This gives it each tube's counts, from which their frequencies follow."""
     samples = len(tubes.samples)
-    return project(fit, values, tubes.sample, samples, seed, own_weights=False, placement=tubes.placement).frequency
+    if fit.draws.counts.shape[2] == samples or fit.pooled_counts is not None:
+        return fit
+    by_tube = project(fit, values, tubes.sample, samples, seed, own_weights=False, placement=tubes.placement)
+    leaf_counts = tubes.hosts.summed(count_by_sample(leaf, len(fit.leaf_population), tubes.sample, samples))
+    return dataclasses.replace(fit, leaf_counts=leaf_counts, pooled_counts=by_tube.draws.counts)
 
 
 def _standard_events(scaling: Scaling, tubes: Tubes, settings: Settings) -> StandardEvents:
@@ -143,7 +145,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
         progress("populations", None)
         grouping = settings.populations if isinstance(settings.populations, str) else "modes"
         fit, assignment, renumbered = interpret(run, FittedModel(family, scaling, prior.base, memory), events, grouping)
-        frequency = _sample_frequency(fit, events.values, tubes, settings.seed)
+        fit = _counted_by_tube(fit, events.values, assignment.leaf, tubes, settings.seed)
         anomalies = _find_anomalies(fit, prior, events, assignment)
         facts = {
             "samples": ["pooled"] if self._weight_rows(tubes) < len(tubes.samples) else tubes.names,
@@ -157,7 +159,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
         }
         if settings.samples == "sequential":
             self._last_in_sequence = fit
-        return self.cut_as_asked(Outcome(fit, assignment, frequency, anomalies, facts), tubes)
+        return self.cut_as_asked(Outcome.of_tree(fit, assignment, anomalies, facts), tubes)
 
     def _sample(
         self,
@@ -200,15 +202,13 @@ class MixtureFitter(GateFitter[MixturePlan]):
     @staticmethod
     def regrouped(outcome: Outcome, tubes: Tubes, settings: Settings, population: np.ndarray) -> Outcome:
         use_compilation_cache()
-        fit, labels = outcome.fit.grouped(population), population[outcome.assignment.component - 1]
+        fit, leaf = outcome.fit.grouped(population), outcome.assignment.leaf
         values, sample, _ = _standard_events(fit.scaling, tubes, settings)
-        return outcome._replace(
-            fit=fit,
-            assignment=outcome.assignment._replace(
-                population=labels, probability=fit.probability_of(labels, values, sample)
-            ),
-            frequency=_sample_frequency(fit, values, tubes, settings.seed),
+        fit, labels = _counted_by_tube(fit, values, leaf, tubes, settings.seed), population[leaf - 1]
+        assignment = outcome.assignment._replace(
+            population=labels, probability=fit.probability_of(labels, values, sample)
         )
+        return Outcome.of_tree(fit, assignment, outcome.anomalies, outcome.facts, outcome.columns)
 
     @staticmethod
     def predict(earlier: Contents, tubes: Tubes, settings: Settings, own_weights: bool) -> Outcome:
@@ -231,8 +231,10 @@ class MixtureFitter(GateFitter[MixturePlan]):
             # They would be counted in whichever population is least far away, so draw the weights without them.
             fit = projected(~is_unexplained)
             assignment = fit.label(values, sample)
+        leaf = np.where(is_unexplained, 0, assignment.leaf)
+        fit = fit.counted(count_by_sample(leaf, len(fit.leaf_population), sample, len(sizes)))
         fit = dataclasses.replace(fit, frequency=fit.frequency * (1 - unexplained / sizes)[:, None])
-        return Outcome(fit, assignment, fit.frequency, anomalies, {}, {"unexplained": is_unexplained.astype(np.int32)})
+        return Outcome.of_tree(fit, assignment, anomalies, {}, {"unexplained": is_unexplained.astype(np.int32)})
 
     @staticmethod
     def read_fits(loaders: Sequence[Loader], settings: Mapping[str, Any], code: Any) -> list[MixtureFit]:

@@ -160,7 +160,9 @@ class MultimerFitter(Fitter[MultimerPlan]):
             "warnings": list(run.warnings),
             "seconds": run.seconds,
         }
-        assignment = Assignment(decoded.subtype, decoded.probability, decoded.component, decoded.probability)
+        assignment = Assignment.by_component(
+            decoded.subtype, decoded.probability, decoded.component, decoded.probability
+        )
         columns = decoded._asdict() | {"in_parent": plan.in_parent}
         totals = {name: columns.pop(name) for name in ("subtype_counts", "code_counts")}
         # The plots count the events that have a code.

@@ -149,7 +149,7 @@ def assemble(
         )
     events = tables.event_tables(
         tubes,
-        Assignment(subtype, decoded.probability, decoded.component, decoded.probability),
+        Assignment.by_component(subtype, decoded.probability, decoded.component, decoded.probability),
         specificity=decoded.code,
         specificity_probability=decoded.code_probability.astype(float).round(4),
         uncoded=is_uncoded.astype(np.int32),
