@@ -110,7 +110,7 @@ def prepare(page):
         return names
     write_files(page)
     if page == "input.md":
-        Path("samples.csv").write_text(tables[1], "utf-8")
+        Path("samples.csv").write_text(tables[-1], "utf-8")
     elif page == "sweeps.md":
         Path("spec.toml").write_text(tables[0], "utf-8")
     elif page == "variants.md":
