@@ -13,6 +13,8 @@ from .channel_names import group_copies, without_isotope
 _EXTENSIONS = re.compile(r"(?:\.(?:fcs|lmd|csv|tsv|tab|txt|dat|parquet|pq|h5ad|gz))+$", re.IGNORECASE)
 _WINDOWS_DEVICE = re.compile(r"(?:con|prn|aux|nul|com\d|lpt\d)(?:\..*)?", re.IGNORECASE)
 _SUMMARY = re.compile(r"(?:grand |sub)?totals?:?|sum|mean|average")
+# A spreadsheet runs a cell that starts with one of these; an apostrophe in front keeps it text.
+FORMULA = re.compile(r"^(?='*[=+\-@\t\r])")
 _MAX_NAME_BYTES = 200
 
 

@@ -1,6 +1,6 @@
 """The events of one tube."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from .channel_types import ChannelType
 from .errors import InputError
+from .flags import Selection
 from .names import describe_miss, find, listing
 from .preprocessing import Preprocessing
 
@@ -41,6 +42,8 @@ class Sample:
     """If `events` is one host's share: how many events the whole sample has."""
     channel_types: tuple[ChannelType, ...] = ()
     """What each channel was taken to be, and why."""
+    selection: Selection = field(default_factory=Selection)
+    """In a study, the flags of the whole sample's events, and those in the user's gate."""
 
     def index(self, name: str) -> int:
         """Find the column of a channel.

@@ -64,7 +64,7 @@ def _from_rows(rows: list[Row], origin: str) -> Matrix:
     size = len(body)
     if len(header) not in (size, size + 1) or not all(header[-size:]):
         raise InputError(f"{origin}: the matrix has {size} rows but {sum(map(bool, header))} names; {_FORM}")
-    names = [tidy(name.removeprefix("#")) for name in header[-size:]]
+    names = [tidy(name.removeprefix("#").removeprefix("'")) for name in header[-size:]]
     width = max(len(header), min(len(body[0][1]), size + 1))
     for line, cells in body:
         if len(cells) != width:

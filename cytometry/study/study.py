@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..errors import InputError
+from ..flags import Selection
 from ..marker_panel import Panel
 from ..metadata.panel_table import as_panel
 from ..metadata.sample_sheet import read_sheet
@@ -17,6 +18,7 @@ from ..transforms import check_options
 from .channel_choice import Decision, decide, restrict
 from .read import to_sample
 from .samples import StudySources
+from .screening import Screen
 from .shared_channels import choose_channels, common_events, drop_uninformative, saved_columns, select_saved_channels
 from .shared_scales import by_channel, fit_preprocessing, rescale, shared_matrix
 from .transform_choice import (
@@ -39,6 +41,8 @@ class Study:
     """The further columns of the sample sheet, as text, by sample and then by column. Empty without a sheet."""
     decisions: tuple[Decision, ...] = ()
     """What each channel of the first source was taken to be, and whether it is used."""
+    screen: Screen | None = None
+    """What gave the samples their `selection`."""
 
 
 def read_study(
@@ -58,6 +62,7 @@ def read_study(
     offsets: str | None = None,
     panel: Any = None,
     share: Share | None = None,
+    screen: Screen | None = None,
 ) -> Study:
     """Read a source or a folder, a list of them, or a dict from sample name to source. See `read` for the options.
 
@@ -73,6 +78,7 @@ def read_study(
         panel: A CSV file or a DataFrame of channels and their markers. It names the channels, and narrows the
             default choice to the stains that have a marker, or to CATALYST's class `type`.
         share: Keep only one host's share of each sample.
+        screen: How to flag events and apply the user's gate. With it, a tube that is clearly unstable gets a notice.
 
     Returns:
         The samples, on the chosen channels and one scale.
@@ -109,7 +115,7 @@ def read_study(
     assumes_linear = preprocessing.assumes_linear if preprocessing else transform in ("logicle", "arcsinh")
     loaded = inputs.load(
         sample_column,
-        share,
+        None if screen and screen.is_active else share,
         as_spelled=has_first_rules,
         dataset=dataset,
         raw=preprocessing is not None and preprocessing.raw,
@@ -122,6 +128,10 @@ def read_study(
     )
     widths: set[int] = set()
     loaded = _prepare(loaded, lab_panel, widths)
+    selections: dict[str, Selection] = {}
+    unstable: list[str] = []
+    if screen:
+        loaded = _screened(loaded, screen, inputs, share, selections, unstable)
     if preprocessing is None:
         recordings, decisions = choose_channels(loaded, wanted, unwanted, lab_panel, notices)
         chosen = by_channel(overrides, next(iter(recordings.values())))
@@ -153,6 +163,10 @@ def read_study(
     if plain and (preprocessing.compensated or preprocessing.compensated_already):
         notices.append(f"Not compensated, unlike other samples: {listing(plain)}")
     finished = [to_sample(recording, name, preprocessing) for name, recording in recordings.items()]
+    annotations = {name: entry.annotations for name, entry in inputs.entries.items()}
+    if screen:
+        finished = [replace(sample, selection=selections[sample.name]) for sample in finished]
+        notices += screen.notices(finished, unstable, annotations)
     notices = [notice for sample in finished for notice in sample.notices] + notices
     return Study(
         finished,
@@ -160,8 +174,9 @@ def read_study(
         preprocessing.markers,
         preprocessing,
         tuple(dict.fromkeys(notices)),
-        {name: entry.annotations for name, entry in inputs.entries.items()},
+        annotations,
         tuple(decisions.values()),
+        screen,
     )
 
 
@@ -174,6 +189,24 @@ def _prepare(
             widths.add(len(recording.channels))
         if panel:
             panel.apply(recording)
+        yield name, recording
+
+
+def _screened(
+    loaded: Iterator[tuple[str, Recording]],
+    screen: Screen,
+    inputs: StudySources,
+    share: Share | None,
+    selections: dict[str, Selection],
+    unstable: list[str],
+) -> Iterator[tuple[str, Recording]]:
+    """Fill in `selections` and `unstable` as each tube passes, and only then cut out this host's share."""
+    for name, recording in loaded:
+        selections[name] = screen.select(recording, inputs.samples.get(name))
+        if share:
+            recording = share.among(len(inputs.sources)).cut(recording)
+        if screen.overlooks_instability(recording, share):
+            unstable.append(name)
         yield name, recording
 
 

@@ -1,0 +1,1 @@
+"""The gates of FlowJo workspaces and Gating-ML files, read through FlowKit."""
