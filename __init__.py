@@ -12,12 +12,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cytobayes.cytometry import CytobayesWarning, InputError, Sample, read
+    from cytobayes.cytometry.gates.gate_file import read_gates
     from cytobayes.experiments.sweeps.runner import sweep
     from cytobayes.gating.decode import decode
     from cytobayes.gating.distributed.cluster import join_hosts
     from cytobayes.gating.estimator import GatingMixture
     from cytobayes.gating.gate import gate
     from cytobayes.gating.result import Result, load
+    from cytobayes.gating.spillover import SpilloverResult, compute_spillover
     from cytobayes.inference.em import posterior_mode
     from cytobayes.inference.mcmc.running import SamplerError
     from cytobayes.models import MultimerPriors, Priors
@@ -31,12 +33,15 @@ __all__ = [
     "Result",
     "Sample",
     "SamplerError",
+    "SpilloverResult",
+    "compute_spillover",
     "decode",
     "gate",
     "join_hosts",
     "load",
     "posterior_mode",
     "read",
+    "read_gates",
     "sweep",
 ]
 
@@ -49,12 +54,15 @@ _HOMES = {
     "Result": "gating.result",
     "Sample": "cytometry",
     "SamplerError": "inference.mcmc.running",
+    "SpilloverResult": "gating.spillover",
+    "compute_spillover": "gating.spillover",
     "decode": "gating.decode",
     "gate": "gating.gate",
     "join_hosts": "gating.distributed.cluster",
     "load": "gating.result",
     "posterior_mode": "inference.em",
     "read": "cytometry",
+    "read_gates": "cytometry.gates.gate_file",
     "sweep": "experiments.sweeps.runner",
 }
 _FOLDERS = ("cytometry", "diagnostics", "experiments", "inference", "models")

@@ -12,7 +12,7 @@ from .fitting.base import Fitter
 from .fitting.gathering import gather
 from .fitting.lengths import longest
 from .progress import progress_bar, warn
-from .run import provenance
+from .run import provenance, selection
 from .run.parent_run import Parent
 from .run.run_data import Contents
 from .run.study_events import Tubes, gateable
@@ -52,16 +52,18 @@ def run(data: Any, fitter: Fitter[Any], began: float) -> tuple[Contents, Tubes] 
     """
     options, settings = fitter.options, fitter.settings
     check_key(options.key_added)
+    screen = selection.screen_of(options, options.offsets)
     checkpoints = Checkpoints.of(options, settings)
     with checkpoints, agreement.placed(options.device, options.hosts, settings) as placement:
         # Read.
-        agreement.require_same(placement.hosts, fitter.agreed_by_hosts())
-        study, tubes, left_out = read(data, fitter.reading(), fitter.parent, placement)
+        agreement.require_same(placement.hosts, fitter.agreed_by_hosts() | selection.identity(screen))
+        study, tubes, left_out = read(data, fitter.reading() | {"screen": screen}, fitter.parent, placement)
 
         # Check, so that nothing is refused once sampling has begun.
         plans = fitter.check(study, tubes)
         notices = [*study.notices, *left_out, *dict.fromkeys(text for plan in plans for text in plan.notices)]
-        checkpoints.open(settings, tubes, fitter.identity() | {"the preprocessing": study.preprocessing.to_dict()})
+        identity = fitter.identity() | selection.identity(screen) | {"the preprocessing": study.preprocessing.to_dict()}
+        checkpoints.open(settings, tubes, identity)
         warn(notices, depth=2)
 
         # Fit.

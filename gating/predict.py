@@ -12,7 +12,7 @@ from .fitting.gate_fitter import is_notable
 from .fitting.registry import fitter_of
 from .options.option import values_of
 from .options.table import PredictOptions, SourceOptions
-from .run import provenance, tables
+from .run import provenance, selection, tables
 from .run.parent_run import Parent
 from .run.run_data import Contents
 from .run.study_events import Tubes, origin_of
@@ -35,6 +35,7 @@ def predict(earlier: Contents, data: Any, options: PredictOptions, parent: Paren
     changes = {name: value for name in ("min_probability", "seed") if (value := getattr(options, name)) is not None}
     settings, own_weights = dataclasses.replace(earlier.settings, **changes), bool(options.own_weights)
     reading = values_of(options, SourceOptions) | {"preprocessing": earlier.preprocessing, "channels": channels}
+    reading["screen"] = selection.screen_again(earlier.record, options.gates, options.offsets)
     study, tubes, warnings = pipeline.read(data, reading, parent)
 
     outcome = fitter_of(earlier.kind).predict(earlier, tubes, settings, own_weights)

@@ -21,9 +21,11 @@ from .predict import predict
 from .progress import warn
 from .regroup import regroup
 from .report import html
+from .run import selection
 from .run.parent_run import Parent
 from .run.run_data import Contents
 from .run.study_events import Tubes
+from .score_gates import is_gate_file, score_gates
 from .storage import arviz_export, fcs_copies, folders, saved_run
 
 if TYPE_CHECKING:
@@ -60,6 +62,11 @@ class Result:
     def anomalies(self) -> pd.DataFrame:
         """Groups of events that are far more common than the fit predicts, with their medians."""
         return self._contents.anomalies.copy()
+
+    @property
+    def cleaning(self) -> pd.DataFrame:
+        """What `clean` flagged: `sample`, `step`, `events`, and their `share` of the tube. Empty without it."""
+        return selection.cleaning_table(self._contents.record)
 
     @property
     def specificities(self) -> pd.DataFrame:
@@ -110,7 +117,7 @@ class Result:
         Args:
             kind: "scatter", "samples", "markers", "heatmap" or "frequencies". A Bayesian fit also has "traces",
                 "gelman-rubin", "relabeling", "predictive", "weights" and "co-clustering"; flowPeaks has "peaks";
-                and a result of `decode` has "colours" and "phenotypes".
+                a result of `decode` has "colours" and "phenotypes"; and a cleaned run has "cleaning".
             channels: A pair for "scatter", "samples" and "peaks"; one for "relabeling"; any for "predictive".
             sample: Show only this sample in "traces", "gelman-rubin", "relabeling" or "predictive".
         """
@@ -158,9 +165,14 @@ class Result:
         """F, macro F1, ARI and V-measure for each sample. Events whose true label is 0 are left out.
 
         Args:
-            truth: An array of labels or a file; a list of them; or a dict of them by sample name.
+            truth: An array of labels or a file; a list of them; or a dict of them by sample name. Or a FlowJo workspace
+                or a Gating-ML file, which gives another table: for each `gate`, over all samples, its `events` and
+                those `left_out` of the run; the `populations` that together match it best, with their `precision`,
+                `recall` and `f1`; and the same for the `subsets`, if the run has any.
             column: The column of the files that holds the labels.
         """
+        if column is None and is_gate_file(truth):
+            return score_gates(self._contents, truth)
         return scoring.score(self._contents, truth, column)
 
     def save(self, folder: str | os.PathLike[str], *, write_fcs: bool = False) -> Path:
@@ -187,7 +199,7 @@ class Result:
         if self._tubes is None:
             record = self._contents.record
             samples = read_recorded(record["inputs"], self._contents.preprocessing, **record["reading"])
-            tables = self._contents.events.values()
+            samples, tables = selection.as_saved(samples, self._contents.events), self._contents.events.values()
             self._tubes = Tubes.of(
                 samples, record.get("parent") and [table["parent"].to_numpy() > 0 for table in tables]
             )

@@ -65,7 +65,7 @@ def _read_entry(entry: Any, spec: Spec, out: Path | None) -> list[Data]:
     if "arguments" in entry:
         raise InputError("[[data]] has arguments but no simulator; name one, or drop them")
 
-    tables = [given.get(key) for given in (options, spec.options) for key in ("sheet", "spillover", "panel")]
+    tables = [given.get(key) for given in (options, spec.options) for key in ("sheet", "spillover", "panel", "gates")]
     ignored = {locate(table, spec.folder).resolve() for table in tables if isinstance(table, str)}
     patterns = as_list(entry.get("files", []))
     if patterns:

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from ...cytometry.names import FORMULA
 from ...diagnostics.scores import Scores
-from ...gating.storage.saved_run import FORMULA
 from .grid import Cell, default_of, foreign_to
 
 _OUTCOME = {

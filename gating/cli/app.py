@@ -17,6 +17,7 @@ from . import execute
 from .console import say, show_table
 from .flags import BySubject, split_names, with_flags
 from .inspect_file import inspect
+from .spillover import spillover
 
 if TYPE_CHECKING:
     from ..result import Result
@@ -132,15 +133,25 @@ def score(
     run: Run,
     files: Annotated[
         list[Path],
-        typer.Argument(help="Files of true labels, paired by name, else by order.", metavar="TRUTH_FILE..."),
+        typer.Argument(
+            help="Files of true labels, paired by name, else by order; or one workspace or Gating-ML file.",
+            metavar="TRUTH_FILE...",
+        ),
     ],
     truth: Annotated[
-        str, typer.Option(help="The column of true labels. Events labelled 0 are left out.", metavar="COLUMN")
-    ],
+        str | None, typer.Option(help="The column of true labels. Events labelled 0 are left out.", metavar="COLUMN")
+    ] = None,
 ) -> None:
     """Compare a saved run with manual gates."""
     from ..result import load
+    from ..score_gates import is_gate_file
 
+    if truth is None:
+        if len(files) > 1 or not is_gate_file(files[0]):
+            raise InputError("name the column of true labels with --truth, or give one workspace or Gating-ML file")
+        table = load(run).score(files[0])
+        show_table([name.replace("_", " ") for name in table], table.to_numpy().tolist())
+        return
     table = load(run).score(files, column=truth)
     rows = table.to_numpy().tolist()
     if len(rows) > 1:
@@ -149,6 +160,7 @@ def score(
 
 
 app.command()(inspect)
+app.command()(spillover)
 for _entry in importlib.metadata.entry_points(group="cytobayes.commands"):
     app.command(_entry.name)(_entry.load())
 

@@ -38,6 +38,12 @@ def show_result(result: "Result", folder: Path) -> None:
     from ...cytometry import Preprocessing
 
     say(f"Preprocessing: {Preprocessing.from_dict(result.info['preprocessing']).describe()}")
+    if cleaning := result.info.get("cleaning"):
+        events = sum(tube["events"] for tube in cleaning["samples"].values())
+        flagged = result.cleaning.groupby("step", sort=False)["events"].sum()
+        say(f"Flagged: {', '.join(f'{step} {count / events:.1%}' for step, count in flagged.items()) or 'nothing'}")
+    if gates := result.info.get("gates"):
+        say(f"Within {gates['within']}: {sum(gates['events'].values()):,} events")
     if "decoding" in result.info:
         _show_decoding(result)
     else:

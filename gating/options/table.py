@@ -87,6 +87,28 @@ class SourceOptions(PanelOptions, FileOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
+class SelectionOptions:
+    """Which events are fitted. The others keep their rows, with population 0."""
+
+    clean: Annotated[
+        bool,
+        Option(
+            INPUT, "Flag and leave out unstable stretches of time, margins, beads, debris, doublets and dead cells."
+        ),
+    ] = False
+    clean_steps: Annotated[
+        Sequence[str] | None,
+        Option(INPUT, "Clean by only these of time, margin, bead, debris, doublet and dead.", typed_as=NAMES),
+    ] = None
+    gates: Annotated[
+        Any, Option(INPUT, "A FlowJo workspace or a Gating-ML file, with the gate to work within.", typed_as=Path)
+    ] = None
+    within: Annotated[
+        str | None, Option(INPUT, "Use only the events of this gate: its name, or its path.", metavar="GATE")
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class TransformOptions:
     """The scale on which events are fitted. These go to `read_study`."""
 
@@ -308,7 +330,7 @@ class OutputOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class RunOptions(OutputOptions, SamplerOptions, TransformOptions, SourceOptions):
+class RunOptions(OutputOptions, SamplerOptions, SelectionOptions, TransformOptions, SourceOptions):
     """What every command that fits a model takes."""
 
     device: Annotated[
@@ -446,6 +468,12 @@ class PredictOptions(OutputOptions, SourceOptions):
     seed: Annotated[int | None, _setting_of_run("seed")] = None
     parent: Annotated[
         Any, _saved_run("For a run that was gated inside a parent: that parent's prediction for the new events.")
+    ] = None
+    gates: Annotated[
+        Any,
+        Option(
+            INPUT, "For a run within a gate: a file that has it for the new tubes. By default the run's.", typed_as=Path
+        ),
     ] = None
 
 

@@ -10,6 +10,7 @@ from ...cytometry.transforms import Arcsinh, Logicle
 from ..fitting.registry import fitter_of
 from ..fitting.wording import counted, in_words
 from ..options.models import model_called
+from . import selection
 
 _PAPERS = {
     "Hejblum et al. 2017": (
@@ -63,6 +64,7 @@ def describe(record: Mapping[str, Any], preprocessing: Preprocessing) -> Methods
     sentences = [
         f"{counted(events, 'event')} from {counted(len(inputs), 'sample')} were analysed with cytobayes "
         f"{record['versions']['cytobayes']} on {listing(preprocessing.markers, 100)}.",
+        selection.sentences(record),
         parent_sentence(record),
         _preprocessing(preprocessing),
     ]

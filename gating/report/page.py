@@ -17,10 +17,11 @@ from ...diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT
 from ...plotting.style import PngFigure
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
-from . import methods, plots
+from . import methods, plots, selection
 from .html import has_intervals, mark, population_rows, template
 
 _PLACED = (
+    "cleaning",
     "scatter",
     "markers",
     "samples",
@@ -129,6 +130,7 @@ def _template_variables(contents: Contents) -> dict[str, Any]:
         "extra_columns": extra,
         "most_cells": _MOST_CELLS,
         "has_intervals": has_intervals(contents),
+        "selection": selection.sentences(record),
         "parent": methods.parent_sentence(record),
         "code_marks": {name: mark(number) for number, name in enumerate(codes, 1)},
         "convergence": record.get("convergence") if contents.kind.has_draws else None,

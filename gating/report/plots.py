@@ -14,9 +14,10 @@ from ..fitting.registry import fitter_of
 from ..options.table import PARTITIONS
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
-from . import check_plots
+from . import check_plots, selection
 
 CAPTIONS = {
+    "cleaning": "Each step in each tube, among the events that reached it. What it flagged is orange, with its share.",
     "colours": "Each pair of colours, with the decoded cells on top. A colour is bright beyond its dashed line.",
     "phenotypes": "The phenotype of each specificity's cells. Bars are medians, and dashed lines bound the parent.",
     "scatter": "The populations, in the pairs of channels that separate them best. Rare ones are drawn on top.",
@@ -35,7 +36,7 @@ CAPTIONS = {
 }
 _RANGE_EVENTS = 50_000
 _OF_PAIRS = ("scatter", "samples", "peaks")
-_OF_EVERY_RUN = ("scatter", "markers", "samples", "heatmap", "frequencies")
+_OF_EVERY_RUN = ("cleaning", "scatter", "markers", "samples", "heatmap", "frequencies")
 _OF_DECODING = ("colours", "phenotypes")
 
 
@@ -50,6 +51,8 @@ def default_kinds(contents: Contents) -> list[str]:
     """
     fitter = fitter_of(contents.kind)
     skipped = ["gelman-rubin", "relabeling", *fitter.unsaved_plots(contents)]
+    if not contents.record.get("cleaning"):
+        skipped += ["cleaning"]
     if len(contents.events) == 1:
         skipped += ["samples", "heatmap"]
     if not check_plots.is_quick_to_replicate(contents):
@@ -93,6 +96,8 @@ def draw(
     if kind not in (*_OF_EVERY_RUN, *_OF_DECODING, *fitter_of(contents.kind).plots):
         raise InputError(f"a {contents.model} fit has no plot called {kind}; try {', '.join(default_kinds(contents))}")
     _check_options(kind, channels, sample)
+    if kind == "cleaning":
+        return selection.draw_cleaning(contents, events)
     if kind in check_plots.KINDS:
         return check_plots.draw(contents, events, kind, channels, sample)
     names = list(contents.populations["name"])

@@ -16,6 +16,7 @@ from ...inference.events.placement import DEFAULT_DEVICE, Placement
 from ...inference.events.standardize import Scaling
 from ...inference.predictive.anomalies import Anomaly
 from ..distributed.devices import describe_placement
+from . import selection
 from .study_events import Tubes, describe_inputs
 
 FORMAT_VERSION = 1
@@ -49,6 +50,7 @@ def of_inputs(study: Study, tubes: Tubes, channels: Sequence[str] | None, offset
         "preprocessing": study.preprocessing.to_dict(),
         "channel_decisions": [decision._asdict() for decision in study.decisions],
         "annotations": study.annotations,
+        **selection.describe(study),
     }
 
 

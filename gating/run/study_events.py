@@ -21,7 +21,7 @@ class Tubes:
 
     Attributes:
         samples: The samples, each with at least one finite event.
-        usable: For each, which of its rows are finite, and in the parent.
+        usable: For each, which of its rows are finite, in its `selection`, and in the parent.
         values: (n, d), those rows, in the user's units.
         sample: (n,), the position in `samples` of each row's own.
         parent: For each sample, which rows are in the parent population, if only those are gated.
@@ -44,8 +44,8 @@ class Tubes:
         parent: Sequence[np.ndarray] | None = None,
         placement: Placement = DEFAULT_DEVICE,
     ) -> Self:
-        """The finite events of these samples; with `parent`, a mask for each sample, only those inside it."""
-        usable = [np.asarray(np.isfinite(tube.events).all(1)) for tube in samples]
+        """The finite and selected events of these samples; with `parent`, a mask for each, only those inside it."""
+        usable = [np.isfinite(tube.events).all(1) & _selected(tube, placement.hosts) for tube in samples]
         if parent is not None:
             usable = [rows & inside for rows, inside in zip(usable, parent, strict=True)]
         parts = [tube.events if rows.all() else tube.events[rows] for tube, rows in zip(samples, usable, strict=True)]
@@ -100,6 +100,13 @@ class Tubes:
         return origin_of(self.samples[0]) if len(self.samples) == 1 else f"the {len(self.samples)} samples together"
 
 
+def _selected(sample: Sample, hosts: Hosts) -> np.ndarray:
+    """Which of this host's rows of a sample have no flag, and are in the user's gate."""
+    if sample.total is None:
+        return sample.selection.keeps(len(sample.events))
+    return sample.selection.keeps(sample.total)[hosts.index :: hosts.count]
+
+
 def origin_of(sample: Sample) -> str:
     """The file of a sample, or else its name."""
     return str(sample.path or sample.name)
@@ -126,12 +133,15 @@ def gateable(
     """
     kept, masks, warnings, hosts = [], [], [], placement.hosts
     lack = "is finite in every channel" if in_parent is None else "is finite and in the parent population"
+    if is_screened := study.screen is not None and study.screen.is_active:
+        lack += " and is kept by --clean and --within"
     for sample in study.samples:
         inside = np.ones(len(sample.events), bool)
         if in_parent is not None:
             inside = in_parent(as_whole(sample))[hosts.index :: hosts.count]
-        finite = np.count_nonzero(inside & np.isfinite(sample.events).all(1))
-        usable, lost, empty_hosts = hosts.summed([finite, np.count_nonzero(inside) - finite, not finite])
+        wanted = inside & _selected(sample, hosts)
+        finite = np.count_nonzero(wanted & np.isfinite(sample.events).all(1))
+        usable, lost, empty_hosts = hosts.summed([finite, np.count_nonzero(wanted) - finite, not finite])
         if usable and empty_hosts:
             raise InputError(
                 f"{origin_of(sample)}: {usable:,} usable events are too few to share between {hosts.count} hosts; "
@@ -148,6 +158,7 @@ def gateable(
         masks.append(inside)
     if not kept:
         remedy = "leave out the broken channel" if in_parent is None else "choose other --parent-populations"
+        remedy = "choose another gate, or fewer --clean-steps" if is_screened else remedy
         raise InputError(f"{origin_of(study.samples[0])}: no event {lack}; {remedy}")
     return Tubes.of(kept, None if in_parent is None else masks, placement), warnings
 

@@ -10,6 +10,7 @@ from ...cytometry.names import make_unique
 from ...inference.predictive.anomalies import Anomaly
 from ...populations.base import Assignment
 from ...populations.naming import name_populations
+from .selection import event_columns
 from .study_events import Tubes
 
 _DECIMALS = 4
@@ -41,7 +42,7 @@ def event_tables(tubes: Tubes, assignment: Assignment, **extra: np.ndarray) -> d
             filled[column][rows] = values[end - rows.sum() : end]
         if tubes.parent is not None:
             filled["parent"] = tubes.parent[at].astype(np.int32)
-        tables[name] = pd.DataFrame(filled)
+        tables[name] = pd.DataFrame(filled | event_columns(tubes.samples[at].selection))
     return tables
 
 

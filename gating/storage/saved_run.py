@@ -10,20 +10,19 @@ import numpy as np
 import pandas as pd
 
 from ...cytometry import InputError
-from ...cytometry.names import safe_file_name
+from ...cytometry.names import FORMULA, safe_file_name
 from ...cytometry.readers.delimited import EXACT_FLOATS
 from ..fitting.registry import fitter_of
 from ..options.loading import names_code
 from ..options.models import model_called
 from ..run.provenance import FORMAT_VERSION
 from ..run.run_data import Contents
+from ..run.selection import cleaning_table
 from . import netcdf
 from .folders import CHECKPOINTS, RECORD
 
 # The tables of every run, each with its columns of numbers; or None if all but the second are numbers.
 _TABLES = {"populations": None, "counts": ("population", "events", "frequency", "low", "high"), "anomalies": None}
-# A spreadsheet runs a cell that starts with one of these; an apostrophe in front keeps it text.
-FORMULA = re.compile(r"^(?='*[=+\-@\t\r])")
 _GUARD = re.compile(r"^'(?='*[=+\-@\t\r])")
 
 
@@ -51,6 +50,10 @@ def write(contents: Contents, folder: Path) -> None:
         table = getattr(contents, name) if name in _TABLES else contents.more_tables[name]
         table = _map_text(table, _text_columns(list(table), number_columns), FORMULA, "'")
         table.to_csv(folder / f"{name}.csv", index=False)
+    if contents.record.get("cleaning"):
+        _map_text(cleaning_table(contents.record), ["sample"], FORMULA, "'").to_csv(
+            folder / "cleaning.csv", index=False
+        )
     (folder / "events").mkdir()
     for name, table in contents.events.items():
         _map_text(table, ["specificity"], FORMULA, "'").to_csv(folder / "events" / f"{name}.csv", index=False)
@@ -75,11 +78,11 @@ def _read_events(folder: Path, sample: str, count: int) -> pd.DataFrame:
     if sample != safe_file_name(sample):
         raise ValueError(f"{sample!r} is not a sample's name")
     path = folder / "events" / f"{sample}.csv"
-    table = pd.read_csv(path, dtype={"specificity": str}, keep_default_na=False, na_values=[""])
-    table = _map_text(table.fillna({"specificity": ""}), ["specificity"], _GUARD, "")
+    table = pd.read_csv(path, dtype={"specificity": str, "flag": str}, keep_default_na=False, na_values=[""])
+    table = _map_text(table.fillna({"specificity": "", "flag": ""}), ["specificity"], _GUARD, "")
     if len(table) != count:
         raise ValueError(f"events/{sample}.csv has {len(table)} rows, not {count}")
-    whole = [name for name in table.columns if not name.endswith(("probability", "specificity"))]
+    whole = [name for name in table.columns if not name.endswith(("probability", "specificity", "flag"))]
     return table.astype(dict.fromkeys(whole, np.int32))
 
 
