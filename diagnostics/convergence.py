@@ -1,7 +1,7 @@
 """Whether the chains agree, in numbers and in plain words."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +11,17 @@ from .arviz_adapter import rhat_and_ess
 
 RHAT_LIMIT = 1.05
 ESS_LIMIT = 100
+STABILITY_LIMIT = 0.8
+_STUCK = 10  # R-hat is computed on ranks, so chains that move at all stay far below this
+_MOST_LISTED = 12
+_IN_WORDS = {
+    "log_density": "fit to the events",
+    "occupied": "number of components",
+    "location": "components' locations",
+    "covariance": "components' variances",
+    "skew": "components' skews",
+    "dof": "components' degrees of freedom ν",
+}
 COLUMNS = ("quantity", "sample", "population", "rhat", "ess", "chain_range")
 
 
@@ -20,7 +31,8 @@ class Convergence:
 
     Attributes:
         table: `quantity`, `sample`, `population` (0 if it is not a frequency), `rhat`, `ess`, and
-            `chain_range`, the distance between the highest and the lowest chain's mean.
+            `chain_range`, the distance between the highest and the lowest chain's mean. R-hat is infinite where the
+            chains are stuck apart. The row of a parameter of the components has the worst of each figure.
         converged: Whether every frequency has R-hat below 1.05 and ESS of 100 or more; None without chains,
             unless SVI's fits disagree.
         verdict: The same in plain words.
@@ -56,13 +68,16 @@ NO_POSTERIOR = Convergence(
 )
 
 
-def diagnose(fit: Traced, samples: Sequence[str], first_population: int = 1) -> pd.DataFrame:
+def diagnose(
+    fit: Traced, samples: Sequence[str], first_population: int = 1, parameters: Mapping[str, np.ndarray] | None = None
+) -> pd.DataFrame:
     """Compute R-hat and ESS of a fit's traces and frequencies.
 
     Args:
         fit: The draws.
         samples: The name of each sample on the third axis of `fit.frequency`.
         first_population: The number that the fit's first population has in the run.
+        parameters: By name, (chain, draw, ...) arrays that each get one row, with the worst of their entries.
 
     Returns:
         A table as in `Convergence.table`, with a row for each trace, and for each population in each sample.
@@ -75,10 +90,19 @@ def diagnose(fit: Traced, samples: Sequence[str], first_population: int = 1) -> 
     ]
     frequencies = fit.frequency.reshape(*fit.frequency.shape[:2], -1)
     traces = np.concatenate([np.stack(list(scalars.values()), -1), frequencies], -1).astype(float)
-    rhat, ess = rhat_and_ess(traces)
-    return pd.DataFrame(rows, columns=pd.Index(COLUMNS[:3])).assign(
-        rhat=rhat, ess=ess, chain_range=np.ptp(traces.mean(1), axis=0)
-    )
+    table = pd.DataFrame(rows, columns=pd.Index(COLUMNS[:3])).assign(**_figures(traces))
+    for name, draws in (parameters or {}).items():
+        figures = pd.DataFrame(_figures(draws.reshape(*draws.shape[:2], -1).astype(float)))
+        worst = figures["rhat"].max(), figures["ess"].min(), figures["chain_range"].max()
+        table.loc[len(table)] = [name, sample_name, 0, *worst]
+    return table
+
+
+def _figures(traces: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns of numbers, for (chain, draw, quantity) traces."""
+    (rhat, ess), chain_range = rhat_and_ess(traces), np.ptp(traces.mean(1), axis=0)
+    is_stuck = (rhat > _STUCK) | (np.isnan(rhat) & np.isfinite(ess) & (chain_range > 0))
+    return {"rhat": np.where(is_stuck, np.inf, rhat), "ess": ess, "chain_range": chain_range}
 
 
 def gelman_rubin_path(trace: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
@@ -107,14 +131,18 @@ def gelman_rubin_path(trace: np.ndarray, points: int) -> tuple[np.ndarray, np.nd
 def _list_numbers(populations: pd.Series, noun: str) -> str:
     """Such as "populations 2, 5"."""
     numbers = sorted(set(populations))
-    listed = ", ".join(map(str, numbers[:12])) + (" and others" if len(numbers) > 12 else "")
+    listed = ", ".join(map(str, numbers[:_MOST_LISTED])) + (" and others" if len(numbers) > _MOST_LISTED else "")
     return f"{noun}s {listed}" if len(numbers) > 1 else f"{noun} {listed}"
 
 
 def _in_words(quantity: str) -> str:
     """A trace's name as the verdict gives it."""
-    words = quantity.replace("log_density", "fit to the events").replace("occupied", "number of components")
-    return "the " + words.replace("_", " ")
+    return "the " + _IN_WORDS.get(quantity, quantity.replace("_", " "))
+
+
+def _rhat_in_words(rhat: float) -> str:
+    """An R-hat that would be absurd is said in words."""
+    return "stuck apart" if rhat > _STUCK else f"{rhat:.2f}"
 
 
 def _without_chains(table: pd.DataFrame, fits: int, noun: str, sampler: str) -> Convergence:
@@ -158,6 +186,8 @@ def judge(
     high_rhat = frequencies.loc[frequencies["rhat"] >= RHAT_LIMIT]
     low_ess = frequencies.loc[frequencies["ess"] < ESS_LIMIT]
     figures = f"largest R-hat {frequencies['rhat'].max():.2f}, smallest ESS {frequencies['ess'].min():.0f}"
+    if (frequencies["rhat"] > _STUCK).any():
+        figures = "they are stuck apart: each barely moves, and stays at a value of its own"
     converged = False
     if chains == 1:
         verdict = "Convergence cannot be judged from one chain; run at least two."
@@ -179,13 +209,49 @@ def judge(
         converged, verdict = True, f"The chains agree on every {noun}'s frequency ({figures})."
     unsettled = others.loc[others["rhat"] >= RHAT_LIMIT].groupby("quantity")["rhat"].max()
     if len(unsettled):
-        listed = ", ".join(f"{_in_words(str(name))} ({rhat:.2f})" for name, rhat in unsettled.items())
+        listed = ", ".join(f"{_in_words(str(name))} ({_rhat_in_words(rhat)})" for name, rhat in unsettled.items())
         verdict += f" R-hat is {'' if converged else 'also '}high for {listed}."
-    if {"log_density", "occupied"} & set(unsettled.index):
+    slow = others.loc[(others["ess"] < ESS_LIMIT) & ~others["quantity"].isin(unsettled.index), "quantity"]
+    if len(slow) and chains > 1:
+        verdict += f" ESS is under {ESS_LIMIT} for {', '.join(map(_in_words, slow.unique()))}."
+    if {"log_density", "occupied", "location"} & set(unsettled.index):
         verdict += (
             " The chains have not settled on the same components, so do not rely on the parameters of single ones."
         )
     return Convergence(table, converged, verdict)
+
+
+def with_stability(convergence: Convergence, populations: pd.DataFrame, subsets: pd.DataFrame) -> Convergence:
+    """Open a verdict with which groups another seed would find again, if that was measured.
+
+    Args:
+        convergence: The verdict on the chains, which stays whole.
+        populations: With the columns `population`, `name` and `stability`.
+        subsets: With the column `stability`.
+    """
+    measured = populations.dropna(subset="stability")
+    if measured.empty:
+        return convergence
+    unstable, limit = measured.loc[measured["stability"] < STABILITY_LIMIT], STABILITY_LIMIT
+    if unstable.empty:
+        words = (
+            f"Every population is stable: another seed should find much the same events (stability {limit} or more)."
+        )
+    else:
+        worst = unstable.nsmallest(_MOST_LISTED, "stability")[["population", "name", "stability"]]
+        listed = ", ".join(
+            f"{number} ({name}: {np.floor(100 * value) / 100:.2f})" for number, name, value in worst.to_numpy().tolist()
+        )
+        if len(unstable) > _MOST_LISTED:
+            listed += f" and {len(unstable) - _MOST_LISTED} more"
+        words = (
+            f"Another seed may draw {len(unstable)} of the {len(measured)} populations differently (stability under "
+            f"{limit}), so treat these with care: {listed}."
+        )
+    if shaky := int((subsets["stability"] < STABILITY_LIMIT).sum()):
+        words += f" Stability is under {limit} for {shaky} of the {len(subsets)} subsets; see subsets.csv."
+    words += " R-hat judges the frequencies of this run's groups, and not whether another seed draws the same groups."
+    return dataclasses.replace(convergence, verdict=f"{words} {convergence.verdict}")
 
 
 def truncation_warning(counts: np.ndarray, option: str = "--components") -> str | None:

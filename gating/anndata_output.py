@@ -24,7 +24,7 @@ def annotate(adata: Any, contents: Contents, tubes: Tubes, key_added: str | None
     """If a run's input is an AnnData, add the labels to `obs` and the settings to `uns`, in place of any of that key.
 
     `obs[key_added]` is a categorical of population numbers as text, with "0" for unassigned events. Beside it go
-    `<key_added>_probability`, and after `decode` `<key_added>_specificity`. `X` is not touched.
+    `<key_added>_probability` and `<key_added>_subset`, or after `decode` `<key_added>_specificity`. `X` is not touched.
     """
     if key_added is None or not isinstance(adata, getattr(sys.modules.get("anndata"), "AnnData", ())):
         return
@@ -33,15 +33,15 @@ def annotate(adata: Any, contents: Contents, tubes: Tubes, key_added: str | None
     from ..plotting.style import colours
 
     events, populations, record = _events_in_order(contents, tubes, adata.n_obs), contents.populations, contents.record
-    labels = events["population"].fillna(0).to_numpy(int)
-    numbers = ([0] if (labels == 0).any() else []) + populations["population"].tolist()
-    categories = pd.Index([str(number) for number in numbers], dtype=object)
-    adata.obs[key_added] = pd.Categorical.from_codes(np.searchsorted(numbers, labels), categories)  # pyright: ignore[reportArgumentType]
+    adata.obs[key_added] = labels = _categorical(events["population"], populations["population"])
     adata.obs[f"{key_added}_probability"] = events["probability"].fillna(0).to_numpy(np.float32)
+    if (subsets := contents.more_tables.get("subsets")) is not None:
+        adata.obs[f"{key_added}_subset"] = _categorical(events["subset"], subsets["subset"])
     if "specificity" in events:
         names = events["specificity"].astype(object).to_numpy()
         known = pd.Index(sorted({name for name in names if isinstance(name, str) and name}), dtype=object)
         adata.obs[f"{key_added}_specificity"] = pd.Categorical.from_codes(known.get_indexer(names), known)  # pyright: ignore[reportArgumentType]
+    numbers = [int(number) for number in labels.categories]
     palette = colours(max(numbers))
     adata.uns[f"{key_added}_colors"] = [to_hex(palette[number]) for number in numbers]
     # Markers are values and never keys, since HDF5 reads the slash of LIVE/DEAD as a path.
@@ -52,6 +52,16 @@ def annotate(adata: Any, contents: Contents, tubes: Tubes, key_added: str | None
         "warnings": _texts(record["warnings"]),
         "run": json.dumps(record),
     }
+    if subsets is not None:
+        adata.uns[key_added]["subset_names"] = _texts(subsets["name"])
+
+
+def _categorical(labels: Any, known: Any) -> pd.Categorical:
+    """Numbers as text, with a category for each that is `known`, and "0" first if some event is unassigned."""
+    labels = labels.fillna(0).to_numpy(int)
+    numbers = ([0] if (labels == 0).any() else []) + known.tolist()
+    categories = pd.Index([str(number) for number in numbers], dtype=object)
+    return pd.Categorical.from_codes(np.searchsorted(numbers, labels), categories)  # pyright: ignore[reportArgumentType]
 
 
 def _events_in_order(contents: Contents, tubes: Tubes, count: int) -> pd.DataFrame:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..cytometry import InputError
-from ..populations.base import Assignment
-from .fitting.assembly import assemble, parts_of
+from ..populations.base import Assignment, TreeFit
+from .fitting.assembly import STRETCHED, assemble, parts_of
 from .fitting.base import Outcome
 from .fitting.registry import fitter_of
+from .run.provenance import FORMAT_VERSION
 from .run.run_data import Contents
 from .run.study_events import Tubes
 
@@ -59,10 +60,18 @@ def _check(contents: Contents, populations: Any, smoothing: Mapping[str, float])
         raise InputError(f"{populations!r} is neither a whole number nor a list of populations to join")
 
 
+def _leaves(contents: Contents, tubes: Tubes, fit: TreeFit, first_subset: int) -> np.ndarray:
+    """The leaf, from 1, of each event of one fit. Only flowPeaks leaves events without, and it labels them anew."""
+    column = "likeliest_subset" if contents.settings.min_probability > 0 else "subset"
+    leaf_of = np.zeros(first_subset + fit.leaf_subset.max(), np.int32)
+    leaf_of[fit.leaf_subset[fit.leaf_subset > 0] + first_subset - 1] = np.flatnonzero(fit.leaf_subset) + 1
+    return leaf_of[contents.column(tubes, column)]
+
+
 def regroup(
     contents: Contents, events: Callable[[], Tubes], populations: Any, smoothing: Mapping[str, float]
 ) -> Contents:
-    """Give a run other populations, and make its tables again.
+    """Give a run other populations, and make its tables again. Its subsets keep their numbers and their events.
 
     Args:
         contents: A run of `gate`.
@@ -85,20 +94,20 @@ def regroup(
         record["joined"] = joined_before + groups
 
     fitter, tubes, outcomes = fitter_of(contents.kind), events(), []
-    for fit, facts, part in zip(contents.fits, record["fits"], parts_of(tubes, settings), strict=True):
+    fits = zip(contents.fits, record["fits"], parts_of(tubes, settings), contents.first_subsets, strict=True)
+    for fit, facts, part, first_subset in fits:
         if smoothing:
             outcomes.append(fitter.adjusted(fit, part, settings, smoothing))
             continue
-        component = contents.column(part, "component")
-        before = Outcome(
-            fit, Assignment.by_component(component, component, component, component), np.empty(0), [], facts
-        )
+        component, unknown = contents.column(part, "component"), np.zeros(len(part.sample), np.float32)
+        labels = Assignment(unknown, unknown, component, unknown, _leaves(contents, part, fit, first_subset))
+        before = Outcome(fit, labels, np.empty(0), [], facts)
         grouping = fit.tree.cut(populations) if population is None else population
         outcomes.append(fitter.regrouped(before, part, settings, grouping))
 
-    record["settings"] = record["settings"] | settings.to_dict()
+    record |= {"format_version": FORMAT_VERSION, "settings": record["settings"] | settings.to_dict()}
     new = assemble(tubes, outcomes, settings, record, names, fitter.warnings)
-    kept = [text for text in record["warnings"] if text != record["convergence"]["verdict"]]
+    kept = [text for text in record["warnings"] if not text.startswith((record["convergence"]["verdict"], STRETCHED))]
     new.record.update(timings=record["timings"], warnings=list(dict.fromkeys(kept + new.record["warnings"])))
     for name, table in new.events.items():
         table["anomaly"] = contents.events[name]["anomaly"]

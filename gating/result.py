@@ -40,17 +40,37 @@ class Result:
 
     @property
     def populations(self) -> pd.DataFrame:
-        """`population`, `name`, `events`, `frequency` and each channel's median, over all samples."""
+        """`population`, `name`, `events`, `frequency`, each channel's median over all samples, and `stability`."""
         return self._contents.populations.copy()
 
     @property
     def counts(self) -> pd.DataFrame:
-        """`sample`, `population`, `events`, `frequency`, and the 95% interval `low` to `high`."""
+        """`sample`, `population`, `events`, `frequency`, the 95% interval `low` to `high`, and `population_name`."""
         return self._contents.counts.copy()
 
     @property
+    def subsets(self) -> pd.DataFrame:
+        """As `populations`, for each `subset`, with its `population` and its `variation` between samples."""
+        return self._gated("subsets")
+
+    @property
+    def subset_counts(self) -> pd.DataFrame:
+        """As `counts`, for each `subset`, with its share `of_population`."""
+        return self._gated("subset_counts")
+
+    @property
+    def tree(self) -> pd.DataFrame:
+        """`node`, `parent`, `name`, and the `subset` or `population` that a node is. Parents come before children."""
+        return self._gated("tree")
+
+    def _gated(self, name: str) -> pd.DataFrame:
+        if name not in self._contents.more_tables:
+            raise AttributeError("a result of decode has no subsets and no tree")
+        return self._contents.more_tables[name].copy()
+
+    @property
     def events(self) -> dict[str, pd.DataFrame]:
-        """For each sample, one row for each input event: `population`, `probability`, `component`, `anomaly`."""
+        """For each sample, a row for each input event, with its `population`, `probability`, `subset` and more."""
         return {name: table.copy(deep=False) for name, table in self._contents.events.items()}
 
     @property
@@ -154,14 +174,14 @@ class Result:
             **options
 
         Returns:
-            A result whose populations are numbered anew from the largest.
+            A result whose populations are numbered anew from the largest. Its subsets keep their numbers.
         """
         changes = {name: value for name, value in vars(RegroupOptions(**options)).items() if value is not None}
         contents = regroup(self._contents, self._events, populations, changes)
         warn([text for text in contents.record["warnings"] if text not in self.warnings])
         return Result(contents, self._tubes)
 
-    def score(self, truth: Any, *, column: str | None = None) -> pd.DataFrame:
+    def score(self, truth: Any, *, column: str | None = None, level: str = "population") -> pd.DataFrame:
         """F, macro F1, ARI and V-measure for each sample. Events whose true label is 0 are left out.
 
         Args:
@@ -170,17 +190,18 @@ class Result:
                 those `left_out` of the run; the `populations` that together match it best, with their `precision`,
                 `recall` and `f1`; and the same for the `subsets`, if the run has any.
             column: The column of the files that holds the labels.
+            level: Which of the run's labels to score: "population" or "subset".
         """
         if column is None and is_gate_file(truth):
             return score_gates(self._contents, truth)
-        return scoring.score(self._contents, truth, column)
+        return scoring.score(self._contents, truth, column, level)
 
     def save(self, folder: str | os.PathLike[str], *, write_fcs: bool = False) -> Path:
         """Write the tables, draws, plots and report.
 
         Args:
             folder: A folder that is new or empty.
-            write_fcs: Add a copy of each input file, with each event's population and probability.
+            write_fcs: Add a copy of each input file, with each event's population, probability and subset.
 
         Returns:
             The folder.

@@ -40,8 +40,11 @@ def _pair(samples: list[str], truth: Any, of_files: bool) -> dict[str, Any]:
     return dict(zip(samples, sources, strict=True))
 
 
-def score(contents: Contents, truth: Any, column: str | None) -> pd.DataFrame:
-    """The table of `Result.score`, which documents `truth` and `column`: a row for each sample that has true labels."""
+def score(contents: Contents, truth: Any, column: str | None, level: str) -> pd.DataFrame:
+    """The table of `Result.score`, which documents the arguments: a row for each sample that has true labels."""
+    levels = ["population", "subset"] if "subsets" in contents.more_tables else ["population"]
+    if level not in levels:
+        raise InputError(f"level is {level!r}; this run can be scored by {' or '.join(map(repr, levels))}")
     preprocessing = contents.preprocessing
     if column is not None and find(column, preprocessing.channels, preprocessing.markers) is not None:
         raise InputError(
@@ -55,7 +58,7 @@ def score(contents: Contents, truth: Any, column: str | None) -> pd.DataFrame:
             raise InputError(f"{source}: name the column that holds the true labels")
         labels, found = (
             read_column(source, column or "") if is_file else source,
-            contents.events[sample]["population"],
+            contents.events[sample][level],
         )
         origin = source if is_file else "the true labels"
         if len(labels) != len(found):

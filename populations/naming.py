@@ -6,8 +6,11 @@ from collections.abc import Container, Sequence
 import numpy as np
 from jaxtyping import Float
 
+from .hierarchy import Nodes
+
 _LEAST_GAP = 2.5  # between the high and the low populations of a marker, in their own standard deviations
 _LEAST_QUALIFYING_GAP = 1.5  # likewise, between populations that have the same signs
+_MOST_QUALIFIERS = 3
 
 
 def _high_side(medians: np.ndarray, spreads: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
@@ -87,3 +90,61 @@ def name_populations(
             found[at] = "; ".join(filter(None, [name, *words])) or unnamed
     fixed = {at: name for at, name in enumerate(given) if name is not None}
     return make_distinct([fixed.get(at, name) for at, name in enumerate(found)], fixed)
+
+
+def name_nodes(
+    nodes: Nodes,
+    population_names: Sequence[str],
+    markers: Sequence[str],
+    medians: Float[np.ndarray, "S d"],
+    spreads: Float[np.ndarray, "S d"],
+    sizes: np.ndarray,
+) -> list[str]:
+    """A name for each node of a tree, unique in it. A subset's name is that of its leaf.
+
+    A population's node has its name. A node inside a population adds the markers that best part it from its
+    nearest relatives, and one above the populations has the signs that they share.
+
+    Args:
+        nodes: The tree of S subsets, with the run's numbers.
+        population_names: The name of each of the run's populations.
+        markers: The name of each channel. There are none for a run whose events are not at hand.
+        medians: Each subset's, in the order of the columns of `nodes.members`; NaN for one with no events.
+        spreads: Their robust standard deviations.
+        sizes: (S,), their events.
+    """
+    events = nodes.members * sizes
+    shares = events / np.maximum(events.sum(1, keepdims=True), 1)
+    centres, widths = shares @ np.nan_to_num(medians), shares @ np.nan_to_num(spreads)
+    at = np.flatnonzero(nodes.population)
+    signs = dict(zip(at, marker_words(markers, centres[at], widths[at], events[at].sum(1)), strict=True))
+
+    names, enclosing, qualifiers = [], nodes.population.copy(), [{} for _ in nodes.parent]
+    for node, parent in enumerate(nodes.parent):
+        if nodes.population[node]:
+            names.append(population_names[nodes.population[node] - 1])
+        elif parent >= 0 and enclosing[parent]:
+            enclosing[node], pair = enclosing[parent], np.flatnonzero(nodes.parent == parent)
+            gaps = (2 * centres[node] - centres[pair].sum(0)) / np.maximum(widths[pair].sum(0), 1e-30)
+            qualifiers[node] = dict(qualifiers[parent])
+            if gaps.any() and events[pair].any(1).all():
+                channel = np.abs(gaps).argmax()
+                qualifiers[node].pop(channel, None)
+                qualifiers[node][channel] = f"{markers[channel]} {'high' if gaps[channel] > 0 else 'low'}"
+            words = list(qualifiers[node].values())[-_MOST_QUALIFIERS:]
+            names.append("; ".join([population_names[enclosing[node] - 1], *words]))
+        else:
+            below = [other for other in at if nodes.members[node, nodes.members[other]].all()]
+            words = [signs[other].split() for other in below]
+            shared = [word for word in next(iter(words), ()) if all(word in others for others in words)]
+            numbers = ", ".join(map(str, sorted(nodes.population[below])))
+            is_signed = shared and shared[-1].endswith(("+", "-"))
+            names.append("all events" if parent < 0 else " ".join(shared) if is_signed else f"populations {numbers}")
+
+    uses = collections.Counter(names)
+    for node in np.flatnonzero(nodes.population == 0):
+        if uses[names[node]] > 1:
+            subsets = sorted(nodes.subset[(nodes.subset > 0) & (nodes.members <= nodes.members[node]).all(1)])
+            more = f" and {len(subsets) - 1} more" if len(subsets) > 1 else ""
+            names[node] += f" (subset {subsets[0]}{more})"
+    return names

@@ -10,7 +10,7 @@ import pandas as pd
 from ...cytometry import read_study
 from ...diagnostics.convergence import diagnose, judge
 from ...gating.options.settings import Settings
-from ...gating.run import provenance, tables
+from ...gating.run import intervals, provenance, tables
 from ...gating.run.run_data import Contents
 from ...gating.run.study_events import Tubes, describe_inputs
 from ...populations.base import Assignment
@@ -66,7 +66,7 @@ def mock_run(
         record=facts,
         fits=[fit],
         populations=tables.population_table(tubes, population, populations, markers),
-        counts=tables.count_table(tubes, population, tables.interval(fit.frequency)),
+        counts=tables.count_table(tubes, population, intervals.interval(fit.frequency)),
         anomalies=tables.anomaly_table(tubes, [], markers),
         events=tables.event_tables(tubes, Assignment.by_component(population, certain, population, certain)),
     )

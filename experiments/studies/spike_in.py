@@ -23,7 +23,7 @@ _MULTIMER_PLOT = slice(3, 5)
 
 def _counted(result: Result, spike: simulators.Cluster) -> Rows:
     """As in the paper, a gate is applied to whole populations: those whose medians lie near the spike count."""
-    medians = result.populations.iloc[:, 4:].to_numpy()
+    medians = result.populations.iloc[:, 4 : 4 + len(spike.location)].to_numpy()
     inside = np.flatnonzero((np.abs(medians - spike.location) < _GATE * spike.noise).all(1)) + 1
     for spiked, labels in zip(simulators.SPIKE_COUNTS, result.labels.values(), strict=True):
         found = int(np.isin(labels, inside).sum())

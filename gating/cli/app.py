@@ -152,10 +152,15 @@ def score(
         table = load(run).score(files[0])
         show_table([name.replace("_", " ") for name in table], table.to_numpy().tolist())
         return
-    table = load(run).score(files, column=truth)
-    rows = table.to_numpy().tolist()
-    if len(rows) > 1:
-        rows.append(["mean", *table.iloc[:, 1:].to_numpy().mean(0).tolist()])
+    result, rows = load(run), []
+    for level, suffix in {"population": "", "subset": " (subsets)"}.items():
+        if level == "subset" and not hasattr(result, "subsets"):
+            continue
+        table = result.score(files, column=truth, level=level)
+        scored = table.to_numpy().tolist()
+        if len(scored) > 1:
+            scored.append(["mean", *table.iloc[:, 1:].to_numpy().mean(0).tolist()])
+        rows += [[name + suffix, *scores] for name, *scores in scored]
     show_table(("sample", "F", "macro F1", "ARI", "V-measure"), rows)
 
 

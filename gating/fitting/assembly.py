@@ -6,24 +6,101 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...diagnostics.convergence import NO_POSTERIOR, diagnose, judge
+from ...diagnostics.convergence import NO_POSTERIOR, STABILITY_LIMIT, diagnose, judge, with_stability
 from ...inference.predictive.anomalies import Anomaly
-from ...populations.base import Assignment
+from ...populations.base import Assignment, Frequencies
 from ...populations.mixture import MixtureFit, spread_over_chains
 from ...populations.mode_merging import normal_approximation
 from ..options.settings import Settings
-from ..run import provenance, tables
-from ..run.run_data import Contents
+from ..run import levels, provenance, tables
+from ..run.run_data import Contents, first_subsets
 from ..run.study_events import Tubes
 from .base import Outcome
 
 _FAR = 6.0  # in the population's own standard deviations, in one channel
 _LEAST_EVENTS = 10
+_TRACED_COMPONENTS = 10
+STRETCHED = "An interval was stretched"
 
 
 def parts_of(tubes: Tubes, settings: Settings) -> list[Tubes]:
     """The events of each fit."""
     return tubes.each() if settings.samples in ("separate", "sequential") else [tubes]
+
+
+def tabulated(
+    tubes: Tubes,
+    parts: Sequence[Tubes],
+    outcomes: Sequence[Outcome],
+    settings: Settings,
+    record: dict[str, Any],
+    names: Sequence[str | None],
+    earlier_tree: pd.DataFrame | None = None,
+) -> Contents:
+    """Join the fits into one set of tables. Separate fits number their populations one after another.
+
+    Args:
+        tubes: The events of all fits.
+        parts: The same, fit by fit.
+        outcomes: One for each part.
+        settings: Of the run.
+        record: `run.json`, with its `fits`. Its `warnings` gain those on the tables.
+        names: Those that the first populations keep, where not None.
+        earlier_tree: That of a run with the same subsets, whose names are kept.
+    """
+    is_sequence, fits = settings.samples == "sequential", [outcome.fit for outcome in outcomes]
+    labelled: list[levels.Labelled] = []
+    anomalies: list[Anomaly] = []
+    first, row = 1, 0
+    firsts = first_subsets(fits, is_sequence, record["fits"][0].get("first_subset", 1))
+    for part, outcome, first_subset in zip(parts, outcomes, firsts, strict=True):
+        labels, draws = outcome.assignment, Frequencies(outcome.frequency, outcome.subset_frequency)
+        if settings.sampler == "mode":
+            draws = Frequencies(*(array[:0, :0] for array in draws))
+        population = np.where(labels.probability >= settings.min_probability, labels.population, 0)
+        labelled.append(
+            levels.Labelled(outcome.fit, draws, part.names, part.sample, population, labels.leaf, first, first_subset)
+        )
+        anomalies += [anomaly._replace(members=anomaly.members + row) for anomaly in outcome.anomalies]
+        row += len(population)
+        if not is_sequence:
+            first += outcome.frequency.shape[-1]
+
+    markers, (stability, subset_stability) = tubes.samples[0].markers, levels.stabilities(labelled)
+    population = np.concatenate([levels.in_run(part.population, part.first_population) for part in labelled])
+    populations = tables.population_table(tubes, population, len(stability), markers, names, stability)
+    counts, subset_counts = levels.count_tables(labelled)
+    subset_columns = levels.subset_columns(labelled, settings.min_probability > 0)
+    summary = tables.summarize(tubes.values, subset_columns["subset"], len(subset_stability), tubes.shown)
+    more_tables = levels.subset_tables(
+        labelled, subset_counts, summary, markers, list(populations["name"]), record, earlier_tree
+    )
+
+    assignment = Assignment(*map(np.concatenate, zip(*(outcome.assignment for outcome in outcomes), strict=True)))
+    columns = {name: np.concatenate([outcome.columns[name] for outcome in outcomes]) for name in outcomes[0].columns}
+    events = tables.event_tables(
+        tubes, assignment._replace(population=population), anomaly=tables.anomaly_numbers(anomalies, row), **columns
+    )
+    for name, added in tables.rows_by_sample(tubes.names, tubes.usable, subset_columns).items():
+        events[name] = events[name].assign(**added)
+    record["warnings"] += provenance.anomaly_warning(anomalies) + _stretch_warning(counts, settings)
+    counts = tables.finished_counts(counts, populations, record)
+    anomaly_table = tables.anomaly_table(tubes, anomalies, markers)
+    return Contents(record, fits, populations, counts, anomaly_table, events, more_tables)
+
+
+def _stretch_warning(counts: pd.DataFrame, settings: Settings) -> list[str]:
+    """A warning if some population's count lay outside its interval."""
+    if (stretched := counts.loc[counts["stretched"]]).empty:
+        return []
+    cause = "where populations overlap"
+    if settings.min_probability > 0:
+        cause += ", and when --min-probability leaves events unassigned"
+    return [
+        f"{STRETCHED} to hold the count of labelled events in {len(stretched):,} of the {len(counts):,} rows of "
+        f"counts.csv, first for population {stretched['population'].iloc[0]} in {stretched['sample'].iloc[0]}; "
+        f"see its column `stretched`. Labels and the model's frequencies differ {cause}"
+    ]
 
 
 def assemble(
@@ -33,65 +110,54 @@ def assemble(
     record: dict[str, Any],
     names: Sequence[str | None],
     warnings_of: Callable[[Outcome, Tubes, Settings], list[str]],
+    earlier_tree: pd.DataFrame | None = None,
 ) -> Contents:
-    """Join the fits into one set of tables. Separate fits number their populations one after another.
+    """Make the tables of new or regrouped fits, and judge them.
 
     Args:
         tubes: The events of all fits.
         outcomes: One for each of `parts_of(tubes, settings)`.
         settings: Of the run.
         record: `run.json` so far.
-        names: Those that the first populations keep, where not None.
+        names: As in `tabulated`, like `earlier_tree`.
         warnings_of: The model's `GateFitter.warnings`.
 
     Returns:
         The run. Its record has gained `fits`, `timings`, `convergence` and `warnings`.
     """
-    is_sequence, known = settings.samples == "sequential", outcomes[-1].frequency.shape[-1]
-    assignments, counts, diagnoses, warnings = [], [], [], []
-    anomalies: list[Anomaly] = []
-    first, row = 1, 0
-    for part, outcome in zip(parts_of(tubes, settings), outcomes, strict=True):
-        is_sure = (outcome.assignment.probability >= settings.min_probability) & (outcome.assignment.population > 0)
-        population = np.where(is_sure, outcome.assignment.population + first - 1, 0).astype(np.int32)
-        assignments.append(outcome.assignment._replace(population=population))
-        ends = tables.unless_mode(tables.interval(outcome.frequency), settings.sampler)
-        ends = np.broadcast_to(ends, (2, len(part.samples), ends.shape[-1]))
-        if is_sequence:
-            ends = np.pad(ends, ((0, 0), (0, 0), (0, known - ends.shape[-1])))
-        counts.append(tables.count_table(part, population, ends, first))
-        anomalies += [anomaly._replace(members=anomaly.members + row) for anomaly in outcome.anomalies]
-        if outcome.fit.traces:
-            diagnoses.append(diagnose(outcome.fit, outcome.facts["samples"], first))
-        warnings += warnings_of(outcome, part, settings)
-        row += len(population)
-        if not is_sequence:
-            first += outcome.frequency.shape[-1]
-    assignment = Assignment(*map(np.concatenate, zip(*assignments, strict=True)))
-    convergence = NO_POSTERIOR
-    if diagnoses:
-        table = pd.concat(diagnoses, ignore_index=True)
-        convergence = judge(table, settings.chains, outcomes[0].frequency.shape[1], sampler=settings.sampler)
-    warnings += provenance.anomaly_warning(anomalies)
-    if convergence.converged is False:
-        warnings.append(convergence.verdict)
-    markers = tubes.samples[0].markers
+    parts = parts_of(tubes, settings)
     record = record | {
         "fits": [{name: value for name, value in outcome.facts.items() if name != "seconds"} for outcome in outcomes],
         "timings": pd.DataFrame([outcome.facts.get("seconds", {}) for outcome in outcomes]).sum().to_dict(),
-        "convergence": provenance.convergence_to_dict(convergence),
-        "warnings": warnings,
+        "warnings": [text for pair in zip(outcomes, parts, strict=True) for text in warnings_of(*pair, settings)],
     }
-    columns = {name: np.concatenate([outcome.columns[name] for outcome in outcomes]) for name in outcomes[0].columns}
-    count = known if is_sequence else first - 1
-    return Contents(
-        record=record,
-        fits=[outcome.fit for outcome in outcomes],
-        populations=tables.population_table(tubes, assignment.population, count, markers, names),
-        counts=tables.annotated(pd.concat(counts, ignore_index=True), record),
-        anomalies=tables.anomaly_table(tubes, anomalies, markers),
-        events=tables.event_tables(tubes, assignment, anomaly=tables.anomaly_numbers(anomalies, row), **columns),
-    )
+    contents = tabulated(tubes, parts, outcomes, settings, record, names, earlier_tree)
+    diagnoses = [
+        diagnose(outcome.fit, outcome.facts["samples"], first, _component_draws(outcome.fit))
+        for outcome, first in zip(outcomes, contents.first_populations, strict=True)
+        if outcome.fit.traces
+    ]
+    convergence = NO_POSTERIOR
+    if diagnoses:
+        table = pd.concat(diagnoses, ignore_index=True)
+        draws = min(fit.frequency.shape[1] for fit in contents.fits)
+        convergence = judge(table, settings.chains, draws, sampler=settings.sampler)
+    convergence = with_stability(convergence, contents.populations, contents.more_tables["subsets"])
+    if convergence.converged is False or (contents.populations["stability"] < STABILITY_LIMIT).any():
+        record["warnings"].append(convergence.verdict)
+    record["convergence"] = provenance.convergence_to_dict(convergence)
+    return contents
+
+
+def _component_draws(fit: MixtureFit) -> dict[str, np.ndarray]:
+    """The (chain, draw, ...) parameters of the largest relabeled components that every chain mostly uses."""
+    sizes, components = fit.draws.counts.sum(2), fit.draws.components
+    used = np.flatnonzero(((sizes > 0).mean(1) > 0.5).all(0))
+    largest = used[np.argsort(-sizes.sum((0, 1))[used], kind="stable")[:_TRACED_COMPONENTS]]
+    variances = np.square(components.scale_tril[:, :, largest]).sum(-1)
+    found = {name: getattr(components, name) for name in ("location", "skew", "dof")}
+    found = {name: draws[:, :, largest] for name, draws in found.items() if draws is not None}
+    return found | {"covariance": variances} if len(largest) else {}
 
 
 def far_warning(fit: MixtureFit, samples: Sequence[str]) -> str | None:

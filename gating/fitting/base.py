@@ -94,7 +94,8 @@ class Fitter(abc.ABC, Generic[PlanT]):
     Attributes:
         command: What `run.json` calls the run.
         plots: The kinds of plot that it has, besides those of events and counts that every run has.
-        tables: Its further tables, by the name of their file, each with the names of its columns of numbers.
+        tables: Its further tables, by the name of their file, each with the names of its columns of numbers; or
+            with None if only its second column is text.
         options: What was asked for.
         settings: The part of that which has been checked, and is recorded.
         parent: The populations of an earlier run that events must be in, if any.
@@ -102,7 +103,7 @@ class Fitter(abc.ABC, Generic[PlanT]):
 
     command: ClassVar[str]
     plots: ClassVar[tuple[str, ...]] = ()
-    tables: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    tables: ClassVar[Mapping[str, tuple[str, ...] | None]] = {}
 
     def __init__(self, options: RunOptions, settings: Settings, parent: Parent | None = None) -> None:
         self.options, self.settings, self.parent = options, settings, parent

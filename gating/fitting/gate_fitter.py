@@ -13,6 +13,7 @@ from ..distributed.agreement import digest
 from ..options.loading import as_priors
 from ..options.settings import Settings
 from ..options.table import GateOptions
+from ..run import levels
 from ..run.earlier_run import EarlierRun
 from ..run.parent_run import Parent
 from ..run.run_data import Contents
@@ -39,6 +40,7 @@ class GateFitter(Fitter[PlanT]):
     """
 
     command = "gate"
+    tables = levels.LEVEL_TABLES
 
     def __init__(
         self, options: GateOptions, settings: Settings, earlier: EarlierRun | None, parent: Parent | None
@@ -73,8 +75,12 @@ class GateFitter(Fitter[PlanT]):
         return {"settings": self.settings.to_dict() | more, "parent": self.parent.to_dict() if self.parent else None}
 
     def tabulate(self, tubes: Tubes, outcomes: Sequence[Outcome], record: dict[str, Any]) -> Contents:
-        names = list(self.earlier.contents.populations["name"]) if self.earlier and self.is_informed else []
-        contents = assemble(tubes, outcomes, self.settings, record, names, self.warnings)
+        names, tree = [], None
+        if self.earlier and self.is_informed:
+            names = list(self.earlier.contents.populations["name"])
+            if self.earlier.fit.shares_subsets and outcomes[0].fit.shares_subsets:
+                tree = self.earlier.contents.more_tables["tree"]
+        contents = assemble(tubes, outcomes, self.settings, record, names, self.warnings, tree)
         asked = self.settings.populations
         for part, outcome in zip(parts_of(tubes, self.settings), outcomes, strict=True):
             if isinstance(asked, int) and (found := outcome.frequency.shape[-1]) < asked:

@@ -164,13 +164,14 @@ def assemble(
     ends = tables.unless_mode(
         count_interval(decoded.subtype_counts[..., order[:count]], np.bincount(tubes.sample)), sampler
     )
+    populations = tables.population_table(
+        tubes, subtype, count, markers, names=_subtype_names(tubes, codes, fit, subtype, count)
+    )
     return Contents(
         record=record | {"convergence": provenance.convergence_to_dict(convergence), "warnings": warnings},
         fits=[fit],
-        populations=tables.population_table(
-            tubes, subtype, count, markers, names=_subtype_names(tubes, codes, fit, subtype, count)
-        ),
-        counts=tables.annotated(tables.count_table(tubes, subtype, ends), record),
+        populations=populations,
+        counts=tables.finished_counts(tables.count_table(tubes, subtype, ends), populations, record),
         anomalies=tables.anomaly_table(tubes, [], markers),
         events=events,
         more_tables={

@@ -32,7 +32,7 @@ _PLACED = (
     "co-clustering",
     "predictive",
 )
-_COUNT_COLUMNS = ("sample", "population", "events", "frequency", "low", "high")
+_COUNT_COLUMNS = ("sample", "population", "events", "frequency", "low", "high", "stretched", "population_name")
 _MOST_CELLS = 20_000  # Of one table; the CSV files have the rest.
 _MOST_IMAGE_BYTES = 5_500_000  # With their encoding and the tables, the page stays under 10 MB.
 

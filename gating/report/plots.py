@@ -157,7 +157,7 @@ def _draw_markers(contents: Contents, events: Callable[[], Tubes], names: Sequen
         ranges = np.percentile(values[:: max(len(values) // _RANGE_EVENTS, 1)], [1, 99], axis=0)
     except InputError:
         ranges = None
-    return populations.plot_markers(contents.populations.iloc[:, 4:].to_numpy(float), markers, names, ranges)
+    return populations.plot_markers(contents.medians, markers, names, ranges)
 
 
 def _draw_co_clustering(contents: Contents, names: Sequence[str]) -> PngFigure:

@@ -19,7 +19,7 @@ from ..distributed.devices import describe_placement
 from . import selection
 from .study_events import Tubes, describe_inputs
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PACKAGES = ("cytobayes", "jax", "numpyro", "arviz", "numpy")
 
 
@@ -64,6 +64,7 @@ def convergence_to_dict(convergence: Convergence) -> dict[str, Any]:
 def convergence_from_dict(record: dict[str, Any]) -> Convergence:
     """The inverse of `convergence_to_dict`."""
     table = pd.DataFrame(record["table"], columns=pd.Index(COLUMNS)).astype(dict.fromkeys(COLUMNS[3:], float))
+    table["rhat"] = table["rhat"].replace(np.finfo(float).max, np.inf)
     return Convergence(table, record["converged"], record["verdict"])
 
 

@@ -2,16 +2,24 @@
 
 import dataclasses
 import difflib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...cytometry import InputError, Preprocessing
+from ...populations.base import TreeFit
 from ..options.models import Model, model_called
 from ..options.settings import Settings
 from .study_events import Tubes
+
+
+def first_subsets(fits: Sequence[TreeFit], is_sequence: bool, start: int = 1) -> list[int]:
+    """The number that each fit's first subset has in a run whose subsets are numbered from `start`."""
+    if is_sequence and all(fit.shares_subsets for fit in fits):
+        return [start] * len(fits)
+    return np.cumsum([start, *(fit.leaf_subset.max() for fit in fits[:-1])]).tolist()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,7 +30,7 @@ class Contents:
         record: `run.json`.
         fits: A `populations.base.Fit` for each entry of the record's `fits`.
         populations: As in `Result`, like `counts`, `anomalies` and `events`.
-        more_tables: Those that the model's `Fitter.tables` names.
+        more_tables: Those that the model's `Fitter.tables` names. For `gate`: `subsets`, `subset_counts` and `tree`.
     """
 
     record: dict[str, Any]
@@ -58,6 +66,16 @@ class Contents:
         if self.is_sequence:
             return [1] * len(self.fits)
         return np.cumsum([1, *(fit.frequency.shape[-1] for fit in self.fits[:-1])]).tolist()
+
+    @property
+    def first_subsets(self) -> list[int]:
+        """The number that each fit's first subset has in a run of `gate` or `predict`."""
+        return first_subsets(self.fits, self.is_sequence, self.record["fits"][0].get("first_subset", 1))
+
+    @property
+    def medians(self) -> np.ndarray:
+        """(populations, channels), from the table of the populations."""
+        return self.populations.iloc[:, 4 : 4 + len(self.preprocessing.markers)].to_numpy(float)
 
     @property
     def is_sequence(self) -> bool:

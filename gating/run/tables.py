@@ -1,19 +1,51 @@
 """The tables of a result."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from ...cytometry.names import make_unique
 from ...inference.predictive.anomalies import Anomaly
-from ...populations.base import Assignment
+from ...populations.base import Assignment, count_by_sample
 from ...populations.naming import name_populations
 from .selection import event_columns
 from .study_events import Tubes
 
 _DECIMALS = 4
+_JEFFREYS_EVENTS = 2.51  # the upper end of Jeffreys' interval for a count of 0
+_LEAST_EVENTS = 0.05  # half of the lower end for a count of 1
+
+
+class BySample(Protocol):
+    """Events with the `names` of their samples, and each one's `sample` as a position among those."""
+
+    @property
+    def names(self) -> list[str]: ...
+
+    @property
+    def sample(self) -> np.ndarray: ...
+
+
+class Summary(NamedTuple):
+    """The (groups,) `sizes` of some groups of events, and their (groups, d) `medians` and robust `spreads`."""
+
+    sizes: np.ndarray
+    medians: np.ndarray
+    spreads: np.ndarray
+
+
+def rows_by_sample(
+    names: Sequence[str], usable: Sequence[np.ndarray], columns: Mapping[str, np.ndarray]
+) -> dict[str, dict[str, np.ndarray]]:
+    """Deal out columns over the gated events to the samples. Rows that are not `usable` get zeros."""
+    ends, found = np.cumsum([rows.sum() for rows in usable]), {}
+    for name, rows, end in zip(names, usable, ends, strict=True):
+        found[name] = {column: np.zeros(len(rows), values.dtype) for column, values in columns.items()}
+        for column, values in columns.items():
+            found[name][column][rows] = values[end - rows.sum() : end]
+    return found
 
 
 def event_tables(tubes: Tubes, assignment: Assignment, **extra: np.ndarray) -> dict[str, pd.DataFrame]:
@@ -34,37 +66,38 @@ def event_tables(tubes: Tubes, assignment: Assignment, **extra: np.ndarray) -> d
         "component": assignment.component,
         **extra,
     }
-    ends = np.cumsum([rows.sum() for rows in tubes.usable])
     tables = {}
-    for at, (name, rows, end) in enumerate(zip(tubes.names, tubes.usable, ends, strict=True)):
-        filled = {column: np.zeros(len(rows), values.dtype) for column, values in columns.items()}
-        for column, values in columns.items():
-            filled[column][rows] = values[end - rows.sum() : end]
+    for at, (name, filled) in enumerate(rows_by_sample(tubes.names, tubes.usable, columns).items()):
         if tubes.parent is not None:
             filled["parent"] = tubes.parent[at].astype(np.int32)
         tables[name] = pd.DataFrame(filled | event_columns(tubes.samples[at].selection))
     return tables
 
 
-def _with_medians(columns: dict[str, object], markers: Sequence[str], medians: np.ndarray) -> pd.DataFrame:
-    """A marker that is called like one of the other columns gets a suffix."""
+def with_medians(columns: Mapping[str, Any], markers: Sequence[str], medians: np.ndarray) -> pd.DataFrame:
+    """A table of these columns and the (rows, d) medians. A marker that is called like a column gets a suffix."""
     names = make_unique([*columns, *markers])[len(columns) :]
-    return pd.DataFrame(columns | dict(zip(names, medians.T, strict=True)))
+    return pd.DataFrame({**columns, **dict(zip(names, medians.T, strict=True))})
 
 
-def summarize(
-    values: np.ndarray, population: np.ndarray, count: int, shown: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Describe the events of each population.
+def with_column(table: pd.DataFrame, name: str, values: Any) -> pd.DataFrame:
+    """The table with one more column at its end. A marker or a sheet's column of that name gets a suffix."""
+    return table.set_axis(make_unique([name, *table.columns])[1:], axis=1).assign(**{name: values})
+
+
+def with_names(counts: pd.DataFrame, populations: pd.DataFrame) -> pd.DataFrame:
+    """A table of counts with each row's `population_name`."""
+    return with_column(counts, "population_name", populations["name"].array[counts["population"].to_numpy() - 1])
+
+
+def summarize(values: np.ndarray, population: np.ndarray, count: int, shown: np.ndarray | None = None) -> Summary:
+    """Describe the events of each population, or of each subset.
 
     Args:
         values: (n, d), or only the rows that are `shown`.
         population: (n,), from 1, or 0 for none.
         count: How many populations there are.
         shown: As in `Tubes`.
-
-    Returns:
-        The (count,) sizes, and the (count, d) medians and robust standard deviations.
     """
     sizes = np.bincount(population, minlength=count + 1)
     population = population if shown is None else population[shown]
@@ -72,7 +105,7 @@ def summarize(
     quantiles = np.full((3, count, values.shape[1]), np.nan)
     for index in np.flatnonzero(sizes[1:]) if values.size else ():
         quantiles[:, index] = np.percentile(values[members[index]], [16, 50, 84], axis=0)
-    return sizes[1:], quantiles[1], (quantiles[2] - quantiles[0]) / 2
+    return Summary(sizes[1:], quantiles[1], (quantiles[2] - quantiles[0]) / 2)
 
 
 def population_table(
@@ -81,6 +114,7 @@ def population_table(
     count: int,
     markers: Sequence[str],
     names: Sequence[str | None] = (),
+    stability: np.ndarray | float = np.nan,
 ) -> pd.DataFrame:
     """The table of `Result.populations`, with medians in the user's units.
 
@@ -90,6 +124,7 @@ def population_table(
         count: How many populations there are.
         markers: The name of each channel.
         names: Those that the first populations keep, where not None.
+        stability: (count,), or NaN if it was not measured.
     """
     sizes, medians, spreads = summarize(tubes.values, population, count, tubes.shown)
     columns = {
@@ -98,47 +133,49 @@ def population_table(
         "events": sizes,
         "frequency": sizes / len(population),
     }
-    return _with_medians(columns, markers, medians)
+    return with_column(with_medians(columns, markers, medians), "stability", stability)
 
 
-def interval(frequency_draws: np.ndarray) -> np.ndarray:
-    """The ends of the 95% intervals, from (chain, draw, sample, population) draws; NaN if there are none."""
-    if not frequency_draws.size:
-        return np.full((2, *frequency_draws.shape[2:]), np.nan)
-    return np.quantile(frequency_draws, [0.025, 0.975], axis=(0, 1))
+def count_table(
+    tubes: BySample, labels: np.ndarray, ends: np.ndarray, first: int = 1, level: str = "population"
+) -> pd.DataFrame:
+    """Each group's events and frequency in each sample, with its interval.
 
-
-def count_table(tubes: Tubes, population: np.ndarray, ends: np.ndarray, first_population: int = 1) -> pd.DataFrame:
-    """The table of `Result.counts`.
-
-    The count of labelled events is an estimate of its own, and can fall outside the posterior
-    interval: at zero, or under a probability threshold. The interval is then stretched to hold it.
+    The count of labelled events is an estimate of its own, and can fall outside the interval: where groups
+    overlap, or under a probability threshold. The interval is then stretched to hold it, and `stretched` says so.
 
     Args:
         tubes: The n events of one fit.
-        population: (n,), by the run's numbers, or 0 for none.
-        ends: (2, sample, population), of the intervals.
-        first_population: The run's number for the fit's first population.
+        labels: (n,), by the run's numbers, or 0 for none.
+        ends: (2, sample, group), of the intervals.
+        first: The run's number for the fit's first group.
+        level: What to call the column of the groups' numbers.
     """
     samples, count = ends.shape[1:]
-    position = np.where(population > 0, population - first_population + 1, 0)
-    table = np.bincount(tubes.sample.astype(int) * (count + 1) + position, minlength=samples * (count + 1)).reshape(
-        samples, -1
-    )
-    frequency = table[:, 1:] / table.sum(1, keepdims=True)
-    low, high = ends
-    # A population with no component in a sample is not shown to be absent: Jeffreys' bound for a count of 0.
-    high = np.where(high == 0, np.minimum(2.51 / table.sum(1, keepdims=True), 1), high)
+    events = count_by_sample(np.where(labels > 0, labels - first + 1, 0), count, tubes.sample, samples)
+    sizes = np.bincount(tubes.sample, minlength=samples)[:, None]
+    frequency, (low, high) = events / sizes, ends
+    # A sample never shows that a group is absent, and a small fraction of an event does not show that it is there.
+    high = np.maximum(high, np.minimum(_JEFFREYS_EVENTS / sizes, 1))
+    low = np.where(low * sizes < _LEAST_EVENTS, 0, low)
+    high = np.where((1 - high) * sizes < _LEAST_EVENTS, 1, high)
     return pd.DataFrame(
         {
             "sample": [name for name in tubes.names for _ in range(count)],
-            "population": np.tile(np.arange(count) + first_population, samples),
-            "events": table[:, 1:].ravel(),
+            level: np.tile(np.arange(count) + first, samples),
+            "events": events.ravel(),
             "frequency": frequency.ravel(),
             "low": np.minimum(low, frequency).ravel(),
             "high": np.maximum(high, frequency).ravel(),
+            "stretched": ((frequency < low - 1e-12) | (frequency > high + 1e-12)).ravel(),
         }
     )
+
+
+def finished_counts(counts: pd.DataFrame, populations: pd.DataFrame, record: Mapping[str, Any]) -> pd.DataFrame:
+    """The table of `Result.counts`, from that of `count_table`. The sample sheet's columns follow the interval."""
+    table = with_column(annotated(counts.drop(columns="stretched"), record), "stretched", counts["stretched"])
+    return with_names(table, populations)
 
 
 def annotated(table: pd.DataFrame, record: Mapping[str, Any]) -> pd.DataFrame:
@@ -163,7 +200,7 @@ def anomaly_table(tubes: Tubes, anomalies: Sequence[Anomaly], markers: Sequence[
     medians = np.array([np.median(tubes.values_at(anomaly.members), 0) for anomaly in anomalies], float).reshape(
         -1, len(markers)
     )
-    return _with_medians(columns, markers, medians)
+    return with_medians(columns, markers, medians)
 
 
 def anomaly_numbers(anomalies: Sequence[Anomaly], event_count: int) -> np.ndarray:

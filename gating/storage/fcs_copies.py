@@ -50,7 +50,7 @@ def write(
     Args:
         folder: The run's folder.
         inputs: The `inputs` of `run.json`.
-        events: Each sample's table of events, with `population` and `probability`.
+        events: Each sample's table of events, with `population`, `probability` and perhaps `subset`.
         offsets: The option that the run was read with.
 
     Returns:
@@ -59,7 +59,11 @@ def write(
     check(inputs)
     (folder / FOLDER).mkdir(exist_ok=True)
     # One range for all files, so that a gate drawn in one fits the others.
-    top = max(int(events[record["sample"]]["population"].to_numpy().max(initial=1)) for record in inputs)
+    tops = {
+        level: max(int(events[record["sample"]][level].to_numpy().max(initial=1)) for record in inputs)
+        for level in ("population", "subset")
+        if level in events[inputs[0]["sample"]]
+    }
     paths, opened = [], {}
     for record in inputs:
         column, value = record.get("part") or (None, None)
@@ -76,9 +80,11 @@ def write(
                 f"{len(table):,} labels; gate it again"
             )
         parameters = [
-            Parameter("population", table["population"].to_numpy(), top),
+            Parameter("population", table["population"].to_numpy(), tops["population"]),
             Parameter("probability", np.nan_to_num(table["probability"].to_numpy(float))),
         ]
+        if "subset" in tops:
+            parameters.append(Parameter("subset", table["subset"].to_numpy(), tops["subset"]))
         paths.append(folder / FOLDER / f"{safe_file_name(record['sample'])}.fcs")
         write_copy(paths[-1], original, parameters)
     return paths

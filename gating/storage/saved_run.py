@@ -15,14 +15,19 @@ from ...cytometry.readers.delimited import EXACT_FLOATS
 from ..fitting.registry import fitter_of
 from ..options.loading import names_code
 from ..options.models import model_called
+from ..run.levels import LEVEL_TABLES, OPTIONAL_NUMBERS
 from ..run.provenance import FORMAT_VERSION
 from ..run.run_data import Contents
 from ..run.selection import cleaning_table
-from . import netcdf
+from . import format_1, netcdf
 from .folders import CHECKPOINTS, RECORD
 
 # The tables of every run, each with its columns of numbers; or None if all but the second are numbers.
-_TABLES = {"populations": None, "counts": ("population", "events", "frequency", "low", "high"), "anomalies": None}
+_TABLES = {
+    "populations": None,
+    "counts": ("population", "events", "frequency", "low", "high", "stretched"),
+    "anomalies": None,
+}
 _GUARD = re.compile(r"^'(?='*[=+\-@\t\r])")
 
 
@@ -103,10 +108,19 @@ def read(folder: Path, model: Any = None) -> Contents:
         if names_code(record["settings"]):
             raise ValueError("its settings name a model or weights that they do not describe")
         events = {entry["sample"]: _read_events(folder, entry["sample"], entry["events"]) for entry in record["inputs"]}
-        tables = {name: _read_table(folder / f"{name}.csv", numbers) for name, numbers in _tables_of(record).items()}
+        is_old = record["format_version"] == 1
+        tables = {
+            name: _read_table(folder / f"{name}.csv", numbers)
+            for name, numbers in _tables_of(record).items()
+            if not (is_old and name in LEVEL_TABLES)
+        }
+        if "tree" in tables:
+            tables["tree"] = tables["tree"].astype(OPTIONAL_NUMBERS)
         common = {name: tables.pop(name) for name in _TABLES}
         contents = Contents(record, [], events=events, more_tables=tables, **common)
         contents.fits.extend(netcdf.read(folder / "fit.nc", contents, model))
+        if is_old:
+            contents = format_1.upgraded(contents)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:

@@ -1,9 +1,11 @@
+import types
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from cytobayes.diagnostics.arviz_adapter import rhat_and_ess
-from cytobayes.diagnostics.convergence import judge
+from cytobayes.diagnostics.convergence import diagnose, judge, with_stability
 
 NOISE = np.random.default_rng(0).normal(size=(2, 500))
 APART = NOISE + np.array([[0], [3]])
@@ -51,3 +53,39 @@ def test_an_approximation_never_counts_as_converged(sampler, rhat, converged, wo
     assert found.converged is converged
     assert words in found.verdict
     assert found.table[["rhat", "ess"]].isna().all(axis=None)
+
+
+@pytest.mark.arviz
+@pytest.mark.parametrize("jitter", [0, 1e-16])
+def test_chains_that_barely_move_are_said_to_be_stuck_apart(jitter):
+    stuck = np.array([[0.3], [0.4]]) + jitter * (NOISE > 3)
+    fit = types.SimpleNamespace(traces={"occupied": np.round(10 * stuck)}, frequency=stuck[..., None, None])
+    found = judge(diagnose(fit, ["tube"]), *stuck.shape)
+    assert found.converged is False
+    assert "by up to 10 percentage points (they are stuck apart" in found.verdict
+    assert "number of components (stuck apart)" in found.verdict
+    assert (found.table["rhat"] == np.inf).all()
+
+
+@pytest.mark.arviz
+def test_a_parameter_is_named_for_its_worst_component():
+    fit = types.SimpleNamespace(traces={"log_density": NOISE}, frequency=NOISE[..., None, None])
+    parameters = {"dof": np.stack([NOISE, APART], -1), "skew": np.stack([NOISE, NOISE], -1)}
+    found = judge(diagnose(fit, ["tube"], parameters=parameters), *NOISE.shape)
+    assert found.converged
+    assert "R-hat is high for the components' degrees of freedom" in found.verdict
+    assert "skew" not in found.verdict
+
+
+@pytest.mark.arviz
+@pytest.mark.parametrize("frequency", [NOISE, APART])
+def test_stability_and_convergence_do_not_hide_each_other(frequency):
+    chains, subsets = verdict(frequency), pd.DataFrame({"stability": [0.9, 0.5, 0.3]})
+    populations = pd.DataFrame({"population": [1, 2], "name": ["T", "NK"], "stability": [0.97, 0.799]})
+    found = with_stability(chains, populations, subsets)
+    assert found.converged == chains.converged
+    assert found.verdict.endswith(chains.verdict)
+    assert "with care: 2 (NK: 0.79)." in found.verdict
+    assert "2 of the 3 subsets" in found.verdict
+    assert "Every population is stable" in with_stability(chains, populations[:1], subsets).verdict
+    assert with_stability(chains, populations.assign(stability=np.nan), subsets).verdict == chains.verdict

@@ -49,7 +49,16 @@ def test_defaults_recover_the_papers_simulation(result, paper):
     assert result.score(paper.labels)["f"][0] > 0.99
     assert result.convergence.converged
     counts, truth = result.counts, np.sort(np.bincount(paper.labels)[1:])[::-1] / 2000
-    assert list(counts.columns) == ["sample", "population", "events", "frequency", "low", "high"]
+    assert list(counts.columns) == [
+        "sample",
+        "population",
+        "events",
+        "frequency",
+        "low",
+        "high",
+        "stretched",
+        "population_name",
+    ]
     assert ((counts["low"] < truth) & (truth < counts["high"])).all()
     binomial = 2 * 1.96 * np.sqrt(truth * (1 - truth) / 2000)
     np.testing.assert_allclose(counts["high"] - counts["low"], binomial, rtol=0.2)

@@ -35,7 +35,7 @@ def test_the_truth_is_never_clustered_on(tubes, ran, monkeypatch):
     monkeypatch.setattr(fitting, "gate", lambda *data, **more: results.append(cb.gate(*data, **more)) or results[-1])
     data = [{"name": own, "files": "tubes", "truth": own, "exclude": "CD4"} for own in ("coin", "expert")]
     assert set(cb.sweep({"data": data, "options": PEAKS}, "out")["status"]) == {"done"}
-    assert [list(own.populations)[4:] for own in results] == [["CD3", "expert"], ["CD3", "coin"]]
+    assert [list(own.populations)[4:-1] for own in results] == [["CD3", "expert"], ["CD3", "coin"]]
 
 
 @pytest.mark.slow

@@ -109,7 +109,8 @@ def assert_same_posterior(result, alone):
     for name, labels in alone.labels.items():
         assert np.mean(result.labels[name] == labels) > 0.998
         assert np.count_nonzero(result.labels[name] == labels[-1]) == RARE
-    np.testing.assert_allclose(result.populations.iloc[:, 4:], alone.populations.iloc[:, 4:], atol=0.02)
+    np.testing.assert_allclose(result._contents.medians, alone._contents.medians, atol=0.02)
+    assert result.subsets.groupby("population")["events"].sum().tolist() == result.populations["events"].tolist()
     assert result.info["inputs"] == alone.info["inputs"]
 
 

@@ -1,0 +1,217 @@
+"""A run's two levels, populations and the subsets inside them: their counts, intervals, names and tree."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from ...populations.base import Frequencies, TreeFit, count_by_sample, counted_subsets
+from ...populations.hierarchy import nodes_of
+from ...populations.naming import name_nodes
+from . import intervals, tables
+
+# The tables that a run of `gate` has besides those of every run, each with its columns of numbers as in `saved_run`.
+LEVEL_TABLES = {
+    "subsets": None,
+    "subset_counts": ("subset", "population", "events", "frequency", "low", "high", "of_population", "stretched"),
+    "tree": ("node", "parent", "subset", "population"),
+}
+OPTIONAL_NUMBERS = dict.fromkeys(("parent", "subset", "population"), "Int64")  # the tree's columns that have blanks
+
+
+class Labelled(NamedTuple):
+    """One fit, and the labels of its n events by the fit's own numbers.
+
+    Attributes:
+        fit: The fit.
+        frequencies: Its draws for each sample, with no chains or draws if there are to be no intervals.
+        names: The name of each sample.
+        sample: (n,), each event's sample, from 0.
+        population: (n,), from 1, or 0 for none.
+        leaf: (n,), from 1.
+        first_population: The run's number for the fit's first population.
+        first_subset: Likewise.
+    """
+
+    fit: TreeFit
+    frequencies: Frequencies
+    names: list[str]
+    sample: np.ndarray
+    population: np.ndarray
+    leaf: np.ndarray
+    first_population: int
+    first_subset: int
+
+    @property
+    def subset(self) -> Int[np.ndarray, "n"]:
+        """Each event's subset, or 0 if it has no population."""
+        return np.where(self.population > 0, counted_subsets(self.fit)[self.leaf - 1], 0)
+
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the populations' intervals and of the subsets', each as (2, samples, groups)."""
+        samples, sizes = len(self.names), np.bincount(self.sample)
+        subset_counts = count_by_sample(self.subset, self.frequencies.subset.shape[-1], self.sample, samples)
+        differences = intervals.disagreement(self.fit, subset_counts / sizes[:, None])
+        population_ends, subset_ends = (
+            np.broadcast_to(intervals.interval(draws, difference), (2, samples, draws.shape[-1]))
+            for draws, difference in zip(self.frequencies, differences, strict=True)
+        )
+        return population_ends, subset_ends
+
+
+def in_run(labels: np.ndarray, first: int) -> np.ndarray:
+    """A fit's labels by the run's numbers, given that of its first group. 0 stays 0."""
+    return np.where(labels > 0, labels + first - 1, 0).astype(np.int32)
+
+
+def subset_columns(parts: Sequence[Labelled], is_thresholded: bool) -> dict[str, np.ndarray]:
+    """The event tables' columns on subsets, for the events of all fits.
+
+    An event under the least probability has no subset. `regroup` may give it one, so `likeliest_subset` keeps it.
+    """
+    columns = {"subset": np.concatenate([in_run(part.subset, part.first_subset) for part in parts])}
+    if is_thresholded:
+        columns["likeliest_subset"] = np.concatenate(
+            [in_run(counted_subsets(part.fit)[part.leaf - 1], part.first_subset) for part in parts]
+        )
+    return columns
+
+
+def count_tables(parts: Sequence[Labelled]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The plain counts of populations and of subsets, as `tables.count_table` gives them, for all fits.
+
+    Fits that share their numbers each get a row for every group that the last one knows.
+    """
+    found: dict[str, list[pd.DataFrame]] = {"population": [], "subset": []}
+    last = parts[-1]
+    for part in parts:
+        labels, firsts = (part.population, part.subset), (part.first_population, part.first_subset)
+        is_shared = np.equal(firsts, (last.first_population, last.first_subset))
+        for at, (level, ends) in enumerate(zip(found, part.ends(), strict=True)):
+            if is_shared[at]:
+                unknown = last.frequencies[at].shape[-1] - ends.shape[-1]
+                fill = 0.0 if part.frequencies[at].size else np.nan
+                ends = np.pad(ends, ((0, 0), (0, 0), (0, unknown)), constant_values=fill)
+            found[level].append(tables.count_table(part, in_run(labels[at], firsts[at]), ends, firsts[at], level))
+    return pd.concat(found["population"], ignore_index=True), pd.concat(found["subset"], ignore_index=True)
+
+
+def stabilities(parts: Sequence[Labelled]) -> tuple[np.ndarray, np.ndarray]:
+    """The stability of each population and of each subset, by the run's numbers. The last fit that has one gives it."""
+    last, measured = parts[-1], [intervals.stability(part.fit) for part in parts]
+    populations = np.full(last.first_population - 1 + len(measured[-1][0]), np.nan)
+    subsets = np.full(last.first_subset - 1 + len(measured[-1][1]), np.nan)
+    for part, (of_populations, of_subsets) in zip(parts, measured, strict=True):
+        for known, values, first in (
+            (populations, of_populations, part.first_population),
+            (subsets, of_subsets, part.first_subset),
+        ):
+            at = np.flatnonzero(np.isfinite(values))
+            known[first - 1 + at] = values[at]
+    return populations, subsets
+
+
+def variation(subset_events: Int[np.ndarray, "samples"], population_events: Int[np.ndarray, "samples"]) -> float:
+    """How much a subset's share of its population differs between samples, beyond counting noise.
+
+    Returns:
+        Pearson's χ² for each degree of freedom, less 1 and at least 0, over the samples that have the population.
+    """
+    inside, totals = subset_events[population_events > 0], population_events[population_events > 0]
+    if len(totals) < 2 or not 0 < (share := inside.sum() / totals.sum()) < 1:
+        return 0.0
+    chi_squared = ((inside - share * totals) ** 2 / (totals * share * (1 - share))).sum()
+    return max(float(chi_squared / (len(totals) - 1) - 1), 0.0)
+
+
+def _tree(
+    parts: Sequence[Labelled], summary: tables.Summary, markers: Sequence[str], population_names: Sequence[str]
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The table of the tree, and each subset's population by the run's numbers."""
+    population = np.zeros(len(summary.sizes), int)
+    for part in parts:
+        subset = in_run(part.fit.leaf_subset, part.first_subset)
+        population[subset[subset > 0] - 1] = in_run(part.fit.leaf_population, part.first_population)[subset > 0]
+    trees, first_node = [], 1
+    # Of fits that share their subsets, the last stands for all.
+    for first, part in {part.first_subset: part for part in parts}.items():
+        held = slice(first - 1, first - 1 + part.frequencies.subset.shape[-1])
+        sizes, medians, spreads = (array[held] for array in summary)
+        nodes = nodes_of(part.fit.tree, part.fit.leaf_subset, population[held])
+        nodes = nodes._replace(subset=in_run(nodes.subset, first))
+        columns = {
+            "node": first_node + np.arange(len(nodes.parent)),
+            "parent": in_run(nodes.parent + 1, first_node),
+            "name": name_nodes(nodes, population_names, markers, medians, spreads, sizes),
+            "subset": nodes.subset,
+            "population": nodes.population,
+        }
+        trees.append(pd.DataFrame(columns))
+        first_node += len(nodes.parent)
+    tree = pd.concat(trees, ignore_index=True).astype(OPTIONAL_NUMBERS)
+    return tree.assign(**{name: tree[name].mask(tree[name] == 0) for name in OPTIONAL_NUMBERS}), population
+
+
+def subset_tables(
+    parts: Sequence[Labelled],
+    counts: pd.DataFrame,
+    summary: tables.Summary,
+    markers: Sequence[str],
+    population_names: Sequence[str],
+    record: Mapping[str, Any],
+    earlier_tree: pd.DataFrame | None = None,
+) -> dict[str, pd.DataFrame]:
+    """The tables that `LEVEL_TABLES` names.
+
+    Args:
+        parts: Each fit with its labels.
+        counts: The subsets' table from `count_tables`.
+        summary: Of the events of each subset, by the run's numbers.
+        markers: The name of each channel of `summary`.
+        population_names: The name of each population.
+        record: `run.json` so far.
+        earlier_tree: The tree of a run with the same subsets, or the first of them. Nodes that it has keep their names.
+    """
+    tree, population = _tree(parts, summary, markers, population_names)
+    if earlier_tree is not None:
+        earlier_names = dict(zip(_subsets_under(earlier_tree), earlier_tree["name"], strict=True))
+        kept = pd.Series([earlier_names.get(subsets) for subsets in _subsets_under(tree)], dtype=object)
+        tree["name"] = tree["name"].mask(kept.notna() & tree["population"].isna(), kept).astype(tree["name"].dtype)
+    leaves = tree.dropna(subset="subset").sort_values("subset")
+    numbers, names = leaves["subset"].to_numpy(int), np.empty(len(population), object)
+    names[numbers - 1] = leaves["name"]
+
+    at = counts["subset"].to_numpy() - 1
+    counts = counts.copy()
+    counts.insert(2, "subset_name", names[at].tolist())
+    counts.insert(3, "population", population[at])
+    counts.insert(4, "population_name", np.array(["", *population_names], object)[population[at]].tolist())
+    events = counts["events"].to_numpy()
+    totals = counts.groupby(["sample", "population"])["events"].transform("sum").to_numpy()
+    counts.insert(counts.shape[1] - 1, "of_population", events / np.where(totals > 0, totals, np.nan))
+    rows_of = counts.groupby("subset").indices
+
+    columns = {
+        "subset": numbers,
+        "name": names[numbers - 1].tolist(),
+        "population": population[numbers - 1],
+        "events": summary.sizes[numbers - 1],
+        "frequency": summary.sizes[numbers - 1] / sum(len(part.sample) for part in parts),
+        "stability": stabilities(parts)[1][numbers - 1],
+        "variation": [variation(events[rows_of[number]], totals[rows_of[number]]) for number in numbers],
+    }
+    subsets = tables.with_medians(columns, markers, summary.medians[numbers - 1])
+    return {"subsets": subsets, "subset_counts": tables.annotated(counts, record), "tree": tree}
+
+
+def _subsets_under(tree: pd.DataFrame) -> list[frozenset[int]]:
+    """The subsets under each node of a table in which parents come before their children."""
+    under: dict[int, frozenset[int]] = dict.fromkeys(tree["node"], frozenset())
+    for node, parent, subset in tree[["node", "parent", "subset"]].fillna(0).to_numpy(int)[::-1].tolist():
+        if subset:
+            under[node] = frozenset([subset])
+        if parent:
+            under[parent] |= under[node]
+    return list(under.values())
