@@ -1,58 +1,150 @@
-"""Readable names for populations, such as `CD3+ CD4+ CD8-`."""
+"""Short and true names for populations, subsets and lineages, such as `CD3+ CD4+` and `CD3+ CD4+; CD69+`."""
 
 import collections
-from collections.abc import Container, Sequence
+from collections.abc import Container, Hashable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Int
 
 from .hierarchy import Nodes
+from .signs import Cuts, Summary
 
-_LEAST_GAP = 2.5  # between the high and the low populations of a marker, in their own standard deviations
-_LEAST_QUALIFYING_GAP = 1.5  # likewise, between populations that have the same signs
+_MOST_SIGNS = 4
 _MOST_QUALIFIERS = 3
+_MOST_LISTED = 4  # populations, in the name of a lineage that shares no sign
+# A subset of this many events and this share overrules its population's sign. The share is higher for a negative
+# subset, since a marker that is counted in few ions often reads zero by chance.
+_SIZEABLE_EVENTS, _SIZEABLE_POSITIVE, _SIZEABLE_NEGATIVE = 15, 0.01, 0.05
+_LEAST_RIVAL = 0.05  # of a group's size, for a rival to be worth a further word
+_ENOUGH_TOLD = 0.65  # of the rivals; a marker gains nothing by telling a group from more
+_LEAST_BRIGHTNESS = 0.55  # of a positive marker's contrast, against the group's strongest
+_LEAST_SPREAD = 0.3  # in the channel's unit. Events that are piled on zero have none, which would inflate every gap.
+_LEAST_GAP = 0.8  # in standard deviations, for a group to be called high or low beside others
+_CLEAR_GAP = 1.5  # likewise, for a second word
+_SIGN_BONUS = 1.5  # a sign says more than "high" or "low"
 
 
-def _high_side(medians: np.ndarray, spreads: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
-    """Which populations are high, by Otsu's split of their medians, or None if the marker separates nothing."""
-    best, chosen = 0.0, None
-    for threshold in np.unique(medians)[:-1]:
-        high = medians > threshold
-        gap = np.average(medians[high], weights=weights[high]) - np.average(medians[~high], weights=weights[~high])
-        between = gap**2 * weights[high].sum() * weights[~high].sum()
-        if between > best and gap > _LEAST_GAP * np.average(spreads, weights=weights):
-            best, chosen = between, high
-    return chosen
+class Subsets(NamedTuple):
+    """The `summary` of each of S subsets, and its (S,) `population`, from 1, or 0 for none."""
+
+    summary: Summary
+    population: np.ndarray
 
 
-def marker_words(
-    markers: Sequence[str], medians: Float[np.ndarray, "P d"], spreads: Float[np.ndarray, "P d"], sizes: np.ndarray
-) -> list[str]:
-    """Each population's signs, such as `CD3+ CD4-`, on the markers that separate any. See `name_populations`."""
-    present = np.flatnonzero(sizes)
-    words: list[list[str]] = [[] for _ in sizes]
-    for channel, marker in enumerate(markers):
-        high = _high_side(medians[present, channel], spreads[present, channel], np.sqrt(sizes[present]))
-        for population, is_high in zip(present, () if high is None else high, strict=False):
-            words[population].append(marker + ("+" if is_high else "-"))
-    return [" ".join(signs) for signs in words]
+def _sign_word(marker: str, sign: int) -> str:
+    return marker + ("+" if sign > 0 else "-")
 
 
-def _qualifiers(markers: Sequence[str], medians: np.ndarray, spreads: np.ndarray) -> list[list[str]]:
-    """For populations of one name, words such as `CD38 high`, from the widest gaps between their medians."""
-    ordered = np.sort(medians, 0)
-    gaps = np.diff(ordered, axis=0) / np.maximum(np.median(spreads, 0), 1e-30)
-    if not gaps.size or not gaps.max() > _LEAST_QUALIFYING_GAP:
-        return [[] for _ in medians]
-    rank, channel = divmod(int(gaps.argmax()), len(markers))
-    is_high, words = medians[:, channel] > ordered[rank, channel], [[] for _ in medians]
-    others = np.arange(len(markers)) != channel
-    rest = [marker for marker, is_other in zip(markers, others, strict=True) if is_other]
-    for side, word in ((is_high, "high"), (~is_high, "low")):
-        further = _qualifiers(rest, medians[side][:, others], spreads[side][:, others])
-        for at, later_words in zip(np.flatnonzero(side), further, strict=True):
-            words[at] = [f"{markers[channel]} {word}", *later_words]
+def _with_doubts(cuts: Cuts, populations: Summary, subsets: Subsets) -> Summary:
+    """The populations, marked as mixed in each channel where a sizeable subset has the opposite sign."""
+    signs, subset_signs = cuts.signs(populations), cuts.signs(subsets.summary)
+    is_mixed = np.zeros(signs.shape, bool)
+    for at, size in enumerate(populations.sizes):
+        inside = subsets.population == at + 1
+        least = np.maximum(np.where(signs[at] > 0, _SIZEABLE_NEGATIVE, _SIZEABLE_POSITIVE) * size, _SIZEABLE_EVENTS)
+        is_mixed[at] = ((subset_signs[inside] * signs[at] < 0) & (subsets.summary.sizes[inside, None] >= least)).any(0)
+    return populations._replace(is_mixed=is_mixed)
+
+
+def _telling_signs(cuts: Cuts, signs: np.ndarray, medians: np.ndarray, size: int, rivals: Summary) -> list[str]:
+    """The few of a group's (d,) signs that best tell it from its rivals, given its (d,) medians and its size."""
+    rival_signs, weights = cuts.signs(rivals), np.sqrt(rivals.sizes)
+    apart = signs * (medians - rivals.medians) / cuts.units
+    # A rival that has no sign is told apart only if it is far off.
+    tells = (signs * rival_signs < 0) | ((rival_signs == 0) & (apart > 1))
+    chosen = np.flatnonzero(tells.any(0)).tolist()
+    if len(cuts.markers) > _MOST_SIGNS:
+        # A lineage's marker may be dim, and is shared with large rivals, so neither counts in full.
+        told = weights @ tells
+        distance = np.sqrt(np.maximum(weights @ (apart * tells), 0) / np.maximum(told, 1))
+        brightness = np.where(signs > 0, distance * np.minimum(told, _ENOUGH_TOLD * weights.sum()), 0)
+        bright = np.argsort(-brightness, kind="stable")[:_MOST_SIGNS]
+        chosen = bright[brightness[bright] > _LEAST_BRIGHTNESS * brightness.max()].tolist()
+        while len(chosen) < _MOST_SIGNS:
+            is_left = ~tells[:, chosen].any(1) & (rivals.sizes >= _LEAST_RIVAL * size)
+            merit = weights * is_left @ (apart * tells) * np.where(signs > 0, _SIGN_BONUS, 1)
+            if merit.max() <= 0:
+                break
+            chosen.append(int(merit.argmax()))
+        # As people write them: the positives first, from the broadest, such as CD3, to the narrowest.
+        breadth = rivals.sizes @ (rival_signs > 0)
+        chosen.sort(key=lambda channel: (-signs[channel], -breadth[channel], channel))
+    return [_sign_word(cuts.markers[channel], signs[channel]) for channel in chosen]
+
+
+def marker_words(cuts: Cuts, populations: Summary) -> list[str]:
+    """Each population's signs, such as `CD3+ CD4-`, or "" if none tells it from the others. See `name_populations`."""
+    signs, present = cuts.signs(populations), np.flatnonzero(populations.sizes)
+    words = [""] * len(signs)
+    for at in present:
+        rivals = populations.take(present[present != at])
+        words[at] = " ".join(_telling_signs(cuts, signs[at], populations.medians[at], populations.sizes[at], rivals))
     return words
+
+
+def _contrasts(cuts: Cuts, group: Summary, others: Summary) -> list[tuple[float, int, str]]:
+    """The (gap, channel, word) of each way in which the parts of a group differ from other groups, the widest first."""
+    if not group.sizes.any() or not others.sizes.any():
+        return []
+    group, others = group.take(group.sizes > 0), others.take(others.sizes > 0)
+    medians, spreads = (
+        [np.average(getattr(side, figure), 0, side.sizes) for side in (group, others)]
+        for figure in ("medians", "spreads")
+    )
+    gaps = (medians[0] - medians[1]) / np.maximum(np.mean(spreads, 0), _LEAST_SPREAD * cuts.units)
+    part_signs, other_signs, found = cuts.signs(group), cuts.signs(others), []
+    for channel in np.flatnonzero(np.abs(gaps) > _LEAST_GAP).tolist():
+        gap, side, marker = abs(gaps[channel]), int(np.sign(gaps[channel])), cuts.markers[channel]
+        ours, theirs = part_signs[:, channel], other_signs[:, channel]
+        if (ours == side).all() and (theirs != side).any():
+            found.append((gap * (_SIGN_BONUS if (theirs == -side).any() else 1), channel, _sign_word(marker, side)))
+        elif not ((ours if side > 0 else theirs) < 0).all():  # Among negative events, a higher value is only noise.
+            found.append((gap, channel, f"{marker} {'high' if side > 0 else 'low'}"))
+    return sorted(found, reverse=True)
+
+
+def _leading(contrasts: Sequence[tuple[float, int, str]]) -> dict[int, str]:
+    """By channel, the word of the widest contrast, and that of the next if it is clear and half as wide."""
+    second = [entry for entry in contrasts[1:2] if entry[0] > max(_CLEAR_GAP, contrasts[0][0] / 2)]
+    return {channel: word for _, channel, word in [*contrasts[:1], *second]}
+
+
+def _alike(keys: Iterable[Hashable]) -> list[np.ndarray]:
+    """The positions of each key that occurs more than once."""
+    positions = collections.defaultdict(list)
+    for at, key in enumerate(keys):
+        positions[key].append(at)
+    return [np.array(same) for same in positions.values() if len(same) > 1]
+
+
+def _qualifiers(cuts: Cuts, siblings: Summary, is_brief: bool = False) -> list[list[str]]:
+    """For each of some groups, words such as `CD69+` or `CD38 high` that tell it from the others.
+
+    Groups whose words are the same are compared again among themselves. With `is_brief`, each round adds one word.
+    """
+    words: list[dict[int, str]] = [{} for _ in siblings.sizes]
+    for turn in range(_MOST_QUALIFIERS):
+        for same in _alike(frozenset(found.values()) for found in words):
+            for at in same:
+                contrasts = _contrasts(cuts, siblings.take(np.array([at])), siblings.take(same[same != at]))
+                unused = [entry for entry in contrasts if entry[1] not in words[at]]
+                words[at] |= _leading(unused[:1] if turn or is_brief else unused)
+    return [list(found.values())[:_MOST_QUALIFIERS] for found in words]
+
+
+def _qualified(name: str, words: Sequence[str]) -> str:
+    """A name and further words, such as `CD3+ CD4+; CD69+, CD44 high`."""
+    further = ", ".join(word for word in words if f" {word} " not in f" {name} ".replace(",", " ").replace(";", " "))
+    return "; ".join(filter(None, [name, further]))
+
+
+def _corrected(name: str, markers: Sequence[str], signs: Int[np.ndarray, "d"]) -> str:
+    """A population's name for a small subset of it, with the subset's sign wherever that is the opposite."""
+    for channel in np.flatnonzero(signs):
+        opposite, word = (_sign_word(markers[channel], sign) for sign in (-signs[channel], signs[channel]))
+        name = f" {name} ".replace(f" {opposite} ", f" {word} ").replace(f" {opposite};", f" {word};")[1:-1]
+    return name
 
 
 def make_distinct(names: Sequence[str], fixed: Container[int] = ()) -> list[str]:
@@ -64,87 +156,83 @@ def make_distinct(names: Sequence[str], fixed: Container[int] = ()) -> list[str]
 
 
 def name_populations(
-    markers: Sequence[str],
-    medians: Float[np.ndarray, "P d"],
-    spreads: Float[np.ndarray, "P d"],
-    sizes: np.ndarray,
-    given: Sequence[str | None] = (),
+    cuts: Cuts, populations: Summary, subsets: Subsets | None = None, given: Sequence[str | None] = ()
 ) -> list[str]:
-    """A unique name for each of P populations.
+    """A unique name for each population, from the few markers that tell it from the others.
 
     Args:
-        markers: The name of each channel.
-        medians: Each population's, in each channel.
-        spreads: Their robust standard deviations.
-        sizes: (P,), their events.
+        cuts: Where each marker turns positive.
+        populations: Of each population's events.
+        subsets: Those inside them. A sign is left out if a sizeable subset has the opposite one.
         given: Names that the first populations keep, where not None.
     """
-    unnamed = "all events" if len(sizes) == 1 else "population"
-    signs = np.array(marker_words(markers, medians, spreads, sizes), object)
-    found = [text or unnamed for text in signs]
-    for name in set(signs):
-        same = np.flatnonzero((signs == name) & (sizes > 0))
-        for at, words in zip(
-            same, _qualifiers(markers, medians[same], spreads[same]) if len(same) else (), strict=True
-        ):
-            found[at] = "; ".join(filter(None, [name, *words])) or unnamed
+    if subsets is not None:
+        populations = _with_doubts(cuts, populations, subsets)
+    found = marker_words(cuts, populations)
+    for at in range(len(found)) if len(cuts.markers) > _MOST_SIGNS else ():
+        # Negatives alone say little on a wide panel, so the markers in which the population is brightest follow.
+        if "+ " not in found[at] + " ":
+            is_it = np.arange(len(found)) == at
+            contrasts = _contrasts(cuts, populations.take(is_it), populations.take(~is_it))
+            found[at] = _qualified(found[at], [word for _, _, word in contrasts if word.endswith(" high")][:2])
+    for same in _alike(frozenset(name.split()) for name in found):
+        for at, words in zip(same, _qualifiers(cuts, populations.take(same), is_brief=True), strict=True):
+            found[at] = _qualified(found[at], words)
+    unnamed = "all events" if len(found) == 1 else "population"
     fixed = {at: name for at, name in enumerate(given) if name is not None}
-    return make_distinct([fixed.get(at, name) for at, name in enumerate(found)], fixed)
+    return make_distinct([fixed.get(at, name or unnamed) for at, name in enumerate(found)], fixed)
 
 
-def name_nodes(
-    nodes: Nodes,
-    population_names: Sequence[str],
-    markers: Sequence[str],
-    medians: Float[np.ndarray, "S d"],
-    spreads: Float[np.ndarray, "S d"],
-    sizes: np.ndarray,
-) -> list[str]:
+def _lineage_name(cuts: Cuts, subsets: Summary, inside: np.ndarray, numbers: Sequence[int]) -> str:
+    """The signs that nearly all the subsets `inside` a lineage share, or else the `numbers` of its populations."""
+    parts, rivals = subsets.take(inside & (subsets.sizes > 0)), subsets.take(~inside & (subsets.sizes > 0))
+    if parts.sizes.size:
+        part_signs = cuts.signs(parts)
+        mean_sign = np.average(part_signs, 0, parts.sizes)
+        signs = np.where(np.abs(mean_sign) > 0.9, np.sign(mean_sign), 0).astype(int)
+        signs *= (part_signs * signs >= 0).all(0)
+        if words := _telling_signs(cuts, signs, np.average(parts.medians, 0, parts.sizes), parts.sizes.sum(), rivals):
+            return " ".join(words)
+    more = f" and {len(numbers) - _MOST_LISTED} more" if len(numbers) > _MOST_LISTED else ""
+    return f"populations {', '.join(map(str, numbers[:_MOST_LISTED]))}{more}"
+
+
+def name_nodes(nodes: Nodes, population_names: Sequence[str], cuts: Cuts, subsets: Summary) -> list[str]:
     """A name for each node of a tree, unique in it. A subset's name is that of its leaf.
 
-    A population's node has its name. A node inside a population adds the markers that best part it from its
-    nearest relatives, and one above the populations has the signs that they share.
+    A population's node has its name. A node inside a population adds the markers that tell it from the rest of that
+    population, and one above the populations has the signs that they share.
 
     Args:
         nodes: The tree of S subsets, with the run's numbers.
         population_names: The name of each of the run's populations.
-        markers: The name of each channel. There are none for a run whose events are not at hand.
-        medians: Each subset's, in the order of the columns of `nodes.members`; NaN for one with no events.
-        spreads: Their robust standard deviations.
-        sizes: (S,), their events.
+        cuts: Where each marker turns positive. There are no markers for a run whose events are not at hand.
+        subsets: Of each subset's events, in the order of the columns of `nodes.members`.
     """
-    events = nodes.members * sizes
-    shares = events / np.maximum(events.sum(1, keepdims=True), 1)
-    centres, widths = shares @ np.nan_to_num(medians), shares @ np.nan_to_num(spreads)
-    at = np.flatnonzero(nodes.population)
-    signs = dict(zip(at, marker_words(markers, centres[at], widths[at], events[at].sum(1)), strict=True))
-
-    names, enclosing, qualifiers = [], nodes.population.copy(), [{} for _ in nodes.parent]
+    population_nodes, signs, names = np.flatnonzero(nodes.population), cuts.signs(subsets), {}
+    is_under = nodes.members.astype(int) @ ~nodes.members.T == 0  # (node, ancestor or itself)
+    for top in population_nodes:
+        name, inside = population_names[nodes.population[top] - 1], nodes.members[top]
+        of_subset = dict(zip(np.flatnonzero(inside), _qualifiers(cuts, subsets.take(inside)), strict=True))
+        for node in np.flatnonzero(is_under[:, top]):
+            held = nodes.members[node]
+            if nodes.subset[node]:
+                words = of_subset[held.argmax()]
+            else:
+                words = list(_leading(_contrasts(cuts, subsets.take(held), subsets.take(inside & ~held))).values())
+            shared = np.where((signs[held] == signs[held][0]).all(0), signs[held][0], 0)
+            names[node] = name if node == top else _qualified(_corrected(name, cuts.markers, shared), words)
     for node, parent in enumerate(nodes.parent):
-        if nodes.population[node]:
-            names.append(population_names[nodes.population[node] - 1])
-        elif parent >= 0 and enclosing[parent]:
-            enclosing[node], pair = enclosing[parent], np.flatnonzero(nodes.parent == parent)
-            gaps = (2 * centres[node] - centres[pair].sum(0)) / np.maximum(widths[pair].sum(0), 1e-30)
-            qualifiers[node] = dict(qualifiers[parent])
-            if gaps.any() and events[pair].any(1).all():
-                channel = np.abs(gaps).argmax()
-                qualifiers[node].pop(channel, None)
-                qualifiers[node][channel] = f"{markers[channel]} {'high' if gaps[channel] > 0 else 'low'}"
-            words = list(qualifiers[node].values())[-_MOST_QUALIFIERS:]
-            names.append("; ".join([population_names[enclosing[node] - 1], *words]))
-        else:
-            below = [other for other in at if nodes.members[node, nodes.members[other]].all()]
-            words = [signs[other].split() for other in below]
-            shared = [word for word in next(iter(words), ()) if all(word in others for others in words)]
-            numbers = ", ".join(map(str, sorted(nodes.population[below])))
-            is_signed = shared and shared[-1].endswith(("+", "-"))
-            names.append("all events" if parent < 0 else " ".join(shared) if is_signed else f"populations {numbers}")
+        if node not in names:
+            numbers = sorted(nodes.population[population_nodes[is_under[population_nodes, node]]])
+            names[node] = "all events" if parent < 0 else _lineage_name(cuts, subsets, nodes.members[node], numbers)
 
-    uses = collections.Counter(names)
-    for node in np.flatnonzero(nodes.population == 0):
-        if uses[names[node]] > 1:
-            subsets = sorted(nodes.subset[(nodes.subset > 0) & (nodes.members <= nodes.members[node]).all(1)])
-            more = f" and {len(subsets) - 1} more" if len(subsets) > 1 else ""
-            names[node] += f" (subset {subsets[0]}{more})"
-    return names
+    # Of nodes with one name, a population keeps it, or else the only subset, or else the highest node.
+    found = [names[node] for node in range(len(nodes.parent))]
+    for same in _alike(found):
+        claims = 2 * (nodes.population[same] > 0) + (nodes.subset[same] > 0)
+        keeper = None if (claims == 1).sum() > 1 and claims.max() == 1 else same[claims.argmax()]
+        for node in same[same != keeper]:
+            numbers = sorted(nodes.subset[is_under[:, node] & (nodes.subset > 0)])
+            found[node] += f" (subset {numbers[0]}{f' and {len(numbers) - 1} more' if len(numbers) > 1 else ''})"
+    return found

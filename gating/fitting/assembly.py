@@ -11,6 +11,8 @@ from ...inference.predictive.anomalies import Anomaly
 from ...populations.base import Assignment, Frequencies
 from ...populations.mixture import MixtureFit, spread_over_chains
 from ...populations.mode_merging import normal_approximation
+from ...populations.naming import Subsets
+from ...populations.signs import summarize
 from ..options.settings import Settings
 from ..run import levels, provenance, tables
 from ..run.run_data import Contents, first_subsets
@@ -68,12 +70,14 @@ def tabulated(
 
     markers, (stability, subset_stability) = tubes.samples[0].markers, levels.stabilities(labelled)
     population = np.concatenate([levels.in_run(part.population, part.first_population) for part in labelled])
-    populations = tables.population_table(tubes, population, len(stability), markers, names, stability)
     counts, subset_counts = levels.count_tables(labelled)
     subset_columns = levels.subset_columns(labelled, settings.min_probability > 0)
-    summary = tables.summarize(tubes.values, subset_columns["subset"], len(subset_stability), tubes.shown)
+    cuts = tables.marker_cuts(tubes, population, markers)
+    summary = summarize(tubes.values, subset_columns["subset"], len(subset_stability), tubes.shown)
+    subsets = Subsets(summary, levels.population_of_subsets(labelled, len(subset_stability)))
+    populations = tables.population_table(tubes, population, len(stability), markers, names, stability, subsets, cuts)
     more_tables = levels.subset_tables(
-        labelled, subset_counts, summary, markers, list(populations["name"]), record, earlier_tree
+        labelled, subset_counts, summary, cuts, list(populations["name"]), record, earlier_tree
     )
 
     assignment = Assignment(*map(np.concatenate, zip(*(outcome.assignment for outcome in outcomes), strict=True)))

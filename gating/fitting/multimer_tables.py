@@ -13,6 +13,7 @@ from ...populations.base import Assignment
 from ...populations.decoding import Decoded, count_interval, subtype_codes
 from ...populations.multimer import NestedFit
 from ...populations.naming import make_distinct, marker_words
+from ...populations.signs import summarize
 from ..run import provenance, tables
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
@@ -81,9 +82,9 @@ def _uncoded_table(
 def _subtype_names(tubes: Tubes, codes: Codes, fit: NestedFit, subtype: np.ndarray, count: int) -> list[str]:
     """Each subtype's phenotype, after its code's name or its bright colours."""
     markers = tubes.samples[0].markers[: fit.markers]
-    sizes, medians, spreads = tables.summarize(tubes.values[:, : fit.markers], subtype, count, tubes.shown)
+    summary = summarize(tubes.values[:, : fit.markers], subtype, count, tubes.shown)
     shows, names = subtype_codes(fit, codes.bright), []
-    for index, words in enumerate(marker_words(markers, medians, spreads, sizes)):
+    for index, words in enumerate(marker_words(tables.marker_cuts(tubes, subtype, markers), summary)):
         code = codes.names[shows[:, index].argmax()] if shows[:, index].any() else ""
         colours = code or _colour_names(codes.colours, fit.patterns[index]) or "no colour"
         names.append(f"{colours}: {words}" if words else colours)

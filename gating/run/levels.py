@@ -10,6 +10,7 @@ from jaxtyping import Int
 from ...populations.base import Frequencies, TreeFit, count_by_sample, counted_subsets
 from ...populations.hierarchy import nodes_of
 from ...populations.naming import name_nodes
+from ...populations.signs import Cuts, Summary
 from . import intervals, tables
 
 # The tables that a run of `gate` has besides those of every run, each with its columns of numbers as in `saved_run`.
@@ -126,25 +127,29 @@ def variation(subset_events: Int[np.ndarray, "samples"], population_events: Int[
     return max(float(chi_squared / (len(totals) - 1) - 1), 0.0)
 
 
-def _tree(
-    parts: Sequence[Labelled], summary: tables.Summary, markers: Sequence[str], population_names: Sequence[str]
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """The table of the tree, and each subset's population by the run's numbers."""
-    population = np.zeros(len(summary.sizes), int)
+def population_of_subsets(parts: Sequence[Labelled], count: int) -> np.ndarray:
+    """(count,), the population of each of the run's subsets, by the run's numbers."""
+    population = np.zeros(count, int)
     for part in parts:
         subset = in_run(part.fit.leaf_subset, part.first_subset)
         population[subset[subset > 0] - 1] = in_run(part.fit.leaf_population, part.first_population)[subset > 0]
-    trees, first_node = [], 1
+    return population
+
+
+def _tree(
+    parts: Sequence[Labelled], summary: Summary, cuts: Cuts, population_names: Sequence[str]
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The table of the tree, and each subset's population by the run's numbers."""
+    population, trees, first_node = population_of_subsets(parts, len(summary.sizes)), [], 1
     # Of fits that share their subsets, the last stands for all.
     for first, part in {part.first_subset: part for part in parts}.items():
         held = slice(first - 1, first - 1 + part.frequencies.subset.shape[-1])
-        sizes, medians, spreads = (array[held] for array in summary)
         nodes = nodes_of(part.fit.tree, part.fit.leaf_subset, population[held])
         nodes = nodes._replace(subset=in_run(nodes.subset, first))
         columns = {
             "node": first_node + np.arange(len(nodes.parent)),
             "parent": in_run(nodes.parent + 1, first_node),
-            "name": name_nodes(nodes, population_names, markers, medians, spreads, sizes),
+            "name": name_nodes(nodes, population_names, cuts, summary.take(held)),
             "subset": nodes.subset,
             "population": nodes.population,
         }
@@ -157,8 +162,8 @@ def _tree(
 def subset_tables(
     parts: Sequence[Labelled],
     counts: pd.DataFrame,
-    summary: tables.Summary,
-    markers: Sequence[str],
+    summary: Summary,
+    cuts: Cuts,
     population_names: Sequence[str],
     record: Mapping[str, Any],
     earlier_tree: pd.DataFrame | None = None,
@@ -169,12 +174,12 @@ def subset_tables(
         parts: Each fit with its labels.
         counts: The subsets' table from `count_tables`.
         summary: Of the events of each subset, by the run's numbers.
-        markers: The name of each channel of `summary`.
+        cuts: Where each channel of `summary` turns positive.
         population_names: The name of each population.
         record: `run.json` so far.
         earlier_tree: The tree of a run with the same subsets, or the first of them. Nodes that it has keep their names.
     """
-    tree, population = _tree(parts, summary, markers, population_names)
+    tree, population = _tree(parts, summary, cuts, population_names)
     if earlier_tree is not None:
         earlier_names = dict(zip(_subsets_under(earlier_tree), earlier_tree["name"], strict=True))
         kept = pd.Series([earlier_names.get(subsets) for subsets in _subsets_under(tree)], dtype=object)
@@ -202,7 +207,7 @@ def subset_tables(
         "stability": stabilities(parts)[1][numbers - 1],
         "variation": [variation(events[rows_of[number]], totals[rows_of[number]]) for number in numbers],
     }
-    subsets = tables.with_medians(columns, markers, summary.medians[numbers - 1])
+    subsets = tables.with_medians(columns, cuts.markers, summary.medians[numbers - 1])
     return {"subsets": subsets, "subset_counts": tables.annotated(counts, record), "tree": tree}
 
 

@@ -1,15 +1,18 @@
 """The tables of a result."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
+from ...cytometry.channel_names import is_scatter
 from ...cytometry.names import make_unique
+from ...cytometry.transforms import Linear
 from ...inference.predictive.anomalies import Anomaly
 from ...populations.base import Assignment, count_by_sample
-from ...populations.naming import name_populations
+from ...populations.naming import Subsets, name_populations
+from ...populations.signs import Cuts, find_cuts, summarize
 from .selection import event_columns
 from .study_events import Tubes
 
@@ -26,14 +29,6 @@ class BySample(Protocol):
 
     @property
     def sample(self) -> np.ndarray: ...
-
-
-class Summary(NamedTuple):
-    """The (groups,) `sizes` of some groups of events, and their (groups, d) `medians` and robust `spreads`."""
-
-    sizes: np.ndarray
-    medians: np.ndarray
-    spreads: np.ndarray
 
 
 def rows_by_sample(
@@ -90,22 +85,15 @@ def with_names(counts: pd.DataFrame, populations: pd.DataFrame) -> pd.DataFrame:
     return with_column(counts, "population_name", populations["name"].array[counts["population"].to_numpy() - 1])
 
 
-def summarize(values: np.ndarray, population: np.ndarray, count: int, shown: np.ndarray | None = None) -> Summary:
-    """Describe the events of each population, or of each subset.
-
-    Args:
-        values: (n, d), or only the rows that are `shown`.
-        population: (n,), from 1, or 0 for none.
-        count: How many populations there are.
-        shown: As in `Tubes`.
-    """
-    sizes = np.bincount(population, minlength=count + 1)
-    population = population if shown is None else population[shown]
-    members = np.split(np.argsort(population, kind="stable"), np.bincount(population).cumsum()[:-1])[1:]
-    quantiles = np.full((3, count, values.shape[1]), np.nan)
-    for index in np.flatnonzero(sizes[1:]) if values.size else ():
-        quantiles[:, index] = np.percentile(values[members[index]], [16, 50, 84], axis=0)
-    return Summary(sizes[1:], quantiles[1], (quantiles[2] - quantiles[0]) / 2)
+def marker_cuts(tubes: Tubes, population: np.ndarray, markers: Sequence[str]) -> Cuts:
+    """Where each of the first channels, which have these `markers`, turns positive, given the (n,) populations."""
+    first, count = tubes.samples[0], len(markers)
+    zeros = [np.nan if scale == Linear() else scale.forward(np.zeros(1))[0] for scale in first.preprocessing.transforms]
+    is_stain = [kind.is_signal for kind in first.channel_types]
+    if len(is_stain) != len(first.channels):
+        is_stain = [not is_scatter(name) for name in first.channels]
+    labels = population if tubes.shown is None else population[tubes.shown]
+    return find_cuts(markers, tubes.values[:, :count], labels, np.array(zeros[:count]), np.array(is_stain[:count]))
 
 
 def population_table(
@@ -115,6 +103,8 @@ def population_table(
     markers: Sequence[str],
     names: Sequence[str | None] = (),
     stability: np.ndarray | float = np.nan,
+    subsets: Subsets | None = None,
+    cuts: Cuts | None = None,
 ) -> pd.DataFrame:
     """The table of `Result.populations`, with medians in the user's units.
 
@@ -125,15 +115,17 @@ def population_table(
         markers: The name of each channel.
         names: Those that the first populations keep, where not None.
         stability: (count,), or NaN if it was not measured.
+        subsets: Those inside the populations, whose signs the names must not contradict.
+        cuts: From `marker_cuts`, if they are at hand.
     """
-    sizes, medians, spreads = summarize(tubes.values, population, count, tubes.shown)
+    summary = summarize(tubes.values, population, count, tubes.shown)
     columns = {
         "population": np.arange(1, count + 1),
-        "name": name_populations(markers, medians, spreads, sizes, names),
-        "events": sizes,
-        "frequency": sizes / len(population),
+        "name": name_populations(cuts or marker_cuts(tubes, population, markers), summary, subsets, names),
+        "events": summary.sizes,
+        "frequency": summary.sizes / len(population),
     }
-    return with_column(with_medians(columns, markers, medians), "stability", stability)
+    return with_column(with_medians(columns, markers, summary.medians), "stability", stability)
 
 
 def count_table(

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from ...populations.base import Frequencies
+from ...populations.signs import NO_CUTS, summarize
 from ..run import levels, tables
 from ..run.run_data import Contents
 
@@ -46,8 +47,8 @@ def upgraded(contents: Contents) -> Contents:
     columns = levels.subset_columns(parts, contents.settings.min_probability > 0)
     added = tables.rows_by_sample(samples, list(is_gated.values()), columns)
     counts = levels.count_tables(parts)[1]
-    summary = tables.summarize(np.empty((0, 0)), columns["subset"], counts["subset"].max())
-    more = levels.subset_tables(parts, counts, summary, [], list(populations["name"]), contents.record)
+    summary = summarize(np.empty((0, 0)), columns["subset"], counts["subset"].max())
+    more = levels.subset_tables(parts, counts, summary, NO_CUTS, list(populations["name"]), contents.record)
     markers = contents.preprocessing.markers
     more["subsets"] = tables.with_medians(
         dict(more["subsets"]), markers, np.full((len(more["subsets"]), len(markers)), np.nan)

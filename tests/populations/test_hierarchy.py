@@ -4,6 +4,14 @@ import pytest
 from cytobayes.populations.hierarchy import nodes_of
 from cytobayes.populations.merge_tree import Tree
 from cytobayes.populations.naming import name_nodes
+from cytobayes.populations.signs import Cuts, Summary
+
+
+def described(markers, medians, sizes):
+    """Cuts at 2.5 in the first two markers, and a summary of subsets with these medians."""
+    cut = np.where(np.arange(len(markers)) < 2, 2.5, np.nan)
+    summary = Summary(sizes, medians - 0.3, medians, medians + 0.3, np.zeros(medians.shape, bool))
+    return Cuts(markers, np.ones(len(markers)), cut, cut), summary
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -25,7 +33,7 @@ def test_any_grouping_of_any_tree_gives_a_binary_tree_that_has_every_group(seed)
     for number in np.unique(population):
         assert nodes.members[nodes.population == number].tolist() == [(population == number).tolist()]
     medians = rng.normal(size=(count, 2))
-    names = name_nodes(nodes, list("ABCD"), ["CD3", "CD4"], medians, np.ones_like(medians), sizes)
+    names = name_nodes(nodes, list("ABCD"), *described(["CD3", "CD4"], medians, sizes))
     assert len(set(names)) == len(names)
 
 
@@ -33,6 +41,6 @@ def test_nodes_follow_the_merges_and_are_named_by_what_parts_them():
     medians = np.array([[5, 5, 0], [5, 5, 2], [5, 0, 0], [0, 0, 0]], float)
     merges, sizes = np.array([[0, 1], [2, 0], [3, 1]]), np.array([40, 10, 30, 20])
     nodes = nodes_of(Tree(merges, sizes), np.arange(1, 5), np.array([1, 1, 2, 3]))
-    names = name_nodes(nodes, ["helper", "killer", "B"], ["CD3", "CD4", "CD69"], medians, np.full((4, 3), 0.5), sizes)
+    names = name_nodes(nodes, ["helper", "killer", "B"], *described(["CD3", "CD4", "CD69"], medians, sizes))
     assert nodes.parent.tolist() == [-1, 0, 1, 2, 2, 1, 0]
     assert names == ["all events", "CD3+", "helper", "helper; CD69 low", "helper; CD69 high", "killer", "B"]

@@ -5,7 +5,6 @@ import pytest
 from cytobayes.inference.families import GaussianKernel
 from cytobayes.models.families import Components
 from cytobayes.populations.mode_merging import join_over_saddles, revise_known, survey
-from cytobayes.populations.naming import name_populations
 
 
 def groups(positions, sizes, spreads=(1, 1, 1)):
@@ -46,18 +45,6 @@ def test_only_a_real_valley_separates(positions, sizes, spreads, together):
         assert second in (first, third)
     else:
         assert [first == second, second == third] == together
-
-
-def test_names_are_unique_and_leave_out_markers_that_separate_nothing():
-    medians = np.array([[5, 0, 1.0], [5, 5, 1.1], [0, 0, 0.9], [0, 0.5, 1]])
-    names = name_populations(["CD3", "CD4", "FSC"], medians, np.full((4, 3), 0.5), np.array([50, 40, 30, 20]))
-    assert names == ["CD3+ CD4-", "CD3+ CD4+", "CD3- CD4- (3)", "CD3- CD4- (4)"]
-
-
-def test_populations_with_the_same_signs_are_told_apart_in_words():
-    medians = np.array([[9, 0], [6.5, 0], [0, 0.0]])
-    names = name_populations(["CD8", "FSC"], medians, np.full((3, 2), 0.5), np.array([50, 40, 30]))
-    assert names == ["CD8+; CD8 high", "CD8+; CD8 low", "CD8-"]
 
 
 @pytest.mark.parametrize("position", [-1, 0.5, 1.5, 3])
