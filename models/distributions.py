@@ -19,8 +19,8 @@ def log_diagonal(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch"]:
     return jnp.log(jnp.diagonal(matrix, axis1=-2, axis2=-1)).sum(-1)
 
 
-def _apply(matrix: Array, vector: Array) -> Array:
-    """Batched matrix-vector products, at full precision."""
+def apply_matrix(matrix: Array, vector: Array) -> Array:
+    """Return the products of matrices (..., d, d) with vectors (..., d), at full precision."""
     return jnp.einsum("...ij,...j->...i", matrix, vector, precision="highest")
 
 
@@ -50,12 +50,12 @@ class _SkewElliptical(Distribution):
         """A draw of ψ|u| + ε."""
         shape = sample_shape + self.batch_shape
         normal = jax.random.normal(key, (*shape, self.event_shape[0] + 1))
-        return self.skew * jnp.abs(normal[..., :1]) + _apply(self.scale_tril, normal[..., 1:])
+        return self.skew * jnp.abs(normal[..., :1]) + apply_matrix(self.scale_tril, normal[..., 1:])
 
     def _geometry(self, value: ArrayLike) -> tuple[Array, Array, Array]:
         """The squared distance Q, the slant a/√A, and ½ log |Ω|, where Ω = Σ + ψψ'."""
         whitening = invert_tril(self.scale_tril)
-        white, white_skew = _apply(whitening, jnp.asarray(value) - self.loc), _apply(whitening, self.skew)
+        white, white_skew = apply_matrix(whitening, jnp.asarray(value) - self.loc), apply_matrix(whitening, self.skew)
         gain = 1 + (white_skew**2).sum(-1)
         along = (white * white_skew).sum(-1) / gain
         # A sum of squares, where x'Σ⁻¹x − a²/A would cancel for a strong skew.

@@ -21,6 +21,7 @@ def hierarchical_mixture(
     weights: Any = None,
     components: int = 32,
     latent: bool = False,
+    resolution: Any = None,
 ) -> None:
     """Samples share their components, and each sample's weights are drawn around a shared set of weights.
 
@@ -31,7 +32,7 @@ def hierarchical_mixture(
         family: `Gaussian()` gives the paper's model.
         weights: Another prior on the shared weights, such as `PitmanYor()`.
         components: The truncation, K.
-        latent: As in `dirichlet_process_mixture`.
+        latent: As in `dirichlet_process_mixture`, like `resolution`.
     """
     shared_weights: Any = numpyro.deterministic("shared_weights", sample_weights(prior, components, weights))  # β
     concentration = sample_concentration("sample_concentration", prior.sample_concentration)  # α₀
@@ -41,4 +42,4 @@ def hierarchical_mixture(
     scale = family.sample_scale(prior.base)  # Λ
     with numpyro.plate("component", components):
         parameters = family.sample_components(prior.base, scale)
-    observe_mixture(events, weights_by_sample[sample], parameters, family, latent, len(sample))
+    observe_mixture(events, weights_by_sample[sample], parameters, family, latent, len(sample), resolution=resolution)

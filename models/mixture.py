@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .families import Components, Gaussian, SkewT
 from .priors import GammaPrior, ModelPrior
+from .resolution import FACTOR_SITE, log_factor, log_scores
 
 
 def dirichlet_process_mixture(
@@ -21,6 +22,7 @@ def dirichlet_process_mixture(
     components: int = 32,
     latent: bool = False,
     event_count: int | None = None,
+    resolution: Any = None,
 ) -> None:
     """The stick-breaking mixture, truncated at K components.
 
@@ -33,12 +35,13 @@ def dirichlet_process_mixture(
         latent: Declare each event's label and latent variables as sites, which is the joint that
             the Gibbs kernels sample. By default they are summed and integrated out.
         event_count: How many events to simulate.
+        resolution: (d,), the standard deviations of the cloud that each event counts as; see `observe_mixture`.
     """
     component_weights = numpyro.deterministic("weights", sample_weights(prior, components, weights))
     scale = family.sample_scale(prior.base)  # Λ
     with numpyro.plate("component", components):
         parameters = family.sample_components(prior.base, scale)
-    observe_mixture(events, component_weights, parameters, family, latent, event_count)
+    observe_mixture(events, component_weights, parameters, family, latent, event_count, resolution=resolution)
 
 
 def sample_weights(prior: ModelPrior, components: int, weights: Any = None) -> Float[Array, "K"]:
@@ -102,6 +105,8 @@ def observe_mixture(
     family: Gaussian,
     latent: bool = False,
     event_count: int | None = None,
+    *,
+    resolution: Any = None,
 ) -> None:
     """Declare the events of a mixture as the site `events`.
 
@@ -112,6 +117,10 @@ def observe_mixture(
         family: The family that they belong to.
         latent: Declare each event's label and latent variables as sites, instead of summing and integrating them out.
         event_count: How many events to simulate.
+        resolution: (d,), the standard deviations of the cloud N(y, R) that each event counts as. It adds the factor
+            `events_at_resolution`, which with `latent` is exp(−γ tr(Σ⁻¹R)/2). Without, that cannot be taken out of the
+            sum over the labels, so the factor is the event's whole term, and `events` is masked. Simulated events
+            ignore it.
     """
     with event_plate(events, event_count):
         if latent:
@@ -119,4 +128,13 @@ def observe_mixture(
             law = family.given_latents(jax.tree.map(lambda values: values[labels], parameters))
         else:
             law = dist.MixtureSameFamily(dist.CategoricalProbs(weights), family.distribution(parameters))
-        numpyro.sample("events", law, obs=events)
+        if resolution is None:
+            numpyro.sample("events", law, obs=events)
+        elif latent:
+            numpyro.sample("events", law, obs=events)
+            numpyro.factor(FACTOR_SITE, log_factor(law, jnp.asarray(resolution)))
+        else:
+            values: Any = numpyro.sample("events", law.mask(False), obs=events)
+            scores = log_scores(family, parameters, values, jnp.asarray(resolution))
+            log_weights = jax.nn.log_softmax(dist.CategoricalProbs(weights).logits)
+            numpyro.factor(FACTOR_SITE, jax.nn.logsumexp(log_weights + scores, -1))

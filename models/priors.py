@@ -47,6 +47,12 @@ class BaseMeasure(NamedTuple):
     learned: LearnedParts | None = None
     shift_variance: Any = 1.0
 
+    @property
+    def shrinkage(self) -> Any:
+        """N, for how many events the prior on Σ counts beyond the weakest one, which has λ₀ = d + 1."""
+        beyond = self.covariance_dof - (len(self.scale) + 1)
+        return (beyond + abs(beyond)) / 2  # its positive part, for a number and a traced array alike
+
 
 class ModelPrior(NamedTuple):
     """Every prior of a mixture, as the models and kernels take them.

@@ -58,6 +58,7 @@ def shifted_mixture(
     family: Gaussian = SkewT(),  # noqa: B008  (frozen)
     components: int = 32,
     latent: bool = False,
+    resolution: Any = None,
 ) -> None:
     """`hierarchical_mixture` with a shift of each component in each sample: the site `shifts`, (K, samples, d).
 
@@ -67,7 +68,9 @@ def shifted_mixture(
         prior: From `Priors.resolve`. Its `shift_variance` is τ².
         family: The family whose components are shifted.
         components: The truncation, K.
-        latent: As in `dirichlet_process_mixture`.
+        latent: As in `dirichlet_process_mixture`, like `resolution`.
     """
     shifted: Any = Shifted(family, sample)
-    hierarchical_mixture(events, sample, prior, family=shifted, components=components, latent=latent)
+    hierarchical_mixture(
+        events, sample, prior, family=shifted, components=components, latent=latent, resolution=resolution
+    )

@@ -154,6 +154,12 @@ class Declaration:
             self.model(**self.arguments, **data)
         return {name: site["value"] for name, site in coordinates.sites.items() if name != "events"}
 
+    @property
+    def resolution(self) -> Any:
+        """The (d,) resolution that one of the built-in mixtures is called with, or None."""
+        arguments = {**getattr(self.model, "keywords", {}), **self.arguments}
+        return arguments.get("resolution") if is_ours(self.model) else None
+
     def probe(self, count: int = _PROBE_EVENTS) -> tuple[Any, np.ndarray]:
         """Dummy input for tracing: abstract (n, d) events and their (n,) samples, with n = count + samples."""
         count += self.samples

@@ -12,6 +12,7 @@ from numpyro.primitives import Messenger
 
 from ...models.distributions import log_diagonal
 from ...models.linalg import invert_tril
+from ...models.resolution import FACTOR_SITE
 from ..numerics.arrays import matmul
 
 LEAST_WEIGHT = 1e-30  # the floor on a weight, so that its logarithm has a finite gradient
@@ -66,7 +67,7 @@ def inverse_factor_covariance(free: Float[Array, "*batch entries"]) -> tuple[Arr
 
 
 class Coordinates(Messenger):
-    """Gives each latent site its value, and collects the log density of every site but `events`.
+    """Gives each latent site its value, and collects the log density of every site but the events' own.
 
     Args:
         position: Coordinates by site. A site that has none gets those of its `start`, or else zeros.
@@ -100,7 +101,7 @@ class Coordinates(Messenger):
             msg["value"] = jnp.maximum(msg["value"], LEAST_WEIGHT)
         if name == "events" and msg["value"] is None:
             msg["value"] = jnp.zeros(())  # so that the check of the convention gets to say that it is not observed
-        if msg["type"] != "sample" or name == "events":
+        if msg["type"] != "sample" or name in ("events", FACTOR_SITE):
             return
         distribution = msg["fn"]
         if msg["value"] is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ...models.resolution import FACTOR_SITE
 from .convention import Declaration
 from .coordinates import Coordinates
 
@@ -102,7 +103,7 @@ def run_on_all(declaration: Declaration, coordinates: Coordinates, batches: Batc
 def event_log_densities(
     declaration: Declaration, values: Mapping[str, Array], events: Array, sample: np.ndarray
 ) -> Array:
-    """Evaluate the `events` site.
+    """Evaluate the `events` site, with its factor if the model has a resolution.
 
     Args:
         declaration: The model.
@@ -115,7 +116,10 @@ def event_log_densities(
     """
     coordinates = Coordinates(given=values)
     declaration.run(coordinates, events, sample)
-    return coordinates.sites["events"]["fn"].log_prob(events)
+    log_densities = coordinates.sites["events"]["fn"].log_prob(events)
+    if factor := coordinates.sites.get(FACTOR_SITE):
+        return log_densities + factor["fn"].log_factor
+    return log_densities
 
 
 def log_posterior(declaration: Declaration, flat: Array, spare: Mapping[str, Array], batches: Batches) -> Array:

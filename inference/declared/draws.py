@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..events.categorical import draw_labels, event_log_weights, relative_mass
-from ..events.chunks import Chunk, Events, pack, pass_over, stored
+from ..events.chunks import Chunk, Events, pass_over, stored
 from ..families import kernel_for
 from ..kernels.allocation import count_labels
 from ..kernels.blocked_gibbs import Draw
@@ -95,8 +95,7 @@ def _label(kernel: Any, key: Array, draws: Sequence[Draw], events: Events, track
 def labelled(
     family: Any,
     draws: Sequence[Draw],
-    values: np.ndarray,
-    sample: np.ndarray,
+    events: Events,
     tracked: np.ndarray,
     rng: np.random.Generator,
     progress: Progress,
@@ -106,8 +105,7 @@ def labelled(
     Args:
         family: The family of the components.
         draws: For each mixture, its draws, with leading axes (chain, draw).
-        values: (n, d), the events.
-        sample: (n,), the sample of each.
+        events: All events.
         tracked: (m,), the indices of the events whose labels are kept.
         rng: The source of the keys.
         progress: Told the fraction that is done.
@@ -115,7 +113,7 @@ def labelled(
     Returns:
         The draws, with (chain, draw, m) labels and (chain, draw, rows, K) counts over all events.
     """
-    kernel, events, shape = kernel_for(family), pack(values, sample), draws[0].log_weights.shape[:2]
+    kernel, shape = kernel_for(family), draws[0].log_weights.shape[:2]
     parameters_only, results = [Draw(draw.components, draw.log_weights, None, None, {}, None) for draw in draws], []
     for index in np.ndindex(shape):
         progress("labels", len(results) / np.prod(shape).item())

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...models.families import Components
+from ..events.chunks import pack
 from ..kernels.blocked_gibbs import Draw
 from ..kernels.multimer import Nested
 from ..mcmc.driver import Progress, Run, Schedule
@@ -141,7 +142,8 @@ def fit(
         raise SamplerError("the model's components are not finite in some draws; give them firmer priors")
     if find_family(jax.tree.map(lambda array: array[0, -1], sites)) != match:
         raise declaration.refuse("at the fitted values, the site 'events' does not have the density of its family")
-    draws = engine_draws.labelled(match.family, draws, values, sample, search.tracked, rng, progress)
+    events = pack(values, sample).at_resolution(declaration.resolution)
+    draws = engine_draws.labelled(match.family, draws, events, search.tracked, rng, progress)
     seconds["labels"] = time.perf_counter() - began
     return match.family, Run(
         draws=Nested(*draws) if len(draws) > 1 else draws[0],

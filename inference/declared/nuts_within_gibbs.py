@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ...models.multimer_priors import NestedPrior
 from ...models.priors import ModelPrior
 from ..events.chunks import CHUNK, Events
-from ..families import gibbs_kernel_for
+from ..families import gibbs_kernel_for, takes_resolution
 from ..families.base import MomentMatching, require
 from ..kernels import blocked_gibbs
 from ..kernels.multimer import Nested, NestedMixture
@@ -103,6 +103,8 @@ class NutsWithinGibbs:
         self.declaration, self.values, self.sample, self.prior = _bind(model, arguments, options)
         declaration = self.declaration
         family = family_finder(declaration)().family
+        if declaration.resolution is not None and not takes_resolution(family, declaration.dimension):
+            raise declaration.refuse("the Gibbs steps of its family take no resolution; drop that argument")
         self.blocks = find_blocks(declaration, family, self.prior)
         self.parts = [
             part._replace(other=tuple(name for name in part.other if name in self.blocks.swept))
@@ -124,7 +126,8 @@ class NutsWithinGibbs:
         size = min(CHUNK, count)
         rows = np.resize(np.arange(count), (-(-count // size), size))
         sample = self.sample[rows] if self.rows > 1 else np.zeros_like(rows)
-        return Events(jnp.asarray(self.values[rows].mT), jnp.asarray(sample, jnp.int32), np.int32(count))
+        events = Events(jnp.asarray(self.values[rows].mT), jnp.asarray(sample, jnp.int32), np.int32(count))
+        return events.at_resolution(self.declaration.resolution)
 
     def _per_mixture(self, value: Any) -> list[Any]:
         """A state or a prior, as a list with an entry for each mixture."""

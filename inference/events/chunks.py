@@ -31,12 +31,19 @@ class Events(NamedTuple):
         sample: (chunks, chunk), the sample that each event belongs to.
         count: How many events are in use, on all devices together.
         shares: On several devices, how many of those each holds. A kernel then sees only its device's chunks.
+        resolution: (d,), the standard deviations of the cloud that each event counts as; see `models.resolution`.
+            None is 0, in code that is compiled without it.
     """
 
     values: Any
     sample: Any
     count: Any
     shares: Any = None
+    resolution: Any = None
+
+    def at_resolution(self, resolution: Float[np.ndarray, "d"] | None) -> "Events":
+        """The same events, each as a cloud with these standard deviations."""
+        return self._replace(resolution=None if resolution is None else np.asarray(resolution, self.values.dtype))
 
     def first(self, count: int) -> "Events":
         """The subsample of the first `count` events, which shares this one's arrays."""
@@ -55,6 +62,7 @@ class Chunk(NamedTuple):
         sample: (chunk,), the sample that each event belongs to.
         valid: (chunk,), which columns are events in use, and not padding.
         position: The chunk's index on its device, which `part_of` reads.
+        resolution: As in `Events`.
     """
 
     number: Any
@@ -62,6 +70,7 @@ class Chunk(NamedTuple):
     sample: Any
     valid: Any
     position: Any = None
+    resolution: Any = None
 
 
 def chunk_size(device: Any = None) -> int:
@@ -138,7 +147,7 @@ def chunk_at(events: Events, position: Any) -> Chunk:
     size = events.sample.shape[1]
     valid = position * size + jnp.arange(size) < local_count(events)
     number = position if events.shares is None else position * len(events.shares) + lax.axis_index(AXIS)
-    return Chunk(number, events.values[position], events.sample[position], valid, position)
+    return Chunk(number, events.values[position], events.sample[position], valid, position, events.resolution)
 
 
 def first_chunk(events: Events) -> Chunk:
@@ -146,7 +155,8 @@ def first_chunk(events: Events) -> Chunk:
     chunk = chunk_at(events, 0)
     if events.shares is None:
         return chunk
-    return Chunk(0, *(lax.all_gather(part, AXIS, axis=part.ndim - 1, tiled=True) for part in chunk[1:4]))
+    parts = (lax.all_gather(part, AXIS, axis=part.ndim - 1, tiled=True) for part in chunk[1:4])
+    return Chunk(0, *parts)._replace(resolution=events.resolution)
 
 
 def pass_over(visit: Callable[[Chunk], tuple[PerEvent, Sums]], events: Events) -> tuple[PerEvent, Sums]:

@@ -25,12 +25,13 @@ class Scaling(NamedTuple):
     Attributes:
         center: (d,), the winsorised mean.
         spread: (d,), the winsorised standard deviation.
-        step: (d,), the resolution of rounded values, or 0.
+        step: (d,), the step between rounded values, or 0.
         level: (128, d), the commonest tied values in order, padded with infinity.
-        width: (128, d), the resolution at each of those, since a transform makes steps uneven.
+        width: (128, d), the step at each of those, since a transform makes steps uneven.
         limit: (2, d), the lower and the upper end of the axis.
         pile: (2, d), the share of events on each limit, or 0 where there is no pile-up.
         tail: (2, d), the standard deviation of the tail that each pile is spread along.
+        resolution: (d,), the standard deviation of the cloud that each event counts as, in standardised units.
     """
 
     center: np.ndarray
@@ -41,6 +42,21 @@ class Scaling(NamedTuple):
     limit: np.ndarray
     pile: np.ndarray
     tail: np.ndarray
+    resolution: np.ndarray
+
+    @property
+    def user_resolution(self) -> Float[np.ndarray, "d"]:
+        """The resolution in the user's units."""
+        return self.resolution * self.spread
+
+    def at_resolution(self, user_resolution: Float[np.ndarray, "d"]) -> "Scaling":
+        """The scaling with this resolution, which is given in the user's units."""
+        return self._replace(resolution=user_resolution / self.spread)
+
+    def keeping_ties(self) -> "Scaling":
+        """The scaling that only standardises, and leaves rounded and piled values as they are."""
+        zeros = {name: np.zeros_like(getattr(self, name)) for name in ("step", "width", "pile", "tail")}
+        return self._replace(**zeros)
 
     def apply(
         self, events: Float[np.ndarray, "n d"], rng: np.random.Generator, dtype: type | np.dtype
@@ -87,7 +103,7 @@ class Scaling(NamedTuple):
         return self._replace(center=-self.center / self.spread, spread=1 / self.spread).to_user_units(components)
 
 
-def _resolution(ordered: np.ndarray, spread: float) -> tuple[float, np.ndarray, np.ndarray]:
+def _rounding(ordered: np.ndarray, spread: float) -> tuple[float, np.ndarray, np.ndarray]:
     """The usual step of a channel, or 0 if it is continuous; and its commonest values, with the width of each."""
     levels, counts = np.unique(ordered, return_counts=True)
     between = np.diff(levels)
@@ -133,7 +149,7 @@ def fit_scaling(events: Float[np.ndarray, "n d"]) -> Scaling:
         events: (n, d), finite, with no constant channel.
 
     Returns:
-        The scaling, which `Scaling.apply` uses on these events or on others.
+        The scaling, which `Scaling.apply` uses on these events or on others. Its resolution is 0.
     """
     columns, trimmed = [], max(int(_WINSOR * len(events)), min(2, len(events) // 10))
     for stored in events.T:
@@ -142,5 +158,5 @@ def fit_scaling(events: Float[np.ndarray, "n d"]) -> Scaling:
         winsorised = winsorised if winsorised[0] < winsorised[-1] else ordered
         spread = winsorised.std()
         limit, pile, tail = np.array([_lower_pile(ordered, spread), _lower_pile(-ordered[::-1], spread)]).T
-        columns.append((winsorised.mean(), spread, *_resolution(ordered, spread), limit * (1, -1), pile, tail))
+        columns.append((winsorised.mean(), spread, *_rounding(ordered, spread), limit * (1, -1), pile, tail, 0.0))
     return Scaling(*(np.stack(field, -1) for field in zip(*columns, strict=True)))

@@ -5,10 +5,10 @@ A new built-in family is one file with its kernel, whose `model` is its NumPyro 
 
 import copy
 
-from ..interfaces import Family
+from ..interfaces import Family, defines
 from ..numerics.fingerprint import fingerprint
 from .base import ComponentDensity, FamilyKernel
-from .custom import CustomKernel
+from .custom import CustomKernel, traits
 from .density_only import DeclaredKernel
 from .gaussian import GaussianKernel
 from .skew_normal import SkewNormalKernel
@@ -44,3 +44,17 @@ def gibbs_kernel_for(family: object) -> FamilyKernel:
             "and define draw_latents or draw_parameters"
         )
     return kernel
+
+
+def takes_resolution(family: object, dimension: int) -> bool:
+    """Return whether a family can be fitted at a resolution above 0, on this many channels."""
+    if isinstance(kernel := kernel_for(family), CustomKernel):
+        return traits(kernel, dimension).takes_resolution
+    return isinstance(kernel, FamilyKernel)
+
+
+def takes_shrinkage(family: object, dimension: int) -> bool:
+    """Return whether a family has the built-in prior on Σ and Λ, which shrinkage strengthens."""
+    if isinstance(kernel := kernel_for(family), CustomKernel):
+        return traits(kernel, dimension).inherits and not defines(family, "sample_scale")
+    return isinstance(kernel, FamilyKernel)

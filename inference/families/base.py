@@ -9,7 +9,8 @@
 | `SearchableFamily` | `penalty` | the search that starts a chain |
 
 Shapes: K components, d channels, and `chunk` events, which run along the last axis. All is in standardised units.
-Whatever is known of single events reaches a family in the `Chunk`.
+Whatever is known of single events reaches a family in the `Chunk`. So does the resolution: at one above 0, every
+squared distance includes tr(Σ⁻¹R), and the densities are scores; see `models.resolution`.
 """
 
 import dataclasses

@@ -1,6 +1,7 @@
 """The engine's steps for a `Family`: the fused pass, the parameters, and proposals for split-merge moves.
 
-No latent variable outlives a sweep, since labels are drawn with all of them integrated out.
+No latent variable outlives a sweep, since labels are drawn with all of them integrated out. At a resolution, the
+family's methods get each event's `equivalent_events` and its distance, so they need know nothing of it.
 """
 
 import dataclasses
@@ -16,8 +17,9 @@ from jaxtyping import Array, Float, Int
 from ...models.families import Components
 from ...models.linalg import invert_tril
 from ...models.priors import BaseMeasure
-from ..events.by_label import assigned_distances, pick, sum_by_label, sum_products
-from ..events.chunks import Chunk, add_rows, part_of, pass_over, products
+from ...models.resolution import added_distance, equivalent_events
+from ..events.by_label import assigned_distances, pick, rows_of, sum_by_label, sum_products
+from ..events.chunks import Chunk, Events, add_rows, part_of, pass_over, products
 from ..interfaces import INHERITED, defines
 from ..numerics import random, sites
 from ..numerics.arrays import matmul
@@ -32,6 +34,7 @@ from .regression import (
     as_regression,
     cancellation,
     quadratic_coefficients,
+    squared_distances,
     stack_coefficients,
     with_one,
 )
@@ -46,11 +49,19 @@ class Extra(NamedTuple):
 
 
 class Traits(NamedTuple):
-    """Whether a family keeps the normal-inverse-Wishart prior; whether it is then conjugate; and if it has ψ."""
+    """What a family's code allows.
+
+    Attributes:
+        inherits: It keeps the normal-inverse-Wishart prior.
+        is_conjugate: It does, and is normal given its latent variables.
+        has_skew: It has ψ.
+        takes_resolution: It is conjugate, and leaves ξ, ψ and Σ to the regression. Any other is scored as at 0.
+    """
 
     inherits: bool
     is_conjugate: bool
     has_skew: bool
+    takes_resolution: bool
 
 
 def _choose(chosen: Array, first: Any, second: Any) -> Any:
@@ -73,15 +84,21 @@ def _as_rows(statistics: Any) -> list[Float[Array, "F chunk"]]:
 @functools.lru_cache(64)
 def traits(kernel: "CustomKernel", dimension: int) -> Traits:
     """Return what a family's declaration and latent variables allow on this many channels. Nothing is computed."""
-    base, found = custom_sites.standard_base(dimension), []
+    family, base, found = kernel.family, custom_sites.standard_base(dimension), []
+
+    def keeps_shapes(component: Components, latents: Any) -> bool:
+        sums = family.statistics(component, component.location, latents)
+        drawn = sites.trace(family.draw_parameters, base, base.scale, component, jnp.ones(1), sums)[0]
+        return all(new is old for new, old in zip(drawn[:3], component[:3], strict=True))
 
     def look() -> None:
-        component, declared = custom_sites.declare(kernel.family, base, base.scale, 1)
-        latents = sites.trace(kernel.family.draw_latents, component, component.location, jnp.ones(1))[0]
-        inherits = INHERITED in declared["covariance"]["infer"]
-        found.append(
-            Traits(inherits, inherits and bool({"precision", "shift"} & set(latents)), component.skew is not None)
-        )
+        component, declared = custom_sites.declare(family, base, base.scale, 1)
+        latents = sites.trace(family.draw_latents, component, component.location, jnp.ones(1))[0]
+        inherits = "covariance" in declared and INHERITED in declared["covariance"]["infer"]
+        is_conjugate, has_skew = inherits and bool({"precision", "shift"} & set(latents)), component.skew is not None
+        # On one channel, no event can be moved outwards and keep its place along ψ.
+        takes_resolution = is_conjugate and keeps_shapes(component, latents) and (dimension > 1 or not has_skew)
+        found.append(Traits(inherits, is_conjugate, has_skew, takes_resolution))
 
     jax.eval_shape(look)
     return found[0]
@@ -129,24 +146,44 @@ class CustomKernel(SearchableFamily):
         tables = self.tabulate(components) | as_tables(proposed, "proposed") | {"log_hastings": log_hastings}
         return tables | {"constant_change": self._constants(proposed) - tables["constant"]}
 
-    def _densities(self, components: Components, values: Array, distance: Array) -> Float[Array, "K chunk"]:
-        return jax.vmap(self.family.log_density, (0, None, 0))(components, values.T, distance)
+    def _resolution(self, events: Events | Chunk) -> Any:
+        """That of the events, if the family can take one."""
+        resolution = events.resolution
+        return resolution if resolution is not None and traits(self, len(resolution)).takes_resolution else None
+
+    def _shown(self, chunk: Chunk, components: Components, whitening: Array) -> Float[Array, "chunk d"]:
+        """The events as the family is to see them under one component, or each under its own."""
+        if (resolution := self._resolution(chunk)) is None:
+            return chunk.values.T
+        return equivalent_events(chunk.values.T, components, whitening, resolution)
+
+    def _densities(self, components: Components, whitening: Array, chunk: Chunk, distance: Array) -> Array:
+        """The family's (K, chunk) log densities, less their constants."""
+
+        def of_one(component: Components, whitening: Array, distance: Array) -> Array:
+            return self.family.log_density(component, self._shown(chunk, component, whitening), distance)
+
+        return jax.vmap(of_one)(components, whitening, distance)
 
     def project(self, tables: Tables, chunk: Chunk) -> list[Float[Array, "K chunk"]]:
-        return [matmul(tables["distance"], products(with_one(chunk.values)))]
+        return [squared_distances(tables, chunk.values, self._resolution(chunk))]
 
     def score(self, tables: Tables, chunk: Chunk, projections: list[Array], held: Latent) -> Score:
-        densities = self._densities(from_tables(tables), chunk.values, jnp.maximum(projections[0], 0))
+        densities = self._densities(from_tables(tables), tables["whitening"], chunk, jnp.maximum(projections[0], 0))
         return Score(tables["constant"][:, None] + densities)
 
     def log_density(self, components: Components, chunk: Chunk) -> Float[Array, "K chunk"]:
-        white = matmul(invert_tril(components.scale_tril), chunk.values - components.location[..., None])
-        densities = self._densities(components, chunk.values, add_rows(white.swapaxes(0, 1) ** 2))
-        return self._constants(components)[:, None] + densities
+        whitening = invert_tril(components.scale_tril)
+        white = matmul(whitening, chunk.values - components.location[..., None])
+        distance = add_rows(white.swapaxes(0, 1) ** 2) + added_distance(whitening, self._resolution(chunk))[:, None]
+        return self._constants(components)[:, None] + self._densities(components, whitening, chunk, distance)
 
-    def exact_distance(self, tables: Tables, values: Array, labels: Array) -> Float[Array, "chunk"]:
+    def exact_distance(
+        self, tables: Tables, values: Array, labels: Array, resolution: Any = None
+    ) -> Float[Array, "chunk"]:
         """Return the squared distance of each of the (d, chunk) values from its component, with no digits lost."""
-        return assigned_distances(tables["whitening"], labels, values - pick([tables["/location"]], labels)[0])
+        whitening, residual = tables["whitening"], values - pick([tables["/location"]], labels)[0]
+        return assigned_distances(whitening, labels, residual) + added_distance(whitening, resolution)[labels]
 
     def terms(self, picked: Components, values: Array, latents: Any) -> tuple[Float[Array, "m+d chunk"], Any]:
         """Give what each event adds to its component's sums.
@@ -167,28 +204,30 @@ class CustomKernel(SearchableFamily):
         return rows, dict(self.family.statistics(picked, values.T, latents))
 
     def _drawn_terms(
-        self, key: Array, tables: Tables, values: Array, labels: Array, distance: Array
+        self, key: Array, tables: Tables, chunk: Chunk, labels: Array, distance: Array
     ) -> tuple[Array, Any]:
         picked = pick_components(tables, labels)
-        return self.terms(picked, values, sites.trace(self.family.draw_latents, picked, values.T, distance, key=key)[0])
+        shown = self._shown(chunk, picked, rows_of(tables["whitening"], labels))
+        latents = sites.trace(self.family.draw_latents, picked, shown, distance, key=key)[0]
+        return self.terms(picked, chunk.values, latents)
 
     def draw_latents(
         self, key: Array, tables: Tables, chunk: Chunk, labels: Labels, distance: Any, held: Latent
     ) -> tuple[Latent, Float[Array, "F chunk"]]:
         """A family that walks draws them in `summarize`, and here gives each event's log ratio for the step."""
-        values = chunk.values
         accurate = jax.lax.cond(
             pick([tables["cancellation"]], labels)[0].max() < MOST_CANCELLATION,
             lambda: jnp.maximum(distance, 0),
-            lambda: self.exact_distance(tables, values, labels),
+            lambda: self.exact_distance(tables, chunk.values, labels, self._resolution(chunk)),
         )
         if not self.family.walk:
-            rows, statistics = self._drawn_terms(key, tables, values, labels, accurate)
+            rows, statistics = self._drawn_terms(key, tables, chunk, labels, accurate)
             return (), jnp.concatenate([products(rows), *_as_rows(statistics)])
 
         def density(prefix: str) -> Array:
             picked = pick_components(tables, labels, prefix)
-            return jax.vmap(self.family.log_density)(picked, values.T[:, None], accurate[:, None]).T
+            shown = self._shown(chunk, picked, rows_of(tables["whitening"], labels))
+            return jax.vmap(self.family.log_density)(picked, shown[:, None], accurate[:, None]).T
 
         return accurate, pick([tables["constant_change"]], labels)[0] + (density("proposed") - density(""))
 
@@ -208,18 +247,22 @@ class CustomKernel(SearchableFamily):
             def visit(chunk: Chunk) -> tuple[tuple[()], Array]:
                 labels, distance = part_of((labelled.labels, labelled.drawn), chunk)
                 chunk_key = jax.random.fold_in(latent_key, chunk.number)
-                rows, statistics = self._drawn_terms(chunk_key, tables, chunk.values, labels, distance)
+                rows, statistics = self._drawn_terms(chunk_key, tables, chunk, labels, distance)
                 further = [sum_by_label(terms, labels, chunk.valid, len(counts)) for terms in _as_rows(statistics)]
                 return (), jnp.concatenate([sum_products(rows, labels, chunk.valid, len(counts)), *further])
 
             sums = pass_over(visit, labelled.events)[1].T
         # The sums lie side by side, and one event's terms show where each begins.
-        one_event = jnp.zeros((components.location.shape[1], 1)), jnp.zeros(1, int), jnp.ones(1)
+        one_event = (
+            Chunk(None, jnp.zeros((components.location.shape[1], 1)), None, None),
+            jnp.zeros(1, int),
+            jnp.ones(1),
+        )
         rows, statistics = jax.eval_shape(self._drawn_terms, key, tables, *one_event)
         (shapes, structure), pairs = jax.tree.flatten(statistics), rows.size * (rows.size + 1) // 2
         squares, *further = jnp.split(sums, np.cumsum([pairs, *(shape.size for shape in shapes)])[:-1], 1)
         further = [part.reshape(-1, *shape.shape[1:]) for part, shape in zip(further, shapes, strict=True)]
-        regression = as_regression(squares, counts, stack_coefficients(components))
+        regression = as_regression(squares, counts, stack_coefficients(components), self._resolution(labelled.events))
         return (), Summary(regression, Extra(components, jax.tree.unflatten(structure, further)))
 
     def _fixed_scale(self, base: BaseMeasure) -> Array:

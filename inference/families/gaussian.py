@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from ...models.distributions import log_diagonal
 from ...models.families import Components, Gaussian
 from ...models.linalg import invert_tril
+from ...models.resolution import added_distance
 from ...models.special import LOG_TWO_PI
 from ..events.by_label import pick
 from ..events.chunks import Chunk, add_rows
@@ -24,6 +25,7 @@ class NormalEvents(RegressionKernel):
         return {
             "coefficients": coefficients,
             "root": root,
+            "whitening": root,
             "distance": quadratic_coefficients(root, components.location),
             "constant": -log_diagonal(components.scale_tril) - root.shape[-1] * LOG_TWO_PI / 2,
         }
@@ -48,5 +50,7 @@ class GaussianKernel(NormalEvents, ConjugateKernel):
     model = Gaussian
 
     def unshifted_log_density(self, components: Components, chunk: Chunk) -> Float[Array, "K chunk"]:
-        white = matmul(invert_tril(components.scale_tril), chunk.values - components.location[..., None])
-        return self.geometry(components)["constant"][:, None] - add_rows(white.swapaxes(0, 1) ** 2) / 2
+        tables = self.geometry(components)
+        white = matmul(tables["whitening"], chunk.values - components.location[..., None])
+        constant = tables["constant"] - added_distance(tables["whitening"], chunk.resolution) / 2
+        return constant[:, None] - add_rows(white.swapaxes(0, 1) ** 2) / 2

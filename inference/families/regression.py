@@ -6,7 +6,7 @@ So ξ, ψ and Σ follow from a conjugate regression of y on m regressors, (1) or
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from ...models.families import Components, Gaussian
 from ...models.priors import BaseMeasure
+from ...models.resolution import added_distance
 from ..events.by_label import sum_products
 from ..events.chunks import Chunk, products
 from ..numerics import niw
@@ -38,6 +39,14 @@ def quadratic_coefficients(root: Float[Array, "K r d"], location: Float[Array, "
     return matmul(affine.mT, affine)[:, first, second] * np.where(first == second, 1, 2)
 
 
+def squared_distances(tables: Tables, values: Float[Array, "d chunk"], resolution: Any) -> Float[Array, "K chunk"]:
+    """Return each event's squared distance from each component, by the tables `distance` and `whitening`."""
+    coefficients = tables["distance"]
+    if resolution is not None:
+        coefficients = coefficients.at[:, 0].add(added_distance(tables["whitening"], resolution))
+    return matmul(coefficients, products(with_one(values)))
+
+
 def cancellation(distance: Float[Array, "K pairs"], components: Components) -> Float[Array, "K"]:
     """Return the size of the terms that cancel in these `quadratic_coefficients`, for an event near each component."""
     reach = jnp.abs(components.location) + (0 if components.shifts is None else jnp.abs(components.shifts).max(1))
@@ -51,12 +60,20 @@ def stack_coefficients(components: Components) -> Float[Array, "K m d"]:
     return jnp.stack([components.location, components.skew], 1)
 
 
-def as_regression(sums: Float[Array, "K pairs"], counts: Array, origin: Float[Array, "K m d"]) -> Regression:
-    """Unfold the sums of `products` of (regressors, residual from the coefficients `origin`) into matrices."""
+def as_regression(
+    sums: Float[Array, "K pairs"], counts: Array, origin: Float[Array, "K m d"], resolution: Any = None
+) -> Regression:
+    """Unfold the sums of `products` of (regressors, residual from the coefficients `origin`) into matrices.
+
+    At a resolution, the scatter of the residuals gains R times the sum of the weights γ.
+    """
     size = sum(origin.shape[1:])
     position = np.zeros((size, size), int)
     position[np.triu_indices(size)] = np.arange(sums.shape[1])
-    return Regression(counts, sums[:, np.maximum(position, position.T)], origin)
+    gram = sums[:, np.maximum(position, position.T)]
+    if resolution is not None:
+        gram += gram[:, :1, :1] * jnp.diag(jnp.pad(resolution**2, (origin.shape[1], 0)))
+    return Regression(counts, gram, origin)
 
 
 def empty_summary(like: Components, count: int) -> Summary:
@@ -89,7 +106,7 @@ class Design:
 
     def distances(self, tables: Tables, chunk: Chunk) -> Float[Array, "K chunk"]:
         """Return each event's squared distance from each component."""
-        return matmul(tables["distance"], products(with_one(chunk.values)))
+        return squared_distances(tables, chunk.values, chunk.resolution)
 
     def linear(self, tables: Tables, chunk: Chunk, form: Float[Array, "K d+1"]) -> Float[Array, "K chunk"]:
         """Return each component's linear `form` of (1, y) at each event."""
@@ -107,9 +124,11 @@ class Design:
         """Return the `terms` summed over the events of each of `size` components."""
         return sum_products(rows, labels, chunk.valid, size)
 
-    def statistics(self, tables: Tables, sums: Float[Array, "K F"], counts: Float[Array, "K"]) -> Regression:
-        """Return the sufficient statistics, from the sums of `terms` over all events."""
-        return as_regression(sums, counts, tables["coefficients"])
+    def statistics(
+        self, tables: Tables, sums: Float[Array, "K F"], counts: Float[Array, "K"], resolution: Any = None
+    ) -> Regression:
+        """Return the sufficient statistics, from the sums of `terms` over all events and from their resolution."""
+        return as_regression(sums, counts, tables["coefficients"], resolution)
 
     def conditional(
         self, base: BaseMeasure, scale: Array, statistics: Regression, diagonal: bool
@@ -159,7 +178,7 @@ class RegressionKernel(MomentMatching):
         """Return the tables of `tabulate`, as if there were no shifts.
 
         They include `coefficients`, from `stack_coefficients`; `root`, (K, r, d), such that the squared distance is
-        |root (y − ξ)|²; and `distance`, its `quadratic_coefficients`.
+        |root (y − ξ)|²; `distance`, its `quadratic_coefficients`; and `whitening`, the inverse of Σ's factor.
         """
 
     @abstractmethod
@@ -179,7 +198,7 @@ class RegressionKernel(MomentMatching):
     def summarize(
         self, key: Array, base: BaseMeasure, tables: Tables, labelled: LabelledEvents
     ) -> tuple[Latent, Summary]:
-        return (), Summary(self.design.statistics(tables, labelled.sums, labelled.counts))
+        return (), Summary(self.design.statistics(tables, labelled.sums, labelled.counts, labelled.events.resolution))
 
     def match_moments(self, mean: Array, covariance: Array, third: Array) -> Components:
         return self.design.started(self.from_moments(mean, covariance, third))
@@ -230,7 +249,7 @@ class ConjugateKernel(RegressionKernel, SearchableFamily):
         variances = np.asarray(base.variance)[: 1 if components.skew is None else 2]
         coefficients = sum(np.log1p(variance * sizes / 2) for variance in variances)
         entries = dimension if self.diagonal else dimension * (dimension + 1) / 2
-        each = (dimension * coefficients + entries * np.log1p(sizes / (dimension + 1))) / 2
+        each = (dimension * coefficients + entries * np.log1p(sizes / (dimension + 1 + float(base.shrinkage)))) / 2
         return each.sum() + self.design.penalty(base, components, counts)
 
     def pair_penalty(self, base: BaseMeasure, components: Components, counts: Int[np.ndarray, "samples 2"]) -> float:

@@ -7,7 +7,7 @@ alone. With the δ_jk as coefficients the regressors would be collinear, which f
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -82,11 +82,13 @@ class ShiftedDesign(Design):
     def sums(self, chunk: Chunk, rows: Array, labels: Labels, size: int) -> Float[Array, "F K"]:
         return sum_by_label(self.terms(chunk, rows), labels, chunk.valid, size)
 
-    def statistics(self, tables: Tables, sums: Float[Array, "K F"], counts: Float[Array, "K"]) -> Regression:
+    def statistics(
+        self, tables: Tables, sums: Float[Array, "K F"], counts: Float[Array, "K"], resolution: Any = None
+    ) -> Regression:
         """The intercept's row and column of the usual products are shared out between the samples."""
         regressors, dimension = tables["coefficients"].shape[1:]
         width = regressors + dimension
-        pooled = super().statistics(tables, sums[:, : -self.samples * width], counts).gram
+        pooled = super().statistics(tables, sums[:, : -self.samples * width], counts, resolution).gram
         each = sums[:, -self.samples * width :].reshape(len(sums), self.samples, width)
         means = regressors + np.arange(self.samples)  # the rows of the μ_j
         rest = np.append(np.arange(1, regressors), np.arange(regressors, width) + self.samples)

@@ -5,6 +5,8 @@ With Ω = Σ + ψψ', A = 1/(1 + ψ'Σ⁻¹ψ), a = ψ'Ω⁻¹(y − ξ) and Q =
 1. The label, with s integrated out: ∝ w |Ω|^(−1/2) exp(−Q/2) Φ(a/√A), in `score`.
 2. s ~ N(a, A), cut to s ≥ 0, in `draw_latents`.
 3. ξ, ψ and Σ, by regression of y on (1, s).
+
+At a resolution, Q gains tr(Σ⁻¹R). It is Σ there and not Ω, since the cloud is averaged over with s held fixed.
 """
 
 import math
@@ -16,6 +18,7 @@ from jaxtyping import Array, Float
 from ...models.distributions import log_diagonal
 from ...models.families import Components, SkewNormal
 from ...models.linalg import invert_tril
+from ...models.resolution import added_distance
 from ...models.special import LOG_TWO_PI
 from ..events.by_label import pick
 from ..events.chunks import Chunk, add_rows, stored
@@ -63,10 +66,11 @@ def draw_shift(key: Array, picked: dict[str, Array], values: Array, root_precisi
     return stored(lambda mean: random.positive_normal(random.uniform(key, mean.shape), mean) / sharpness, mean)
 
 
-def exact_projections(tables: Tables, values: Float[Array, "d chunk"]) -> tuple[Array, Array]:
+def exact_projections(tables: Tables, chunk: Chunk) -> tuple[Array, Array]:
     """Return Q and a/√A, each (K, chunk), for a few components. The events are centred first, so nothing cancels."""
-    white = matmul(tables["root"], values - tables["coefficients"][:, 0, :, None])
-    return add_rows(white.swapaxes(0, 1) ** 2), white[:, -1] * tables["shift_precision"][:, None]
+    white = matmul(tables["root"], chunk.values - tables["coefficients"][:, 0, :, None])
+    distance = add_rows(white.swapaxes(0, 1) ** 2) + added_distance(tables["whitening"], chunk.resolution)[:, None]
+    return distance, white[:, -1] * tables["shift_precision"][:, None]
 
 
 class SkewNormalKernel(ConjugateKernel):
@@ -110,7 +114,7 @@ class SkewNormalKernel(ConjugateKernel):
 
     def unshifted_log_density(self, components: Components, chunk: Chunk) -> Float[Array, "K chunk"]:
         tables = self.geometry(components)
-        distance, slant = exact_projections(tables, chunk.values)
+        distance, slant = exact_projections(tables, chunk)
         tail, factor = split_normal_cdf(slant)
         return tables["constant"][:, None] - distance / 2 + tail + jnp.log(factor)
 

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 
 from ...models.families import Components, SkewT, dof_prior
 from ...models.priors import BaseMeasure
+from ...models.resolution import added_distance
 from ...models.special import LOG_TWO_PI, log_gamma_excess, stirling_remainder, student_deviate, student_log_cdf
 from ..events.by_label import assigned_distances, pick
 from ..events.chunks import Chunk, part_of, pass_over, stored
@@ -70,10 +71,11 @@ def implied_precision(standard: Array, dof: Array, distance: Array, dimension: i
     return standard * (dof + dimension) / (dof + distance)
 
 
-def joint_distance(tables: Tables, values: Array, labels: Array, shift: Array) -> Array:
+def joint_distance(tables: Tables, values: Array, labels: Array, shift: Array, resolution: Any = None) -> Array:
     """Return r, (chunk,): the squared distance of each (y, s) under the event's component, with no digits lost."""
     residual = regression_rows(pick([tables["coefficients"]], labels)[0], values, shift)[2:]
-    return shift**2 + assigned_distances(tables["whitening"], labels, residual)
+    added = added_distance(tables["whitening"], resolution)[labels]
+    return shift**2 + assigned_distances(tables["whitening"], labels, residual) + added
 
 
 def dof_gain(picked: dict[str, Array], distance: Array, dimension: int) -> Array:
@@ -154,7 +156,7 @@ class SkewTKernel(SkewNormalKernel):
         joint = jax.lax.cond(
             picked["cancellation"].max() < MOST_CANCELLATION,
             lambda: distance + (shift * sharpness - slant) ** 2,
-            lambda: joint_distance(tables, values, labels, shift),
+            lambda: joint_distance(tables, values, labels, shift, chunk.resolution),
         )
         return (shift, joint), dof_gain(picked, joint, len(values))[None]
 
@@ -177,7 +179,8 @@ class SkewTKernel(SkewNormalKernel):
             return precision, self.design.sums(chunk, rows * jnp.sqrt(precision), labels, len(dof))
 
         precision, sums = pass_over(visit, labelled.events)
-        return precision, Summary(self.design.statistics(tables, sums.T, labelled.counts), dof)
+        regression = self.design.statistics(tables, sums.T, labelled.counts, labelled.events.resolution)
+        return precision, Summary(regression, dof)
 
     def draw_components(self, key: Array, base: BaseMeasure, scale: Array, summary: Summary) -> Components:
         return super().draw_components(key, base, scale, summary)._replace(dof=summary.extra)
@@ -187,14 +190,14 @@ class SkewTKernel(SkewNormalKernel):
 
     def typical_latent(self, tables: Tables, chunk: Chunk) -> Latent:
         dof = tables["dof"][0]
-        return (dof + len(chunk.values)) / (dof + exact_projections(tables, chunk.values)[0][0])
+        return (dof + len(chunk.values)) / (dof + exact_projections(tables, chunk)[0][0])
 
     def redraw_latent(self, key: Array, tables: Tables, chunk: Chunk, labels: Labels) -> Latent:
         """Given the label alone, s is a t variate cut at zero; it sets the rate of γ."""
         shift_key, precision_key = jax.random.split(key)
         picked, values = pick_tables(tables, labels, "dof"), self.design.unshifted(tables, chunk, labels)
         slant, sharpness = shift_conditional(picked, values, 1.0)
-        distance = joint_distance(tables, values, labels, slant / sharpness)  # r at s = a is Q
+        distance = joint_distance(tables, values, labels, slant / sharpness, chunk.resolution)  # r at s = a is Q
         dof = picked["dof"]
         total = dof + len(values)
         lower = student_deviate(-slant * jnp.sqrt(total / (dof + distance)), total)
@@ -213,7 +216,7 @@ class SkewTKernel(SkewNormalKernel):
 
     def unshifted_log_density(self, components: Components, chunk: Chunk) -> Float[Array, "K chunk"]:
         tables, dof = self.geometry(components), components.dof[:, None]
-        distance, slant = exact_projections(tables, chunk.values)
+        distance, slant = exact_projections(tables, chunk)
         total = dof + len(chunk.values)
         return _student_part(tables, distance) + student_log_cdf(slant * jnp.sqrt(total / (dof + distance)), total)
 

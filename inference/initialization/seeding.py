@@ -1,7 +1,7 @@
 """Put components where a chain's start wants them: on k-means clusters, an earlier fit, or badly explained events."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -86,7 +86,9 @@ def start_from_labels(
         clusters: The number of groups.
     """
     groups = [np.flatnonzero(labels == slot) for slot in range(size)]
-    components = _from_groups(chain, values, groups, np.asarray(chain.prior.base.scale) / clusters)
+    base = chain.prior.base
+    # A prior that shrinks has the scale of one component already. The vague one has that of all the events.
+    components = _from_groups(chain, values, groups, np.asarray(base.scale) / (1 if base.shrinkage else clusters))
     start_from(chain, Earlier(components, np.bincount(labels, minlength=size) / len(labels)), size)
 
 
@@ -137,10 +139,14 @@ def kmeans(rng: np.random.Generator, values: np.ndarray, clusters: int) -> np.nd
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _match(family: MomentMatching, values: Array, membership: Array, scale: Array) -> Components:
-    """Components with the moments of groups of events (K, members, d), whose padding `membership` masks."""
+def _match(family: MomentMatching, values: Array, membership: Array, *prior_and_resolution: Any) -> Components:
+    """Components with the moments of groups of events (K, members, d), whose padding `membership` masks.
+
+    The last arguments are those of `moments`.
+    """
     moments = jax.lax.map(
-        lambda group: split_merge_proposal.moments(group[0].T, group[1][None], scale), (values, membership)
+        lambda group: split_merge_proposal.moments(group[0].T, group[1][None], *prior_and_resolution),
+        (values, membership),
     )
     return family.match_moments(*(moment[:, 0] for moment in moments))
 
@@ -152,7 +158,8 @@ def _from_groups(chain: MixtureChain, values: np.ndarray, groups: list[np.ndarra
         kept = group[:_GROUP_EVENTS]
         members[slot, : len(kept)], membership[slot, : len(kept)] = kept, 1
     family = require(mixture_of(chain).family, MomentMatching)
-    return _match(family, values[members], membership.astype(values.dtype), np.asarray(scale, values.dtype))
+    prior = np.asarray(scale, values.dtype), chain.prior.base.shrinkage
+    return _match(family, values[members], membership.astype(values.dtype), *prior, chain.events.resolution)
 
 
 def redraw_labels(chain: MixtureChain) -> np.ndarray:
@@ -179,11 +186,13 @@ def seed_anomalies(chain: MixtureChain, values: np.ndarray) -> int:
     log_density = redraw_labels(chain)
     chain.state = before
     empty = np.flatnonzero(~np.asarray(before.counts).any(0))
-    scale = np.asarray(before.scale, float)
-    anomalies, shown = anomalies_among(chain.placement.hosts, values, log_density, chain.prior.base, scale, len(empty))
+    scale, hosts, resolution = np.asarray(before.scale, float), chain.placement.hosts, chain.events.resolution
+    anomalies, shown = anomalies_among(
+        hosts, values, log_density, chain.prior.base, scale, len(empty), resolution=resolution
+    )
     if not anomalies:
         return 0
-    slots, values = empty[: len(anomalies)], chain.placement.hosts.joined(values[shown])
+    slots, values = empty[: len(anomalies)], hosts.joined(values[shown])
     groups = [np.zeros(0, int)] * before.counts.shape[1]
     log_weights = np.array(before.weights.log_weights)
     for slot, anomaly in zip(slots, anomalies, strict=False):

@@ -84,7 +84,8 @@ def _refit_pair(chain: MixtureChain, larger: int, smaller: int) -> bool:
     with np.errstate(divide="ignore"):
         log_shares = np.log(sizes / sizes.sum()).astype(state.scale.dtype)
     current = PairFit(select(jax.device_get(state.components), pair), log_shares)
-    starts = jax.tree.map(np.array, split_merge_proposal.rough_fits(family, chain.key(), state.scale, members.events))
+    rough = split_merge_proposal.rough_fits(family, chain.key(), base, state.scale, members.events)
+    starts = jax.tree.map(np.array, rough)
     if sizes[1] < sizes[0] / 8:
         # The larger one is a better start for the whole than moments are.
         for stacked, value in zip(jax.tree.leaves(starts.components), jax.tree.leaves(current.components), strict=True):

@@ -161,7 +161,7 @@ def build_kernel(mixture: Parts, launch_sweeps: int = 6) -> Kernel[State, ModelP
         rough_key, launch_key, propose_key, label_key, decide_key, install_key = keys
         members = split_merge_proposal.gather(events, state.labels, pair)
         # 2. Launch a split and a merged fit.
-        starts = split_merge_proposal.rough_fits(family, rough_key, state.scale, members.events)
+        starts = split_merge_proposal.rough_fits(family, rough_key, prior.base, state.scale, members.events)
         launched = split_merge_proposal.launch(
             family, launch_key, prior.base, state.scale, members.events, starts, launch_sweeps
         )

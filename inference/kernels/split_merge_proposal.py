@@ -78,16 +78,20 @@ def gather(events: Events, labels: Array, pair: Int[Array, "2"]) -> Members:
         ), ()
 
     (values, sample), _ = pass_over(visit, Events(positions, positions, *counts))
-    return Members(Events(values, sample, *counts), positions)
+    return Members(Events(values, sample, *counts, events.resolution), positions)
 
 
-def moments(values: Float[Array, "d n"], membership: Float[Array, "K n"], scale: Array) -> tuple[Array, Array, Array]:
+def moments(
+    values: Float[Array, "d n"], membership: Float[Array, "K n"], scale: Array, shrinkage: Any, resolution: Any
+) -> tuple[Array, Array, Array]:
     """Estimate the moments of groups of events, with outliers held down.
 
     Args:
         values: (d, n), the events.
         membership: (K, n), one where an event is in a group, and else zero.
-        scale: (d, d), a prior covariance that is worth one event.
+        scale: (d, d), a prior scatter, such as Λ.
+        shrinkage: For how many events more than one that counts.
+        resolution: (d,), that of the events, or None.
 
     Returns:
         The three arguments of `MomentMatching.match_moments`.
@@ -97,7 +101,10 @@ def moments(values: Float[Array, "d n"], membership: Float[Array, "K n"], scale:
         total = weights.sum(1)[:, None]
         mean = matmul(weights, values.T) / jnp.maximum(total, 1e-6)
         centred = values - mean[..., None]
-        covariance = (matmul(centred * weights[:, None], centred.mT) + scale) / (total[..., None] + 1)
+        scatter = matmul(centred * weights[:, None], centred.mT) + scale
+        if resolution is not None:
+            scatter += total[..., None] * jnp.diag(resolution**2)
+        covariance = scatter / (total[..., None] + (1 + shrinkage))
         whitening = invert_tril(cholesky(covariance + 1e-5 * covariance * jnp.eye(dimension)))
         distance = (matmul(whitening, centred) ** 2).sum(1)
         weights = membership / jnp.maximum(distance / (2 * dimension + 8), 1) ** 1.5
@@ -106,7 +113,7 @@ def moments(values: Float[Array, "d n"], membership: Float[Array, "K n"], scale:
 
 @shardable()
 @functools.partial(jax.jit, static_argnums=0)
-def rough_fits(family: MomentMatching, key: Array, scale: Array, members: Events) -> PairFit:
+def rough_fits(family: MomentMatching, key: Array, base: BaseMeasure, scale: Array, members: Events) -> PairFit:
     """Return a split in two and a single component, stacked, by 2-means and `moments` on the members' first chunk."""
     chunk = first_chunk(members)
     values, valid = chunk.values, chunk.valid
@@ -125,7 +132,8 @@ def rough_fits(family: MomentMatching, key: Array, scale: Array, members: Events
         return matmul(sides, values.T) / jnp.maximum(sides.sum(1, keepdims=True), 1)
 
     sides = halves(lax.fori_loop(0, _LLOYD_STEPS, lloyd, centers))
-    components = family.match_moments(*moments(values, jnp.concatenate([sides, valid[None]]), scale))
+    membership = jnp.concatenate([sides, valid[None]])
+    components = family.match_moments(*moments(values, membership, scale, base.shrinkage, chunk.resolution))
     log_shares = jnp.log((sides.sum(1) + 1) / (sides.sum() + 2))
     return PairFit(select(components, jnp.array([[0, 1], [2, 2]])), jnp.stack([log_shares, jnp.array([0, -jnp.inf])]))
 

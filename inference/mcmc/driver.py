@@ -126,6 +126,7 @@ def run_chains(
     checkpoint: Checkpoint | None = None,
     *,
     split_merge: bool = True,
+    resolution: Float[np.ndarray, "d"] | None = None,
 ) -> Run:
     """Sample a posterior: start the chains, warm them up, and keep their draws.
 
@@ -141,6 +142,7 @@ def run_chains(
         placement: The devices that hold the events.
         checkpoint: Where checkpoints are kept. Chains that resume from one end with the draws of an unbroken run.
         split_merge: Whether the model's split-merge moves are made between the sweeps.
+        resolution: That of the events, as in `Scaling`. The multimer model takes none.
 
     Returns:
         The draws of all chains, and what the sampler has to say of them.
@@ -151,7 +153,7 @@ def run_chains(
     rng = np.random.default_rng(run_seed if hosts.count == 1 else run_seed.spawn(hosts.count)[hosts.index])
     shuffle = rng.permutation(count)
     shuffled = np.asarray(values, jnp.result_type(float))[shuffle]
-    events = placement.pack(shuffled, sample[shuffle])
+    events = placement.pack(shuffled, sample[shuffle]).at_resolution(resolution)
     prior = jax.tree.map(lambda value: jax.device_put(np.asarray(value, shuffled.dtype)), prior)
     # All devices must meet the sums of the chains in one order, so sharded chains take turns.
     threads = 1 if placement.is_sharded else chains_at_once(schedule.chains, model.uses_declaration)

@@ -42,6 +42,7 @@ def _log_odds(
     base: BaseMeasure,
     scale: np.ndarray,
     event_count: int,
+    resolution: Any,
 ) -> Float[np.ndarray, "m k"]:
     """The odds of moving each event's first 1, 2, ... k neighbours to a new diagonal Gaussian component."""
     size = np.arange(1, neighbours.shape[1] + 1)[:, None]
@@ -49,7 +50,7 @@ def _log_odds(
     mean = offsets.cumsum(1) / size
     shrink = 1 + size * float(base.variance[0])
     from_prior = size / shrink * (neighbours[:, :1] + mean - np.asarray(base.mean)[0]) ** 2
-    squares = (offsets**2).cumsum(1) - size * mean**2 + from_prior
+    squares = (offsets**2).cumsum(1) - size * mean**2 + from_prior + size * resolution**2
     dof, variance = float(base.covariance_dof), np.diag(scale)
     log_evidence = (
         gammaln((dof + size) / 2)
@@ -68,6 +69,7 @@ def _find_anomalies(
     most: int,
     least_log_odds: float,
     event_count: int,
+    resolution: Any,
 ) -> list[Anomaly]:
     """Up to `most` separate groups with at least these odds, the best first.
 
@@ -81,8 +83,9 @@ def _find_anomalies(
     whitened = points / np.sqrt(np.diag(scale))
     nearest = np.asarray(KDTree(whitened).query(whitened, min(_NEIGHBOURS, wanted))[1])
     blocks = np.array_split(nearest, -(-wanted // 1000))
+    scores = log_density[candidates]
     odds = np.concatenate(
-        [_log_odds(points[block], log_density[candidates][block], base, scale, event_count) for block in blocks]
+        [_log_odds(points[block], scores[block], base, scale, event_count, resolution) for block in blocks]
     )
     odds[:, : _LEAST_GROUP - 1] = -np.inf
     best, sizes = odds.max(1), odds.argmax(1) + 1
@@ -122,6 +125,8 @@ def anomalies_among(
     scale: np.ndarray,
     most: int,
     least_log_odds: float = 0.0,
+    *,
+    resolution: Float[np.ndarray, "d"] | None = None,
 ) -> tuple[list[Anomaly], Any]:
     """Find separate groups of badly explained events among those of all hosts. Every host must call it.
 
@@ -133,6 +138,7 @@ def anomalies_among(
         scale: (d, d), the current Λ.
         most: The most groups to return.
         least_log_odds: The log odds that a group must exceed.
+        resolution: That at which `log_density` was scored. A new component is scored at the same.
 
     Returns:
         The groups, the best first; and `shown`, which indexes the rows that this host contributed. The groups' members
@@ -141,4 +147,6 @@ def anomalies_among(
     shown = slice(None) if hosts.count == 1 else hosts.lowest(log_density, MOST_CANDIDATES)
     candidates, candidate_log_density = hosts.joined(values[shown]), hosts.joined(log_density[shown])
     event_count = int(hosts.summed(len(values)))
-    return _find_anomalies(candidates, candidate_log_density, base, scale, most, least_log_odds, event_count), shown
+    cloud = 0.0 if resolution is None else np.asarray(resolution, float)
+    found = _find_anomalies(candidates, candidate_log_density, base, scale, most, least_log_odds, event_count, cloud)
+    return found, shown

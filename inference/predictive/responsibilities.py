@@ -109,6 +109,8 @@ def memberships(
     values: Float[np.ndarray, "n d"],
     sample: np.ndarray,
     groups: Int[np.ndarray, "draws K"] | None = None,
+    *,
+    resolution: Float[np.ndarray, "d"] | None = None,
 ) -> Iterator[Membership]:
     """Compute the events' membership probabilities under up to `MOST_DRAWS` posterior draws.
 
@@ -119,6 +121,7 @@ def memberships(
         values: (n, d), the events, in the units of the components.
         sample: (n,), each event's sample.
         groups: (draws, K), each component's group in each draw, from 0 to K. By default all are in group 0.
+        resolution: The fit's, to score events as its sweeps did. By default 0, which gives densities.
 
     Yields:
         A `Membership` for each batch of events, in order.
@@ -128,16 +131,24 @@ def memberships(
     padded = np.arange(MOST_DRAWS) % draws  # one compiled size serves any number of draws
     tables = _tabulate(family, jax.tree.map(lambda array: np.asarray(array, dtype)[padded], components))
     fixed = jax.device_put((log_weights[padded].astype(dtype), groups[padded].astype(np.int32)))
+    cloud = np.zeros(values.shape[1], dtype) if resolution is None else np.asarray(resolution, dtype)
     for first in range(0, len(values), _EVENT_BATCH):
         count = min(_EVENT_BATCH, len(values) - first)
         rows = first + np.arange(_EVENT_BATCH) % count
-        chunk = Chunk(None, np.ascontiguousarray(values[rows].T, dtype), sample[rows].astype(np.int32), None)
+        batch = np.ascontiguousarray(values[rows].T, dtype)
+        chunk = Chunk(None, batch, sample[rows].astype(np.int32), None, resolution=cloud)
         group, component, log_density = jax.device_get(_average(family, tables, *fixed, draws, chunk))
         yield Membership(group[:, :count], component[:, :count], log_density[:draws, :count])
 
 
 def log_densities(
-    family: ComponentDensity, components: Components, log_weights: np.ndarray, values: np.ndarray, sample: np.ndarray
+    family: ComponentDensity,
+    components: Components,
+    log_weights: np.ndarray,
+    values: np.ndarray,
+    sample: np.ndarray,
+    *,
+    resolution: Float[np.ndarray, "d"] | None = None,
 ) -> Float[np.ndarray, "draws n"]:
     """The log density of each event under each of any number of posterior draws.
 
@@ -147,6 +158,7 @@ def log_densities(
         log_weights: (draws, samples, K).
         values: (n, d), the events, in the units of the components.
         sample: (n,), each event's sample.
+        resolution: As in `memberships`.
 
     Returns:
         (draws, n).
@@ -156,7 +168,6 @@ def log_densities(
         drawn, drawn_log_weights = jax.tree.map(
             operator.itemgetter(slice(first, first + MOST_DRAWS)), (components, log_weights)
         )
-        batches.append(
-            np.hstack([part.log_density for part in memberships(family, drawn, drawn_log_weights, values, sample)])
-        )
+        parts = memberships(family, drawn, drawn_log_weights, values, sample, resolution=resolution)
+        batches.append(np.hstack([part.log_density for part in parts]))
     return np.vstack(batches)
