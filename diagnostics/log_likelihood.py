@@ -1,7 +1,8 @@
 """Each event's exact log density under each draw, with the labels summed out.
 
 The sampler's own densities approximate the skew-t's distribution function. That is harmless for labelling events,
-but not for comparing families, so these come from the declared laws.
+but not for comparing families, so these come from the declared laws. A resolution widens the fitted covariances, and
+that is undone here, so that fits at different resolutions are densities of the same events.
 """
 
 import functools
@@ -19,6 +20,7 @@ from ..inference.kernels.blocked_gibbs import Draw
 from ..inference.kernels.multimer import Nested, pair_log_weights
 from ..inference.numerics.fingerprint import fingerprint
 from ..models.families import Components, Gaussian
+from ..models.resolution import sharpened
 
 _BATCH = 256  # one compiled size serves any number of events
 _UNDERFLOW = 1e-280
@@ -140,5 +142,6 @@ def log_likelihood(
         if isinstance(draw, Nested):
             log_densities[chain, index] = _nested_log_density(law, draw, values)
         else:
+            draw = draw._replace(components=sharpened(draw.components, fit.scaling.resolution))
             log_densities[chain, index] = _mixture_log_density(law, draw, values, row)
     return log_densities - np.log(fit.scaling.spread).sum()

@@ -73,6 +73,21 @@ def _simulate_nested(rng: np.random.Generator, draw: Nested, row: np.ndarray) ->
     )
 
 
+def as_modelled(rng: np.random.Generator, fit: Posterior, values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+    """Make events comparable with `replicates`: spread their ties as for the fit, and blur them by its resolution.
+
+    Args:
+        rng: The source of randomness.
+        fit: The posterior.
+        values: (n, d), events in the user's units, like the result.
+    """
+    scaling = fit.scaling
+    standard = scaling.apply(values, rng, float)
+    if scaling.resolution.any():
+        standard += scaling.resolution * rng.standard_normal(standard.shape)
+    return scaling.center + scaling.spread * standard
+
+
 def replicates(
     rng: np.random.Generator, fit: Posterior, sample: Int[np.ndarray, "n"]
 ) -> Iterator[Float[np.ndarray, "n d"]]:
@@ -84,7 +99,7 @@ def replicates(
         sample: (n,), the sample of each event to simulate, from 0.
 
     Yields:
-        (n, d) events in the user's units.
+        (n, d) events in the user's units. They are as wide as the fit's components, which include its resolution.
     """
     row, length = weight_rows(fit, sample), fit.log_density.shape[1]
     for number in np.linspace(0, fit.log_density.size - 1, REPLICATES).round().astype(int):

@@ -18,6 +18,7 @@ from ..inference.events.standardize import Scaling
 from ..inference.families import FAMILIES
 from ..inference.predictive.responsibilities import Membership, memberships
 from ..models.families import Components
+from ..models.resolution import sharpened
 from ..populations.mixture import spread_over_chains
 from .gate import gate
 from .options.models import MIXTURE, model_called
@@ -93,6 +94,7 @@ class GatingMixture(DensityMixin, BaseEstimator):
         self._components, log_weights, self._groups = spread_over_chains(
             (fit.draws.components, fit.draws.log_weights, fit.population)
         )
+        self._sharpened = sharpened(self._components, fit.scaling.resolution)
         # A component of no population is all but empty; its weight goes to the others.
         log_weights = np.where(self._groups[:, None] > 0, log_weights.astype(float), _NO_WEIGHT)
         self._log_weights = log_weights - np.asarray(logsumexp(log_weights, -1, keepdims=True))
@@ -116,7 +118,7 @@ class GatingMixture(DensityMixin, BaseEstimator):
         values, finite = self._prepared(X)
         probability = np.full((len(finite), self.n_populations_), np.nan)
         if finite.any():
-            parts = self._memberships(values, self._fit.scaling)
+            parts = self._memberships(self._components, values, self._fit.scaling)
             shares = np.hstack([part.group[1 : self.n_populations_ + 1] for part in parts]).T.astype(float)
             probability[finite] = shares / shares.sum(1, keepdims=True)
         return probability
@@ -124,12 +126,14 @@ class GatingMixture(DensityMixin, BaseEstimator):
     def score_samples(self, X: Any) -> np.ndarray:
         """The log of the posterior predictive density, in the units of `X`; NaN for an event with a missing value.
 
+        The fit's resolution is taken out of its covariances again, so this is a density of the events themselves.
         A constant or duplicated column has no part in it.
         """
         values, finite = self._prepared(X)
         scaling, log_density = self._fit.scaling, np.full(len(finite), np.nan)
         if finite.any():
-            parts = self._memberships(values, scaling._replace(pile=np.zeros_like(scaling.pile)))
+            exact = scaling._replace(pile=np.zeros_like(scaling.pile), resolution=np.zeros_like(scaling.resolution))
+            parts = self._memberships(self._sharpened, values, exact)
             by_draw = np.hstack([part.log_density for part in parts]).astype(float)
             log_density[finite] = logsumexp(by_draw, 0) - np.log(len(by_draw)) - np.log(scaling.spread).sum()
         return log_density
@@ -145,7 +149,7 @@ class GatingMixture(DensityMixin, BaseEstimator):
             raise InputError(f"n_samples is {n_samples!r}; give a whole number from 1 up")
         rng, weights = check_random_state(self.random_state), np.exp(self._log_weights[:, 0])
         chosen = rng.choice(weights.size, n_samples, p=weights.ravel() / weights.sum())
-        components = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]).astype(float), self._components)
+        components = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]).astype(float), self._sharpened)
         events = np.empty((n_samples, len(self._columns) + len(self._left_out)))
         if type(family := self._fit.family) in FAMILIES.values():
             events[:, self._columns] = _draw_events(rng, self._fit.scaling.to_user_units(components), chosen)
@@ -169,10 +173,11 @@ class GatingMixture(DensityMixin, BaseEstimator):
         finite = np.asarray(np.isfinite(values).all(1))
         return values[finite], finite
 
-    def _memberships(self, values: np.ndarray, scaling: Scaling) -> Iterator[Membership]:
+    def _memberships(self, components: Components, values: np.ndarray, scaling: Scaling) -> Iterator[Membership]:
         middle: Any = _Middle()
         standard, sample = scaling.apply(values, middle, np.float64), np.zeros(len(values), np.int32)
-        return memberships(self._fit.kernel, self._components, self._log_weights, standard, sample, self._groups)
+        draws = components, self._log_weights
+        return memberships(self._fit.kernel, *draws, standard, sample, self._groups, resolution=scaling.resolution)
 
 
 def _draw_events(rng: np.random.RandomState, components: Components, chosen: np.ndarray) -> np.ndarray:

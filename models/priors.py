@@ -7,6 +7,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import digamma
@@ -50,8 +51,7 @@ class BaseMeasure(NamedTuple):
     @property
     def shrinkage(self) -> Any:
         """N, for how many events the prior on Σ counts beyond the weakest one, which has λ₀ = d + 1."""
-        beyond = self.covariance_dof - (len(self.scale) + 1)
-        return (beyond + abs(beyond)) / 2  # its positive part, for a number and a traced array alike
+        return jnp.maximum(self.covariance_dof - (len(self.scale) + 1), 0)
 
 
 class ModelPrior(NamedTuple):

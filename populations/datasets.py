@@ -46,7 +46,7 @@ _DIMENSIONS = {
     **dict.fromkeys(("weights", "log_weights", "counts"), (*_EACH, "sample", "component")),
     **dict.fromkeys(("concentration", "sample_concentration", "log_density", "occupied"), _EACH),
     **dict.fromkeys(("tracked", "tracked_weight"), ("tracked_event",)),
-    **dict.fromkeys(("center", "spread", "step"), ("channel",)),
+    **dict.fromkeys(("center", "spread", "step", "resolution"), ("channel",)),
     **dict.fromkeys(("level", "width"), ("tied_value", "channel")),
     **dict.fromkeys(("limit", "pile", "tail"), ("side", "channel")),
 }
@@ -158,6 +158,11 @@ def fields_from_arrays(kind: type, arrays: Mapping[str, Any]) -> dict[str, Any]:
 def tuple_from_arrays(kind: Any, arrays: Mapping[str, Any]) -> Any:
     """A named tuple of this class, from the arrays that are called like its fields."""
     return kind(*(arrays[name] for name in kind._fields))
+
+
+def scaling_from_arrays(arrays: Mapping[str, Any]) -> Scaling:
+    """The scaling of `fields_to_arrays`. A fit of format 1 has no resolution, which is one of 0."""
+    return tuple_from_arrays(Scaling, {"resolution": np.zeros_like(arrays["spread"]), **arrays})
 
 
 def arrays_of(dataset: xr.Dataset) -> dict[Any, Any]:

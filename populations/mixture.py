@@ -73,7 +73,7 @@ class MixtureFit:
 
     Attributes:
         family: The component family.
-        scaling: From the user's units to the sampler's.
+        scaling: From the user's units to the sampler's, with the resolution at which events are scored.
         draws: Relabeled, as arrays that start with (chain, draw).
         leaf: (chain, draw, K), the component of the reference draw, from 1, that each stands for, or 0 for none.
         reference_population: (K,), the population of each of the reference draw's, from 1, or 0 for none.
@@ -215,7 +215,9 @@ class MixtureFit:
 
     def label(self, values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]) -> Assignment:
         """Label standardised events, each under its row of weights, by their probabilities averaged over draws."""
-        return _assign(self.kernel, self.draws, self.population, self.reference_population, values, sample)
+        return _assign(
+            self.kernel, self.draws, self.population, self.reference_population, values, sample, self.scaling.resolution
+        )
 
     def probability_of(
         self, labels: Int[np.ndarray, "n"], values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]
@@ -223,7 +225,9 @@ class MixtureFit:
         """For events as `label` takes them, the probability of the population that each has in `labels`."""
         numbers = np.unique(np.append(0, self.reference_population))
         rows, found = np.searchsorted(numbers, labels), []
-        for part in _memberships(self.kernel, self.draws, self.population, numbers, values, sample):
+        for part in _memberships(
+            self.kernel, self.draws, self.population, numbers, values, sample, self.scaling.resolution
+        ):
             chunk_rows, rows = np.split(rows, [part.group.shape[1]])
             found.append(np.take_along_axis(part.group, chunk_rows[None], 0)[0])
         return np.minimum(np.concatenate(found), 1)
@@ -269,7 +273,7 @@ class MixtureFit:
             parts = LearnedParts(*(arrays[f"part_{name}"] for name in LearnedParts._fields))
             memory = Memory(parts, *(arrays[f"earlier_{name}"] for name in Memory._fields[1:]))
             fields["memory"] = memory._replace(populations=int(memory.populations))
-        scaling, tree = datasets.tuple_from_arrays(Scaling, arrays), datasets.tuple_from_arrays(Tree, arrays)
+        scaling, tree = datasets.scaling_from_arrays(arrays), datasets.tuple_from_arrays(Tree, arrays)
         # Format 1 has no counts by tube, and its fits need none.
         fields.setdefault("leaf_counts", np.zeros((arrays["counts"].shape[2], len(tree.leaf_events)), int))
         return cls(family, scaling, datasets.draws_from_arrays(arrays), tree=tree, **fields)
@@ -306,13 +310,21 @@ def group_frequency(
 
 
 def _memberships(
-    kernel: ComponentDensity, draws: Draw, population: np.ndarray, numbers: np.ndarray, values: Any, sample: Any
+    kernel: ComponentDensity,
+    draws: Draw,
+    population: np.ndarray,
+    numbers: np.ndarray,
+    values: Any,
+    sample: Any,
+    resolution: np.ndarray,
 ) -> Iterator[Membership]:
     """Groups are positions in `numbers`, since those that earlier samples gave out may run past K."""
     components, log_weights, groups = spread_over_chains((draws.components, draws.log_weights, population))
     # A component of no population is all but empty; its share of an event goes to the others.
     log_weights = np.where(groups[:, None] > 0, log_weights, np.minimum(log_weights, -1e30))
-    return memberships(kernel, components, log_weights, values, sample, np.searchsorted(numbers, groups))
+    return memberships(
+        kernel, components, log_weights, values, sample, np.searchsorted(numbers, groups), resolution=resolution
+    )
 
 
 def _assign(
@@ -322,10 +334,11 @@ def _assign(
     reference_population: np.ndarray,
     values: np.ndarray,
     sample: np.ndarray,
+    resolution: np.ndarray,
 ) -> Assignment:
     """Label events by their probabilities, averaged over draws."""
     parts, numbers = [], np.unique(np.append(0, reference_population))
-    for part in _memberships(kernel, draws, population, numbers, values, sample):
+    for part in _memberships(kernel, draws, population, numbers, values, sample, resolution):
         best = numbers[part.group[1 : len(numbers)].argmax(0) + 1]
         within = np.where(reference_population[:, None] == best, part.component, -1).argmax(0) + 1
         log_density = np.asarray(logsumexp(part.log_density, 0)) - np.log(len(part.log_density))
@@ -340,7 +353,9 @@ def _assign(
     return Assignment.by_component(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _reference(kernel: ComponentDensity, run: Run, events: StandardEvents, populations: Any) -> tuple[Draw, np.ndarray]:
+def _reference(
+    kernel: ComponentDensity, run: Run, events: StandardEvents, resolution: np.ndarray, populations: Any
+) -> tuple[Draw, np.ndarray]:
     """The draw that defines the populations, largest component first, and its labels for the tracked events.
 
     It is the partition estimate if one is asked for, and else the first draw of the chain that fits best.
@@ -348,7 +363,7 @@ def _reference(kernel: ComponentDensity, run: Run, events: StandardEvents, popul
     values, sample, hosts = events
     if populations in ("modes", "components"):
         firsts = jax.tree.map(lambda array: array[:, 0], run.draws)
-        fits = log_densities(kernel, firsts.components, firsts.log_weights, values, sample)
+        fits = log_densities(kernel, firsts.components, firsts.log_weights, values, sample, resolution=resolution)
         at = np.argmax(hosts.summed(fits.sum(1, dtype=float))), 0
     else:
         best = best_partition(np.concatenate(run.draws.labels), run.tracked_weight, populations)
@@ -358,7 +373,7 @@ def _reference(kernel: ComponentDensity, run: Run, events: StandardEvents, popul
     draw = jax.tree.map(lambda array: array[0], best)
     log_weights = np.where(draw.counts.any(1, keepdims=True), draw.log_weights, np.float32(-1e30))
     tracked = hosts.joined(values[run.tracked]), hosts.joined(sample[run.tracked])
-    parts = memberships(kernel, draw.components, log_weights, *tracked)
+    parts = memberships(kernel, draw.components, log_weights, *tracked, resolution=resolution)
     return jax.tree.map(lambda array: array[0], draw), np.concatenate([part.component.argmax(0) for part in parts])
 
 
@@ -398,7 +413,7 @@ def interpret(
     (family, scaling, base, memory), (values, sample, hosts) = model, events
     plain, (chains, length, rows, size) = kernel_for(family), run.draws.counts.shape
     kernel = suited_to(plain, run.draws.components)
-    reference, classification = _reference(kernel, run, events, populations)
+    reference, classification = _reference(kernel, run, events, scaling.resolution, populations)
     permutations = best_permutations(run.draws.labels, classification, size)
     draws = permute(run.draws, permutations)
     occupied = np.count_nonzero(reference.counts.any(0))
@@ -418,7 +433,7 @@ def interpret(
     reference_population = np.pad(groups + 1, (0, size - occupied))
     leaf = _leaves(draws.labels, classification, run.tracked_weight, reference_population)
     population = np.append(0, reference_population)[leaf]
-    assignment = _assign(kernel, draws, population, reference_population, values, sample)
+    assignment = _assign(kernel, draws, population, reference_population, values, sample, scaling.resolution)
     leaf_counts = hosts.summed(count_by_sample(assignment.leaf, size, sample, rows))
 
     sizes, number = hosts.summed(np.bincount(assignment.population, minlength=size + 1)), np.zeros(size + 1, np.int32)
@@ -433,6 +448,8 @@ def interpret(
     components, log_weights = jax.tree.map(
         lambda array: array.reshape(-1, *array.shape[2:]), (draws.components, draws.log_weights)
     )
+    some_events = map(hosts.joined, (values[scored], sample[scored]))
+    scores = log_densities(kernel, components, log_weights, *some_events, resolution=scaling.resolution)
     fit = MixtureFit(
         family=family,
         scaling=scaling,
@@ -442,9 +459,7 @@ def interpret(
         tree=grow_tree(leaf_counts.sum(0), normal_approximation(kept)[0], modes, *heights),
         leaf_counts=leaf_counts,
         frequency=np.empty(0),
-        log_density=log_densities(kernel, components, log_weights, *map(hosts.joined, (values[scored], sample[scored])))
-        .mean(1, dtype=float)
-        .reshape(chains, length),
+        log_density=scores.mean(1, dtype=float).reshape(chains, length),
         tracked=run.tracked,
         tracked_weight=run.tracked_weight,
         least_log_density=float(hosts.summed(_least_log_density(assignment.log_density, values.shape[1])))

@@ -141,7 +141,7 @@ class NestedFit:
         draws = Nested(
             *(datasets.draws_from_arrays(datasets.arrays_of(load(f"{part}_sampler"))) for part in Nested._fields)
         )
-        scaling, levels = datasets.tuple_from_arrays(Scaling, arrays), datasets.tuple_from_arrays(Levels, arrays)
+        scaling, levels = datasets.scaling_from_arrays(arrays), datasets.tuple_from_arrays(Levels, arrays)
         return cls(scaling, levels, draws, **datasets.fields_from_arrays(cls, arrays))
 
 

@@ -58,7 +58,7 @@ def project(
     fit = fit.thinned()
     draws, leaf, population = fit.draws, fit.leaf, fit.population
     chains, length = population.shape[:2]
-    dtype, events = jnp.result_type(float), placement.pack(values, sample)
+    dtype, events = jnp.result_type(float), placement.pack(values, sample).at_resolution(fit.scaling.resolution)
     mean = np.asarray(logsumexp(draws.log_weights, 2, keepdims=True)) - np.log(draws.log_weights.shape[2])
     fixed = np.repeat(np.where(population[:, :, None] > 0, mean, -1 / _NO_WEIGHT), samples, 2).astype(dtype)
     shape = np.full(population.shape, _VAGUE_SHAPE)

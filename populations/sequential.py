@@ -48,15 +48,24 @@ class Memory(NamedTuple):
     concentration: np.ndarray
     populations: int
 
-    def inform(self, prior: ModelPrior) -> ModelPrior:
-        """The prior with the learned parts, padded to few sizes so that few are compiled. A fixed α stays."""
+    def inform(self, prior: ModelPrior, shrinkage: float = 0.0) -> ModelPrior:
+        """The prior with the learned parts, padded to few sizes so that few are compiled. A fixed α stays.
+
+        Only components of the vague part say anything of Λ. So under a `shrinkage` above 0, Λ is told the pooled
+        covariance of the known ones, or a new component would be held to a draw from its weak hyperprior.
+        """
         count = len(self.population)
         size = max(_LEAST_PADDED, (1 << count.bit_length()) - 1)
         log_weights = np.pad(self.parts.log_weights, (0, size - count), constant_values=_NO_WEIGHT)
         parts = LearnedParts(log_weights, *(array[np.arange(size) % count] for array in self.parts[1:]))
         is_fixed = not isinstance(prior.concentration, GammaPrior)
         concentration = prior.concentration if is_fixed else GammaPrior(*self.concentration)
-        return prior._replace(base=prior.base._replace(learned=parts), concentration=concentration)
+        base = prior.base._replace(learned=parts)
+        if shrinkage:
+            precisions = np.linalg.inv(self.parts.scale / self.parts.dof[:, None, None])
+            pooled = np.linalg.inv(np.average(precisions, 0, self.share))
+            base = base._replace(scale=shrinkage * pooled, scale_dof=base.scale_dof + shrinkage)
+        return prior._replace(base=base, concentration=concentration)
 
     def components(self, rng: np.random.Generator | None = None) -> Components:
         """A typical component of each part. With `rng`, the coefficients are drawn, so that chains start apart."""
@@ -74,22 +83,23 @@ class Memory(NamedTuple):
         return [Earlier(self.components(rng), self.share / self.share.sum()) for _ in range(chains)]
 
 
-def _tempered(parts: LearnedParts, strength: float) -> LearnedParts:
-    """No part counts for more than `strength` events. The means, and the mean of Σ⁻¹, stay."""
-    dof = np.minimum(parts.dof, parts.mean.shape[2] + 1 + strength)
+def _tempered(parts: LearnedParts, strength: float, shrinkage: float) -> LearnedParts:
+    """No part counts for more than `strength` events beyond the vague one. The means, and the mean of Σ⁻¹, stay."""
+    dof = np.minimum(parts.dof, parts.mean.shape[2] + 1 + shrinkage + strength)
     kept = np.minimum(1, strength / parts.precision[:, :1, :1])
     return parts._replace(
         precision=parts.precision * kept, dof=dof, scale=parts.scale * (dof / parts.dof)[:, None, None]
     )
 
 
-def learn(fit: Any, strength: float, estimate: Any = "map") -> Memory:
+def learn(fit: Any, strength: float, estimate: Any = "map", *, shrinkage: float = 0.0) -> Memory:
     """Summarise a posterior as a prior. The parts of earlier populations that it lacks are kept, in case they return.
 
     Args:
         fit: A `MixtureFit`.
         strength: The most events that a part counts for.
         estimate: As in `fit_sniw_mixture`.
+        shrinkage: That of the next fit's vague part, which would otherwise be sharper in Σ than the learned ones.
 
     Returns:
         What the next fit is told, in this fit's units.
@@ -121,7 +131,7 @@ def learn(fit: Any, strength: float, estimate: Any = "map") -> Memory:
             [0.0 if points.dof is None else np.median(points.dof[rows_of_part]) for rows_of_part in members]
         ),
     }
-    parts = _tempered(LearnedParts(None, found.mean, found.precision, found.dof, found.scale), strength)[1:]
+    parts = _tempered(LearnedParts(None, found.mean, found.precision, found.dof, found.scale), strength, shrinkage)[1:]
     if (earlier := fit.memory) is not None:
         absent = ~np.isin(earlier.population, columns["population"])
         carried = earlier._asdict() | {"weight": np.ones(len(absent))}

@@ -45,13 +45,13 @@ def check_settings(cells: Sequence[Cell]) -> None:
 
 def _check_kind(name: str, value: Any) -> None:
     """What Python would take for something else: the text "false" is true, and true is 1."""
-    default = DEFAULTS[name]
-    if isinstance(default, bool) and not isinstance(value, bool):
+    is_switch = SETTINGS[name].is_switch if name in SETTINGS else isinstance(DEFAULTS[name], bool)
+    if is_switch and not isinstance(value, bool):
         raise InputError(f"{name} is {value!r}; make it true or false")
     if isinstance(value, list) and name in SETTINGS:
         raise InputError(f"{name} is {value!r}; give one value, or list them under [grid]")
     is_text = name in (*VARIANT_OPTIONS, *PATH_OPTIONS)
-    if (is_text and not isinstance(value, str)) or (isinstance(value, bool) and not isinstance(default, bool)):
+    if (is_text and not isinstance(value, str)) or (isinstance(value, bool) and not is_switch):
         raise InputError(f"{name} cannot be {value!r}; see the options of gate")
     choices = BUILT_IN_NAMES.get(name, SETTINGS[name].choices) if name in SETTINGS else ()
     if choices and isinstance(value, str) and ":" not in value and not value.isdecimal():

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ...cytometry import InputError
 from ...gating.options.models import model_called
-from ...gating.options.settings import unused_by
+from ...gating.options.settings import DEPARTURES, unused_by
 from .data import Data, locate, read_data
 from .fingerprints import checksum, code_of, digest, files_of
 from .spec import DEFAULTS, MOST_CELLS, PATH_OPTIONS, PRIORS, Options, Spec
@@ -111,10 +111,12 @@ def _resolve(folder: Path, name: str, text: str) -> _Resolved:
     return _Resolved(value, portable, {str(file): checksum(str(file)) for file in files})
 
 
-def default_of(name: str, model: Any) -> Any:
-    """What `gate` takes for an option that is not given."""
+def default_of(name: str, options: Options) -> Any:
+    """What `gate` takes for an option that is not given, beside these."""
     if name == "samples":
-        return model_called(model).samples[0]
+        return model_called(options.get("model")).samples[0]
+    if name in DEPARTURES:
+        return DEPARTURES[name].unless_given(bool(options.get("plain")))
     return DEFAULTS[name]
 
 
@@ -125,7 +127,7 @@ def _seeded(
     changed = {
         name: option.portable
         for name, option in sorted(resolved.items())
-        if option.value is not None and option.value != default_of(name, settings.get("model"))
+        if option.value is not None and option.value != default_of(name, settings)
     }
     events = [Path(file).name for file in files] or data.source
     checksums = files | {path: sha256 for name in changed for path, sha256 in resolved[name].checksums.items()}

@@ -31,7 +31,7 @@ def _setting(cell: Cell, name: str) -> Any:
     model = cell.settings.get("model")
     value = cell.settings.get(name)
     if value is None and name not in foreign_to(model):
-        value = default_of(name, model)
+        value = default_of(name, cell.settings)
     return json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value
 
 

@@ -19,12 +19,11 @@ def split_names(text: str | None) -> list[str] | None:
 
 
 def _annotation(option: Option) -> Any:
-    """The option as Typer reads it. Only a switch that is on by default gets a `--no-` form."""
+    """The option as Typer reads it. Only a switch that can be on by default gets a `--no-` form."""
     kind, spelling = option.typed_as or option.scalar_type, option.flag or flag(option.name)
-    is_on = option.default is True or (option.departure is not None and option.departure[0] is True)
     placeholder = option.metavar or {Path: "FILE", NAMES: "A,B"}.get(kind)
     details = typer.Option(
-        f"{spelling}/--no-{spelling[2:]}" if is_on else spelling,
+        f"{spelling}/--no-{spelling[2:]}" if option.is_switch and option.default is not False else spelling,
         help=option.help,
         metavar="|".join(filter(None, [*option.choices, placeholder])) or None,
         callback=split_names if kind == NAMES else None,

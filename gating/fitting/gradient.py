@@ -113,13 +113,17 @@ def _is_default(prior: ModelPrior, dimension: int) -> bool:
     return layout == usual_layout and all(map(np.allclose, given, usual))
 
 
-def _model(settings: Settings, prior: ModelPrior, dimension: int, samples: int) -> _Model:
+def _model(
+    settings: Settings, prior: ModelPrior, dimension: int, samples: int, resolution: np.ndarray | None = None
+) -> _Model:
     function, name = settings.declaration, settings.model_name
     offered: dict[str, Any] = {"prior": prior}
     if function is None:
         function = hierarchical_mixture if samples > 1 else dirichlet_process_mixture
         parts = {"family": variants.family_of(settings), "weights": variants.declared_weights(settings)}
-        function = functools.partial(function, **parts)
+        function = functools.partial(function, **parts, resolution=resolution)
+    elif is_ours(function) and getattr(function, "keywords", {}).get("resolution") is not None:
+        raise InputError(f"--model {name} binds a resolution; give the family as --model, and use --resolution")
     elif "family" in parameters_of(function) and not _author_chose(function, "family"):
         offered["family"] = getattr(function, "family", None) or SkewT(settings.covariance == "diagonal")
     elif settings.covariance != Settings.covariance:
@@ -170,7 +174,9 @@ def run(
     prior: ModelPrior,
     values: np.ndarray,
     sample: np.ndarray,
+    resolution: np.ndarray,
     progress: Progress,
+    start_with: type[Search],
     earlier: Sequence[Earlier] = (),
 ) -> tuple[Any, Run]:
     """Fit a mixture's declaration, from where a short Gibbs search ends.
@@ -180,7 +186,9 @@ def run(
         prior: In the sampler's units.
         values: (n, d), standardised events.
         sample: (n,), each event's row of weights.
+        resolution: (d,), as in `Scaling`. It is 0 for a NumPyro model of the user's.
         progress: Is told of each phase.
+        start_with: How the Gibbs chains start.
         earlier: Components from which the chains' searches start, if any.
 
     Returns:
@@ -188,7 +196,7 @@ def run(
     """
     samples = int(sample.max()) + 1
     with _as_input_errors():
-        model = _model(settings, prior, values.shape[1], samples)
+        model = _model(settings, prior, values.shape[1], samples, resolution if resolution.any() else None)
         trial = model.checked()
         progress("start", None)
         finder = family_finder(trial)
@@ -196,10 +204,13 @@ def run(
         mixture = Mixture(gibbs_kernel_for(family), weights_kernel_for(None, samples))
         (limit,) = model.limits(trial)
         start, schedule = (
-            Search(limit, [_as_start(fit_start, family) for fit_start in earlier]),
+            start_with(limit, [_as_start(fit_start, family) for fit_start in earlier]),
             _search_schedule(settings),
         )
-        search = run_chains(mixture, prior, values, sample, schedule, settings.seed, _quietly(progress), start)
+        options = {"split_merge": bool(settings.split_merge), "resolution": resolution}
+        search = run_chains(
+            mixture, prior, values, sample, schedule, settings.seed, _quietly(progress), start, **options
+        )
         return model.fitted(settings, search, values, sample, progress, finder)
 
 

@@ -15,6 +15,7 @@ from ...inference.families import gibbs_kernel_for
 from ...inference.families.shifted import at_mean_place, with_shifts
 from ...inference.initialization.search import Search
 from ...inference.initialization.seeding import Earlier
+from ...inference.initialization.without_search import KMeansStart, RandomStart
 from ...inference.kernels.blocked_gibbs import Mixture
 from ...inference.mcmc.driver import Progress, Run, run_chains
 from ...inference.predictive.anomalies import Anomaly, anomalies_among
@@ -33,21 +34,24 @@ from ..options.settings import Settings
 from ..run import provenance, tables
 from ..run.run_data import Contents
 from ..run.study_events import Tubes, standardize
-from . import gradient, wording
+from . import gradient, regularization, wording
 from .assembly import far_warning, parts_of
 from .base import POSTERIOR_PLOTS, NextCheckpoint, Outcome, Plan, check_events
 from .gate_fitter import GateFitter, is_notable
 from .lengths import lengths_of, schedule_of
+from .regularization import Regularization
 
 _MOST_ANOMALIES = 20
 _ANOMALY_LOG_ODDS = 7.0  # about a thousand to one
+_STARTS = {"search": Search, "random": RandomStart, "kmeans": KMeansStart}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class MixturePlan(Plan):
-    """A plan with the `scaling` from its events' units to the sampler's."""
+    """A plan with the `scaling` from its events' units to the sampler's, and the `regularization` of its fit."""
 
     scaling: Scaling
+    regularization: Regularization
 
 
 def standard_prior(priors: Priors, scaling: Scaling, event_count: int) -> ModelPrior:
@@ -58,11 +62,18 @@ def standard_prior(priors: Priors, scaling: Scaling, event_count: int) -> ModelP
         raise InputError(f"priors: {error}") from None
 
 
+def _regularization_of(run: Contents) -> Regularization:
+    """That of a finished run's last fit."""
+    return Regularization.from_facts(run.record["fits"][-1], run.preprocessing.markers)
+
+
 def _find_anomalies(fit: MixtureFit, prior: ModelPrior, events: StandardEvents, labels: Assignment) -> list[Anomaly]:
     """Groups of events that very likely are a population that the fit lacks, with this host's members."""
     scale, hosts = fit.draws.scale.mean((0, 1), dtype=float), events.hosts
-    limits = _MOST_ANOMALIES, _ANOMALY_LOG_ODDS
-    found, shown = anomalies_among(hosts, events.values, labels.log_density, prior.base, scale, *limits)
+    limits, resolution = (_MOST_ANOMALIES, _ANOMALY_LOG_ODDS), fit.scaling.resolution
+    found, shown = anomalies_among(
+        hosts, events.values, labels.log_density, prior.base, scale, *limits, resolution=resolution
+    )
     if hosts.count == 1:
         return found
     return [group._replace(members=shown[hosts.local_rows(group.members, len(shown))]) for group in found]
@@ -105,9 +116,19 @@ class MixtureFitter(GateFitter[MixturePlan]):
         check_joint_options(self.settings, self.priors, len(tubes.samples), self.is_informed)
         for part in parts:
             check_events(part, self.settings)
-        return [self._plan(part, study.markers) for part in parts]
+        plans, earlier = [], self.earlier and _regularization_of(self.earlier.contents)
+        resolution = earlier.resolution if earlier else None
+        shrinkage = earlier.shrinkage if earlier and self.is_informed else None
+        for part in parts:
+            plans.append(self._plan(part, study.markers, resolution, shrinkage))
+            if self.settings.samples == "sequential":
+                resolution, shrinkage, _ = plans[-1].regularization
+        return plans
 
-    def _plan(self, tubes: Tubes, markers: Sequence[str]) -> MixturePlan:
+    def _plan(
+        self, tubes: Tubes, markers: Sequence[str], resolution: np.ndarray | None, shrinkage: float | None
+    ) -> MixturePlan:
+        """`resolution` and `shrinkage` are those that `auto` takes over from an earlier fit, or None."""
         settings, earlier = self.settings, self.earlier
         scaling = fit_scaling(tubes.pooled(tubes.values))
         prior, rows = standard_prior(self.priors, scaling, tubes.total()), self._weight_rows(tubes)
@@ -116,7 +137,16 @@ class MixtureFitter(GateFitter[MixturePlan]):
             gradient.check(settings, prior, len(markers), rows)
         if earlier and earlier.is_prior:
             earlier.check_scale(tubes, markers)
-        return MixturePlan(tubes, notices + provenance.edge_notice(tubes.origin, scaling, markers), scaling)
+        possible, limits = regularization.check(settings, self.priors, len(markers))
+        chosen = regularization.choose(possible, tubes, resolution, shrinkage)
+        if settings.ties == "keep":
+            notices += provenance.kept_ties_notice(tubes.origin, scaling, markers)
+            if regularization.can_take_resolution(settings, len(markers)):
+                chosen = chosen.guarding_ties(scaling)
+            scaling = scaling.keeping_ties()
+        return MixturePlan(
+            tubes, notices + limits + provenance.edge_notice(tubes.origin, scaling, markers), scaling, chosen
+        )
 
     def _weight_rows(self, tubes: Tubes) -> int:
         return len(tubes.samples) if self.settings.samples == "joint" else 1
@@ -129,17 +159,20 @@ class MixtureFitter(GateFitter[MixturePlan]):
         if previous:
             # A learned prior is in the units of the previous fit. How ties are broken stays this sample's own.
             scaling = scaling._replace(center=previous.scaling.center, spread=previous.scaling.spread)
-        prior = standard_prior(self.priors, scaling, tubes.total())
+        scaling = scaling.at_resolution(plan.regularization.resolution)
+        prior = standard_prior(plan.regularization.strengthen(self.priors), scaling, tubes.total())
         if previous:
-            memory = learn(previous, settings.prior_strength)
-            prior, starts = memory.inform(prior), memory.starts(settings.chains, settings.seed)
+            memory = learn(previous, settings.prior_strength, shrinkage=plan.regularization.shrinkage)
+            prior = memory.inform(prior, plan.regularization.shrinkage)
+            if settings.start == "search":
+                starts = memory.starts(settings.chains, settings.seed)
             seconds["prior"] = time.perf_counter() - began
         elif self.earlier:
             warm, shifted_samples = self.earlier.fit, len(tubes.samples) if settings.shifts else 0
             starts = [_last_draw(warm, chain, scaling, shifted_samples) for chain in range(len(warm.population))]
 
         events = _standard_events(scaling, tubes, settings)
-        family, run = self._sample(tubes, events, prior, starts, progress, next_checkpoint)
+        family, run = self._sample(tubes, events, scaling.resolution, prior, starts, progress, next_checkpoint)
 
         began = time.perf_counter()
         progress("populations", None)
@@ -152,6 +185,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
             "events": tubes.total(),
             "components": fit.population.shape[-1],
             **lengths_of(run),
+            **plan.regularization.to_facts(tubes.samples[0].markers),
             "warnings": list(run.warnings),
             "renumbered": [list(pair) for pair in renumbered],
             "split_merge": {"tried": int(run.moves[:, 0].sum()), "accepted": int(run.moves[:, 1].sum())},
@@ -165,6 +199,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
         self,
         tubes: Tubes,
         events: StandardEvents,
+        resolution: np.ndarray,
         prior: ModelPrior,
         starts: Sequence[Earlier],
         progress: Progress,
@@ -172,16 +207,20 @@ class MixtureFitter(GateFitter[MixturePlan]):
     ) -> tuple[Any, Run]:
         """The family that classifies events as the model does, and the draws."""
         settings, (values, sample, _) = self.settings, events
+        start_with = _STARTS[str(settings.start)]
         if settings.by_gradient:
-            return gradient.run(settings, prior, values, sample, progress, starts)
+            return gradient.run(settings, prior, values, sample, resolution, progress, start_with, starts)
         family, rows = variants.family_of(settings), self._weight_rows(tubes)
         kernel = gibbs_kernel_for(family)
         weights = weights_kernel_for(variants.declared_weights(settings), rows, settings.weights_kernel)
         mixture = Mixture(with_shifts(kernel, rows) if settings.shifts else kernel, weights)
         schedule = schedule_of(settings, tubes.total())
-        search = Search(settings.components, starts, settings.sampler == "slice")
+        start = start_with(settings.components, starts, settings.sampler == "slice")
         where = tubes.placement, next_checkpoint(prior)
-        return family, run_chains(mixture, prior, values, sample, schedule, settings.seed, progress, search, *where)
+        options = {"split_merge": bool(settings.split_merge), "resolution": resolution}
+        return family, run_chains(
+            mixture, prior, values, sample, schedule, settings.seed, progress, start, *where, **options
+        )
 
     @staticmethod
     def warnings(outcome: Outcome, tubes: Tubes, settings: Settings) -> list[str]:
@@ -215,6 +254,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
         use_compilation_cache()
         source, priors = earlier.fits[-1], Priors.from_dict(earlier.record["settings"]["priors"])
         values, sample = standardize(source.scaling, tubes, settings.seed), tubes.sample
+        priors = _regularization_of(earlier).strengthen(priors)
         prior = standard_prior(priors, source.scaling, earlier.record["fits"][-1]["events"])
 
         def projected(rows: Any) -> MixtureFit:

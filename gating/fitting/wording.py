@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ...cytometry.names import listing
+from ..options.settings import Settings
 
 _SHARING = {
     "joint": "The samples shared their components through a hierarchical Dirichlet process, each with weights of its "
@@ -112,6 +113,37 @@ def _sharing(record: Mapping[str, Any]) -> list[str]:
     return [_SHARING[sharing]] if is_study and sharing in _SHARING else []
 
 
+def _range_of(numbers: Sequence[float]) -> str:
+    """Numbers that are alike as one, and others as "least to greatest"."""
+    return " to ".join(dict.fromkeys(f"{number:.3g}" for number in (min(numbers), max(numbers))))
+
+
+def _departures(record: Mapping[str, Any]) -> list[str]:
+    """The sentences on the options that depart from the papers."""
+    settings, fits, sentences = Settings.of_saved_run(record["settings"]), record.get("fits", []), []
+    by_size: dict[str, list[str]] = {}
+    for marker in fits[0].get("resolution", ()) if fits else ():
+        by_size.setdefault(_range_of([fit["resolution"][marker] for fit in fits]), []).append(marker)
+    if set(by_size) - {"0"}:
+        usual, *others = sorted(by_size, key=lambda size: -len(by_size[size]))
+        exceptions = "; ".join(f"{size} in {listing(by_size[size], 100)}" for size in others)
+        sentences.append(
+            f"Each event counted as a normal cloud with a standard deviation of {usual}"
+            f"{f' ({exceptions})' if others else ''}, which gives a generalised posterior."
+        )
+    if any(shrinkage := [fit.get("shrinkage", 0) for fit in fits]):
+        sentences.append(
+            f"The covariances were shrunk towards a pooled one by a prior worth {max(shrinkage):g} events."
+        )
+    if settings.ties == "keep":
+        sentences.append("Tied values were fitted as they were.")
+    if settings.start != "search" and not record["settings"].get("warm_start"):
+        sentences.append(f"The chains started from {'k-means' if settings.start == 'kmeans' else 'random labels'}.")
+    if not settings.split_merge:
+        sentences.append("No split-merge moves were made.")
+    return sentences
+
+
 def of_mixture(record: Mapping[str, Any]) -> list[str]:
     """On a mixture, its populations and its sampler."""
     settings, sharing = record["settings"], _sharing(record)
@@ -129,7 +161,7 @@ def of_mixture(record: Mapping[str, Any]) -> list[str]:
         sentences.append("The location of each component could shift from sample to sample, around a shared mean.")
     if settings.get("prior"):
         sentences.append("The prior was built from the posterior of an earlier run (Hejblum et al. 2017).")
-    return [*sentences, _grouping(settings), *_sampling(record)]
+    return [*sentences, *_departures(record), _grouping(settings), *_sampling(record)]
 
 
 def of_flowpeaks(record: Mapping[str, Any]) -> list[str]:

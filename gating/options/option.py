@@ -5,13 +5,31 @@ import inspect
 import textwrap
 import typing
 from collections.abc import Callable, Iterable
-from typing import Any, ParamSpec, Protocol, TypeVar, cast
+from typing import Any, NamedTuple, ParamSpec, Protocol, TypeVar, cast
 
 P = ParamSpec("P")
 R = TypeVar("R", covariant=True)
 F = TypeVar("F", bound=Callable[..., Any])
 
 NAMES = "names"  # as `Option.typed_as`: a list, which a command line gives as A,B
+
+
+class Departure(NamedTuple):
+    """The values of an option that departs from the papers. Its default is None, which stands for one of the first two.
+
+    Attributes:
+        usual: Its value if it is not given.
+        plain: The same under `plain`: what the papers do.
+        formerly: What a run did that was saved before there was such an option.
+    """
+
+    usual: Any
+    plain: Any
+    formerly: Any
+
+    def unless_given(self, plain: bool) -> Any:
+        """Its value in a run that does not give it, with or without `plain`."""
+        return self.plain if plain else self.usual
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,14 +40,14 @@ class Option:
         subject: The heading under which `--help` lists it.
         help: What it does, for `--help` and for the docstrings alike.
         choices: The words that it takes.
-        within: The least and the greatest number that it takes.
+        within: The least and the greatest number that it takes, beside any `choices`.
+        departure: Its values by default and under `plain`, if it is a departure from the papers.
         needs: What a model must use for the option to have an effect; see `Model.uses`. None is any model.
         typed_as: What the command line makes of its text, if not its own type: `str`, `Path`, `NAMES` or `list[str]`.
         metavar: What `--help` shows for the value, after any `choices`.
         flag: Its spelling on the command line, if that does not follow from its name.
         python_only: Whether the command line lacks it.
         in_estimator: Whether it is a parameter of `GatingMixture`.
-        departure: For a departure from the papers, whose default is None: its usual value, and that with `plain`.
         name: Filled in by `options_of`, like `annotation` and `default`.
     """
 
@@ -38,13 +56,13 @@ class Option:
     _: dataclasses.KW_ONLY
     choices: tuple[str, ...] = ()
     within: tuple[float, float] | None = None
+    departure: Departure | None = None
     needs: str | None = None
     typed_as: Any = None
     metavar: str | None = None
     flag: str | None = None
     python_only: bool = False
     in_estimator: bool = False
-    departure: tuple[Any, Any] | None = None
     name: str = ""
     annotation: Any = Any
     default: Any = inspect.Parameter.empty
@@ -53,6 +71,11 @@ class Option:
     def scalar_type(self) -> Any:
         """The first type of the annotation: `int` for `int | None`."""
         return next(iter(typing.get_args(self.annotation)), self.annotation)
+
+    @property
+    def is_switch(self) -> bool:
+        """Whether it is either on or off."""
+        return self.scalar_type is bool
 
     def parameter(self) -> inspect.Parameter:
         """The option as a keyword-only parameter."""
@@ -65,6 +88,12 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def _in_words(value: Any) -> str:
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    return str(value)
+
+
 def options_of(group: Any) -> dict[str, Option]:
     """The options of one of the table's dataclasses, by name, with those that it inherits."""
     found = {}
@@ -72,6 +101,9 @@ def options_of(group: Any) -> dict[str, Option]:
         if typing.get_origin(field.type) is typing.Annotated:
             annotation, option = typing.get_args(field.type)
             default = inspect.Parameter.empty if field.default is dataclasses.MISSING else field.default
+            if option.departure:
+                usual, plain = (_in_words(value) for value in option.departure[:2])
+                option = dataclasses.replace(option, help=f"{option.help} By default {usual}; with plain, {plain}.")
             found[field.name] = dataclasses.replace(option, name=field.name, annotation=annotation, default=default)
     return found
 

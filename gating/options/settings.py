@@ -1,5 +1,6 @@
 """The options that `run.json` records, checked before any work starts."""
 
+import contextlib
 import copy
 import dataclasses
 import numbers
@@ -13,6 +14,7 @@ from .table import GRADIENT_SAMPLERS, PARTITIONS, ModelOptions, SamplerOptions
 
 SETTINGS = options_of(ModelOptions) | options_of(SamplerOptions)
 FULL_LENGTHS = {"warmup": 200, "draws": 250}  # of chains that do not stop early
+DEPARTURES = {name: option.departure for name, option in SETTINGS.items() if option.departure}
 _BUILT_IN = {"model": SETTINGS["model"].choices, "weights": ("dirichlet",)}  # the names that load no part
 
 
@@ -21,7 +23,8 @@ class Settings(SamplerOptions, ModelOptions):
     """Options that are valid, alone and together. Making one raises `InputError` for any others.
 
     `model` and `weights` each end as a built-in name or as the user's part, which `variants` then describes. A name
-    that `variants` describes already is a saved run's, and is never loaded.
+    that `variants` describes already is a saved run's, and is never loaded. Each departure from the papers ends as its
+    value in this run, or as None if the model has no use for it.
     """
 
     variants: Mapping[str, Any] = dataclasses.field(default_factory=dict, compare=False)
@@ -31,8 +34,16 @@ class Settings(SamplerOptions, ModelOptions):
         """From those of these values, by name, that are settings."""
         return cls(**{name: value for name, value in values.items() if name in (*SETTINGS, "variants")})
 
+    @classmethod
+    def of_saved_run(cls, recorded: Mapping[str, Any]) -> Self:
+        """From the `settings` of a `run.json`, which may be older than some of the departures."""
+        unused = unused_by(model_called(recorded["model"]))
+        former = {name: departure.formerly for name, departure in DEPARTURES.items() if name not in unused}
+        return cls.among(former | dict(recorded))
+
     def __post_init__(self) -> None:
         self._load_variants()
+        self._resolve_departures()
         if self.samples is None:
             object.__setattr__(self, "samples", self.kind.samples[0])
         for name in SETTINGS:
@@ -40,13 +51,11 @@ class Settings(SamplerOptions, ModelOptions):
                 object.__setattr__(self, name, self.checked(name, getattr(self, name)))
         self._refuse_what_has_no_effect()
         self._refuse_what_variants_lack()
-        self._resolve_departures()
 
     def _resolve_departures(self) -> None:
-        for name, option in SETTINGS.items():
-            if option.departure and getattr(self, name) is None and name not in unused_by(self.kind):
-                usual, plain = option.departure
-                object.__setattr__(self, name, plain if self.plain else usual)
+        for name, departure in DEPARTURES.items():
+            if getattr(self, name) is None and name not in unused_by(self.kind):
+                object.__setattr__(self, name, departure.unless_given(self.plain))
 
     def _load_variants(self) -> None:
         for option, built_in in _BUILT_IN.items():
@@ -83,7 +92,8 @@ class Settings(SamplerOptions, ModelOptions):
         kind = self.kind
         for name in unused_by(kind):
             if self.is_changed(name):
-                raise InputError(f"{flag(name)} has no effect with --model {self.model_name}; drop it")
+                typed = flag(f"no_{name}" if getattr(self, name) is False else name)
+                raise InputError(f"{typed} has no effect with --model {self.model_name}; drop it")
         if self.samples not in kind.samples:
             choices = " or ".join(kind.samples)
             raise InputError(f"{kind.title} has no posterior for --samples {self.samples}; choose {choices}")
@@ -130,11 +140,13 @@ class Settings(SamplerOptions, ModelOptions):
         option, spelling = SETTINGS[name], flag(called or name)
         if value is None and option.default is None:
             return None
+        if option.choices and option.within:
+            return _checked_choice_or_number(option.choices, *option.within, value, spelling)
         if option.choices:
             return _checked_choice(option, value, spelling)
         if option.within:
             return _checked_number(option.scalar_type, *option.within, value, spelling)
-        return bool(value) if option.scalar_type is bool else value
+        return bool(value) if option.is_switch else value
 
     def is_changed(self, name: str) -> bool:
         """Whether a setting is not at its default. A full length counts as one, since a saved run holds it."""
@@ -156,6 +168,15 @@ def _checked_choice(option: Option, value: Any, spelling: str) -> Any:
         more = ", or a number from 1" if takes_count else ""
         raise InputError(f"{spelling} is {value!r}; choose one of {', '.join(option.choices)}{more}")
     return value
+
+
+def _checked_choice_or_number(choices: tuple[str, ...], low: float, high: float, value: Any, spelling: str) -> Any:
+    if isinstance(value, str) and value in choices:
+        return value
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        if not isinstance(value, bool) and low <= float(value) <= high:  # a command line gives the number as text
+            return float(value)
+    raise InputError(f"{spelling} is {value!r}; give {', '.join(choices)}, or a number from {low:g} to {high:g}")
 
 
 def _checked_number(kind: type, low: float, high: float, value: Any, spelling: str) -> float:

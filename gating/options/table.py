@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from .models import DRAWS, MIXTURE, MODELS, PEAKS
-from .option import NAMES, Option, options_of
+from .option import NAMES, Departure, Option, options_of
 
 MOST_CHANNELS = 64
 MOST_COMPONENTS = 256  # labels are stored in one byte
@@ -24,9 +24,10 @@ GRADIENT_SAMPLERS = ("nuts", "svi", "mode")
 _VARIANT = "FILE.py:NAME"
 
 # The subjects, in the order of `--help`.
-SUBJECTS = INPUT, MODEL, ASSAY, POPULATIONS, SAMPLING, EARLIER_RUNS, FLOWPEAKS, RUNNING = (
+SUBJECTS = INPUT, MODEL, DEPARTURES, ASSAY, POPULATIONS, SAMPLING, EARLIER_RUNS, FLOWPEAKS, RUNNING = (
     "Input",
     "Model",
+    "Departures from the papers",
     "Assay",
     "Populations",
     "Sampling",
@@ -38,6 +39,10 @@ SUBJECTS = INPUT, MODEL, ASSAY, POPULATIONS, SAMPLING, EARLIER_RUNS, FLOWPEAKS, 
 
 def _saved_run(text: str) -> Option:
     return Option(EARLIER_RUNS, text, typed_as=Path, metavar="DIR")
+
+
+def _departure(text: str, departure: Departure, **details: Any) -> Option:
+    return Option(DEPARTURES, text, departure=departure, needs=DRAWS, in_estimator=True, **details)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,7 +136,77 @@ class TransformOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModelOptions:
+class DepartureOptions:
+    """Where `gate` departs from the papers. `Settings` fills in each that is None, as its `Departure` says."""
+
+    plain: Annotated[
+        bool,
+        Option(
+            DEPARTURES,
+            "The papers' sampler alone: switch off each of the departures that is not given beside it.",
+            needs=DRAWS,
+            in_estimator=True,
+        ),
+    ] = False
+    resolution: Annotated[
+        str | float | None,
+        _departure(
+            "The finest detail that counts, as a standard deviation in the units of the transformed stains. "
+            "auto measures it, or takes that of an earlier run.",
+            Departure(usual="auto", plain=0, formerly=0),
+            choices=("auto",),
+            within=(0, 1e30),
+            metavar="R",
+        ),
+    ] = None
+    shrinkage: Annotated[
+        str | float | None,
+        _departure(
+            "For how many more events the prior counts that draws each covariance towards the pooled one. "
+            "auto grows with the number of channels.",
+            Departure(usual="auto", plain=0, formerly=0),
+            choices=("auto",),
+            within=(0, MOST_STRENGTH),
+            metavar="N",
+        ),
+    ] = None
+    ties: Annotated[
+        str | None,
+        _departure(
+            "Whether rounded values, and events piled on an axis limit, are spread at random for the fit.",
+            Departure(usual="spread", plain="keep", formerly="spread"),
+            choices=("spread", "keep"),
+        ),
+    ] = None
+    start: Annotated[
+        str | None,
+        _departure(
+            "How the chains start: by a search, from 30 clusters of random labels, or from k-means.",
+            Departure(usual="search", plain="random", formerly="search"),
+            choices=("search", "random", "kmeans"),
+        ),
+    ] = None
+    split_merge: Annotated[
+        bool | None,
+        _departure("Make split-merge moves between the sweeps.", Departure(usual=True, plain=False, formerly=True)),
+    ] = None
+    consensus: Annotated[
+        bool | None,
+        _departure(
+            "Take the groups from a consensus of several searches.", Departure(usual=True, plain=False, formerly=False)
+        ),
+    ] = None
+    early_stop: Annotated[
+        bool | None,
+        _departure(
+            "Warm up briefly, and stop drawing once the frequencies are precise.",
+            Departure(usual=True, plain=False, formerly=False),
+        ),
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions(DepartureOptions):
     """The model of `gate`, and its populations. These are `Settings`, which `run.json` records."""
 
     model: Annotated[
@@ -168,25 +243,6 @@ class ModelOptions:
             "How several samples are fitted: by the hierarchical model; in order, each with a prior learned from the "
             "last; each alone; or all as one. By default joint, or pooled for flowPeaks.",
             choices=MIXTURE.samples,
-        ),
-    ] = None
-    plain: Annotated[
-        bool,
-        Option(
-            MODEL,
-            "Run the paper's sampler alone, with every departure from it off. An option given beside this wins.",
-            needs=DRAWS,
-            in_estimator=True,
-        ),
-    ] = False
-    early_stop: Annotated[
-        bool | None,
-        Option(
-            SAMPLING,
-            "Warm up briefly, and stop drawing once the frequencies are precise. On by default.",
-            needs=DRAWS,
-            departure=(True, False),
-            in_estimator=True,
         ),
     ] = None
     populations: Annotated[

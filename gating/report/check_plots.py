@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ...cytometry import InputError
 from ...cytometry.names import describe_miss, find, listing
-from ...diagnostics.posterior_predictive import is_built_in, replicates
+from ...diagnostics.posterior_predictive import as_modelled, is_built_in, replicates
 from ...inference.runtime import use_compilation_cache
 from ...plotting import chains
 from ...plotting.posterior import plot_predictive
@@ -118,7 +118,6 @@ def _draw_predictive(contents: Contents, tubes: Tubes, columns: list[int], posit
     """Plot up to 20,000 events of one sample, or of all, against replicates from the fits."""
     if not is_quick_to_replicate(contents):
         use_compilation_cache()
-    # Ties and piles are jittered as they were for the fit, since no continuous law predicts them.
     rng, preprocessing, has_one_fit = np.random.default_rng(0), contents.preprocessing, len(contents.fits) == 1
     rows = np.arange(len(tubes.sample)) if position is None else np.flatnonzero(tubes.sample == position)
     rows = np.sort(rng.choice(rows, min(len(rows), _MOST_EVENTS), replace=False))
@@ -126,9 +125,7 @@ def _draw_predictive(contents: Contents, tubes: Tubes, columns: list[int], posit
     for index, fit in enumerate(contents.fits):
         fit_rows = rows if has_one_fit else rows[tubes.sample[rows] == index]
         if len(fit_rows):
-            observed.append(
-                fit.scaling.center + fit.scaling.spread * fit.scaling.apply(tubes.values[fit_rows], rng, float)
-            )
+            observed.append(as_modelled(rng, fit, tubes.values[fit_rows]))
             sample = tubes.sample[fit_rows] if has_one_fit else np.zeros_like(tubes.sample[fit_rows])
             streams.append(replicates(rng, fit, sample))
     drawn = (np.concatenate(parts)[:, columns] for parts in zip(*streams, strict=True))

@@ -30,8 +30,8 @@ CAPTIONS = {
     "traces": "The chains, one shade each. They have converged where they overlap.",
     "gelman-rubin": "R-hat as the chains grow. It should fall below the red line and stay there.",
     "relabeling": "The largest components, under the sampler's numbers and after relabeling.",
-    "predictive": "Each channel's events (grey) against events simulated from the fit (red). Where the fit is good, "
-    "the dark outline stays in the red band in all but a few bins.",
+    "predictive": "Each channel's events (grey), blurred by the fit's resolution, against events simulated from the "
+    "fit (red). Where the fit is good, the dark outline stays in the red band in all but a few bins.",
     "weights": "Sorted component weights. Under a truncation that is high enough, they drop below the dashed line.",
 }
 _RANGE_EVENTS = 50_000

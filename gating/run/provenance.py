@@ -77,6 +77,20 @@ def edge_notice(origin: str, scaling: Scaling, markers: Sequence[str]) -> list[s
     return [f"{origin}: events on an axis limit were spread beyond it for the fit: {', '.join(piles)}"] if piles else []
 
 
+def kept_ties_notice(origin: str, scaling: Scaling, markers: Sequence[str]) -> list[str]:
+    """Which channels have ties that this scaling would spread, for a fit that keeps them."""
+    tied = [
+        f"{markers[channel]} ({'piled on a limit' if scaling.pile[:, channel].any() else 'rounded'})"
+        for channel in np.flatnonzero(scaling.is_tied)
+    ]
+    if not tied:
+        return []
+    return [
+        f"{origin}: tied values are kept in {', '.join(tied)}. Without a resolution, components collapse onto them as "
+        "far as the arithmetic allows, and so part cells that are alike; --ties spread prevents that"
+    ]
+
+
 def anomaly_warning(anomalies: Sequence[Anomaly]) -> list[str]:
     """A warning if the scan found anything."""
     if not anomalies:

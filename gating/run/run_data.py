@@ -53,7 +53,7 @@ class Contents:
     @property
     def settings(self) -> Settings:
         """Those of a run of `gate` or `predict`."""
-        return Settings.among(self.record["settings"])
+        return Settings.of_saved_run(self.record["settings"])
 
     @property
     def kind(self) -> Model:

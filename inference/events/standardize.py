@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
 from ...models.families import Components
@@ -48,6 +48,11 @@ class Scaling(NamedTuple):
     def user_resolution(self) -> Float[np.ndarray, "d"]:
         """The resolution in the user's units."""
         return self.resolution * self.spread
+
+    @property
+    def is_tied(self) -> Bool[np.ndarray, "d"]:
+        """Which channels have rounded or piled values that `apply` spreads."""
+        return self.pile.any(0) | (self.step > 0) | self.width.any(0)
 
     def at_resolution(self, user_resolution: Float[np.ndarray, "d"]) -> "Scaling":
         """The scaling with this resolution, which is given in the user's units."""

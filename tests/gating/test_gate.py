@@ -66,7 +66,7 @@ def test_defaults_recover_the_papers_simulation(result, paper):
 
 @pytest.mark.arviz
 def test_parameters_and_medians_are_in_the_users_units(gate, result, paper):
-    moved = gate(paper.events * [1e4, 1] + [0, 1e5])
+    moved = gate(paper.events * [1e4, 1] + [0, 1e5], resolution=0)
     assert score_labels(result.labels["001"], moved.labels["sample"]).ari > 0.99
     largest = paper.events[paper.labels == 3] * [1e4, 1] + [0, 1e5]
     np.testing.assert_allclose(moved.populations.loc[0, ["V1", "V2"]].astype(float), np.median(largest, 0), rtol=2e-3)
