@@ -26,7 +26,7 @@ from .run.parent_run import Parent
 from .run.run_data import Contents
 from .run.study_events import Tubes
 from .score_gates import is_gate_file, score_gates
-from .storage import arviz_export, fcs_copies, folders, saved_run
+from .storage import arviz_export, fcs_copies, folders, moved_inputs, saved_run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -189,7 +189,7 @@ class Result:
                 or a Gating-ML file, which gives another table: for each `gate`, over all samples, its `events` and
                 those `left_out` of the run; the `populations` that together match it best, with their `precision`,
                 `recall` and `f1`; and the same for the `subsets`, if the run has any.
-            column: The column of the files that holds the labels.
+            column: The column that holds the labels, in files, DataFrames or the `obs` of AnnData.
             level: Which of the run's labels to score: "population" or "subset".
         """
         if column is None and is_gate_file(truth):
@@ -219,6 +219,7 @@ class Result:
     def _events(self) -> Tubes:
         if self._tubes is None:
             record = self._contents.record
+            moved_inputs.require_present(record["inputs"])
             samples = read_recorded(record["inputs"], self._contents.preprocessing, **record["reading"])
             samples, tables = selection.as_saved(samples, self._contents.events), self._contents.events.values()
             self._tubes = Tubes.of(
@@ -271,15 +272,17 @@ def open_run(source: Any, option: str) -> tuple[Contents, str | None]:
     return saved_run.read(Path(source)), os.fsdecode(source)
 
 
-def load(folder: str | os.PathLike[str], *, model: Any = None) -> Result:
+def load(folder: str | os.PathLike[str], *, model: Any = None, inputs: Any = None) -> Result:
     """Open a run that `Result.save` or the command line wrote.
 
     Args:
         folder: The run's folder.
         model: For a run of your own family, that family or "file.py:Name". A saved run holds no code, and needs it
             to label events.
+        inputs: The folder that holds the run's input files now, or those files. It is not needed if they are where
+            they were, or were moved together with the run.
 
     Returns:
         The result. Its input files are read again only when something needs their events.
     """
-    return Result(saved_run.read(Path(folder), model), None)
+    return Result(saved_run.read(Path(folder), model, inputs), None)

@@ -111,6 +111,10 @@ def regroup(
         list[str] | None,
         typer.Option(help="Populations to join, by number or name. Repeat it.", metavar="[NAME=]1,3"),
     ] = None,
+    inputs: Annotated[
+        list[Path] | None,
+        typer.Option(help="Where the run's input files are now, if they moved without it.", metavar="FOLDER"),
+    ] = None,
     model: VariantCode = None,
     write_fcs: WriteFcs = False,
     **options: Any,
@@ -125,7 +129,7 @@ def regroup(
         (name.strip(), split_names(members)) for name, _, members in (text.rpartition("=") for text in join or ())
     ]
     asked = [{name: members} if name else members for name, members in groups] or populations
-    execute.finish(load(run, model=model).regroup(asked, **options), out, write_fcs)
+    execute.finish(load(run, model=model, inputs=inputs).regroup(asked, **options), out, write_fcs)
 
 
 @app.command()

@@ -4,6 +4,7 @@ One run at a time in a folder. The system frees a lock when its process ends, ho
 """
 
 import contextlib
+import errno
 import os
 import shutil
 import uuid
@@ -15,6 +16,7 @@ import filelock
 from ...cytometry import InputError
 
 CHECKPOINTS, RECORD = "checkpoint", "run.json"
+_NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 
 
 def check_free(folder: Path) -> None:
@@ -50,8 +52,8 @@ def staged(folder: Path, last: str) -> Iterator[Path]:
     check_free(folder)
     exists = folder.exists()
     stage = (folder if exists else folder.absolute().parent) / f".partial-{uuid.uuid4().hex[:12]}"
-    stage.mkdir(parents=True)
     try:
+        stage.mkdir(parents=True)
         yield stage
         if exists and list(folder.iterdir()) == [stage]:
             for entry in sorted(stage.iterdir(), key=lambda entry: entry.name == last):
@@ -59,6 +61,15 @@ def staged(folder: Path, last: str) -> Iterator[Path]:
         else:
             check_free(folder)
             stage.rename(folder)
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        failure = OSError(
+            f"{folder}: the results could not be written ({error.strerror}), and no part of them was left; "
+            "make room, or choose a folder on another disk"
+        )
+        failure.strerror = error.strerror  # for a run with checkpoints, which gives other advice
+        raise failure from None
     finally:
         shutil.rmtree(stage, ignore_errors=True)
 

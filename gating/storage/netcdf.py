@@ -1,10 +1,13 @@
 """`fit.nc`: the groups of all of a run's fits, in one file."""
 
 import functools
+import io
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import xarray as xr
+from xarray.backends import H5NetCDFStore
 
 from ...populations.base import Fit
 from ...populations.datasets import Groups
@@ -35,13 +38,14 @@ def groups(contents: Contents) -> Groups:
 
 def write(contents: Contents, path: Path) -> None:
     """Write a run's fits to this file."""
-    tree = groups(contents)
-    packed = {"zlib": True, "complevel": 1}
-    encoding = {
-        f"/{group}": {name: packed for name, array in dataset.data_vars.items() if array.size > 10_000}
-        for group, dataset in tree.items()
-    }
-    xr.DataTree.from_dict(tree).to_netcdf(path, engine="h5netcdf", encoding=encoding)  # pyright: ignore[reportArgumentType]
+    # HDF5 crashes the process if the disk fills under it, so it writes to memory.
+    image = io.BytesIO()
+    with h5netcdf.File(image, "w") as file:
+        for group, dataset in groups(contents).items():
+            large = [name for name, array in dataset.data_vars.items() if array.size > 10_000]
+            encoding = {name: {"zlib": True, "complevel": 1} for name in large}
+            dataset.dump_to_store(H5NetCDFStore(file, group, mode="w"), encoding=encoding)
+    path.write_bytes(image.getbuffer())
 
 
 def read(path: Path, contents: Contents, model: Any = None) -> list[Fit]:

@@ -1,8 +1,9 @@
 """Write and read the data files of a run's folder. docs/output.md gives the format."""
 
+import io
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import pandas as pd
 from ...cytometry import InputError
 from ...cytometry.names import FORMULA, safe_file_name
 from ...cytometry.readers.delimited import EXACT_FLOATS
+from ...cytometry.readers.text_encoding import to_utf8
 from ..fitting.registry import fitter_of
 from ..options.loading import names_code
 from ..options.models import model_called
@@ -19,7 +21,7 @@ from ..run.levels import LEVEL_TABLES, OPTIONAL_NUMBERS
 from ..run.provenance import FORMAT_VERSION
 from ..run.run_data import Contents
 from ..run.selection import cleaning_table
-from . import format_1, netcdf
+from . import format_1, moved_inputs, netcdf
 from .folders import CHECKPOINTS, RECORD
 
 # The tables of every run, each with its columns of numbers; or None if all but the second are numbers.
@@ -28,6 +30,7 @@ _TABLES = {
     "counts": ("population", "events", "frequency", "low", "high", "stretched"),
     "anomalies": None,
 }
+_TABLE_ENDS = "tables.json"  # how each table ends, which tells one that was cut short from one that was saved again
 _GUARD = re.compile(r"^'(?='*[=+\-@\t\r])")
 
 
@@ -51,10 +54,14 @@ def _text_columns(columns: Sequence[str], number_columns: Sequence[str] | None) 
 
 def write(contents: Contents, folder: Path) -> None:
     """Write the tables, the draws and the record into an empty folder."""
+    ends = {}
     for name, number_columns in _tables_of(contents.record).items():
         table = getattr(contents, name) if name in _TABLES else contents.more_tables[name]
         table = _map_text(table, _text_columns(list(table), number_columns), FORMULA, "'")
-        table.to_csv(folder / f"{name}.csv", index=False)
+        text = table.to_csv(index=False, lineterminator="\n")
+        (folder / f"{name}.csv").write_bytes(text.encode())
+        ends[name] = {"rows": len(table), "last_line": text[:-1].rpartition("\n")[2]}
+    (folder / _TABLE_ENDS).write_text(json.dumps(ends, indent=1), "utf-8")
     if contents.record.get("cleaning"):
         _map_text(cleaning_table(contents.record), ["sample"], FORMULA, "'").to_csv(
             folder / "cleaning.csv", index=False
@@ -70,13 +77,49 @@ def write(contents: Contents, folder: Path) -> None:
     )
 
 
-def _read_table(path: Path, number_columns: Sequence[str] | None) -> pd.DataFrame:
-    """Text stays as it was written, even if that is "NA" or nothing. Only a number can be missing."""
-    columns = list(pd.read_csv(path, nrows=0))
-    text = _text_columns(columns, number_columns)
-    missing = {name: [""] for name in columns if name not in text}
-    table = pd.read_csv(path, dtype=dict.fromkeys(text, str), keep_default_na=False, na_values=missing, **EXACT_FLOATS)
-    return _map_text(table, text, _GUARD, "")
+def _read_table(path: Path, number_columns: Sequence[str] | None, end: Mapping[str, Any] | None) -> pd.DataFrame:
+    """Text stays as it was written, even if that is "NA" or nothing. Only a number can be missing.
+
+    A spreadsheet may have saved the table again, in its own encoding, digits and separators. `end` is the table's
+    entry of `tables.json`, if the run has that.
+    """
+    try:
+        content = path.read_bytes()
+        # Every line that we write ends in a line feed. The spreadsheets that leave out the last one use CRLF.
+        if not content.endswith(b"\n") and b"\r" not in content:
+            last_line = content.rpartition(b"\n")[2]
+            if end is None or end["last_line"].encode()[:-1].startswith(last_line):
+                raise ValueError("it is cut short")
+        try:
+            content.decode()
+        except UnicodeDecodeError:
+            content = to_utf8(content, str(path))[0]
+        dialect: dict[str, Any] = {"sep": ";", "decimal": ","} if re.match(rb"[^,\n]*;", content) else {}
+        columns = list(pd.read_csv(io.BytesIO(content), nrows=0, **dialect))
+        text = _text_columns(columns, number_columns)
+        missing = {name: [""] for name in columns if name not in text}
+        types = dict.fromkeys(text, str)
+        table = pd.read_csv(
+            io.BytesIO(content), dtype=types, keep_default_na=False, na_values=missing, **dialect, **EXACT_FLOATS
+        )
+        if end is not None and len(table) != end["rows"]:
+            raise ValueError(f"it has {len(table)} rows, not {end['rows']}")
+        return _map_text(table, text, _GUARD, "")
+    except (ValueError, IndexError) as error:
+        raise ValueError(f"{path.name}: {error}") from None
+
+
+def _require_whole(contents: Contents) -> None:
+    """Refuse populations or counts with fewer rows than the fits have, as a run without `tables.json` may."""
+    if contents.kind.command == "gate":
+        sizes = [fit.frequency.shape[-1] for fit in contents.fits]
+        count = sizes[-1] if contents.is_sequence else sum(sizes)
+    else:
+        count = max(int(table["population"].to_numpy().max()) for table in contents.events.values())
+    is_separate = len(contents.fits) > 1 and not contents.is_sequence
+    for name, rows in {"populations": count, "counts": count if is_separate else count * len(contents.events)}.items():
+        if (found := len(getattr(contents, name))) < rows:
+            raise ValueError(f"{name}.csv: it has {found} rows, not {rows}")
 
 
 def _read_events(folder: Path, sample: str, count: int) -> pd.DataFrame:
@@ -91,8 +134,8 @@ def _read_events(folder: Path, sample: str, count: int) -> pd.DataFrame:
     return table.astype(dict.fromkeys(whole, np.int32))
 
 
-def read(folder: Path, model: Any = None) -> Contents:
-    """A saved run. `model` is the code of its variant, if the user gives that."""
+def read(folder: Path, model: Any = None, inputs: Any = None) -> Contents:
+    """A saved run. The user may give the code of its variant as `model`, and where its files are now as `inputs`."""
     if not (folder / RECORD).is_file():
         if (folder / CHECKPOINTS).is_dir():
             raise InputError(f"{folder}: its run has not finished; wait, or run its command again with --resume")
@@ -108,9 +151,11 @@ def read(folder: Path, model: Any = None) -> Contents:
         if names_code(record["settings"]):
             raise ValueError("its settings name a model or weights that they do not describe")
         events = {entry["sample"]: _read_events(folder, entry["sample"], entry["events"]) for entry in record["inputs"]}
+        record["inputs"] = moved_inputs.relocated(record["inputs"], folder, inputs)
+        ends = json.loads((folder / _TABLE_ENDS).read_text("utf-8")) if (folder / _TABLE_ENDS).exists() else {}
         is_old = record["format_version"] == 1
         tables = {
-            name: _read_table(folder / f"{name}.csv", numbers)
+            name: _read_table(folder / f"{name}.csv", numbers, ends.get(name))
             for name, numbers in _tables_of(record).items()
             if not (is_old and name in LEVEL_TABLES)
         }
@@ -119,6 +164,7 @@ def read(folder: Path, model: Any = None) -> Contents:
         common = {name: tables.pop(name) for name in _TABLES}
         contents = Contents(record, [], events=events, more_tables=tables, **common)
         contents.fits.extend(netcdf.read(folder / "fit.nc", contents, model))
+        _require_whole(contents)
         if is_old:
             contents = format_1.upgraded(contents)
     except InputError:
