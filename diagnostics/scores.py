@@ -1,10 +1,13 @@
 """Agreement between found populations and reference labels."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
+
+_ZERO_IS_A_CLASS = 0.8  # the F1 at which the events labelled 0 coincide with a group of the other labels
 
 
 class Scores(NamedTuple):
@@ -39,6 +42,7 @@ def score_labels(truth: Any, found: Any) -> Scores:
 
     Events whose true label is 0 or missing are left out. Events that were left unassigned (0)
     match no population in the F scores, and count as one more cluster in the other two.
+    It warns where a label of 0 decides the score, as it does when labels count from 0.
 
     Args:
         truth: (n,), the true labels.
@@ -50,14 +54,51 @@ def score_labels(truth: Any, found: Any) -> Scores:
     >>> score_labels([1, 1, 2, 2, 0], [7, 7, 3, 3, 3]).f
     1.0
     """
-    from sklearn.metrics import adjusted_rand_score, v_measure_score  # slow to import
+    scores = quiet_scores(truth, found)
+    for text in zero_label_warnings(truth, found):
+        warnings.warn(text, stacklevel=2)
+    return scores
 
-    rows, found = _gated(truth, found)
+
+def _pairwise_f1(rows: np.ndarray, found: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The F1 of each true class, numbered from 0, with each cluster; the classes' sizes; and the clusters."""
     clusters, columns = np.unique(found, return_inverse=True)
     table = np.zeros((rows.max() + 1, len(clusters)))
     np.add.at(table, (rows, columns), 1)
     sizes = table.sum(1)
-    pairwise = 2 * table / (sizes[:, None] + table.sum(0)) * (clusters != 0)
+    return 2 * table / np.maximum(sizes[:, None] + table.sum(0), 1), sizes, clusters
+
+
+def zero_label_warnings(truth: Any, found: Any) -> list[str]:
+    """What to tell of the arguments of `score_labels` if 0 labels most events, or looks like one more class."""
+    texts, remedy = [], "if the labels count from 0, add 1 to them"
+    is_zero = pd.Series(np.asarray(truth)).isin([0, "0"]).to_numpy()
+    if is_zero.any():
+        f1 = _pairwise_f1(is_zero.astype(int), np.asarray(found))[0]
+        if is_zero.mean() > 0.5 or f1[1].max() >= _ZERO_IS_A_CLASS:
+            texts.append(
+                f"{is_zero.sum():,} of the {len(is_zero):,} events have the true label 0, and so are left out of the "
+                f"score as ungated; {remedy}"
+            )
+    rows, found = _gated(truth, found)
+    if (is_zero := found == 0).any():
+        f1, _, clusters = _pairwise_f1(rows, found)
+        if is_zero.mean() > 0.5 or f1[:, clusters == 0].max() >= _ZERO_IS_A_CLASS:
+            texts.append(
+                f"{is_zero.sum():,} of the {len(is_zero):,} scored events were found to be 0, and so count as "
+                f"unassigned and match no population; {remedy}"
+            )
+    return texts
+
+
+def quiet_scores(truth: Any, found: Any) -> Scores:
+    """As `score_labels`, for a caller that knows what its labels of 0 mean."""
+    from sklearn.metrics import adjusted_rand_score, v_measure_score  # slow to import
+
+    rows, found = _gated(truth, found)
+    pairwise, sizes, clusters = _pairwise_f1(rows, found)
+    pairwise[:, clusters == 0] = 0
+    columns = np.searchsorted(clusters, found)
     return Scores(
         f=float(pairwise.max(1) @ sizes / sizes.sum()),
         macro_f1=float(pairwise[linear_sum_assignment(pairwise, maximize=True)].sum() / len(sizes)),
@@ -95,7 +136,7 @@ def limited_f(truth: Any, found: Any, limit: float) -> float:
     if not small.any():
         raise ValueError(f"no true cluster is as small as {limit:g} of the events; the smallest is {shares.min():.4g}")
     kept = small | (np.isin(found, found[small]) & (found != 0))
-    return score_labels(rows[kept] + 1, found[kept]).f
+    return quiet_scores(rows[kept] + 1, found[kept]).f
 
 
 def bootstrap_interval(

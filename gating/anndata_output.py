@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..cytometry import InputError
+from ..cytometry import InputError, Sample
+from ..cytometry.readers.dispatch import load
+from .progress import warn
 from .run.run_data import Contents
 from .run.study_events import Tubes
 
@@ -20,19 +22,52 @@ def check_key(key_added: Any) -> None:
         raise InputError(f"key_added is {key_added!r}; give a name without a slash, such as 'cytobayes'")
 
 
-def annotate(adata: Any, contents: Contents, tubes: Tubes, key_added: str | None) -> None:
-    """If a run's input is an AnnData, add the labels to `obs` and the settings to `uns`, in place of any of that key.
+def is_anndata(source: Any) -> bool:
+    """Whether this is an AnnData, which it cannot be if that package has not been imported."""
+    return isinstance(source, getattr(sys.modules.get("anndata"), "AnnData", ()))
+
+
+def annotate(data: Any, contents: Contents, tubes: Tubes, key_added: str | None) -> None:
+    """Give each AnnData of a run's input its labels in `obs` and the settings in `uns`, in place of any of that key.
 
     `obs[key_added]` is a categorical of population numbers as text, with "0" for unassigned events. Beside it go
     `<key_added>_probability` and `<key_added>_subset`, or after `decode` `<key_added>_specificity`. `X` is not touched.
     """
-    if key_added is None or not isinstance(adata, getattr(sys.modules.get("anndata"), "AnnData", ())):
+    if key_added is None:
         return
+    sources = list(data.values()) if isinstance(data, Mapping) else data if isinstance(data, list | tuple) else [data]
+    waiting = list(tubes.samples)
+    for adata in filter(is_anndata, sources):
+        if adata.is_view and adata.isbacked:
+            contents.record["warnings"].append(
+                "A view of a backed AnnData cannot be annotated, so its labels are only in the result; "
+                "take them from `result.labels`, or gate `adata.to_memory()`"
+            )
+            warn(contents.record["warnings"][-1:], depth=3)
+        elif adata.n_obs and (samples := waiting if len(sources) == 1 else _take_samples(adata, waiting)):
+            _annotate_one(adata, contents, _events_in_order(contents, samples, adata.n_obs), key_added)
+
+
+def _take_samples(adata: Any, waiting: list[Sample]) -> list[Sample]:
+    """Take the samples that came from one of several sources out of `waiting`. Equal sources take turns."""
+    checksum, taken, is_covered = load(adata, "AnnData").checksum, [], np.zeros(adata.n_obs, bool)
+    for sample in [sample for sample in waiting if sample.checksum == checksum]:
+        rows = slice(None) if sample.rows is None else sample.rows
+        if is_covered[rows].any():
+            break
+        is_covered[rows] = True
+        taken.append(sample)
+    waiting[:] = [sample for sample in waiting if not any(sample is other for other in taken)]
+    return taken
+
+
+def _annotate_one(adata: Any, contents: Contents, events: pd.DataFrame, key_added: str) -> None:
+    """`events` has a row for each row of the AnnData."""
     from matplotlib.colors import to_hex
 
     from ..plotting.style import colours
 
-    events, populations, record = _events_in_order(contents, tubes, adata.n_obs), contents.populations, contents.record
+    populations, record = contents.populations, contents.record
     adata.obs[key_added] = labels = _categorical(events["population"], populations["population"])
     adata.obs[f"{key_added}_probability"] = events["probability"].fillna(0).to_numpy(np.float32)
     if (subsets := contents.more_tables.get("subsets")) is not None:
@@ -64,14 +99,14 @@ def _categorical(labels: Any, known: Any) -> pd.Categorical:
     return pd.Categorical.from_codes(np.searchsorted(numbers, labels), categories)  # pyright: ignore[reportArgumentType]
 
 
-def _events_in_order(contents: Contents, tubes: Tubes, count: int) -> pd.DataFrame:
+def _events_in_order(contents: Contents, samples: list[Sample], count: int) -> pd.DataFrame:
     """One row for each row of the AnnData, which a sample column may have dealt out to several samples."""
-    tables, samples = contents.events, tubes.samples
+    tables = contents.events
     if all(sample.rows is not None and sample.checksum == samples[0].checksum for sample in samples):
         joined = pd.concat([tables[sample.name].set_axis(np.asarray(sample.rows)) for sample in samples])
         if joined.index.is_unique and joined.index.to_numpy().max() < count:
             return joined.reindex(range(count))  # A sample without a finite event was skipped.
-    elif len(tables) == 1 and len(only := next(iter(tables.values()))) == count:
+    elif len(samples) == 1 and len(only := tables[samples[0].name]) == count:
         return only
     raise InputError(f"the result is not for the {count:,} events of this AnnData; gate the AnnData itself")
 

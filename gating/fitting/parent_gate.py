@@ -55,11 +55,11 @@ def with_cuts(
     for column, term in enumerate(terms):
         cut = positive_from(smooth[~is_debris, column]) if term.cut is None else term.cut
         if cut is None:
-            low, high = np.percentile(values[:, column], [1, 99])
+            low, high = np.percentile(values[:, column], [0.1, 99.9])
             raise InputError(
                 f"{origin}: {term.marker} has a single peak, from {low:.3g} to {high:.3g}, so positive and negative "
-                f"cannot be told apart; drop it from --parent, or give a cut, as in {term.marker}"
-                + (f">{low:.3g}" if term.is_positive else f"<{high:.3g}")
+                "cannot be told apart; if these cells are all positive, drop it from --parent, and if they are "
+                f"negative, give a cut above them, as in {term.marker}{'>' if term.is_positive else '<'}{high:.4g}"
             )
         found.append(term._replace(cut=cut))
     if not holds(found, values).any():

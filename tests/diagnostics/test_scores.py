@@ -13,6 +13,7 @@ def test_renumbering_and_ungated_events_change_nothing():
     assert score_labels([1, 1, 2, 2, 0, float("nan")], [5, 5, 3, 3, 5, 9]) == pytest.approx((1, 1, 1, 1))
 
 
+@pytest.mark.filterwarnings("ignore:.*found to be 0")
 def test_unassigned_events_match_no_population():
     assert score_labels([1, 1, 2, 2], [1, 1, 0, 0])[:2] == (0.5, 0.5)
 
@@ -33,6 +34,7 @@ def test_nothing_to_score_is_an_error():
         ([1, 1, 1, 1, 1, 1, 1, 1, 0, 0], 0),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*found to be 0")
 def test_limited_f_of_worked_examples(found, expected):
     truth = ["A"] * 8 + ["B"] * 2
     assert limited_f(truth, found, 0.2) == pytest.approx(expected)
