@@ -19,6 +19,14 @@ _SOURCES = {  # a folder's or a file's name, and its repository on GitHub
     "hipc_tcell": "Paul-Freulon/CytOpt and sistm/CytOpT-R",
     "flowpeaks_": "bioc/flowPeaks",
     "optimalflow": "bioc/optimalFlowData",
+    "bendall_bmmc": "omiq-ai/Multicore-opt-SNE",
+    "bodenmiller": "cran/bodenmiller",
+    "poised": "abbioinfo/runPOISED",
+    "samusik": "tjburns08/nnvis",
+    "mem_pbmc": "cytolab/cytoMEM",
+    "multicenter": "KlugerLab/deepcytof",
+    "nilsson_rare": "kaae-2/ob-flow-datasets",
+    "ot_activation": "DillonHammill/CytoExploreRData",
     "catalyst": "bioc/CATALYST",
     "rituximab": "RGLab/flowClust",
 }
@@ -56,15 +64,17 @@ def name_of(path: Path) -> str:
 
 
 class LabelledSet(NamedTuple):
-    """A folder of `labelled/`, its channels (None: all but the label), and a pattern of its held-out samples."""
+    """A folder of `labelled/`, its channels (a number: the first so many), and a pattern of held-out samples."""
 
     folder: str
-    channels: tuple[str, ...] | None = None
+    channels: tuple[str, ...] | int | None = None
     held_out: str = "$^"
 
     def channels_of(self, table: pd.DataFrame) -> list[str]:
         """The columns of one of the set's tables that are gated."""
-        return list(self.channels or table.columns.drop("label"))
+        if isinstance(self.channels, tuple):
+            return list(self.channels)
+        return list(table.columns.drop("label"))[: self.channels]
 
     def is_held_out(self, sample: str) -> bool:
         """Whether the sample of this name is held out."""
@@ -72,12 +82,20 @@ class LabelledSet(NamedTuple):
 
 
 LABELLED = {
-    "GvHD": LabelledSet("flowcap_gvhd", GVHD_CHANNELS, "00[7-9]|01"),
-    "DLBCL": LabelledSet("flowcap_dlbcl", held_out="."),
+    "GvHD": LabelledSet("flowcap_gvhd", GVHD_CHANNELS, "00[56]|01[02]"),
+    "DLBCL": LabelledSet("flowcap_dlbcl"),
     "HSCT": LabelledSet("flowcap_hsct"),
     "FlowSOM 68983": LabelledSet("flowsom_68983"),
     "Barcode": LabelledSet("flowpeaks_barcode", ("Pacific.blue", "APC")),
     "Concave": LabelledSet("flowpeaks_concave_simulated"),
-    "HIPC": LabelledSet("hipc_tcell", held_out="(?!Yale)"),
+    "HIPC": LabelledSet("hipc_tcell", held_out="Stanford_P3A|Yale_P(1B|1C|2B|3A|3C)"),
     "optimalFlow": LabelledSet("optimalflow_simulated", held_out="Cytometry5"),
+}
+WIDE = {
+    "Bone marrow": LabelledSet("bendall_bmmc"),
+    "Bodenmiller": LabelledSet("bodenmiller_pbmc", 9),
+    "POISED": LabelledSet("poised", 22),
+    "Samusik": LabelledSet("samusik"),
+    "MEM": LabelledSet("mem_pbmc"),
+    "Multicenter": LabelledSet("multicenter", held_out="0[29]"),
 }

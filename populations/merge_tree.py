@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+_SIZE_POWER = 0.5
+
 
 class Tree(NamedTuple):
     """Merges in order, from single leaves to one population.
@@ -45,13 +47,16 @@ class Tree(NamedTuple):
         return np.where(sizes > 0, rank + 1, 0)[group].astype(np.int32)
 
 
-def _within(means: np.ndarray, sizes: np.ndarray, group: np.ndarray) -> list[tuple[int, int]]:
-    """Ward's merges inside the groups, so that a finer cut makes the largest split first and not the smallest."""
+def _within(means: np.ndarray, sizes: np.ndarray, group: np.ndarray, power: float = 1.0) -> list[tuple[int, int]]:
+    """Ward's merges inside the groups, so that a finer cut makes the largest split first and not the smallest.
+
+    Below a `power` of 1 the sizes count less, and a small distant branch stays apart for longer.
+    """
     means, sizes, merges = means.astype(float), sizes + 1e-3, []
     allowed = np.triu(group[:, None] == group, 1)
     squares = ((means[:, None] - means) ** 2).sum(-1)
     while allowed.any():
-        cost = np.where(allowed, squares / (1 / sizes[:, None] + 1 / sizes), np.inf)
+        cost = np.where(allowed, squares / (1 / sizes[:, None] + 1 / sizes) ** power, np.inf)
         one, other = divmod(int(cost.argmin()), len(sizes))
         means[one] = np.average(means[[one, other]], 0, sizes[[one, other]])
         sizes[one] += sizes[other]
@@ -95,4 +100,22 @@ def grow_tree(
         log_saddles: That at the pass between each two, symmetric. The shallowest valleys between groups merge first.
     """
     merges = _within(means, leaf_events[: len(means)], group) + _between(log_peaks, log_saddles, group)
+    return Tree(np.array(merges, np.int32).reshape(-1, 2), leaf_events)
+
+
+def agglomerated(
+    leaf_events: Int[np.ndarray, "G"], means: Float[np.ndarray, "G d"], group: Int[np.ndarray, "G"]
+) -> Tree:
+    """The tree of leaves that has a given grouping as one of its cuts, by distances alone.
+
+    Args:
+        leaf_events: How many events lie in each leaf.
+        means: Where each lies.
+        group: Each one's group. The groups merge into lineages as the leaves do into groups.
+    """
+    _, first, group = np.unique(group, return_index=True, return_inverse=True)
+    members = (group == np.arange(len(first))[:, None]) * (leaf_events + 1e-3)
+    sizes = members.sum(1)
+    above = _within(members @ means / sizes[:, None], sizes, np.zeros(len(first)), _SIZE_POWER)
+    merges = _within(means, leaf_events, group, _SIZE_POWER) + [(first[one], first[other]) for one, other in above]
     return Tree(np.array(merges, np.int32).reshape(-1, 2), leaf_events)

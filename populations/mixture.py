@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -10,59 +10,21 @@ import xarray as xr
 from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
-from ..diagnostics.partitions import best_partition
-from ..diagnostics.relabeling import best_permutations, permute
-from ..inference.events.chunks import CHUNK
-from ..inference.events.hosts import ALONE, Hosts
 from ..inference.events.standardize import Scaling
 from ..inference.families import FAMILIES, kernel_for
 from ..inference.families.base import ComponentDensity
-from ..inference.families.shifted import at_mean_place, suited_to
+from ..inference.families.shifted import suited_to
 from ..inference.kernels.blocked_gibbs import Draw
-from ..inference.mcmc.driver import Run
-from ..inference.predictive.responsibilities import MOST_DRAWS, Membership, log_densities, memberships
+from ..inference.predictive.responsibilities import MOST_DRAWS, Membership, memberships
 from ..models.families import Gaussian
 from ..models.learned import LearnedParts
-from ..models.priors import BaseMeasure
 from . import datasets
-from .base import Assignment, Frequencies, SearchAgreement, count_by_sample, counted_subsets
-from .merge_tree import Tree, grow_tree
-from .mode_merging import join_over_saddles, normal_approximation, revise_known, survey
-from .sequential import Memory, known_populations, recognize, renumberings
+from .base import Assignment, Frequencies, SearchAgreement, counted_subsets
+from .merge_tree import Tree
+from .sequential import Memory
 
-_UNEXPLAINED_SHARE = 1e-4
 _MOST_THINNED_DRAWS = 100  # of each chain; every one costs a pass over new events
-_JEFFREYS_SHAPE = 0.5
-
-
-class StandardEvents(NamedTuple):
-    """This host's events, as the sampler sees them.
-
-    Attributes:
-        values: (n, d), standardised.
-        sample: (n,), each event's row of weights, from 0.
-        hosts: Those that hold the other events.
-    """
-
-    values: np.ndarray
-    sample: np.ndarray
-    hosts: Hosts = ALONE
-
-
-class FittedModel(NamedTuple):
-    """What a run's draws are draws of.
-
-    Attributes:
-        family: The component family.
-        scaling: From the user's units to the sampler's.
-        base: The prior on a component.
-        memory: What that prior was learned from, if from earlier samples.
-    """
-
-    family: Gaussian
-    scaling: Scaling
-    base: BaseMeasure
-    memory: Memory | None = None
+JEFFREYS_SHAPE = 0.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -191,7 +153,7 @@ class MixtureFit:
         """Weights given each tube's counts alone. The components of a population share Jeffreys' prior for it."""
         population = self.population
         siblings = (population[..., None] == population[..., None, :]).sum(-1)
-        shape = counts + (_JEFFREYS_SHAPE / siblings)[:, :, None]
+        shape = counts + (JEFFREYS_SHAPE / siblings)[:, :, None]
         return np.log(np.maximum(np.random.default_rng(0).standard_gamma(shape), 1e-300))
 
     def thinned(self) -> Self:
@@ -213,11 +175,31 @@ class MixtureFit:
         scalars = {name: value for name, value in self.draws.hyperparameters.items() if value.ndim == 2}
         return {"log_density": self.log_density, "occupied": self.occupied, **scalars}
 
+    def memberships(
+        self, group: Int[np.ndarray, "chain draw K"], numbers: np.ndarray, values: np.ndarray, sample: np.ndarray
+    ) -> Iterator[Membership]:
+        """Yield what some of the draws say of one batch of events after another.
+
+        Args:
+            group: Each component's group from 1, or 0 for none.
+            numbers: 0 and the groups, in order. `Membership.group` follows it, since a number may be above K.
+            values: (n, d), standardised events.
+            sample: (n,), each one's row of weights.
+        """
+        components, log_weights, group = spread_over_chains((self.draws.components, self.draws.log_weights, group))
+        # A component of no group is all but empty; its share of an event goes to the others.
+        log_weights = np.where(group[:, None] > 0, log_weights, np.minimum(log_weights, -1e30))
+        rows, resolution = np.searchsorted(numbers, group), self.scaling.resolution
+        return memberships(self.kernel, components, log_weights, values, sample, rows, resolution=resolution)
+
     def label(self, values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]) -> Assignment:
         """Label standardised events, each under its row of weights, by their probabilities averaged over draws."""
-        return _assign(
-            self.kernel, self.draws, self.population, self.reference_population, values, sample, self.scaling.resolution
-        )
+        parts, numbers = [], np.unique(np.append(0, self.reference_population))
+        for part in self.memberships(self.population, numbers, values, sample):
+            best = numbers[part.group[1 : len(numbers)].argmax(0) + 1].astype(np.int32)
+            within = np.where(self.reference_population[:, None] == best, part.component, -1).argmax(0) + 1
+            parts.append((best, np.minimum(part.group[1:].max(0), 1), within.astype(np.int32), mean_log_density(part)))
+        return Assignment.by_component(*map(np.concatenate, zip(*parts, strict=True)))
 
     def probability_of(
         self, labels: Int[np.ndarray, "n"], values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]
@@ -225,9 +207,7 @@ class MixtureFit:
         """For events as `label` takes them, the probability of the population that each has in `labels`."""
         numbers = np.unique(np.append(0, self.reference_population))
         rows, found = np.searchsorted(numbers, labels), []
-        for part in _memberships(
-            self.kernel, self.draws, self.population, numbers, values, sample, self.scaling.resolution
-        ):
+        for part in self.memberships(self.population, numbers, values, sample):
             chunk_rows, rows = np.split(rows, [part.group.shape[1]])
             found.append(np.take_along_axis(part.group, chunk_rows[None], 0)[0])
         return np.minimum(np.concatenate(found), 1)
@@ -309,165 +289,6 @@ def group_frequency(
     return shares / np.maximum(shares.sum(-1, keepdims=True), 1e-300)
 
 
-def _memberships(
-    kernel: ComponentDensity,
-    draws: Draw,
-    population: np.ndarray,
-    numbers: np.ndarray,
-    values: Any,
-    sample: Any,
-    resolution: np.ndarray,
-) -> Iterator[Membership]:
-    """Groups are positions in `numbers`, since those that earlier samples gave out may run past K."""
-    components, log_weights, groups = spread_over_chains((draws.components, draws.log_weights, population))
-    # A component of no population is all but empty; its share of an event goes to the others.
-    log_weights = np.where(groups[:, None] > 0, log_weights, np.minimum(log_weights, -1e30))
-    return memberships(
-        kernel, components, log_weights, values, sample, np.searchsorted(numbers, groups), resolution=resolution
-    )
-
-
-def _assign(
-    kernel: ComponentDensity,
-    draws: Draw,
-    population: np.ndarray,
-    reference_population: np.ndarray,
-    values: np.ndarray,
-    sample: np.ndarray,
-    resolution: np.ndarray,
-) -> Assignment:
-    """Label events by their probabilities, averaged over draws."""
-    parts, numbers = [], np.unique(np.append(0, reference_population))
-    for part in _memberships(kernel, draws, population, numbers, values, sample, resolution):
-        best = numbers[part.group[1 : len(numbers)].argmax(0) + 1]
-        within = np.where(reference_population[:, None] == best, part.component, -1).argmax(0) + 1
-        log_density = np.asarray(logsumexp(part.log_density, 0)) - np.log(len(part.log_density))
-        parts.append(
-            (
-                best.astype(np.int32),
-                np.minimum(part.group[1:].max(0), 1),
-                within.astype(np.int32),
-                log_density.astype(np.float32),
-            )
-        )
-    return Assignment.by_component(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _reference(
-    kernel: ComponentDensity, run: Run, events: StandardEvents, resolution: np.ndarray, populations: Any
-) -> tuple[Draw, np.ndarray]:
-    """The draw that defines the populations, largest component first, and its labels for the tracked events.
-
-    It is the partition estimate if one is asked for, and else the first draw of the chain that fits best.
-    """
-    values, sample, hosts = events
-    if populations in ("modes", "components"):
-        firsts = jax.tree.map(lambda array: array[:, 0], run.draws)
-        fits = log_densities(kernel, firsts.components, firsts.log_weights, values, sample, resolution=resolution)
-        at = np.argmax(hosts.summed(fits.sum(1, dtype=float))), 0
-    else:
-        best = best_partition(np.concatenate(run.draws.labels), run.tracked_weight, populations)
-        at = divmod(best, run.draws.labels.shape[1])
-    best = jax.tree.map(lambda array: array[at][None, None], run.draws)
-    best = permute(best, np.argsort(-best.counts.sum(2), kind="stable"))
-    draw = jax.tree.map(lambda array: array[0], best)
-    log_weights = np.where(draw.counts.any(1, keepdims=True), draw.log_weights, np.float32(-1e30))
-    tracked = hosts.joined(values[run.tracked]), hosts.joined(sample[run.tracked])
-    parts = memberships(kernel, draw.components, log_weights, *tracked, resolution=resolution)
-    return jax.tree.map(lambda array: array[0], draw), np.concatenate([part.component.argmax(0) for part in parts])
-
-
-def _leaves(
-    labels: Int[np.ndarray, "chain draw n"], reference: np.ndarray, weight: np.ndarray, population: Int[np.ndarray, "K"]
-) -> Int[np.ndarray, "chain draw K"]:
-    """A draw's component goes to the population of most of its events, and there to the likewise commonest leaf."""
-    size, leaves = len(population), []
-    members = np.eye(population.max() + 1)[population]
-    for draw_labels in labels.reshape(-1, len(weight)):
-        table = np.bincount(draw_labels.astype(int) * size + reference, weight, size * size).reshape(size, size)
-        best = (table @ members).argmax(1)
-        leaves.append(np.where(best > 0, (table * (population == best[:, None])).argmax(1) + 1, 0))
-    return np.array(leaves, np.int16).reshape(*labels.shape[:2], size)
-
-
-def _least_log_density(log_density: np.ndarray, dimension: int) -> float:
-    """A sample too small to show the quantile is extended along a t tail with five degrees of freedom."""
-    unseen = max(0.0, -np.log(_UNEXPLAINED_SHARE * len(log_density)))
-    return float(np.quantile(log_density, _UNEXPLAINED_SHARE) - unseen * (1 + dimension / 5))
-
-
-def interpret(
-    run: Run, model: FittedModel, events: StandardEvents, populations: str
-) -> tuple[MixtureFit, Assignment, list[tuple[int, int]]]:
-    """From draws to populations. New populations are numbered from the largest.
-
-    Args:
-        run: The sampler's draws.
-        model: What they are draws of.
-        events: Those that were fitted. Of several hosts, each gives and labels its own.
-        populations: "modes", "components", or the criterion that chooses a partition.
-
-    Returns:
-        The fit, a label for each event, and the `renumberings` of earlier populations.
-    """
-    (family, scaling, base, memory), (values, sample, hosts) = model, events
-    plain, (chains, length, rows, size) = kernel_for(family), run.draws.counts.shape
-    kernel = suited_to(plain, run.draws.components)
-    reference, classification = _reference(kernel, run, events, scaling.resolution, populations)
-    permutations = best_permutations(run.draws.labels, classification, size)
-    draws = permute(run.draws, permutations)
-    occupied = np.count_nonzero(reference.counts.any(0))
-    kept = jax.tree.map(lambda array: array[:occupied], at_mean_place(reference.components, reference.counts))
-    weights = np.exp(reference.log_weights[:, :occupied].astype(float)).mean(0) + 1e-300
-    inherited, component_sizes = np.zeros(occupied, int), reference.counts.sum(0)[:occupied]
-    if memory is not None:
-        inherited = known_populations(memory, kernel, base, reference.scale, reference.components)[:occupied]
-    some, log_weights, counts = spread_over_chains((draws.components, draws.log_weights, draws.counts))
-    heights = survey(plain, kept, at_mean_place(some, counts), log_weights)
-    known = (
-        revise_known(*heights, component_sizes, inherited) if populations == "modes" and inherited.any() else inherited
-    )
-    groups = modes = join_over_saddles(*heights, component_sizes, known)
-    if populations != "modes":
-        groups = np.unique(np.where(known > 0, -known, np.arange(occupied)), return_inverse=True)[1]
-    reference_population = np.pad(groups + 1, (0, size - occupied))
-    leaf = _leaves(draws.labels, classification, run.tracked_weight, reference_population)
-    population = np.append(0, reference_population)[leaf]
-    assignment = _assign(kernel, draws, population, reference_population, values, sample, scaling.resolution)
-    leaf_counts = hosts.summed(count_by_sample(assignment.leaf, size, sample, rows))
-
-    sizes, number = hosts.summed(np.bincount(assignment.population, minlength=size + 1)), np.zeros(size + 1, np.int32)
-    count = 0 if memory is None else memory.populations
-    if memory is not None:
-        number[1 : groups.max() + 2] = recognize(memory, kept, weights, groups, known)
-    for group in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]:
-        if not number[group]:
-            number[group] = count = count + 1
-
-    scored = np.random.default_rng(0).choice(len(values), min(CHUNK // hosts.count, len(values)), replace=False)
-    components, log_weights = jax.tree.map(
-        lambda array: array.reshape(-1, *array.shape[2:]), (draws.components, draws.log_weights)
-    )
-    some_events = map(hosts.joined, (values[scored], sample[scored]))
-    scores = log_densities(kernel, components, log_weights, *some_events, resolution=scaling.resolution)
-    fit = MixtureFit(
-        family=family,
-        scaling=scaling,
-        draws=draws,
-        leaf=leaf,
-        reference_population=number[reference_population],
-        tree=grow_tree(leaf_counts.sum(0), normal_approximation(kept)[0], modes, *heights),
-        leaf_counts=leaf_counts,
-        frequency=np.empty(0),
-        log_density=scores.mean(1, dtype=float).reshape(chains, length),
-        tracked=run.tracked,
-        tracked_weight=run.tracked_weight,
-        least_log_density=float(hosts.summed(_least_log_density(assignment.log_density, values.shape[1])))
-        / hosts.count,
-        memory=memory,
-        permutations=permutations.astype(np.int16),
-        stats=run.stats,
-        sites=run.sites,
-    ).counted(leaf_counts)
-    moved = renumberings(inherited, fit.reference_population[:occupied], component_sizes)
-    return fit, assignment._replace(population=number[assignment.population]), moved
+def mean_log_density(part: Membership) -> Float[np.ndarray, "batch"]:
+    """Each event's log density under the posterior, from those under its draws."""
+    return (np.asarray(logsumexp(part.log_density, 0)) - np.log(len(part.log_density))).astype(np.float32)

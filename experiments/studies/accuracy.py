@@ -1,69 +1,13 @@
-"""Our populations beside manual gates and the peers' scores, and on events that an instrument has coarsened."""
-
-import functools
-import itertools
-from typing import Any
+"""Our populations on what an instrument gives: a raw FCS file, and events that are clipped or rounded."""
 
 import numpy as np
 import pandas as pd
-from sklearn.metrics import adjusted_rand_score
 
 from .. import public_data, simulators
 from ..quiet import health
 from .charts import Chart
 from .scoring import f_scores, groups, mean
 from .study import PUBLIC, SIMULATED, Findings, Rows, Size, Study, Trial, findings
-
-_PEERS = {
-    "flowpeaks_f": "R flowPeaks F",
-    "flowsom_f": "FlowSOM F",
-    "flowpeaks_macro_f1": "R flowPeaks macro F1",
-    "flowsom_macro_f1": "FlowSOM macro F1",
-}
-
-
-def _peers() -> dict[Any, Any]:
-    """Their scores by folder and sample, if the user has measured them."""
-    try:
-        table = pd.read_csv(public_data.find("peers.csv")[0], dtype={"sample": str})
-    except public_data.MissingData:
-        return {}
-    return table.set_index(["set", "sample"]).rename(columns=_PEERS).to_dict("index")
-
-
-def _labelled(model: str, trial: Trial) -> Rows:
-    """One row for each sample, as a mean over the seeds. Every set is looked for before the first fit."""
-    peers = _peers() if trial.size.events is None else {}
-    sets = trial.each(public_data.LABELLED.items(), 1)
-    paths = {name: trial.each(public_data.find(f"labelled/{labelled.folder}/*.csv.gz")) for name, labelled in sets}
-    for name, labelled in sets:
-        for path in paths[name]:
-            table, sample, labels, rows = trial.read(path), public_data.name_of(path), [], []
-            for seed in trial.seeds:
-                result = trial.gate(table, channels=labelled.channels_of(table), model=model, seed=seed)
-                labels.append(result.labels["sample"])
-                rows.append(f_scores(table["label"], labels[-1]) | {"populations": len(result.populations)})
-            agreement = [adjusted_rand_score(*pair) for pair in itertools.combinations(labels, 2)]
-            yield {
-                "set": name,
-                "sample": sample,
-                "held out": labelled.is_held_out(sample),
-                **pd.Series(pd.DataFrame(rows).mean()).to_dict(),
-                **({"ARI of two seeds": float(np.mean(agreement))} if agreement else {}),
-                **peers.get((labelled.folder, sample), {}),
-            }
-
-
-def _by_set(fits: pd.DataFrame) -> pd.DataFrame:
-    """Means for each set; for its held-out samples if it has others too; and over the sets."""
-    scores, rows = fits.drop(columns=["set", "sample", "held out"]), {}
-    for name in fits["set"].unique():
-        in_set, held = np.asarray(fits["set"] == name), np.asarray(fits["held out"])
-        rows[f"{name}, held out" if held[in_set].all() else name] = scores[in_set].mean()
-        if held[in_set].any() and not held[in_set].all():
-            rows[f"{name}, held-out samples alone"] = scores[in_set & held].mean()
-    rows["Mean of the sets"] = pd.DataFrame(scores.groupby(fits["set"]).mean()).mean()
-    return pd.DataFrame(rows).T.reset_index(names="set")
 
 
 def _flowsom(trial: Trial) -> Rows:
@@ -126,17 +70,6 @@ def _of_edges(fits: pd.DataFrame) -> Findings:
 
 
 STUDIES = {
-    name: Study(
-        f"{who} on every labelled sample. The peers were measured apart, and FlowSOM was told how many populations",
-        PUBLIC,
-        functools.partial(_labelled, model),
-        _by_set,
-        [Chart(score, [score, f"R flowPeaks {score}", f"FlowSOM {score}"], "set") for score in ("F", "macro F1")],
-        Size(3),
-        Size(2, 2000),
-    )
-    for name, who, model in (("accuracy", "The default model", "skew-t"), ("flowpeaks", "Our flowPeaks", "flowpeaks"))
-} | {
     "flowsom-68983": Study(
         "An FCS file, read with its own compensation, against its manual gates",
         PUBLIC,

@@ -20,12 +20,17 @@ from ...inference.kernels.blocked_gibbs import Mixture
 from ...inference.mcmc.driver import Progress, Run, run_chains
 from ...inference.predictive.anomalies import Anomaly, anomalies_among
 from ...inference.runtime import use_compilation_cache
+from ...inference.tiling.units import common_units, with_like_tails
 from ...inference.weights import weights_kernel_for
 from ...models import Priors
 from ...models.priors import ModelPrior
 from ...populations.base import Assignment, count_by_sample
+from ...populations.consensus.fit import ConsensusFit, mixture_fit_from
+from ...populations.consensus.interpretation import frequency_traces, interpret_consensus, with_earlier_subsets
+from ...populations.consensus.search import SEARCHES, Consensus
 from ...populations.datasets import Loader
-from ...populations.mixture import FittedModel, MixtureFit, StandardEvents, interpret, saved_built_in_family
+from ...populations.interpretation import FittedModel, StandardEvents, interpret
+from ...populations.mixture import MixtureFit, saved_built_in_family
 from ...populations.new_samples import project
 from ...populations.sequential import learn
 from ..options import variants
@@ -40,6 +45,7 @@ from .base import POSTERIOR_PLOTS, NextCheckpoint, Outcome, Plan, check_events
 from .gate_fitter import GateFitter, is_notable
 from .lengths import lengths_of, schedule_of
 from .regularization import Regularization
+from .searches import search_events, start_from_searches, wants_consensus
 
 _MOST_ANOMALIES = 20
 _ANOMALY_LOG_ODDS = 7.0  # about a thousand to one
@@ -51,6 +57,7 @@ class MixturePlan(Plan):
     """A plan with the `scaling` from its events' units to the sampler's, and the `regularization` of its fit."""
 
     scaling: Scaling
+    units: np.ndarray
     regularization: Regularization
 
 
@@ -130,7 +137,9 @@ class MixtureFitter(GateFitter[MixturePlan]):
     ) -> MixturePlan:
         """`resolution` and `shrinkage` are those that `auto` takes over from an earlier fit, or None."""
         settings, earlier = self.settings, self.earlier
-        scaling = fit_scaling(tubes.pooled(tubes.values))
+        values = tubes.pooled(tubes.values)
+        units = common_units(values)
+        scaling = with_like_tails(fit_scaling(values), units)
         prior, rows = standard_prior(self.priors, scaling, tubes.total()), self._weight_rows(tubes)
         notices = variants.check(settings, self.priors, prior, rows, earlier and earlier.fit, self.is_informed)
         if settings.by_gradient:
@@ -145,7 +154,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
                 chosen = chosen.guarding_ties(scaling)
             scaling = scaling.keeping_ties()
         return MixturePlan(
-            tubes, notices + limits + provenance.edge_notice(tubes.origin, scaling, markers), scaling, chosen
+            tubes, notices + limits + provenance.edge_notice(tubes.origin, scaling, markers), scaling, units, chosen
         )
 
     def _weight_rows(self, tubes: Tubes) -> int:
@@ -172,18 +181,32 @@ class MixtureFitter(GateFitter[MixturePlan]):
             starts = [_last_draw(warm, chain, scaling, shifted_samples) for chain in range(len(warm.population))]
 
         events = _standard_events(scaling, tubes, settings)
-        family, run = self._sample(tubes, events, scaling.resolution, prior, starts, progress, next_checkpoint)
+        consensus = None
+        if wants_consensus(settings) and not previous:
+            began = time.perf_counter()
+            consensus = search_events(events, scaling, plan.units, settings.seed, progress)
+            seconds["searches"] = time.perf_counter() - began
+        family, run = self._sample(
+            tubes, events, scaling.resolution, prior, starts, consensus, progress, next_checkpoint
+        )
 
         began = time.perf_counter()
         progress("populations", None)
-        grouping = settings.populations if isinstance(settings.populations, str) else "modes"
-        fit, assignment, renumbered = interpret(run, FittedModel(family, scaling, prior.base, memory), events, grouping)
+        model, renumbered = FittedModel(family, scaling, prior.base, memory), []
+        if consensus:
+            fit, assignment = interpret_consensus(run, model, events, consensus)
+        else:
+            grouping = settings.populations if isinstance(settings.populations, str) else "modes"
+            fit, assignment, renumbered = interpret(run, model, events, grouping)
+            if isinstance(previous, ConsensusFit) and wants_consensus(settings):
+                fit, assignment = with_earlier_subsets(fit, previous, events)
         fit = _counted_by_tube(fit, events.values, assignment.leaf, tubes, settings.seed)
         anomalies = _find_anomalies(fit, prior, events, assignment)
         facts = {
             "samples": ["pooled"] if self._weight_rows(tubes) < len(tubes.samples) else tubes.names,
             "events": tubes.total(),
             "components": fit.population.shape[-1],
+            "searches": SEARCHES if consensus else 0,
             **lengths_of(run),
             **plan.regularization.to_facts(tubes.samples[0].markers),
             "warnings": list(run.warnings),
@@ -202,6 +225,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
         resolution: np.ndarray,
         prior: ModelPrior,
         starts: Sequence[Earlier],
+        consensus: Consensus | None,
         progress: Progress,
         next_checkpoint: NextCheckpoint,
     ) -> tuple[Any, Run]:
@@ -214,8 +238,12 @@ class MixtureFitter(GateFitter[MixturePlan]):
         kernel = gibbs_kernel_for(family)
         weights = weights_kernel_for(variants.declared_weights(settings), rows, settings.weights_kernel)
         mixture = Mixture(with_shifts(kernel, rows) if settings.shifts else kernel, weights)
-        schedule = schedule_of(settings, tubes.total())
-        start = start_with(settings.components, starts, settings.sampler == "slice")
+        start, traces = start_with(settings.components, starts, settings.sampler == "slice"), None
+        if consensus and settings.start == "search":
+            traces = frequency_traces(consensus, events)
+            if not starts:
+                start = start_from_searches(consensus, resolution, settings)
+        schedule = schedule_of(settings, tubes.total(), traces)
         where = tubes.placement, next_checkpoint(prior)
         options = {"split_merge": bool(settings.split_merge), "resolution": resolution}
         return family, run_chains(
@@ -280,7 +308,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
     def read_fits(loaders: Sequence[Loader], settings: Mapping[str, Any], code: Any) -> list[MixtureFit]:
         saved = [load("sampler") for load in loaders]
         family = variants.saved_family(settings, saved_built_in_family(saved[0]), code)
-        return [MixtureFit.from_dataset(dataset, family) for dataset in saved]
+        return [mixture_fit_from(dataset, family) for dataset in saved]
 
     @staticmethod
     def describe(record: Mapping[str, Any]) -> list[str]:

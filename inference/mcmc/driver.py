@@ -203,7 +203,9 @@ def run_chains(
     draws, end, stopped = None, 0, None
     for end in ends:
         draws = draws_until(end)
-        if schedule.stop_on and (stopped := _shared(hosts, reason_to_stop(schedule.stop_on(draws), ends[-1]))):
+        if schedule.stop_on and (
+            stopped := _shared(hosts, reason_to_stop(schedule.stop_on(draws, shuffle[tracked], weight), ends[-1]))
+        ):
             break
     for chain in chains:
         chain.journal.write(chain)

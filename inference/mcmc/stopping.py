@@ -12,7 +12,8 @@ from scipy.stats import rankdata
 from ..kernels.base import Draws
 from .running import BLOCK
 
-Traces = Callable[[Draws], Float[np.ndarray, "chain draw quantity"]]  # from draws that start with (chain, draw)
+# From `draws`, `tracked` and `tracked_weight`, as a `Run` has them.
+Traces = Callable[[Draws, np.ndarray, np.ndarray], Float[np.ndarray, "chain draw quantity"]]
 Reason = Literal["precise", "stuck", "limit"]
 
 FEWEST_DRAWS = 60

@@ -3,12 +3,14 @@
 import numpy as np
 from jaxtyping import Float
 
+from ..events.standardize import Scaling
 from ..numerics.kmeans import rough_kmeans
 
 _OTHER_UNITS = 8.0  # a channel whose range is this many times the next smaller one's is in other units
 _MOST_EVENTS, _PILOT_EVENTS = 100_000, 5000
 _CELLS, _EVENTS_PER_CELL = 30, 10
 _COARSEST = 0.35  # in common units. At 0.5, bone marrow and GvHD lose populations.
+_FEWEST_PILES, _LONGEST_TAIL = 3, 1.25  # the latter as a multiple of the median tail
 
 
 def common_units(values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "d"]:
@@ -53,3 +55,15 @@ def local_spread(values: Float[np.ndarray, "n d"], rng: np.random.Generator) -> 
 def choose_resolution(values: Float[np.ndarray, "n d"], rng: np.random.Generator) -> float:
     """Return the resolution of `auto`, as a standard deviation, for events in common units."""
     return min(_COARSEST, local_spread(values, rng))
+
+
+def with_like_tails(scaling: Scaling, units: Float[np.ndarray, "d"]) -> Scaling:
+    """Return the scaling with no channel's pile on the floor spread much further than the others'.
+
+    The noise about zero is much the same in all stains. A far longer tail is estimated where the pile is a whole
+    negative population, as in mass cytometry, and the next events up are positive cells. It would bury that marker.
+    """
+    tail, is_piled = scaling.tail.copy(), scaling.pile[0] > 0
+    if np.count_nonzero(is_piled) >= _FEWEST_PILES:
+        tail[0] = np.minimum(tail[0], _LONGEST_TAIL * np.median((tail[0] / units)[is_piled]) * units)
+    return scaling._replace(tail=tail)

@@ -1,6 +1,6 @@
 """The searches' tiles as a classifier of any events."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..events.chunks import products
+from ..events.chunks import chunk_size, products
 from ..families.regression import with_one
 from ..numerics.arrays import matmul
 from .tiles import MOST_TILES, SHARPNESS, quadratic_features
 
 _NO_TILE = -1e30
+_PADDED_SUBSETS = (48, 160)  # so that few shapes are compiled
 
 
 class Voters(NamedTuple):
@@ -50,3 +51,22 @@ def count_votes(voters: Voters, values: Float[Array, "d batch"]) -> Float[Array,
 
     none = jnp.zeros((voters.tile_composition.shape[2], values.shape[1]), features.dtype)
     return jax.lax.scan(add_search, none, voters)[0] / len(voters.tile_composition)
+
+
+def vote(voters: Voters, values: Float[np.ndarray, "n d"]) -> Iterator[Float[np.ndarray, "G batch"]]:
+    """Yield each subset's share of the votes for each of some standardised events, a batch of events at a time."""
+    subsets, size, dtype = voters.tile_composition.shape[2], chunk_size(), jnp.result_type(float)
+    spare = (0, next(most for most in (*_PADDED_SUBSETS, subsets) if most >= subsets) - subsets)
+    padded = Voters(voters.tile_coefficients, np.pad(voters.tile_composition, ((0, 0), (0, 0), spare)))
+    on_device = jax.device_put(jax.tree.map(lambda array: array.astype(dtype), padded))
+
+    def launch(first: int) -> Array:
+        return count_votes(on_device, np.asarray(values[np.arange(first, first + size) % len(values)].T, dtype, "C"))
+
+    # The device works on the next batch while the caller works on this one.
+    coming = launch(0)
+    for first in range(0, len(values), size):
+        votes = coming
+        if first + size < len(values):
+            coming = launch(first + size)
+        yield np.asarray(votes)[:subsets, : len(values) - first]

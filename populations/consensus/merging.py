@@ -15,10 +15,11 @@ from .clouds import Cloud, Profile, clouds_of, contrast, profile_of
 # These were chosen on labelled data; docs/models.md says on which.
 _SLIGHT_DIP = 0.02  # parts two subsets, and so does
 _SEPARATION = 2.8  # a distance in standard deviations. The two halves of a normal cloud have 2.65.
-_LEAST_DIP, _EVEN_DIP = 0.05, 0.5  # part two populations: a low peak from a high one, and two equal peaks
-_EVENNESS_POWER = 1.5
-_ERRORS = 0.6  # a dip counts less this many of its standard errors
-_BLUR = 0.25  # the share of the resolution by which the density between two populations is smoothed
+_LEAST_DIP, _EVEN_DIP = 0.03, 0.38  # part two populations: a low peak from a high one, and two equal peaks
+_EVENNESS_POWER = 1.35
+_ERRORS = 0.3  # a dip counts less this many of its standard errors
+_SURE_ERRORS = 2.5  # so many put it beyond doubt
+_BLUR = 0.15  # the share of the resolution by which the density between two populations is smoothed
 _NEIGHBOURS = 3
 
 _CONTRAST = 0.25  # the shares of two subsets then differ between samples by about a half
@@ -158,3 +159,11 @@ def merge_tiles(summary: EventSummary, tiling: Tiling, resolution: Float[np.ndar
             )
         ]
     return Partition(numbering(subsets, len(tiling.coefficients)), numbering(populations, len(tiling.coefficients)))
+
+
+def is_surely_parted(first: Cloud, second: Cloud, pooled: np.ndarray, resolution: Float[np.ndarray, "d"]) -> bool:
+    """Return whether a valley between two clouds is beyond doubt. The arguments are those of `profile_of`."""
+    if (profile := profile_of(first, second, pooled, resolution)) is None:
+        return False
+    dip, error, _ = profile.valley(_BLUR)
+    return dip > _SURE_ERRORS * error

@@ -1,0 +1,104 @@
+"""Which of the agreed populations the posterior tells apart.
+
+A cluster is one population, or several, for which every draw has components of its own. The posterior decides between
+clusters. Inside one, the searches' vote decides.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .clouds import clouds_of
+from .merging import is_surely_parted
+from .search import Consensus
+
+# A draw keeps a cluster apart if the Jaccard index of its events and its components' events is high. Chains settle on
+# borders of their own, so a lower bound would make the labels depend on the seed. It is lower where few events are at
+# stake, since there the posterior's heavy tails and weights for each sample judge far better than tiles do.
+_LEAST_JACCARD, _LEAST_JACCARD_OF_FEW = 0.9, 0.5
+_FEW_SHARE, _FEW_EVENTS = 0.002, 10
+_DOUBTFUL_EVENTS = 60  # chance seldom digs a valley beside a larger group
+
+
+class Clusters(NamedTuple):
+    """C clusters, each numbered from 1 as its largest population is.
+
+    Attributes:
+        of_population: (P,), the cluster of each agreed population.
+        of_component: (draws, K), the cluster that holds most of each component's events, or 0 if it has none.
+    """
+
+    of_population: np.ndarray
+    of_component: np.ndarray
+
+
+def find_clusters(
+    consensus: Consensus,
+    population: Int[np.ndarray, "n"],
+    labels: Int[np.ndarray, "draws n"],
+    weight: Float[np.ndarray, "n"],
+    slots: int,
+) -> Clusters:
+    """Join each population that some draw does not keep apart with the one that it is most confused with.
+
+    Args:
+        consensus: The agreed populations.
+        population: That of each of some events, by the searches' vote, from 0.
+        labels: The components of those events in each draw.
+        weight: How many events each stands for.
+        slots: K.
+    """
+    count = int(consensus.population.max()) + 1
+    table = np.array([np.bincount(drawn.astype(int) * count + population, weight, slots * count) for drawn in labels])
+    table, cluster = table.reshape(len(labels), slots, count), np.arange(count)
+    component_sizes, draw = table.sum(2), np.arange(len(labels))[:, None]
+    means = np.array([cloud.mean for cloud in clouds_of(consensus.summary, consensus.population[consensus.subset])])
+    while True:
+        owner, sizes, live = table.argmax(2), table[0].sum(0), np.unique(cluster)
+        shared, claimed = (
+            np.bincount((draw * count + owner).ravel(), events.ravel(), len(labels) * count).reshape(-1, count)
+            for events in (table.max(2), component_sizes)
+        )
+        union = np.maximum(claimed + sizes - shared, 1e-30)
+        is_few = union - shared <= max(_FEW_EVENTS, _FEW_SHARE * sizes.sum())
+        is_apart = (shared / union >= np.where(is_few, _LEAST_JACCARD_OF_FEW, _LEAST_JACCARD)).all(0)
+        if len(live) == 1 or not len(failing := live[~is_apart[live]]):
+            return Clusters(cluster + 1, np.where(component_sizes > 0, owner + 1, 0))
+        weakest = failing[sizes[failing].argmin()]
+        others = live[live != weakest]
+        confusion = np.bincount(owner.ravel(), table[..., weakest].ravel(), count) + table[owner == weakest].sum(0)
+        nearness = -((means[others] - means[weakest]) ** 2).sum(1)  # decides if none of its events is among these
+        kept, gone = sorted((weakest, others[np.lexsort((nearness, confusion[others]))[-1]]))
+        table[..., kept] += table[..., gone]
+        table[..., gone], cluster[cluster == gone] = 0, kept
+
+
+def confirmed_populations(
+    consensus: Consensus, cluster: Int[np.ndarray, "P"], resolution: Float[np.ndarray, "d"]
+) -> Int[np.ndarray, "P"]:
+    """Let the posterior referee the valleys that chance could have dug.
+
+    A small population without components of its own stays only if its valley is beyond doubt. Otherwise its subsets
+    go to the nearest larger population of its cluster.
+
+    Args:
+        consensus: The agreed populations.
+        cluster: The cluster of each.
+        resolution: Standard deviations, in standardised units.
+
+    Returns:
+        For each population, from 0, itself or the one that it joins.
+    """
+    summary, joins = consensus.summary, np.arange(len(cluster))
+    subsets = clouds_of(summary, consensus.subset)
+    populations = clouds_of(summary, consensus.population[consensus.subset])
+    pooled = np.sum([cloud.scatter for cloud in subsets], 0) / summary.weight.sum()
+    means = np.array([cloud.mean for cloud in subsets])
+    for number, cloud in reversed(list(enumerate(populations))):
+        is_larger = (cluster[consensus.population] == cluster[number]) & (consensus.population < number)
+        if is_larger.any() and len(cloud.weight) < _DOUBTFUL_EVENTS:
+            host = consensus.population[np.where(is_larger, ((means - cloud.mean) ** 2).sum(1), np.inf).argmin()]
+            if not is_surely_parted(populations[host], cloud, pooled, resolution * summary.to_common):
+                joins[joins == number] = host
+    return joins

@@ -1,0 +1,158 @@
+"""From a consensus and the draws to a `ConsensusFit`, and a label for each event."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ...inference.kernels.base import Draw
+from ...inference.mcmc.driver import Run
+from ...inference.mcmc.stopping import Traces
+from ...inference.tiling.votes import vote
+from ..base import Assignment, count_by_sample
+from ..interpretation import FittedModel, StandardEvents, relabeled, with_least_density
+from ..merge_tree import Tree, agglomerated
+from ..mixture import MixtureFit, group_frequency
+from .agreement import Agreement
+from .clouds import clouds_of
+from .clusters import confirmed_populations, find_clusters
+from .fit import ConsensusFit
+from .search import Consensus
+
+
+def _voted_population(consensus: Consensus, events: StandardEvents, rows: np.ndarray) -> Int[np.ndarray, "tracked"]:
+    """The population, from 0, that the searches give to these rows of each host, one host after another."""
+    in_population = (consensus.population == np.arange(consensus.population.max() + 1)[:, None]).astype(np.float32)
+    votes = vote(consensus.voters, events.hosts.joined(events.values[rows]))
+    return np.concatenate([(in_population @ batch).argmax(0) for batch in votes])
+
+
+def frequency_traces(consensus: Consensus, events: StandardEvents) -> Traces:
+    """Return what the chains must make precise before they stop: the clusters' frequencies in the samples."""
+
+    def traces(draws: Draw, tracked: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        chains, length, _, slots = draws.counts.shape
+        population = _voted_population(consensus, events, tracked)
+        clusters = find_clusters(consensus, population, np.concatenate(draws.labels), weight, slots)
+        of_component = clusters.of_component.reshape(chains, length, slots)
+        frequency = group_frequency(draws.log_weights, of_component, len(clusters.of_population))
+        return frequency.reshape(chains, length, -1)
+
+    return traces
+
+
+def _leaves(cluster: Int[np.ndarray, "chain draw K"], reference: Int[np.ndarray, "K"]) -> np.ndarray:
+    """Each component stands for its own in the reference draw if they share a cluster, and else for that's largest."""
+    largest, slots = np.zeros(reference.max() + 1, np.int16), np.arange(1, len(reference) + 1, dtype=np.int16)
+    largest[reference[::-1]] = slots[::-1]
+    return np.where(cluster == 0, 0, np.where(cluster == reference, slots, largest[cluster])).astype(np.int16)
+
+
+def _whitened_means(consensus: Consensus, resolution: np.ndarray) -> Float[np.ndarray, "G d"]:
+    """The subsets' means, on a scale on which the covariance within subsets is 1."""
+    summary = consensus.summary
+    subsets = clouds_of(summary, consensus.subset)
+    within = np.sum([cloud.scatter for cloud in subsets], 0) / summary.weight.sum()
+    root = np.linalg.cholesky(within + np.diag((resolution * summary.to_common) ** 2 + 1e-6))
+    return np.linalg.solve(root, np.transpose([cloud.mean for cloud in subsets])).T
+
+
+def _in_order(fit: ConsensusFit, sizes: Int[np.ndarray, "G"]) -> tuple[ConsensusFit, Int[np.ndarray, "kept"]]:
+    """Drop the subsets that got no event, and number the others and the populations from the largest.
+
+    Returns:
+        The fit, and the earlier position of each of its subsets.
+    """
+    population = Tree(np.empty((0, 2)), sizes).numbered(fit.subset_population)
+    # A cluster keeps a subset even if it got no event, since its components have weight.
+    is_first = np.isin(np.arange(len(sizes)), np.unique(fit.subset_cluster, return_index=True)[1])
+    is_kept = (sizes > 0) | (is_first & (np.bincount(fit.subset_cluster, sizes)[fit.subset_cluster] == 0))
+    for empty in np.flatnonzero(is_kept & (population == 0)):
+        population[empty] = population.max() + 1
+    order = np.lexsort((-sizes, population))
+    order = order[is_kept[order]]
+    replicates = fit.replicates._replace(overlap=fit.replicates.overlap[:, order], found_population=population[order])
+    return dataclasses.replace(
+        fit,
+        subset_cluster=fit.subset_cluster[order],
+        subset_population=population[order],
+        voters=fit.voters._replace(tile_composition=fit.voters.tile_composition[..., order]),
+        replicates=replicates,
+    ), order
+
+
+def interpret_consensus(
+    run: Run, model: FittedModel, events: StandardEvents, consensus: Consensus
+) -> tuple[ConsensusFit, Assignment]:
+    """Tie the draws' components to the agreed populations, and label the events.
+
+    Args:
+        run: The sampler's draws.
+        model: What they are draws of.
+        events: Those that were fitted. Of several hosts, each gives and labels its own.
+        consensus: The searches' populations and subsets.
+    """
+    posterior, _, classification = relabeled(run, model, events, "modes")
+    (chains, length, rows, slots), resolution = run.draws.counts.shape, model.scaling.resolution
+    labels = np.vstack([classification, *posterior.draws.labels])
+    voted = _voted_population(consensus, events, run.tracked)
+    clusters = find_clusters(consensus, voted, labels, run.tracked_weight, slots)
+    reference_cluster, cluster = clusters.of_component[0], clusters.of_component[1:].reshape(chains, length, slots)
+    population = confirmed_populations(consensus, clusters.of_population, resolution)[consensus.population]
+    fit = ConsensusFit.of(
+        posterior,
+        leaf=_leaves(cluster, reference_cluster),
+        reference_cluster=reference_cluster,
+        subset_cluster=clusters.of_population[consensus.population],
+        subset_population=population + 1,
+        voters=consensus.voters,
+        replicates=consensus.agreement,
+    )
+
+    assignment = fit.label(events.values, events.sample)
+    counts = events.hosts.summed(count_by_sample(assignment.leaf, len(population), events.sample, rows))
+    fit, order = _in_order(fit, counts.sum(0))
+    position = np.zeros(len(population), np.int32)
+    position[order] = np.arange(len(order))
+    subset = position[assignment.leaf - 1]
+    assignment = assignment._replace(population=fit.subset_population[subset], leaf=subset + 1)
+
+    tree = agglomerated(counts.sum(0)[order], _whitened_means(consensus, resolution)[order], fit.subset_population)
+    fit = dataclasses.replace(with_least_density(fit, assignment, events), tree=tree, leaf_counts=counts[:, order])
+    return fit.with_populations(fit.subset_population), assignment
+
+
+def with_earlier_subsets(
+    fit: MixtureFit, earlier: ConsensusFit, events: StandardEvents
+) -> tuple[ConsensusFit, Assignment]:
+    """Give a fit that learned its prior from another that one's subsets, and label the events again.
+
+    Args:
+        fit: Its populations have the numbers of the earlier fit's components. Each new one becomes one subset.
+        earlier: The fit that it learned from, on the same scale.
+        events: Those of `fit`.
+    """
+    new = np.arange(earlier.population_count + 1, fit.population_count + 1, dtype=np.int32)
+    known, spare = len(earlier.subset_population), (0, len(new))
+    cluster = np.append(earlier.first_population[earlier.subset_cluster], new)
+    agreed = earlier.replicates
+    divided = ConsensusFit.of(
+        fit,
+        reference_cluster=fit.reference_population,
+        subset_cluster=cluster,
+        subset_population=np.append(earlier.subset_population, new),
+        voters=earlier.voters._replace(
+            tile_composition=np.pad(earlier.voters.tile_composition, ((0, 0), (0, 0), spare))
+        ),
+        replicates=Agreement(
+            np.pad(agreed.overlap, ((0, 0), spare, (0, 0))),
+            agreed.replicate_population,
+            np.append(agreed.found_population, agreed.found_population.max() + new),
+        ),
+    )
+    assignment = divided.label(events.values, events.sample)
+    rows = fit.draws.counts.shape[2]
+    counts = events.hosts.summed(count_by_sample(assignment.leaf, len(cluster), events.sample, rows))
+    at_the_root = np.column_stack([np.zeros(len(new), np.int32), known + np.arange(len(new), dtype=np.int32)])
+    tree = Tree(np.vstack([earlier.tree.merges, at_the_root]), counts.sum(0))
+    return dataclasses.replace(divided, tree=tree).counted(counts), assignment
