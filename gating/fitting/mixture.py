@@ -184,7 +184,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
         consensus = None
         if wants_consensus(settings) and not previous:
             began = time.perf_counter()
-            consensus = search_events(events, scaling, plan.units, settings.seed, progress)
+            consensus = search_events(events, scaling, plan.units, settings, progress)
             seconds["searches"] = time.perf_counter() - began
         family, run = self._sample(
             tubes, events, scaling.resolution, prior, starts, consensus, progress, next_checkpoint

@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
+from scipy.ndimage import gaussian_filter1d
 
 from ..events.standardize import Scaling
 from ..numerics.kmeans import rough_kmeans
@@ -10,6 +11,8 @@ _OTHER_UNITS = 8.0  # a channel whose range is this many times the next smaller 
 _MOST_EVENTS, _PILOT_EVENTS = 100_000, 5000
 _CELLS, _EVENTS_PER_CELL = 30, 10
 _COARSEST = 0.35  # in common units. At 0.5, bone marrow and GvHD lose populations.
+_BINS_IN_DETAIL, _MOST_BINS = 8, 100_000
+_FINE = 0.25  # the narrower of the two kernels that measure a peak, as a share of the wider
 _FEWEST_PILES, _LONGEST_TAIL = 3, 1.25  # the latter as a multiple of the median tail
 
 
@@ -52,9 +55,34 @@ def local_spread(values: Float[np.ndarray, "n d"], rng: np.random.Generator) -> 
     return float(np.sqrt(((pilot - centers[labels]) ** 2).mean()))
 
 
-def choose_resolution(values: Float[np.ndarray, "n d"], rng: np.random.Generator) -> float:
-    """Return the resolution of `auto`, as a standard deviation, for events in common units."""
+def finest_detail(values: Float[np.ndarray, "n d"], rng: np.random.Generator) -> float:
+    """Return the standard deviation below which detail is texture, for events in common units."""
     return min(_COARSEST, local_spread(values, rng))
+
+
+def _narrowest_peak(values: Float[np.ndarray, "n d"], detail: float) -> float:
+    """About the standard deviation of any channel's sharpest peak, from the height that smoothing takes off it."""
+    sharpest = 1.0
+    for channel in held_near(values[:: -(-len(values) // _MOST_EVENTS)]).T:
+        bins = np.minimum((channel - channel.min()) * (_BINS_IN_DETAIL / detail), _MOST_BINS).astype(int)
+        counts = np.bincount(bins).astype(float)
+        fine, coarse = (
+            gaussian_filter1d(counts, _BINS_IN_DETAIL * share, mode="constant").max() for share in (_FINE, 1)
+        )
+        noise = np.sqrt(fine / (2 * np.sqrt(np.pi) * _BINS_IN_DETAIL * _FINE))
+        sharpest = max(sharpest, (fine - 2 * noise) / coarse)
+    # A normal peak's height is 1/√(σ² + h²) under a kernel of deviation h.
+    return detail * np.sqrt(max(0, 1 - (sharpest * _FINE) ** 2) / max(sharpest**2 - 1, 1e-12))
+
+
+def choose_resolution(values: Float[np.ndarray, "n d"], rng: np.random.Generator) -> float:
+    """Return the resolution of `auto`, for events in common units.
+
+    It is what widens the narrowest peak of any channel to the `finest_detail`. So smooth events get 0, and keep their
+    ordinary posterior: a resolution that they do not need would bias the weights of populations that overlap.
+    """
+    detail = finest_detail(values, rng)
+    return float(np.sqrt(max(0, detail**2 - _narrowest_peak(values, detail) ** 2))) if detail else 0.0
 
 
 def with_like_tails(scaling: Scaling, units: Float[np.ndarray, "d"]) -> Scaling:

@@ -74,9 +74,7 @@ def find_clusters(
         table[..., gone], cluster[cluster == gone] = 0, kept
 
 
-def confirmed_populations(
-    consensus: Consensus, cluster: Int[np.ndarray, "P"], resolution: Float[np.ndarray, "d"]
-) -> Int[np.ndarray, "P"]:
+def confirmed_populations(consensus: Consensus, cluster: Int[np.ndarray, "P"]) -> Int[np.ndarray, "P"]:
     """Let the posterior referee the valleys that chance could have dug.
 
     A small population without components of its own stays only if its valley is beyond doubt. Otherwise its subsets
@@ -85,7 +83,6 @@ def confirmed_populations(
     Args:
         consensus: The agreed populations.
         cluster: The cluster of each.
-        resolution: Standard deviations, in standardised units.
 
     Returns:
         For each population, from 0, itself or the one that it joins.
@@ -99,6 +96,6 @@ def confirmed_populations(
         is_larger = (cluster[consensus.population] == cluster[number]) & (consensus.population < number)
         if is_larger.any() and len(cloud.weight) < _DOUBTFUL_EVENTS:
             host = consensus.population[np.where(is_larger, ((means - cloud.mean) ** 2).sum(1), np.inf).argmin()]
-            if not is_surely_parted(populations[host], cloud, pooled, resolution * summary.to_common):
+            if not is_surely_parted(populations[host], cloud, pooled, consensus.resolution):
                 joins[joins == number] = host
     return joins

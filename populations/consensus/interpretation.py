@@ -48,12 +48,12 @@ def _leaves(cluster: Int[np.ndarray, "chain draw K"], reference: Int[np.ndarray,
     return np.where(cluster == 0, 0, np.where(cluster == reference, slots, largest[cluster])).astype(np.int16)
 
 
-def _whitened_means(consensus: Consensus, resolution: np.ndarray) -> Float[np.ndarray, "G d"]:
+def _whitened_means(consensus: Consensus) -> Float[np.ndarray, "G d"]:
     """The subsets' means, on a scale on which the covariance within subsets is 1."""
     summary = consensus.summary
     subsets = clouds_of(summary, consensus.subset)
     within = np.sum([cloud.scatter for cloud in subsets], 0) / summary.weight.sum()
-    root = np.linalg.cholesky(within + np.diag((resolution * summary.to_common) ** 2 + 1e-6))
+    root = np.linalg.cholesky(within + np.diag(consensus.resolution**2 + 1e-6))
     return np.linalg.solve(root, np.transpose([cloud.mean for cloud in subsets])).T
 
 
@@ -93,12 +93,12 @@ def interpret_consensus(
         consensus: The searches' populations and subsets.
     """
     posterior, _, classification = relabeled(run, model, events, "modes")
-    (chains, length, rows, slots), resolution = run.draws.counts.shape, model.scaling.resolution
+    chains, length, rows, slots = run.draws.counts.shape
     labels = np.vstack([classification, *posterior.draws.labels])
     voted = _voted_population(consensus, events, run.tracked)
     clusters = find_clusters(consensus, voted, labels, run.tracked_weight, slots)
     reference_cluster, cluster = clusters.of_component[0], clusters.of_component[1:].reshape(chains, length, slots)
-    population = confirmed_populations(consensus, clusters.of_population, resolution)[consensus.population]
+    population = confirmed_populations(consensus, clusters.of_population)[consensus.population]
     fit = ConsensusFit.of(
         posterior,
         leaf=_leaves(cluster, reference_cluster),
@@ -117,7 +117,7 @@ def interpret_consensus(
     subset = position[assignment.leaf - 1]
     assignment = assignment._replace(population=fit.subset_population[subset], leaf=subset + 1)
 
-    tree = agglomerated(counts.sum(0)[order], _whitened_means(consensus, resolution)[order], fit.subset_population)
+    tree = agglomerated(counts.sum(0)[order], _whitened_means(consensus)[order], fit.subset_population)
     fit = dataclasses.replace(with_least_density(fit, assignment, events), tree=tree, leaf_counts=counts[:, order])
     return fit.with_populations(fit.subset_population), assignment
 

@@ -30,6 +30,7 @@ class Consensus(NamedTuple):
 
     Attributes:
         summary: The m events that were searched.
+        resolution: (d,), the standard deviations at which that was done, in common units.
         subset: (m,), the subset of each, from 0.
         population: (G,), the population of each subset, from 0 for the largest.
         voters: They give any event its subset.
@@ -38,6 +39,7 @@ class Consensus(NamedTuple):
     """
 
     summary: EventSummary
+    resolution: np.ndarray
     subset: np.ndarray
     population: np.ndarray
     voters: Voters
@@ -104,11 +106,11 @@ def find_consensus(
 
     Args:
         summary: The events.
-        resolution: Standard deviations, in standardised units.
+        resolution: Standard deviations, in common units.
         seed: Of the searches' starts, and of the replicates.
         progress: Is told how many of the searches are done.
     """
-    features, resolution = quadratic_features(summary.values), resolution * summary.to_common
+    features = quadratic_features(summary.values)
     replicate_seed, *seeds = seed.spawn(SEARCHES + 1)
     pool = ChainPool(SEARCHES, chains_at_once(SEARCHES, False), progress, seconds={})
 
@@ -133,10 +135,10 @@ def find_consensus(
     says = np.random.default_rng(replicate_seed).dirichlet(np.full(SEARCHES, _SAY_SHAPE), _REPLICATES)
     agreement = Agreement.between(subset, population, [vote(say) for say in says], summary.weight)
     voters = Voters.of([tiling.coefficients for tiling, _ in found], composition, summary.to_common)
-    return Consensus(summary, subset, population, voters, agreement, searched)
+    return Consensus(summary, resolution, subset, population, voters, agreement, searched)
 
 
-def starting_groups(consensus: Consensus, chain: int, resolution: np.ndarray, most: int) -> Int[np.ndarray, "m"]:
+def starting_groups(consensus: Consensus, chain: int, most: int) -> Int[np.ndarray, "m"]:
     """Group the summary's events for a chain to start from, with a component on each group.
 
     Each chain takes the subsets of another search, so that the chains start apart. Within each agreed population, they
@@ -145,7 +147,6 @@ def starting_groups(consensus: Consensus, chain: int, resolution: np.ndarray, mo
     Args:
         consensus: The searches and their vote.
         chain: The chain's number.
-        resolution: (d,), standard deviations, in standardised units.
         most: The most groups, unless there are more populations.
 
     Returns:
@@ -153,9 +154,9 @@ def starting_groups(consensus: Consensus, chain: int, resolution: np.ndarray, mo
     """
     summary = consensus.summary
     cell, population = _nested(consensus.population[consensus.subset], consensus.searched[chain % SEARCHES])
-    clouds, dimension = clouds_of(summary, cell), len(resolution)
+    clouds, dimension = clouds_of(summary, cell), len(consensus.resolution)
     pooled = np.sum([cloud.scatter for cloud in clouds], 0) / summary.weight.sum()
-    blur = np.diag((resolution * summary.to_common) ** 2 + 1e-6)
+    blur = np.diag(consensus.resolution**2 + 1e-6)
 
     def log_likelihood(size: float, scatter: np.ndarray) -> float:
         covariance = (scatter + dimension * pooled) / (size + dimension) + blur
