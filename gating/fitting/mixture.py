@@ -54,7 +54,13 @@ _STARTS = {"search": Search, "random": RandomStart, "kmeans": KMeansStart}
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class MixturePlan(Plan):
-    """A plan with the `scaling` from its events' units to the sampler's, and the `regularization` of its fit."""
+    """A plan of a mixture.
+
+    Attributes:
+        scaling: From its events' units to the sampler's.
+        units: (d,), the `common_units` of their channels.
+        regularization: The resolution and the shrinkage.
+    """
 
     scaling: Scaling
     units: np.ndarray

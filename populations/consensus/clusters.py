@@ -14,9 +14,9 @@ from .merging import is_surely_parted
 from .search import Consensus
 
 # A draw keeps a cluster apart if the Jaccard index of its events and its components' events is high. Chains settle on
-# borders of their own, so a lower bound would make the labels depend on the seed. It is lower where few events are at
-# stake, since there the posterior's heavy tails and weights for each sample judge far better than tiles do.
-_LEAST_JACCARD, _LEAST_JACCARD_OF_FEW = 0.9, 0.5
+# borders of their own, so a lower bound would make the labels depend on the seed. It is lower where the chains agree,
+# and only overlap blurs the border; and where few events are at stake, which heavy tails judge far better than tiles.
+_LEAST_JACCARD, _LEAST_JACCARD_IF_AGREED, _LEAST_JACCARD_OF_FEW = 0.9, 0.75, 0.5
 _FEW_SHARE, _FEW_EVENTS = 0.002, 10
 _DOUBTFUL_EVENTS = 60  # chance seldom digs a valley beside a larger group
 
@@ -36,21 +36,24 @@ class Clusters(NamedTuple):
 def find_clusters(
     consensus: Consensus,
     population: Int[np.ndarray, "n"],
-    labels: Int[np.ndarray, "draws n"],
+    drawn: Int[np.ndarray, "chain draw n"],
     weight: Float[np.ndarray, "n"],
     slots: int,
+    reference: Int[np.ndarray, "n"] | None = None,
 ) -> Clusters:
     """Join each population that some draw does not keep apart with the one that it is most confused with.
 
     Args:
         consensus: The agreed populations.
         population: That of each of some events, by the searches' vote, from 0.
-        labels: The components of those events in each draw.
+        drawn: The components of those events in each draw.
         weight: How many events each stands for.
         slots: K.
+        reference: Their components in a further partition, which counts as one more draw, the last.
     """
-    count = int(consensus.population.max()) + 1
-    table = np.array([np.bincount(drawn.astype(int) * count + population, weight, slots * count) for drawn in labels])
+    count, (chains, length) = int(consensus.population.max()) + 1, drawn.shape[:2]
+    labels = np.vstack(drawn if reference is None else [*drawn, reference])
+    table = np.array([np.bincount(row.astype(int) * count + population, weight, slots * count) for row in labels])
     table, cluster = table.reshape(len(labels), slots, count), np.arange(count)
     component_sizes, draw = table.sum(2), np.arange(len(labels))[:, None]
     means = np.array([cloud.mean for cloud in clouds_of(consensus.summary, consensus.population[consensus.subset])])
@@ -62,7 +65,10 @@ def find_clusters(
         )
         union = np.maximum(claimed + sizes - shared, 1e-30)
         is_few = union - shared <= max(_FEW_EVENTS, _FEW_SHARE * sizes.sum())
-        is_apart = (shared / union >= np.where(is_few, _LEAST_JACCARD_OF_FEW, _LEAST_JACCARD)).all(0)
+        by_chain = claimed[: chains * length].reshape(chains, length, count)
+        is_agreed = (np.ptp(by_chain.mean(1), axis=0) < by_chain.std(1).mean(0)) & (chains > 1)
+        least = np.where(is_few, _LEAST_JACCARD_OF_FEW, np.where(is_agreed, _LEAST_JACCARD_IF_AGREED, _LEAST_JACCARD))
+        is_apart = (shared / union >= least).all(0)
         if len(live) == 1 or not len(failing := live[~is_apart[live]]):
             return Clusters(cluster + 1, np.where(component_sizes > 0, owner + 1, 0))
         weakest = failing[sizes[failing].argmin()]

@@ -33,7 +33,7 @@ def frequency_traces(consensus: Consensus, events: StandardEvents) -> Traces:
     def traces(draws: Draw, tracked: np.ndarray, weight: np.ndarray) -> np.ndarray:
         chains, length, _, slots = draws.counts.shape
         population = _voted_population(consensus, events, tracked)
-        clusters = find_clusters(consensus, population, np.concatenate(draws.labels), weight, slots)
+        clusters = find_clusters(consensus, population, draws.labels, weight, slots)
         of_component = clusters.of_component.reshape(chains, length, slots)
         frequency = group_frequency(draws.log_weights, of_component, len(clusters.of_population))
         return frequency.reshape(chains, length, -1)
@@ -94,10 +94,9 @@ def interpret_consensus(
     """
     posterior, _, classification = relabeled(run, model, events, "modes")
     chains, length, rows, slots = run.draws.counts.shape
-    labels = np.vstack([classification, *posterior.draws.labels])
     voted = _voted_population(consensus, events, run.tracked)
-    clusters = find_clusters(consensus, voted, labels, run.tracked_weight, slots)
-    reference_cluster, cluster = clusters.of_component[0], clusters.of_component[1:].reshape(chains, length, slots)
+    clusters = find_clusters(consensus, voted, posterior.draws.labels, run.tracked_weight, slots, classification)
+    reference_cluster, cluster = clusters.of_component[-1], clusters.of_component[:-1].reshape(chains, length, slots)
     population = confirmed_populations(consensus, clusters.of_population)[consensus.population]
     fit = ConsensusFit.of(
         posterior,
