@@ -17,9 +17,9 @@ from .events.categorical import relative_mass
 from .events.chunks import Chunk, Events, pack, pass_over, products
 from .families.gaussian import GaussianKernel
 from .families.regression import with_one
-from .initialization.seeding import kmeans
 from .numerics import niw
 from .numerics.arrays import matmul
+from .numerics.kmeans import rough_kmeans
 from .numerics.normal_mixture import NormalMixture
 from .runtime import use_compilation_cache
 
@@ -112,7 +112,7 @@ def improve(estimate: Estimate, base: BaseMeasure, concentration: float, events:
 def _random_start(rng: np.random.Generator, values: np.ndarray, size: int) -> Estimate:
     """Equal components on the centres of a few k-means steps."""
     subsample = values[rng.permutation(len(values))[:_EVENTS_FOR_START]].astype(float)
-    labels = kmeans(rng, subsample, min(size, len(subsample)))
+    labels = rough_kmeans(subsample, min(size, len(subsample)), rng, trials=1)[0]
     means = np.array([subsample[labels == label].mean(0) for label in np.unique(labels)])
     spread = np.sqrt((subsample - means[np.unique(labels, return_inverse=True)[1]]).var(0) + 1e-3)
     sticks = 1 / np.maximum(len(means) - np.arange(size - 1) + 1e-3, 1.001)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..numerics.kmeans import seed_rows
+
 _CELLS = 2**16  # events × clusters at a time, which stay in the cache
 _SUBSET, _SUBSET_PER_CLUSTER = 2**15, 256  # the events that choose the seeds and take the first steps
 _PAIRS = 2**26  # event-cluster pairs that the passes of one stage may visit, within the next bounds
@@ -50,18 +52,6 @@ def nearest(events: Float[np.ndarray, "d n"], centers: Float[np.ndarray, "K d"])
     for rows, squares in _weighted_squares(events, centers):
         found[rows] = squares.argmin(1)
     return found
-
-
-def seeds(events: Float[np.ndarray, "d n"], count: int, rng: np.random.Generator) -> Float[np.ndarray, "K d"]:
-    """Events drawn in proportion to their squared distance from those before; fewer if no more are distinct."""
-    chosen, squares = [int(rng.integers(events.shape[1]))], np.full(events.shape[1], np.inf)
-    while len(chosen) < count:
-        np.minimum(squares, _squared_length(events - events[:, chosen[-1], None]), out=squares)
-        total = squares.cumsum()
-        if total[-1] <= _NO_GAIN:
-            break
-        chosen.append(int(np.searchsorted(total, total[-1] * (1 - rng.random()))))
-    return events[:, chosen].T
 
 
 class Partition:
@@ -188,7 +178,7 @@ def kmeans(events: Float[np.ndarray, "d n"], count: int, rng: np.random.Generato
     size, subset = max(_SUBSET, _SUBSET_PER_CLUSTER * count), events
     if events.shape[1] > 2 * size:
         subset = events.take(np.sort(rng.choice(events.shape[1], size, replace=False)), 1)
-    partition = Partition(subset, seeds(subset, count, rng))
+    partition = Partition(subset, subset.T[seed_rows(subset.T, count, rng)])
     partition.improve(hartigan=False)
     if subset is not events:
         partition = Partition(events, partition.centers)

@@ -12,9 +12,10 @@ from ...models.families import Components
 from ..families.base import require
 from ..kernels.multimer import Nested, NestedMixture
 from ..mcmc.chain import Chain
+from ..numerics.kmeans import rough_kmeans
 from ..predictive.anomalies import some_of_each
 from .search import Search, Slots
-from .seeding import init, kmeans, slot_count
+from .seeding import init, slot_count
 from .thresholds import Levels
 
 _BULK_COMPONENTS = 6  # for an anchor that holds every event
@@ -117,7 +118,7 @@ def _seed_groups(
         parts = 1 + int(np.clip(wanted - 1, 0, max(spare, 0)))
         spare -= parts - 1
         labels = (
-            kmeans(rng, np.clip(colours[members], -30, 30).astype(float), parts)
+            rough_kmeans(np.clip(colours[members], -30, 30).astype(float), parts, rng, trials=1)[0]
             if parts > 1
             else np.zeros_like(members)
         )

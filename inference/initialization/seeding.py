@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.cluster.vq import vq
 
 from ...models.families import Components
 from ...models.priors import ModelPrior
@@ -15,6 +14,7 @@ from ..families.base import MomentMatching, require
 from ..kernels import blocked_gibbs, split_merge_proposal
 from ..kernels.base import State
 from ..mcmc.chain import Chain
+from ..numerics.kmeans import rough_kmeans
 from ..predictive import responsibilities
 from ..predictive.anomalies import anomalies_among
 
@@ -69,7 +69,7 @@ def plain_start(chain: MixtureChain, values: Float[np.ndarray, "n d"], size: int
     count, dimension = values.shape
     clusters = clusters or max(1, min(_STARTING_CLUSTERS, size * 3 // 4, count // (5 * dimension + 5)))
     # Far outliers would each take a centre.
-    labels = kmeans(chain.rng, np.clip(values[:_KMEANS_EVENTS], -8, 8).astype(float), clusters)
+    labels = rough_kmeans(np.clip(values[:_KMEANS_EVENTS], -8, 8).astype(float), clusters, chain.rng, trials=1)[0]
     start_from_labels(chain, values, size, labels, clusters)
 
 
@@ -114,28 +114,6 @@ def grow(chain: MixtureChain, size: int) -> None:
     if size > len(sizes := slot_sizes(chain)):
         start_from(chain, Earlier(chain.state.components, sizes / sizes.sum()), size)
         chain.sweep(SETTLING_SWEEPS)
-
-
-def kmeans(rng: np.random.Generator, values: np.ndarray, clusters: int) -> np.ndarray:
-    """Cluster by a few Lloyd steps from k-means++. scikit-learn's result would depend on its number of threads.
-
-    Args:
-        rng: Draws the seeds.
-        values: (n, d).
-        clusters: The most clusters.
-
-    Returns:
-        (n,), each event's cluster, from 0.
-    """
-    centers = values[rng.integers(len(values), size=1)]
-    nearest = np.full(len(values), np.inf)
-    for _ in range(clusters - 1):
-        nearest = np.minimum(nearest, ((values - centers[-1]) ** 2).sum(1) + 1e-12)
-        centers = np.vstack([centers, values[rng.choice(len(values), p=nearest / nearest.sum())]])
-    for _ in range(5):
-        labels = vq(values, centers)[0]
-        centers = np.array([values[labels == label].mean(0) for label in np.unique(labels)])
-    return vq(values, centers)[0]
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
+_LLOYD_STEPS = 5
 _ROUNDING = 64  # a squared distance below this many rounding errors of the events' own squares counts as 0
 
 
@@ -46,7 +47,7 @@ def nearest_center(values: Float[np.ndarray, "n d"], centers: Float[np.ndarray, 
 
 
 def rough_kmeans(
-    values: Float[np.ndarray, "n d"], count: int, rng: np.random.Generator, steps: int = 5
+    values: Float[np.ndarray, "n d"], count: int, rng: np.random.Generator, trials: int = 2
 ) -> tuple[Int[np.ndarray, "n"], Float[np.ndarray, "K d"]]:
     """Cluster by a few of Lloyd's steps. scikit-learn's result would depend on its number of threads.
 
@@ -54,13 +55,13 @@ def rough_kmeans(
         values: The events, about centred.
         count: The most clusters.
         rng: Draws the seeds.
-        steps: How often the centres move.
+        trials: As in `seed_rows`.
 
     Returns:
         Each event's cluster, from 0, and the clusters' centres.
     """
-    centers, rows = values[seed_rows(values, count, rng, trials=2)], np.arange(len(values) + 1)
-    for _ in range(steps):
+    centers, rows = values[seed_rows(values, count, rng, trials)], np.arange(len(values) + 1)
+    for _ in range(_LLOYD_STEPS):
         labels = nearest_center(values, centers)
         sizes = np.bincount(labels)
         members = sparse.csc_array((np.ones(len(values), values.dtype), labels, rows))

@@ -21,8 +21,9 @@ from sklearn.metrics import adjusted_rand_score
 from cytobayes.diagnostics import score_labels
 from cytobayes.inference.flowpeaks import FlowPeaks, fit_flowpeaks
 from cytobayes.inference.flowpeaks.axes import Axis, cluster_count
-from cytobayes.inference.flowpeaks.kmeans import Partition, seeds
+from cytobayes.inference.flowpeaks.kmeans import Partition
 from cytobayes.inference.flowpeaks.peaks import SmoothedMixture
+from cytobayes.inference.numerics.kmeans import seed_rows
 from cytobayes.plotting.flowpeaks import plot_peaks, voronoi_edges
 
 
@@ -78,7 +79,7 @@ def test_k_follows_freedman_and_diaconis_within_its_bounds():
 def test_seeds_are_drawn_by_squared_distance():
     places, rng, found = np.array([0, 1, 3]), np.random.default_rng(0), np.zeros((3, 3))
     for _ in range(3000):
-        found[*np.searchsorted(places, seeds(places[None] * 1.0, 2, rng)[:, 0])] += 1 / 3000
+        found[*seed_rows(places[:, None] * 1.0, 2, rng)] += 1 / 3000
     squares = (places[:, None] - places) ** 2
     np.testing.assert_allclose(found, squares / squares.sum(1, keepdims=True) / 3, atol=0.025)
 
@@ -88,7 +89,7 @@ def test_hartigan_goes_beyond_lloyd_to_where_no_transfer_helps():
     for seed in range(6):
         rng = np.random.default_rng(seed)
         events = rng.random((3, 40))
-        partition = Partition(events, seeds(events, 6, rng))
+        partition = Partition(events, events.T[seed_rows(events.T, 6, rng)])
         assert partition.improve(hartigan=False)
         assert (cdist(events.T, partition.centers).argmin(1) == partition.cluster).all()
         lloyd = sum_of_squares(events, partition.cluster)
@@ -104,7 +105,7 @@ def test_hartigan_goes_beyond_lloyd_to_where_no_transfer_helps():
 def test_every_pass_lowers_the_sum_of_squares_and_keeps_the_means_true():
     rng = np.random.default_rng(0)
     events = rng.random((2, 12_000))
-    partition = Partition(events, seeds(events, 12, rng))
+    partition = Partition(events, events.T[seed_rows(events.T, 12, rng)])
     history = [sum_of_squares(events, partition.cluster)]
     while not partition.improve(hartigan=True, passes=1):
         history.append(sum_of_squares(events, partition.cluster))

@@ -95,7 +95,7 @@ def test_a_run_that_stops_early_is_the_start_of_a_longer_one_and_resumes(tmp_pat
             model, prior, values, sample, schedule, 0, quiet, start, checkpoint=checkpoint, split_merge=False
         )
 
-    def slowed(draws):  # a running mean of pairs, which takes more than one round
+    def slowed(draws, *_):  # a running mean of pairs, which takes more than one round
         share = left_share(draws)
         return share + np.roll(share, 1, axis=1)
 
