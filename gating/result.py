@@ -135,7 +135,8 @@ class Result:
         """A Matplotlib figure. After `load`, plots of events read the input files again.
 
         Args:
-            kind: "scatter", "samples", "markers", "heatmap" or "frequencies". A Bayesian fit also has "traces",
+            kind: "scatter", "tree", "subsets", "samples", "markers", "heatmap" or "frequencies".
+                A Bayesian fit also has "traces",
                 "gelman-rubin", "relabeling", "predictive", "weights" and "co-clustering"; flowPeaks has "peaks";
                 a result of `decode` has "colours" and "phenotypes"; and a cleaned run has "cleaning".
             channels: A pair for "scatter", "samples" and "peaks"; one for "relabeling"; any for "predictive".

@@ -13,7 +13,7 @@ from matplotlib.ticker import FormatStrFormatter, MaxNLocator, NullLocator
 
 from ..diagnostics.arviz_adapter import varies
 from ..diagnostics.convergence import RHAT_LIMIT, Traced, gelman_rubin_path
-from .style import PngFigure, colours, grid, plain, shorten, statement
+from .style import PngFigure, colours, fixed_grid, grid, plain, plain_powers, shorten, statement
 
 ONE_CHAIN = "There is one chain, so convergence cannot be judged; run at least two."
 _MOST_TRACES = 8
@@ -60,19 +60,21 @@ def plot_traces(fit: Traced, first: int = 1) -> PngFigure:
     traces = [(_title(name), trace, np.full(3, 0.55)) for name, trace in fit.traces.items()]
     for at in _populations_to_trace(frequency):
         traces.append((f"population {first + at}, %", percent[..., at], palette[first + at]))
-    figure, panels = grid(len(traces), 3 if len(traces) in (5, 6, 9) else 4, (2.9, 2))
+    columns, top = 3 if len(traces) in (5, 6, 9) else 4, 0.25 if len(frequency) == 1 else 0
+    figure, panels = fixed_grid(len(traces), columns, (2.15, 1.4), (0.62, 0.28, 0.3), (0, 0.22, top))
     for axes, (name, trace, colour) in zip(panels, traces, strict=True):
         # From nearly black to a little lighter than the colour itself.
         for chain, tint in zip(trace, np.linspace(-0.7, 0.15, len(trace)), strict=True):
             white_or_black = 1 if tint > 0 else 0
             axes.plot(chain, lw=0.7, color=colour + abs(tint) * (white_or_black - colour))
-        axes.set_title(name, fontsize=9)
+        axes.set_title(name, fontsize=9, y=1)
+        axes.locator_params(nbins=4)
         axes.ticklabel_format(axis="y", useOffset=False)
         if trace.dtype.kind in "iu":
             axes.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
         if not varies(trace):
             axes.text(0.5, 0.85, "the same in every draw", transform=axes.transAxes, ha="center", fontsize=8)
-    figure.supxlabel("draw", fontsize=9)
+    figure.supxlabel("draw", fontsize=9, y=0.05 / figure.get_figheight())
     if len(frequency) == 1:
         figure.suptitle(ONE_CHAIN, fontsize=9)
     return figure
@@ -193,7 +195,7 @@ def plot_weights(mixtures: Sequence[tuple[np.ndarray, np.ndarray]]) -> PngFigure
     Returns:
         A figure of one panel.
     """
-    figure, (axes,) = grid(1, 1, (6, 3.6))
+    figure, (axes,) = fixed_grid(1, 1, (5.1, 3), (0.8, 0.5, 0.1))
     for log_weights, counts in mixtures:
         ordered = np.median(-np.sort(-log_weights, -1), (0, 1))
         events = np.exp(ordered.astype(float)) * counts[0, 0].sum(1, keepdims=True)
@@ -201,4 +203,5 @@ def plot_weights(mixtures: Sequence[tuple[np.ndarray, np.ndarray]]) -> PngFigure
     axes.axhline(1, color="grey", ls="--", lw=1)
     axes.set(yscale="log", xlabel="components, largest first", ylabel="expected events (floor at 0.001)")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    plain_powers(axes.yaxis)  # Powers of ten would load the slow typesetter of mathematics.
     return figure

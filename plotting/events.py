@@ -1,22 +1,30 @@
 """Scatter plots of the events, coloured by population."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
-from matplotlib.patheffects import withStroke
+from matplotlib.path import Path
+from matplotlib.textpath import TextPath
 
-from .style import PngFigure, Ticks, colours, grid, mark_channel, plain, shape, shorten
+from .style import PngFigure, Ticks, bulk_range, colours, fixed_grid, mark_channel, plain, shape, shorten, text_inches
 
 _MOST_POINTS = 20_000
 _LEAST_PER_POPULATION = 200
 _RARE_POINTS, _RARE_SHARE = 60, 0.01  # populations with fewer points, or less than this share, get larger ones
-_MOST_PAIRS = 6
+_MOST_PAIRS, _MOST_PAIRS_OF_MANY = 6, 9
+_MANY = 12  # populations or channels
+_MARGIN = 0.04  # of an axis
+_FEWEST_TO_STRETCH, _FARTHEST = 15, 4  # a population of this many events may stretch an axis, by this many ranges
+_MOST_IN_ONE_PLACE, _CROWD_INCHES = 6, 0.25
 _MOST_SAMPLES = 60
-_MOST_NAMED = 24  # in the legend, which beyond that has only numbers
+_MOST_NAMED = 48  # in the legend, which beyond that has only numbers
 _MOST_IN_LEGEND = 100
 _MOST_CONTRASTS = 1000
 _NUMBER_INCHES = (0.24, 0.16)  # the room that a population's number takes
@@ -108,13 +116,16 @@ def _layers(population: np.ndarray, rows: np.ndarray, most: int, least: int = _L
 
 def _limits(events: LabelledEvents, layers: Sequence[_Layer], channel: int) -> tuple[float, float]:
     """A range that holds the bulk of every population, and that a few wild values cannot stretch."""
-    columns = [events.values[layer.rows, channel] for layer in layers]
-    ends = [np.percentile(np.concatenate(columns), [0.05, 99.95])]
-    for column in columns:
-        first, last = np.percentile(column, [10, 90])
-        ends.append(np.clip([column.min(), column.max()], first - 0.7 * (last - first), last + 0.7 * (last - first)))
+    column = events.values[:: -(-len(events.values) // _MOST_POINTS), channel]
+    ends = [bulk_range(column)]
+    reach = ends[0] + _FARTHEST * np.ptp(ends[0]) * np.array([-1, 1])
+    for number, rows, _ in layers:
+        if number and len(rows) >= _FEWEST_TO_STRETCH:
+            least, first, last, most = np.percentile(events.values[rows, channel], [0, 10, 90, 100])
+            if reach[0] <= first and last <= reach[1]:
+                ends.append(np.clip([least, most], first - 0.7 * (last - first), last + 0.7 * (last - first)))
     low, high = float(np.min(ends)), float(np.max(ends))
-    margin = 0.04 * (high - low) or 1.0
+    margin = _MARGIN * (high - low) or 1.0
     return low - margin, high + margin
 
 
@@ -133,55 +144,74 @@ def _set_axes(
 def _scatter(
     axes: Axes, events: LabelledEvents, layers: Sequence[_Layer], pair: tuple[int, int], inches: float, numbers: int
 ) -> None:
-    """Draw on axes that are set up and about `inches` wide, and number up to `numbers` populations."""
-    palette, middles = colours(len(events.populations)), []
-    # Large points for the rare would bury the others if there were dozens.
-    rare_size = (4.0 if sum(layer.is_rare for layer in layers) <= 12 else 2.6) * min(inches / 3.3, 1) ** 0.5
-    for number, rows, is_rare in layers:
-        x, y = events.values[rows[:, None], pair].T
-        if pair[0] == pair[1]:
-            y = np.random.default_rng(number).random(len(rows))
-        style = {"marker": shape(number), "ms": rare_size} if is_rare else {"marker": "o", "ms": 1.6, "alpha": 0.6}
-        axes.add_line(Line2D(x, y, ls="", mew=0, color=palette[number], **style))
-        if number:
-            middles.append((number, (float(np.median(x)), float(np.median(y))), is_rare))
-    _write_numbers(axes, sorted(middles)[:numbers], inches)
+    """Draw on square axes that are set up and `inches` wide, and number up to `numbers` populations."""
+    palette, (corner, far) = colours(len(events.populations)), np.transpose([axes.get_xlim(), axes.get_ylim()])
+    # As in a cytometer's software, events that are off the scale lie on its edge.
+    edge = 0.2 * _MARGIN * (far - corner)
+    points = [events.values[layer.rows[:, None], pair].clip(corner + edge, far - edge) for layer in layers]
+    for layer, drawn in zip(layers, points, strict=True) if pair[0] == pair[1] else ():
+        drawn[:, 1] = np.random.default_rng(layer.number).random(len(drawn))
+    middles = (np.array([np.median(drawn, 0) for drawn in points]) - corner) / (far - corner) * inches
+    # Populations that this pair does not show pile up in one place, where numbers and large points would help nobody.
+    is_crowded = (np.abs(middles[:, None] - middles).max(-1) < _CROWD_INCHES).sum(1) > _MOST_IN_ONE_PLACE
+    rare_size = (4.0 if sum(layer.is_rare for layer in layers) <= 12 else 2.8) * min(inches / 3.1, 1) ** 0.5
+    numbered = []
+    for at in np.argsort(~is_crowded, kind="stable"):
+        number, _, is_rare = layers[at]
+        is_large = is_rare and not is_crowded[at]
+        style = {"marker": shape(number), "ms": rare_size} if is_large else {"marker": "o", "ms": 1.6, "alpha": 0.6}
+        axes.add_line(Line2D(points[at][:, 0], points[at][:, 1], ls="", mew=0, color=palette[number], **style))
+        if number and not is_crowded[at]:
+            numbered.append((number, middles[at], is_rare))
+    _write_numbers(axes, sorted(numbered, key=lambda entry: entry[0])[:numbers], inches)
 
 
-def _write_numbers(axes: Axes, middles: Sequence[tuple[int, tuple[float, float], bool]], inches: float) -> None:
-    """Write each population's number on it, or beside it if it is rare or the place is taken."""
-    corner, far = np.transpose([axes.get_xlim(), axes.get_ylim()])
-    room, taken = np.array(_NUMBER_INCHES), np.empty((0, 2))
-    outline = [withStroke(linewidth=2.5, foreground="white")]
+@functools.cache
+def _outline(number: int) -> Path:
+    """The digits of a number, centred, in inches."""
+    path = TextPath((0, 0), str(number), 9, FontProperties(weight="bold"))
+    return Path((path.vertices - (path.vertices.max(0) + path.vertices.min(0)) / 2) / 72, path.codes)
+
+
+def _write_numbers(axes: Axes, middles: Sequence[tuple[int, np.ndarray, bool]], inches: float) -> None:
+    """Write each population's number on its middle (in inches), or beside it if it is rare or the place is taken."""
+    room, taken, outlines, leaders = np.array(_NUMBER_INCHES), np.empty((0, 2)), [], []
     for number, middle, is_rare in middles:
         steps = np.array(_NUMBER_PLACES[1:] if is_rare else _NUMBER_PLACES)
-        places = (middle - corner) / (far - corner) * inches / room + steps
+        places = middle / room + steps
         is_free = (np.abs(places[:, None] - taken).max(-1) >= 1).all(1)
         is_free &= ((places > 0.4) & (places < inches / room - 0.4)).all(1)
-        if not is_free.any():
-            continue
-        step, taken = steps[is_free.argmax()], np.vstack([taken, places[is_free.argmax()]])
-        if step.any():
-            end = middle + 0.65 * step * room / inches * (far - corner)
-            axes.add_line(Line2D(*np.transpose([middle, end]), lw=0.6, color="black"))
-        x, y = middle + step * room / inches * (far - corner)
-        style = {"ha": "center", "va": "center", "weight": "bold", "size": 9, "path_effects": outline}
-        axes.text(x, y, str(number), **style).set_in_layout(False)
+        if is_free.any():
+            taken = np.vstack([taken, places[is_free.argmax()]])
+            outlines.append(_outline(number))
+            leaders.append(np.array([middle, middle + 0.65 * steps[is_free.argmax()] * room]) / inches)
+    axes.add_collection(LineCollection(leaders, lw=0.6, colors="black", transform=axes.transAxes, zorder=3), False)
+    # As shapes, the numbers are drawn many times faster than as text with a white edge.
+    where = {"offsets": taken * room / inches, "offset_transform": axes.transAxes, "zorder": 4}
+    for colour, width in (("white", 2.5), ("black", 0)) if outlines else ():
+        numbers = PathCollection(outlines, color=colour, lw=width, joinstyle="round", **where)
+        numbers.set_transform(axes.figure.dpi_scale_trans)
+        axes.add_collection(numbers, autolim=False)
 
 
-def _legend(figure: PngFigure, events: LabelledEvents) -> None:
-    """Add a legend of the populations below the panels, and make the figure taller for it."""
+def _with_legend(
+    events: LabelledEvents, panels: int, columns: int, inches: float, gaps: Sequence[float], border: Sequence[float]
+) -> tuple[PngFigure, list[Axes]]:
+    """A `fixed_grid` of square panels, above a legend of the populations."""
     names, palette = events.populations, colours(len(events.populations))
     numbers = list(range(1, min(len(names), _MOST_IN_LEGEND) + 1))
     is_named = len(names) <= _MOST_NAMED
-    labels = [plain(f"{number}  {shorten(names[number - 1], 60)}") if is_named else str(number) for number in numbers]
+    labels = [plain(f"{number}  {shorten(names[number - 1], 44)}") if is_named else str(number) for number in numbers]
     if not events.population.all():
         numbers, labels = [*numbers, 0], [*labels, "unassigned" if is_named else "none"]
+    width = border[0] + min(columns, panels) * (gaps[0] + inches)
+    across = max(1, int(width / (0.3 + text_inches(labels, 8))))
+    height = 0.172 * -(-len(labels) // across) + 0.15
+    figure, axes = fixed_grid(panels, columns, (inches, inches), gaps, (border[0], border[1] + height, border[2]))
     marks = [Line2D([], [], marker=shape(number), ls="", mew=0, ms=7, color=palette[number]) for number in numbers]
-    columns = max(1, int(figure.get_figwidth() / (0.45 + 0.075 * max(map(len, labels)))))
-    figure.set_figheight(figure.get_figheight() + 0.2 * -(-len(labels) // columns) + 0.1)
-    spacing = {"handletextpad": 0.1, "columnspacing": 0.8}
-    figure.legend(marks, labels, loc="outside lower center", ncols=columns, frameon=False, fontsize=8.5, **spacing)
+    spacing = {"handlelength": 1, "handletextpad": 0.4, "columnspacing": 1, "borderaxespad": 0.1}
+    figure.legend(marks, labels, loc="lower center", ncols=across, frameon=False, fontsize=8, **spacing)
+    return figure, axes
 
 
 def plot_scatter(events: LabelledEvents, pair: tuple[int, int] | None = None) -> PngFigure:
@@ -189,20 +219,20 @@ def plot_scatter(events: LabelledEvents, pair: tuple[int, int] | None = None) ->
 
     Args:
         events: The events and their labels.
-        pair: The columns of two channels. By default, the six pairs that best separate the populations.
+        pair: The columns of two channels. By default, the six or nine pairs that best separate the populations.
 
     Returns:
         A figure with a panel for each pair.
     """
-    pairs = [pair] if pair else separating_pairs(events, _MOST_PAIRS)
-    is_large = len(pairs) == 1 or len(events.populations) > 12
-    figure, panels = grid(len(pairs), 2 if is_large else 3, (5.5, 5.3) if is_large else (3.7, 3.6))
+    is_wide = min(len(events.populations), len(events.markers)) > _MANY
+    pairs = [pair] if pair else separating_pairs(events, _MOST_PAIRS_OF_MANY if is_wide else _MOST_PAIRS)
+    inches = 5 if len(pairs) == 1 else 3.1
+    figure, panels = _with_legend(events, len(pairs), 3, inches, (0.66, 0.5, 0.1), (0, 0, 0))
     layers = _layers(events.population, np.arange(len(events.values)), _MOST_POINTS)
     limits = {channel: _limits(events, layers, channel) for channel in set(itertools.chain(*pairs))}
     for axes, panel_pair in zip(panels, pairs, strict=True):
         _set_axes(axes, events, panel_pair, limits)
-        _scatter(axes, events, layers, panel_pair, 4.8 if is_large else 3.1, _MOST_IN_LEGEND)
-    _legend(figure, events)
+        _scatter(axes, events, layers, panel_pair, inches, _MOST_IN_LEGEND)
     return figure
 
 
@@ -218,8 +248,9 @@ def plot_samples(events: LabelledEvents, pair: tuple[int, int] | None = None) ->
     """
     pair, names = pair or separating_pairs(events, 1)[0], events.samples[:_MOST_SAMPLES]
     columns = 3 if len(names) in (5, 6, 9) else 4 if len(names) <= 16 else 6
-    inches = 3.0 if columns < 6 else 1.9
-    figure, panels = grid(len(names), columns, (inches, inches))
+    inches, has_title = 2.55 if columns < 6 else 1.65, len(names) > 3 * columns
+    gaps = (0.04, 0.04, 0.26)
+    figure, panels = _with_legend(events, len(names), columns, inches, gaps, (0.62, 0.45, 0.3 if has_title else 0))
     frame = _layers(events.population, np.arange(len(events.values)), _MOST_POINTS)
     limits = {channel: _limits(events, frame, channel) for channel in pair}
     members = _members(events.sample)
@@ -229,13 +260,12 @@ def plot_samples(events: LabelledEvents, pair: tuple[int, int] | None = None) ->
         axes.xaxis.set_visible(number + columns >= len(names))
         axes.yaxis.set_visible(number % columns == 0)
         if number in members:
-            layers = _layers(events.population, members[number], int(700 * inches**2), 100)
-            _scatter(axes, events, layers, pair, inches - 0.3, 12 if columns < 6 else 6)
-        axes.set_title(plain(shorten(name, int(11 * inches))), fontsize=9, y=1)
-    if len(names) > 3 * columns:  # The label of the x axis is then off the screen.
+            layers = _layers(events.population, members[number], int(800 * inches**2), 100)
+            _scatter(axes, events, layers, pair, inches, 12 if columns < 6 else 6)
+        axes.set_title(plain(shorten(name, int(12 * inches))), fontsize=9, y=1)
+    if has_title:  # The label of the x axis is then off the screen.
         shown = " against ".join(shorten(events.markers[channel], 32) for channel in dict.fromkeys(pair[::-1]))
         if len(names) < len(events.samples):
             shown += f", in the first {len(names)} of {len(events.samples)} samples"
-        figure.suptitle(plain(shown), fontsize=11)
-    _legend(figure, events)
+        figure.suptitle(plain(shown), fontsize=11, y=1 - 0.06 / figure.get_figheight())
     return figure

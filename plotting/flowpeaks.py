@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.patheffects import withStroke
 
 from ..inference.flowpeaks import FlowPeaks
-from .style import PngFigure, Ticks, colours, grid, mark_channel, plain
+from .style import PngFigure, Ticks, bulk_range, colours, fixed_grid, mark_channel, plain
 
 _MOST_POINTS, _LEAST_PER_POPULATION = 30_000, 200
 _MOST_NUMBERED = 40
@@ -94,21 +94,22 @@ def plot_peaks(
     def project(points: np.ndarray, height: np.ndarray | float = 0.5) -> np.ndarray:
         return points[:, shown] if dimension > 1 else np.column_stack([points, np.full(len(points), height)])
 
-    figure, (axes,) = grid(1, 1, (6.4, 6.4))
+    figure, (axes,) = fixed_grid(1, 1, (5.5, 5.3), (0.75, 0.55, 0.1), (0, 0.5, 0))
     sizes = np.bincount(population)[population]
     share = np.maximum(_MOST_POINTS / max(len(values), 1), _LEAST_PER_POPULATION / sizes)
     rows = np.flatnonzero(rng.random(len(values)) < share)
     count = int(fit.population.max())
     palette = colours(max(count, int(population.max(initial=0))))
     points, size = project(values[rows], rng.random(len(rows))), 2 if len(rows) > 5000 else 6
-    axes.scatter(points[:, 0], points[:, 1], size, palette[population[rows]], linewidths=0, alpha=0.6)
+    for number in np.unique(population[rows]):
+        axes.plot(*points[population[rows] == number].T, "o", ms=size**0.5, mew=0, color=palette[number], alpha=0.6)
     if dimension <= 2:
         _draw_boundaries(axes, fit, project)
 
     weights = fit.counts * (fit.population == np.arange(1, count + 1)[:, None])
     middles = project(weights @ fit.centers / weights.sum(1, keepdims=True), 0.7)
     axes.plot(*project(fit.centers).T, "o", ms=4, mfc="white", mec="black", mew=0.7, label="cluster centre")
-    axes.plot(*middles.T, marker=r"$\oplus$", ls="", ms=10, mew=0.3, color="black", label="population centre")
+    axes.plot(*middles.T, marker="P", ls="", ms=8, mew=0.5, mec="white", color="black", label="population centre")
     axes.plot(*project(fit.peaks, 0.6).T, "^", ms=6, mfc="yellow", mec="black", mew=0.7, label="peak")
     outline = [withStroke(linewidth=2.5, foreground="white")]
     for number, (x, y) in enumerate(middles[:_MOST_NUMBERED], 1):
@@ -116,12 +117,12 @@ def plot_peaks(
 
     for name, axis, channel in zip("xy", (axes.xaxis, axes.yaxis), shown, strict=False):
         axis.set_label_text(plain(markers[channel]))
-        ends = np.append(fit.middle[channel] + fit.span[channel] * np.array([-0.5, 0.5]), fit.centers[:, channel])
+        ends = bulk_range(values[:: -(-len(values) // _MOST_POINTS), channel], 0.5)
         margin = _MARGIN * np.ptp(ends)
         limits = ends.min() - margin, ends.max() + margin
         mark_channel(axis, ticks(channel) if ticks else None, limits)
         axes.set(**{f"{name}lim": limits})
     if dimension == 1:
         axes.set(ylim=(0, 1), yticks=[])
-    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=8.5)
+    figure.legend(loc="lower center", ncols=3, frameon=False, fontsize=8.5)
     return figure

@@ -10,11 +10,10 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import squareform
 
 from ..diagnostics.partitions import co_clustering
-from .style import PngFigure, Ticks, colours, grid, mark_channel, plain, shorten
+from .style import PngFigure, Ticks, bulk_range, colours, fixed_grid, grid, mark_channel, plain, shorten
 
 # The predictive check.
 _BINS = 60
-_TICK_ROOM = 0.1  # of the axis
 _MARGIN = 0.08  # of the events' range, on each side; a fit with too heavy a tail shows there
 _EVENTS, _FIT = "0.8", "#B2182B"  # neither is a population's colour
 
@@ -40,19 +39,12 @@ def _signed_square(roots: np.ndarray) -> np.ndarray:
     return roots * np.abs(roots)
 
 
-def _uncrowded(ticks: Ticks, span: float) -> Ticks:
-    """Blank the labels of the ticks next to zero, which would overlap it in a narrow panel."""
-    if not ticks or "0" not in ticks[1]:
-        return ticks
-    zero = ticks[0][ticks[1].index("0")]
-    return ticks[0], ["" if 0 < abs(at - zero) < _TICK_ROOM * span else label for at, label in zip(*ticks, strict=True)]
-
-
 def plot_predictive(
     observed: Float[np.ndarray, "n d"],
     replicates: Iterable[Float[np.ndarray, "n d"]],
     markers: Sequence[str],
     ticks: Sequence[Ticks],
+    most_panels: int | None = None,
 ) -> PngFigure:
     """Plot each channel's histogram against a band that spans those of the replicates.
 
@@ -63,18 +55,20 @@ def plot_predictive(
         replicates: Sets of (n, d) events that were simulated from the fit.
         markers: The name of each channel.
         ticks: The ticks of each channel.
+        most_panels: If there are more channels, only those that are fitted worst are shown.
 
     Returns:
         A figure with a panel for each channel.
     """
-    low, high = np.percentile(observed, [0.02, 99.98], axis=0)
+    low, high = bulk_range(observed)
     margin = np.where(high > low, _MARGIN * (high - low), 1)
     limits = np.stack([low - margin, high + margin])
     counts, drawn = histograms(observed, limits), np.stack([histograms(replicate, limits) for replicate in replicates])
     least, middle, most = np.percentile(drawn, [0, 50, 100], axis=0)
-    height = 2.3 + (0.4 if len(markers) <= 4 else 0)
-    figure, panels = grid(len(markers), 3 if len(markers) in (5, 6, 9) else 4, (3, height))
-    for at, axes in enumerate(panels):
+    shown = np.sort(np.argsort(-np.square(np.sqrt(counts) - np.sqrt(middle)).sum(1), kind="stable")[:most_panels])
+    size = (2.3, 1.9 if len(shown) <= 4 else 1.5) if len(shown) > 1 else (3.6, 2.4)
+    figure, panels = fixed_grid(len(shown), 3 if len(shown) in (5, 6, 9) else 4, size, (0.45, 0.5, 0.1), (0.25, 0, 0.3))
+    for at, axes in zip(shown, panels, strict=True):
         edges = np.linspace(limits[0, at], limits[1, at], _BINS + 1)
         top = 1.1 * max(counts[at].max(), most[at].max(), 1)
         seen, lower, median, upper = (
@@ -86,12 +80,14 @@ def plot_predictive(
         axes.plot(edges, seen, drawstyle="steps-post", color="0.15", lw=0.7)
         axes.set_yscale("function", functions=(_signed_root, _signed_square))
         axes.set_yticks(sorted({0, *(int(float(f"{top * share:.1g}")) for share in (0.04, 0.25, 0.65))}))
-        mark_channel(axes.xaxis, _uncrowded(ticks[at], edges[-1] - edges[0]), (edges[0], edges[-1]))
+        mark_channel(axes.xaxis, ticks[at], (edges[0], edges[-1]))
         axes.set(xlim=(edges[0], edges[-1]), ylim=(0, top))
         axes.set_xlabel(plain(shorten(markers[at], 30)), fontsize=9)
-    figure.supylabel("events (square-root axis)", fontsize=9)
+    figure.supylabel("events (square-root axis)", fontsize=9, x=0.06 / figure.get_figwidth())
     handles, labels = panels[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=2, frameon=False, fontsize=8)
+    if len(shown) < len(markers):
+        labels[-1] += f", in the {len(shown)} of {len(markers)} channels that are fitted worst"
+    figure.legend(handles, labels, loc="upper center", ncols=2, frameon=False, fontsize=8)
     return figure
 
 

@@ -16,11 +16,14 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
+from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter, NullLocator, StrMethodFormatter
 
 # A channel's tick positions, and their labels in the instrument's units. None leaves the ticks to Matplotlib.
 Ticks = tuple[list[float], list[str]] | None
 
+_TICK_ROOM = 0.09  # of an axis
 _UNASSIGNED = "#BBBBBB"
 # The colours of Okabe and Ito, then three of Paul Tol's.
 _SAFE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#332288", "#999933", "#882255")
@@ -97,7 +100,7 @@ class PngFigure(Figure):
     def png(self) -> bytes:
         """The figure as a PNG file."""
         buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=110)
+        self.savefig(buffer, format="png", dpi=110, pil_kwargs={"compress_level": 3})
         return buffer.getvalue()
 
     def _repr_png_(self) -> bytes:
@@ -123,6 +126,34 @@ def plain(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
+def text_inches(texts: Sequence[str], size: float) -> float:
+    """About the width of the widest of some texts, at this size in points. Only the longest few are measured."""
+    longest, font = sorted(texts, key=lambda text: len(text) + text.count("+") / 2)[-4:], FontProperties(size=size)
+    widths = [text_to_path.get_text_width_height_descent(text, font, False)[0] for text in longest]
+    return 1.05 * max(widths, default=0) / 72
+
+
+def bulk_range(values: np.ndarray, reach: float = 0.25) -> np.ndarray:
+    """Find the range of the events without their wild outliers.
+
+    Args:
+        values: (n,) or (n, d).
+        reach: How far beyond the middle 99% of the events it may go, as a multiple of their range.
+
+    Returns:
+        (2,) or (2, d), the ends of the middle 99.9% of the events, or of those within that reach.
+    """
+    least, low, high, most = np.percentile(values, [0.05, 0.5, 99.5, 99.95], axis=0)
+    room = np.where(high > low, reach * (high - low), np.inf)
+    is_near = (values >= np.maximum(low - room, least)) & (values <= np.minimum(high + room, most))
+    return np.array([np.where(is_near, values, low).min(0), np.where(is_near, values, high).max(0)])
+
+
+def plain_powers(axis: Axis) -> None:
+    """Label a log axis 0.1, 1 and 10."""
+    axis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter(), minor_locator=NullLocator())
+
+
 def mark_channel(axis: Axis, ticks: Ticks, limits: tuple[float, float]) -> None:
     """Set the ticks of a channel's axis.
 
@@ -132,7 +163,9 @@ def mark_channel(axis: Axis, ticks: Ticks, limits: tuple[float, float]) -> None:
         limits: The range that the axis will show.
     """
     if ticks:
-        axis.set_ticks(*ticks)
+        # The labels next to zero would run into it on a short axis.
+        zero, room = dict(zip(ticks[1], ticks[0], strict=True)).get("0", np.inf), _TICK_ROOM * (limits[1] - limits[0])
+        axis.set_ticks(ticks[0], ["" if 0 < abs(at - zero) < room else label for at, label in zip(*ticks, strict=True)])
     elif max(map(abs, limits)) >= 10_000:
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(EngFormatter(sep=""))
@@ -160,6 +193,39 @@ def grid(panels: int, columns: int, size: Sequence[float] = (3.6, 3.4), **option
     for spare in axes[panels:]:
         spare.remove()
     return figure, axes[:panels]
+
+
+def add_axes(figure: PngFigure, left: float, bottom: float, width: float, height: float) -> Axes:
+    """Add axes to a figure at this place, in inches."""
+    across, up = figure.get_size_inches()
+    return figure.add_axes((left / across, bottom / up, width / across, height / up))
+
+
+def fixed_grid(
+    panels: int, columns: int, size: Sequence[float], gaps: Sequence[float], border: Sequence[float] = (0, 0, 0)
+) -> tuple[PngFigure, list[Axes]]:
+    """Make a figure of equal panels at fixed places. It is drawn in a third of the time that `grid`'s takes.
+
+    Args:
+        panels: How many.
+        columns: The most in one row.
+        size: The width and the height of each panel's axes, in inches.
+        gaps: The room for labels to the left of each, below it and above it.
+        border: Further room at the left, the bottom and the top of the figure.
+
+    Returns:
+        The figure, and its panels row by row.
+    """
+    columns, (width, height), (left, below, above) = min(columns, panels), size, gaps
+    rows, across, up = math.ceil(panels / columns), left + width + 0.12, below + height + above
+    figure, axes = PngFigure(figsize=(border[0] + columns * across + 0.08, border[1] + rows * up + border[2])), []
+    for at in range(panels):
+        row, column = divmod(at, columns)
+        corner = border[0] + column * across + left, border[1] + (rows - 1 - row) * up + below
+        axes.append(panel := add_axes(figure, *corner, width, height))
+        panel.tick_params(labelsize=8)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
 
 
 def statement(text: str) -> PngFigure:

@@ -22,6 +22,7 @@ _LEAST_BRIGHTNESS = 0.55  # of a positive marker's contrast, against the group's
 _LEAST_SPREAD = 0.3  # in the channel's unit. Events that are piled on zero have none, which would inflate every gap.
 _LEAST_GAP = 0.8  # in standard deviations, for a group to be called high or low beside others
 _CLEAR_GAP = 1.5  # likewise, for a second word
+_MOST_ALIKE = 0.75  # of the siblings' events; a sign that more of them have tells a group from none
 _SIGN_BONUS = 1.5  # a sign says more than "high" or "low"
 
 
@@ -97,9 +98,11 @@ def _contrasts(cuts: Cuts, group: Summary, others: Summary) -> list[tuple[float,
     for channel in np.flatnonzero(np.abs(gaps) > _LEAST_GAP).tolist():
         gap, side, marker = abs(gaps[channel]), int(np.sign(gaps[channel])), cuts.markers[channel]
         ours, theirs = part_signs[:, channel], other_signs[:, channel]
-        if (ours == side).all() and (theirs != side).any():
+        alike = np.average(theirs == side, weights=others.sizes)
+        is_noise = (ours < 0).all() and (side > 0 or alike > _MOST_ALIKE)  # a difference among negative events
+        if (ours == side).all() and alike <= _MOST_ALIKE:
             found.append((gap * (_SIGN_BONUS if (theirs == -side).any() else 1), channel, _sign_word(marker, side)))
-        elif not ((ours if side > 0 else theirs) < 0).all():  # Among negative events, a higher value is only noise.
+        elif not is_noise:
             found.append((gap, channel, f"{marker} {'high' if side > 0 else 'low'}"))
     return sorted(found, reverse=True)
 

@@ -19,6 +19,7 @@ _SMOOTHING = 0.15
 _LEAST_GAP = 1.1  # between two levels
 _NEAR_ZERO = 0.25
 _LEAST_NOISE = 0.7  # the width of the negative zone above zero
+_MOST_NEGATIVE = 1.4  # above zero. A population that mixes both signs would else make the noise look wide.
 _MOST_DOUBT = 1.25  # beyond the noise; brighter events are positive, even below a valley
 
 
@@ -142,7 +143,7 @@ def _cuts_of(column: np.ndarray, weights: np.ndarray, unit: float, zero: float, 
         del peaks[0], valleys[0]
     is_all_stained = valleys and np.isnan(edge) and peaks[0] - zero > peaks[-1] - peaks[0]
     if not valleys or is_all_stained:
-        return edge, edge
+        return float(np.minimum(edge, zero + _MOST_NEGATIVE * unit)), edge
     below = np.array([np.average(column < valley, weights=weights) for valley in valleys])
     main_valley = valleys[int((below * (1 - below) * np.diff(peaks)).argmax())]
     return float(np.fmin(valleys[0], edge)), float(np.fmin(main_valley, edge + _MOST_DOUBT * unit))

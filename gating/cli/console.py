@@ -1,5 +1,6 @@
 """Tables on standard output."""
 
+import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -73,9 +74,40 @@ def _show_decoding(result: "Result") -> None:
         say(f"Bright, with no name: {', '.join(f'{count:,} {kind}' for kind, count in apart.items())}")
 
 
+def _show_subsets(result: "Result") -> None:
+    """Count the subsets, and list those that vary most between tubes."""
+    from ..run.levels import WHY_SUBSETS_VARY, most_variable
+
+    subsets = result.subsets
+    if len(subsets) > len(result.populations):
+        say(f"The populations hold {len(subsets):,} subsets; see subsets.csv.")
+    if (variable := most_variable(subsets, result.subset_counts)).empty:
+        return
+    say(f"These subsets vary most between tubes, as a share of their population. {WHY_SUBSETS_VARY}.")
+    show_table(
+        ("subset", "name", "population", "variation", "least", "most"),
+        [
+            (
+                *(row["subset"], row["name"], row["population"], round(row["variation"], 1)),
+                *(f"{row[end]:.1%} in {row[f'{end}_sample']}" for end in ("least", "most")),
+            )
+            for row in variable.to_dict("records")
+        ],
+    )
+
+
 def _show_populations(result: "Result") -> None:
-    rows = result.populations.iloc[:, :4].to_numpy().tolist()
-    show_table(("population", "name", "events", "%"), [(*row[:3], 100 * row[3]) for row in rows])
+    from ...diagnostics.convergence import STABILITY_LIMIT
+
+    populations, headers = result.populations, ["population", "name", "events", "%"]
+    rows = [[*row[:3], 100 * row[3]] for row in populations.iloc[:, :4].to_numpy().tolist()]
+    if populations["stability"].notna().to_numpy().any():
+        headers.append("stability")
+        for row, value in zip(rows, populations["stability"], strict=True):
+            note = " unstable" if value < STABILITY_LIMIT else ""
+            row.append("" if math.isnan(value) else f"{math.floor(100 * value + 1e-6) / 100:.2f}{note}")
+    show_table(headers, rows)
+    _show_subsets(result)
     for entry in result.info["inputs"]:
         if "unexplained_events" in entry:
             say(

@@ -19,7 +19,8 @@ from ..storage.arviz_export import all_events
 from .html import WITHOUT_CHAINS
 
 KINDS = ("traces", "gelman-rubin", "relabeling", "predictive")
-_MOST_EVENTS = 20_000
+_MOST_EVENTS, _MOST_VALUES = 20_000, 150_000  # in one replicate
+_MOST_PANELS = 12
 _MOST_COMPONENTS = 10
 
 
@@ -120,7 +121,8 @@ def _draw_predictive(contents: Contents, tubes: Tubes, columns: list[int], posit
         use_compilation_cache()
     rng, preprocessing, has_one_fit = np.random.default_rng(0), contents.preprocessing, len(contents.fits) == 1
     rows = np.arange(len(tubes.sample)) if position is None else np.flatnonzero(tubes.sample == position)
-    rows = np.sort(rng.choice(rows, min(len(rows), _MOST_EVENTS), replace=False))
+    most, most_panels = min(_MOST_EVENTS, _MOST_VALUES // len(preprocessing.markers)), len(columns) or _MOST_PANELS
+    rows = np.sort(rng.choice(rows, min(len(rows), most), replace=False))
     columns, observed, streams = columns or list(range(len(preprocessing.markers))), [], []
     for index, fit in enumerate(contents.fits):
         fit_rows = rows if has_one_fit else rows[tubes.sample[rows] == index]
@@ -132,6 +134,6 @@ def _draw_predictive(contents: Contents, tubes: Tubes, columns: list[int], posit
     markers = [preprocessing.markers[column] for column in columns]
     ticks = [preprocessing.axis_ticks(marker) for marker in markers]
     try:
-        return plot_predictive(np.concatenate(observed)[:, columns], drawn, markers, ticks)
+        return plot_predictive(np.concatenate(observed)[:, columns], drawn, markers, ticks, most_panels)
     except NotImplementedError:
         raise InputError("the family's distribution has no method called sample; add it for this plot") from None

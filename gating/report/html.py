@@ -1,5 +1,6 @@
 """The HTML templates, which always escape users' text, and how a result and its convergence show in a notebook."""
 
+import functools
 import math
 from importlib import resources
 from typing import Any
@@ -83,11 +84,9 @@ def has_intervals(contents: Contents) -> bool:
 
 
 def population_rows(contents: Contents) -> list[dict[str, Any]]:
-    """Each population's `number`, `name`, `events`, `frequency` and `mark`, for a template."""
-    return [
-        {"number": number, "name": name, "events": events, "frequency": frequency, "mark": mark(number)}
-        for number, name, events, frequency in contents.populations.iloc[:, :4].itertuples(index=False)
-    ]
+    """Each population's `number`, `name`, `events`, `frequency`, `stability` and `mark`, for a template."""
+    table = contents.populations[["population", "name", "events", "frequency", "stability"]]
+    return [row | {"number": row["population"], "mark": mark(row["population"])} for row in table.to_dict("records")]
 
 
 def _macros() -> Any:
@@ -126,12 +125,14 @@ def result_html(contents: Contents) -> str:
     return str(_macros().result(record, facts))
 
 
+@functools.cache
 def template(name: str) -> jinja2.Template:
     """Load the template of this file name from this package, with escaping on and our filters."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"percent": _percent, "thousands": _thousands, "counted": counted, "shorten": shorten}
+    environment.filters |= {"percent": percent, "stability": stability, "thousands": _thousands}
+    environment.filters |= {"counted": counted, "shorten": shorten}
     return environment.from_string(resources.files(__package__ or "").joinpath(name).read_text("utf-8"))
 
 
@@ -140,12 +141,17 @@ def mark(number: int) -> dict[str, str]:
     return {"colour": to_hex(colours(number)[number]), "glyph": glyph(number)}
 
 
-def _percent(share: float) -> str:
-    """Three significant digits, never in powers of ten."""
+def stability(value: float) -> str:
+    """A stability to two places, rounded down so that one under the limit never looks as if it met it."""
+    return f"{math.floor(100 * value + 1e-6) / 100:.2f}" if math.isfinite(value) else "–"
+
+
+def percent(share: float) -> str:
+    """A share as a percentage with three significant digits, never in powers of ten."""
     if not math.isfinite(share):
         return "–"
-    percent = float(f"{round(100 * share, 7):.3g}")
-    return f"{percent:.{max(2 - math.floor(math.log10(percent)), 0)}f}" if percent > 0 else "0"
+    rounded = float(f"{round(100 * share, 7):.3g}")
+    return f"{rounded:.{max(2 - math.floor(math.log10(rounded)), 0)}f}" if rounded > 0 else "0"
 
 
 def _thousands(count: float) -> str:

@@ -13,14 +13,17 @@ import pandas as pd
 from PIL import Image
 
 from ...cytometry import InputError
-from ...diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT
+from ...diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT, STABILITY_LIMIT
 from ...plotting.style import PngFigure
+from ..run.levels import WHY_SUBSETS_VARY
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
-from . import methods, plots, selection
+from . import groups, methods, plots, selection
 from .html import has_intervals, mark, population_rows, template
 
 _PLACED = (
+    "tree",
+    "subsets",
     "cleaning",
     "scatter",
     "markers",
@@ -126,6 +129,9 @@ def _template_variables(contents: Contents) -> dict[str, Any]:
         "record": record,
         "preprocessing": contents.preprocessing,
         "populations": populations,
+        "has_stability": bool(contents.populations["stability"].notna().to_numpy().any()),
+        **groups.subset_facts(contents),
+        "why_subsets_vary": WHY_SUBSETS_VARY,
         "samples": samples,
         "extra_columns": extra,
         "most_cells": _MOST_CELLS,
@@ -135,7 +141,7 @@ def _template_variables(contents: Contents) -> dict[str, Any]:
         "code_marks": {name: mark(number) for number, name in enumerate(codes, 1)},
         "convergence": record.get("convergence") if contents.kind.has_draws else None,
         "model": contents.kind,
-        "limits": {"rhat": RHAT_LIMIT, "ess": ESS_LIMIT},
+        "limits": {"rhat": RHAT_LIMIT, "ess": ESS_LIMIT, "stability": STABILITY_LIMIT},
         "specificities": _rows(contents.more_tables.get("specificities")),
         "uncoded": _rows(contents.more_tables.get("uncoded")),
         "methods": methods.describe(record, contents.preprocessing),

@@ -7,16 +7,18 @@ import pandas as pd
 from scipy.stats import mode
 
 from ...cytometry import InputError
-from ...plotting import chains, flowpeaks, multimer, populations, posterior
+from ...plotting import chains, flowpeaks, heat_maps, multimer, populations, posterior
 from ...plotting import events as event_plots
 from ...plotting.style import PngFigure
 from ..fitting.registry import fitter_of
 from ..options.table import PARTITIONS
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
-from . import check_plots, selection
+from . import check_plots, groups, selection
 
 CAPTIONS = {
+    "tree": "Each population's median in each marker, from dim (dark) to bright (light), beside their tree.",
+    "subsets": "The same for the subsets. White lines part the populations.",
     "cleaning": "Each step in each tube, among the events that reached it. What it flagged is orange, with its share.",
     "colours": "Each pair of colours, with the decoded cells on top. A colour is bright beyond its dashed line.",
     "phenotypes": "The phenotype of each specificity's cells. Bars are medians, and dashed lines bound the parent.",
@@ -24,7 +26,7 @@ CAPTIONS = {
     "peaks": "The k-means centres and the peaks of the density; for one or two channels, also the boundaries.",
     "markers": "Each population's median in each channel, from dim (dark) to bright (light).",
     "samples": "The same two channels in each sample.",
-    "heatmap": "Each population as a percentage of each sample.",
+    "heatmap": "Each population as a percentage of each sample. White is no event.",
     "frequencies": "Frequencies with 95% intervals.",
     "co-clustering": "How often two events share a component, on a subset that shows every population.",
     "traces": "The chains, one shade each. They have converged where they overlap.",
@@ -34,9 +36,8 @@ CAPTIONS = {
     "fit (red). Where the fit is good, the dark outline stays in the red band in all but a few bins.",
     "weights": "Sorted component weights. Under a truncation that is high enough, they drop below the dashed line.",
 }
-_RANGE_EVENTS = 50_000
 _OF_PAIRS = ("scatter", "samples", "peaks")
-_OF_EVERY_RUN = ("cleaning", "scatter", "markers", "samples", "heatmap", "frequencies")
+_OF_EVERY_RUN = ("cleaning", "scatter", *groups.KINDS, "samples", "heatmap", "frequencies")
 _OF_DECODING = ("colours", "phenotypes")
 
 
@@ -50,7 +51,7 @@ def default_kinds(contents: Contents) -> list[str]:
         Keys of `CAPTIONS`, in its order.
     """
     fitter = fitter_of(contents.kind)
-    skipped = ["gelman-rubin", "relabeling", *fitter.unsaved_plots(contents)]
+    skipped = ["gelman-rubin", "relabeling", *fitter.unsaved_plots(contents), *groups.unsaved_plots(contents)]
     if not contents.record.get("cleaning"):
         skipped += ["cleaning"]
     if len(contents.events) == 1:
@@ -105,12 +106,12 @@ def draw(
         return _draw_co_clustering(contents, names)
     if kind == "weights":
         return chains.plot_weights([mixture for fit in contents.fits for mixture in fit.weight_draws])
-    if kind == "markers":
-        return _draw_markers(contents, events, names)
+    if kind in groups.KINDS:
+        return groups.draw(contents, events, kind)
     if kind in _OF_DECODING:
         return _draw_decoded(contents, events, kind)
     if kind not in _OF_PAIRS:
-        return (populations.plot_heatmap if kind == "heatmap" else populations.plot_frequencies)(contents.counts, names)
+        return (heat_maps.plot_heatmap if kind == "heatmap" else populations.plot_frequencies)(contents.counts, names)
     tubes, preprocessing = events(), contents.preprocessing
     labelled = event_plots.LabelledEvents(
         values=tubes.values,
@@ -147,17 +148,6 @@ def _check_options(kind: str, channels: Sequence[str] | None, sample: str | None
             "channels takes two names, for the plots called scatter, samples and peaks; "
             "a list of one for relabeling; and a list of any for predictive"
         )
-
-
-def _draw_markers(contents: Contents, events: Callable[[], Tubes], names: Sequence[str]) -> PngFigure:
-    """Plot the medians within the range of the events, or of the medians if the events cannot be read."""
-    markers = contents.preprocessing.markers
-    try:
-        values = events().values
-        ranges = np.percentile(values[:: max(len(values) // _RANGE_EVENTS, 1)], [1, 99], axis=0)
-    except InputError:
-        ranges = None
-    return populations.plot_markers(contents.medians, markers, names, ranges)
 
 
 def _draw_co_clustering(contents: Contents, names: Sequence[str]) -> PngFigure:

@@ -20,6 +20,8 @@ LEVEL_TABLES = {
     "tree": ("node", "parent", "subset", "population"),
 }
 OPTIONAL_NUMBERS = dict.fromkeys(("parent", "subset", "population"), "Int64")  # the tree's columns that have blanks
+_NOTABLE_VARIATION, _MOST_VARIABLE = 3, 5  # with two samples, counting noise alone gives 3 once in twenty times
+WHY_SUBSETS_VARY = "This may be a response, but drift in staining between tubes can be the cause too"
 
 
 class Labelled(NamedTuple):
@@ -125,6 +127,29 @@ def variation(subset_events: Int[np.ndarray, "samples"], population_events: Int[
         return 0.0
     chi_squared = ((inside - share * totals) ** 2 / (totals * share * (1 - share))).sum()
     return max(float(chi_squared / (len(totals) - 1) - 1), 0.0)
+
+
+def most_variable(subsets: pd.DataFrame, subset_counts: pd.DataFrame) -> pd.DataFrame:
+    """Find the few subsets whose share of their population varies most between samples, if any clearly does.
+
+    Args:
+        subsets: As `Result.subsets`.
+        subset_counts: As `Result.subset_counts`.
+
+    Returns:
+        Up to five rows of `subsets`, the most variable first, with the `least` and the `most` share that each has, in
+        `least_sample` and `most_sample`. Of a population's only two subsets, which vary alike, it has the smaller.
+    """
+    ordered = subsets.sort_values("events", kind="stable")
+    is_twin = ordered.duplicated("population") & (ordered.groupby("population")["subset"].transform("size") == 2)
+    chosen = ordered.loc[~is_twin & (ordered["variation"] >= _NOTABLE_VARIATION)].nlargest(_MOST_VARIABLE, "variation")
+    ends = []
+    for number in chosen["subset"]:
+        rows = subset_counts.loc[subset_counts["subset"] == number, ["of_population", "sample"]].dropna()
+        rows = rows.sort_values("of_population", kind="stable")
+        ends.append([*rows.iloc[0], *rows.iloc[-1]])
+    names = ["least", "least_sample", "most", "most_sample"]
+    return chosen.assign(**{name: [row[at] for row in ends] for at, name in enumerate(names)})
 
 
 def population_of_subsets(parts: Sequence[Labelled], count: int) -> np.ndarray:

@@ -1,0 +1,135 @@
+"""What the report shows of a run's populations and subsets: their heat maps, and the table of the subsets."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...cytometry import InputError
+from ...diagnostics.convergence import STABILITY_LIMIT
+from ...inference.tiling.units import common_units
+from ...plotting import heat_maps
+from ...plotting.heat_maps import Branches, Column, name_column
+from ...plotting.style import PngFigure, shorten, statement
+from ..run.levels import most_variable
+from ..run.run_data import Contents
+from ..run.study_events import Tubes
+from .html import mark, percent, stability
+
+KINDS = ("tree", "subsets", "markers")
+_MOST_ROWS = 200  # of the saved plot of the subsets
+_RANGE_EVENTS = 20_000
+_LEAST_RANGE = 2.5  # in the panel's common unit, so that a marker with no positive cells stays dark
+
+
+def _subset_medians(contents: Contents) -> np.ndarray:
+    """(subsets, d); NaN for a run of format 1."""
+    subsets = contents.more_tables["subsets"]
+    first = list(subsets).index("variation") + 1
+    return subsets.iloc[:, first : first + len(contents.preprocessing.markers)].to_numpy(float)
+
+
+def unsaved_plots(contents: Contents) -> list[str]:
+    """Those of `KINDS` that would add nothing to this run's report, or would be too long."""
+    if "tree" not in contents.more_tables:
+        return ["tree", "subsets"]
+    is_useful = len(contents.populations) < len(contents.more_tables["subsets"]) <= _MOST_ROWS
+    return [] if is_useful and np.isfinite(_subset_medians(contents)).any() else ["subsets"]
+
+
+def _ranges(events: Callable[[], Tubes]) -> np.ndarray | None:
+    """(2, d), the bulk of the events, or None if they cannot be read."""
+    try:
+        values = events().values
+    except InputError:
+        return None
+    values = values[:: max(len(values) // _RANGE_EVENTS, 1)]
+    low, high = np.percentile(values, [1, 99], axis=0)
+    return np.array([low, np.maximum(high, low + _LEAST_RANGE * common_units(values))])
+
+
+def _in_tree(tree: pd.DataFrame, level: str, numbers: pd.Series) -> tuple[np.ndarray, Branches]:
+    """The positions of these populations or subsets in the tree's order, and the branches above them."""
+    position = pd.Index(numbers).get_indexer(pd.Index(tree[level].fillna(0).to_numpy(int)))
+    order = pd.unique(np.append(position[position >= 0], np.arange(len(numbers))))
+    parent = pd.Index(tree["node"].to_numpy(int)).get_indexer(pd.Index(tree["parent"].fillna(0).to_numpy(int)))
+    return order, Branches(parent, np.where(position >= 0, np.argsort(order)[position], -1))
+
+
+def _figures(groups: pd.DataFrame) -> list[Column]:
+    """The columns of these groups' shares, and of their stability if it was measured."""
+    columns = [Column("%", [percent(share) for share in groups["frequency"]], True)]
+    if np.isfinite(values := groups["stability"].to_numpy(float)).any():
+        unstable = np.flatnonzero(values < STABILITY_LIMIT).tolist()
+        texts = [("! " if row in unstable else "") + stability(value) for row, value in enumerate(values)]
+        columns.append(Column("Stability", texts, True, unstable))
+    return columns
+
+
+def _subset_table(subsets: pd.DataFrame, names: Sequence[str], is_study: bool) -> list[Column]:
+    """The columns beside the subsets. A population is named on its first row, and a subset by what it adds to that."""
+    population = subsets["population"].tolist()
+    parents = [names[number - 1] if number else "" for number in population]
+    added = [
+        name.removesuffix(f"(subset {number})").removeprefix(parent).strip("; ")
+        for number, name, parent in zip(subsets["subset"], subsets["name"], parents, strict=True)
+    ]
+    firsts = [
+        f"{number}  {shorten(parent, 32)}" if number != before else ""
+        for number, before, parent in zip(population, [0, *population], parents, strict=False)
+    ]
+    columns = [Column("Population", firsts), name_column(subsets["subset"].tolist(), added, "Subset", 36)]
+    variation = [Column("Variation", [f"{value:.1f}" for value in subsets["variation"]], True)] if is_study else []
+    return [*columns, *_figures(subsets), *variation]
+
+
+def draw(contents: Contents, events: Callable[[], Tubes], kind: str) -> PngFigure:
+    """Draw a heat map of groups by markers.
+
+    Args:
+        contents: The run.
+        events: Reads the run's events, for the range of each marker. If they are gone, the medians give it.
+        kind: "tree" for the populations in the tree's order, "subsets" for those, or "markers" for the populations
+            by number.
+
+    Returns:
+        The figure.
+    """
+    if kind != "markers" and "tree" not in contents.more_tables:
+        raise InputError(f"a run of decode has no plot called {kind}; try markers")
+    populations, markers, ranges = contents.populations, contents.preprocessing.markers, _ranges(events)
+    names, levels = list(populations["name"]), heat_maps.brightness(contents.medians, ranges)
+    order, branches = np.arange(len(populations)), None
+    if kind != "markers":
+        order, branches = _in_tree(contents.more_tables["tree"], "population", populations["population"])
+    columns = heat_maps.marker_order(levels[order]) if kind != "markers" else np.arange(len(markers))
+
+    if kind == "subsets":
+        subsets, medians = contents.more_tables["subsets"], _subset_medians(contents)
+        if not np.isfinite(medians).any():
+            return statement("This run was saved without the medians of its subsets; regroup it to get them.")
+        order, branches = _in_tree(contents.more_tables["tree"], "subset", subsets["subset"])
+        rows, levels = subsets.iloc[order], heat_maps.brightness(medians, ranges)
+        table = _subset_table(rows, names, len(contents.events) > 1)
+    else:
+        rows = populations.iloc[order]
+        table = [name_column(rows["population"].tolist(), rows["name"].tolist())]
+        table += _figures(rows) if kind == "tree" else []
+    shown = [markers[column] for column in columns]
+    return heat_maps.plot_groups(levels[np.ix_(order, columns)], shown, rows["population"].tolist(), table, branches)
+
+
+def subset_facts(contents: Contents) -> dict[str, Any]:
+    """The report's `subsets`, by population, and the `variable` ones. Both are empty if each population has one."""
+    subsets = contents.more_tables.get("subsets")
+    if subsets is None or len(subsets) <= len(contents.populations):
+        return {"subsets": [], "variable": []}
+
+    def rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+        return [row | {"mark": mark(row["population"])} for row in table.to_dict("records")]
+
+    totals = subsets.groupby("population")["events"].transform("sum")
+    subsets = subsets.iloc[:, : list(subsets).index("variation") + 1].assign(of_population=subsets["events"] / totals)
+    variable = most_variable(subsets, contents.more_tables["subset_counts"])
+    return {"subsets": rows(subsets.sort_values(["population", "subset"])), "variable": rows(variable)}
