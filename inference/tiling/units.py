@@ -8,6 +8,7 @@ from ..events.standardize import Scaling
 from ..numerics.kmeans import rough_kmeans
 
 _OTHER_UNITS = 8.0  # a channel whose range is this many times the next smaller one's is in other units
+_MOST_REACH = 15.0
 _MOST_EVENTS, _PILOT_EVENTS = 100_000, 5000
 _CELLS, _EVENTS_PER_CELL = 30, 10
 _COARSEST = 0.35  # in common units. At 0.5, bone marrow and GvHD lose populations.
@@ -31,11 +32,12 @@ def common_units(values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "d"]:
     values = values[:: -(-len(values) // _MOST_EVENTS)].astype(float)
     lowest, low, high, highest = np.quantile(values, [0.0005, 0.005, 0.995, 0.9995], axis=0)
     variances = np.where(high > low, np.clip(values, low, high).var(0), values.var(0))
-    # The range counts the few positive cells of a nearly empty channel, but not wild outliers.
-    ranges = np.maximum(np.minimum(highest - lowest, 50 * np.sqrt(variances)), np.finfo(float).tiny)
-    order = np.argsort(ranges, kind="stable")
+    # The outer range counts the few positive cells of a nearly empty channel. The inner one ignores wild outliers.
+    inner = np.where(high > low, high - low, highest - lowest)
+    outer = np.minimum(highest - lowest, _MOST_REACH * inner)
+    order = np.argsort(inner, kind="stable")
     kind = np.empty(len(order), int)
-    kind[order] = np.append(0, np.cumsum(ranges[order][1:] > _OTHER_UNITS * ranges[order][:-1]))
+    kind[order] = np.append(0, np.cumsum(inner[order][1:] > _OTHER_UNITS * outer[order][:-1]))
     units = np.sqrt(np.bincount(kind, variances) / np.bincount(kind))[kind]
     return np.where(units > 0, units, 1.0)
 
