@@ -12,7 +12,7 @@ from ..inference.families.base import ComponentDensity
 from ..inference.predictive.responsibilities import log_densities
 from ..models.families import Components
 
-# The four constants that were chosen on data; docs/models.md says on which.
+# The four constants that were chosen on data; docs/populations.md says on which.
 SMOOTHING = 0.2  # in standard deviations of the typical component
 _EVEN_DIP = 0.6  # the share of their height that the density must lose between two equal peaks
 _NOISE = 2.0  # a group of n events needs a valley lower by this share over √n,

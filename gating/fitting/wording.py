@@ -98,9 +98,15 @@ def _sampling(record: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def _grouping(settings: Mapping[str, Any]) -> str:
-    """The sentence on how components became populations."""
-    grouping = settings.get("populations", "modes")
+def _grouping(record: Mapping[str, Any]) -> str:
+    """The sentence on where the populations came from."""
+    grouping = record["settings"].get("populations", "modes")
+    if searches := max((fit.get("searches", 0) for fit in record.get("fits", [])), default=0):
+        cut = f", and their tree was cut at {counted(grouping, 'population')}" if isinstance(grouping, int) else ""
+        return (
+            f"Populations, which valleys in the density separate, and their subsets were agreed by {searches} "
+            f"independent searches{cut}. The intervals were widened by the disagreement between the searches."
+        )
     if isinstance(grouping, int):
         return f"The components were merged in a tree, which was cut at {counted(grouping, 'population')}."
     return _GROUPING[grouping]
@@ -161,7 +167,7 @@ def of_mixture(record: Mapping[str, Any]) -> list[str]:
         sentences.append("The location of each component could shift from sample to sample, around a shared mean.")
     if settings.get("prior"):
         sentences.append("The prior was built from the posterior of an earlier run (Hejblum et al. 2017).")
-    return [*sentences, *_departures(record), _grouping(settings), *_sampling(record)]
+    return [*sentences, *_departures(record), _grouping(record), *_sampling(record)]
 
 
 def of_flowpeaks(record: Mapping[str, Any]) -> list[str]:
@@ -173,7 +179,7 @@ def of_flowpeaks(record: Mapping[str, Any]) -> list[str]:
         f"smoothed density (Ge and Sealfon 2012), with {in_words([*values, 'seed ' + str(record['seed'])])}."
     ]
     if settings["populations"] != "modes":
-        sentences.append(f"The peaks were not used as the populations. {_grouping(settings)}")
+        sentences.append(f"The peaks were not used as the populations. {_grouping(record)}")
     if settings["outliers"]:
         sentences.append("Outliers, by the rule of that paper, were left unassigned.")
     return [*sentences, *_sharing(record), "The method has no posterior, so the frequencies have no intervals."]

@@ -12,7 +12,7 @@ from ...inference.tiling.summary import EventSummary
 from ...inference.tiling.tiles import Tiling
 from .clouds import Cloud, Profile, clouds_of, contrast, profile_of
 
-# These were chosen on labelled data; docs/models.md says on which.
+# These were chosen on labelled data; docs/populations.md says on which.
 _SLIGHT_DIP = 0.02  # parts two subsets, and so does
 _SEPARATION = 2.8  # a distance in standard deviations. The two halves of a normal cloud have 2.65.
 _LEAST_DIP, _EVEN_DIP = 0.03, 0.38  # part two populations: a low peak from a high one, and two equal peaks

@@ -81,9 +81,9 @@ def _settle(
     Returns:
         The events' subsets by that vote, the subsets' populations, and the tiles' `_composition`.
     """
-    composition = _composition(tiles, subset, weight)
-    votes = sum(table[labels] for table, labels in zip(composition, tiles, strict=True))
-    kept = np.arange(len(population))[_worth_keeping(subset, population)]
+    agreed = subset
+    votes = sum(table[labels] for table, labels in zip(_composition(tiles, agreed, weight), tiles, strict=True))
+    kept = np.arange(len(population))[_worth_keeping(agreed, population)]
     while True:
         in_population = population[kept] == np.arange(population.max() + 1)[:, None]
         kept_votes = np.take(votes, kept, 1) + np.float32(1e-9)
@@ -95,7 +95,10 @@ def _settle(
     sizes = np.bincount(subset, weight, len(kept))
     rank = np.argsort(np.argsort(-np.bincount(population[kept], sizes), kind="stable"))[population[kept]]
     order = np.lexsort((-sizes, rank))
-    return np.argsort(order)[subset], rank[order], composition[..., kept[order]]
+    position = np.full(len(population), -1)
+    position[kept[order]] = np.arange(len(kept))
+    subset = position[kept[subset]]
+    return subset, rank[order], _composition(tiles, np.where(position[agreed] < 0, subset, position[agreed]), weight)
 
 
 @one_blas_thread()
