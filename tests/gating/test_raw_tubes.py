@@ -125,6 +125,10 @@ def test_a_run_within_a_gate_is_saved_predicted_and_scored(files, tmp_path, caps
     scores = result.score(workspace).set_index("gate")
     assert scores.loc["Cells", "events"] == in_cells("a").sum()
     assert (scores["f1"] > 0.95).all()
+    chosen = list(map(int, scores.loc["Cells/CD4", "subsets"].split()))
+    is_found, is_cd4 = result.events["a"]["subset"].isin(chosen), in_cells("a") & (TUBES["a"][0]["FITC-A"] >= 2000)
+    assert scores.loc["Cells/CD4", "subset_recall"] == pytest.approx(is_found[is_cd4].mean())
+    assert scores.loc["Cells/CD4", "subset_f1"] > 0.95
     assert not set(scores.loc["Cells/CD4", "populations"].split()) >= set(
         scores.loc["Cells/CD8", "populations"].split()
     )
