@@ -69,7 +69,7 @@ def nodes_of(tree: Tree, leaf_subset: Int[np.ndarray, "leaves"], population: Int
     populations = {}
     for number in np.unique(population).tolist():
         subsets = np.flatnonzero(population == number)
-        branch = _joined(merges, {leaf_of[at]: _Branch([at]) for at in subsets}, join)
+        branch = _joined(merges, {leaf_of[at]: _Branch([at]) for at in subsets.tolist()}, join)
         populations[leaf_of[subsets[sizes[subsets].argmax()]]] = branch._replace(population=number)
 
     rows, waiting = [], [(-1, _joined(merges, populations, join))]

@@ -38,7 +38,8 @@ def _labelled(fit: PeakFit, tubes: Tubes, settings: Settings, fit_seconds: float
         "components": len(fit.counts),
         "seconds": {"peaks": fit_seconds, "populations": time.perf_counter() - began},
     }
-    return Outcome.of_tree(fit, assignment, [], facts, {"outlier": is_outlier.astype(np.int32)})
+    columns = {"outlier": is_outlier.astype(np.int32)}
+    return Outcome.of_tree(fit, assignment, [], facts, columns)  # pyright: ignore[reportArgumentType]  # a cached tree
 
 
 class PeakFitter(GateFitter[Plan]):

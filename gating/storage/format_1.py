@@ -47,7 +47,7 @@ def upgraded(contents: Contents) -> Contents:
     columns = levels.subset_columns(parts, contents.settings.min_probability > 0)
     added = tables.rows_by_sample(samples, list(is_gated.values()), columns)
     counts = levels.count_tables(parts)[1]
-    summary = summarize(np.empty((0, 0)), columns["subset"], counts["subset"].max())
+    summary = summarize(np.empty((0, 0)), columns["subset"], counts["subset"].to_numpy().max())
     more = levels.subset_tables(parts, counts, summary, NO_CUTS, list(populations["name"]), contents.record)
     markers = contents.preprocessing.markers
     more["subsets"] = tables.with_medians(

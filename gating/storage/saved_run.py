@@ -98,7 +98,7 @@ def _read_table(path: Path, number_columns: Sequence[str] | None, end: Mapping[s
         columns = list(pd.read_csv(io.BytesIO(content), nrows=0, **dialect))
         text = _text_columns(columns, number_columns)
         missing = {name: [""] for name in columns if name not in text}
-        types = dict.fromkeys(text, str)
+        types: Any = dict.fromkeys(text, str)
         table = pd.read_csv(
             io.BytesIO(content), dtype=types, keep_default_na=False, na_values=missing, **dialect, **EXACT_FLOATS
         )
