@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .clouds import clouds_of
-from .merging import is_surely_parted
+from .merging import valley_strength
 from .search import Consensus
 
 # A draw keeps a cluster apart if the Jaccard index of its events and its components' events is high. Chains settle on
@@ -18,7 +18,9 @@ from .search import Consensus
 # and only overlap blurs the border; and where few events are at stake, which heavy tails judge far better than tiles.
 _LEAST_JACCARD, _LEAST_JACCARD_IF_AGREED, _LEAST_JACCARD_OF_FEW = 0.9, 0.75, 0.5
 _FEW_SHARE, _FEW_EVENTS = 0.002, 10
-_DOUBTFUL_EVENTS = 60  # chance seldom digs a valley beside a larger group
+# Chance digs many valleys among the small groups on the tails, and few beside a large one. So the standard errors that
+# put a valley beyond doubt fall with the logarithm of the smaller population's events.
+_DOUBTFUL_EVENTS, _SURE_STRENGTH = (60, 1000), (2.5, 0.0)
 
 
 class Clusters(NamedTuple):
@@ -100,8 +102,9 @@ def confirmed_populations(consensus: Consensus, cluster: Int[np.ndarray, "P"]) -
     means = np.array([cloud.mean for cloud in subsets])
     for number, cloud in reversed(list(enumerate(populations))):
         is_larger = (cluster[consensus.population] == cluster[number]) & (consensus.population < number)
-        if is_larger.any() and len(cloud.weight) < _DOUBTFUL_EVENTS:
+        if is_larger.any() and len(cloud.weight) < _DOUBTFUL_EVENTS[1]:
             host = consensus.population[np.where(is_larger, ((means - cloud.mean) ** 2).sum(1), np.inf).argmin()]
-            if not is_surely_parted(populations[host], cloud, pooled, consensus.resolution):
+            sure = np.interp(np.log(len(cloud.weight)), np.log(_DOUBTFUL_EVENTS), _SURE_STRENGTH)
+            if valley_strength(populations[host], cloud, pooled, consensus.resolution) < sure:
                 joins[joins == number] = host
     return joins

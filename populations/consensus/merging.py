@@ -15,10 +15,9 @@ from .clouds import Cloud, Profile, clouds_of, contrast, profile_of
 # These were chosen on labelled data; docs/populations.md says on which.
 _SLIGHT_DIP = 0.02  # parts two subsets, and so does
 _SEPARATION = 2.8  # a distance in standard deviations. The two halves of a normal cloud have 2.65.
-_LEAST_DIP, _EVEN_DIP = 0.03, 0.38  # part two populations: a low peak from a high one, and two equal peaks
-_EVENNESS_POWER = 1.35
+_LEAST_DIP, _EVEN_DIP = 0.03, 0.475  # part two populations: a low peak from a high one, and two equal peaks
+_EVENNESS_POWER = 2.3
 _ERRORS = 0.3  # a dip counts less this many of its standard errors
-_SURE_ERRORS = 2.5  # so many put it beyond doubt
 _BLUR = 0.15  # the share of the resolution by which the density between two populations is smoothed
 _NEIGHBOURS = 3
 
@@ -161,9 +160,9 @@ def merge_tiles(summary: EventSummary, tiling: Tiling, resolution: Float[np.ndar
     return Partition(numbering(subsets, len(tiling.coefficients)), numbering(populations, len(tiling.coefficients)))
 
 
-def is_surely_parted(first: Cloud, second: Cloud, pooled: np.ndarray, resolution: Float[np.ndarray, "d"]) -> bool:
-    """Return whether a valley between two clouds is beyond doubt. The arguments are those of `profile_of`."""
+def valley_strength(first: Cloud, second: Cloud, pooled: np.ndarray, resolution: Float[np.ndarray, "d"]) -> float:
+    """Return the dip between two populations, in its standard errors. The arguments are those of `profile_of`."""
     if (profile := profile_of(first, second, pooled, resolution)) is None:
-        return False
+        return 0.0
     dip, error, _ = profile.valley(_BLUR)
-    return dip > _SURE_ERRORS * error
+    return dip / error if dip else 0.0

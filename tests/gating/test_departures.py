@@ -121,9 +121,13 @@ def test_the_stains_share_one_resolution_and_scatter_gets_its_own():
     channels = ["FSC-A", "SSC-A", "FSC-H", "CD3", "CD4"]
     tubes = Tubes.of(read_study(pd.DataFrame(values, columns=channels), channels=channels).samples)
     given, auto = (regularization.choose(Settings(resolution=size), tubes, None, None) for size in (0.4, "auto"))
+    assert not auto.resolution.any()
+    values[::3, 3] = 0  # a spike, which calls for a resolution
+    tubes = Tubes.of(read_study(pd.DataFrame(values, columns=channels), channels=channels).samples)
+    auto = regularization.choose(Settings(), tubes, None, None)
     assert given.resolution[3:].tolist() == [0.4, 0.4]
     np.testing.assert_allclose(given.resolution[:3], 0.4 * 25_330 / 1.58, rtol=0.05)
-    np.testing.assert_allclose(auto.resolution / given.resolution, 0.35 * 1.58 / 0.4, rtol=0.05)
+    np.testing.assert_allclose(auto.resolution / given.resolution, 0.35 * 1.53 / 0.4, rtol=0.05)
     base = auto.strengthen(cb.Priors()).resolve(np.zeros(5), np.ones(5), 3000).base
     assert auto.shrinkage == base.shrinkage == 12.5
     np.testing.assert_allclose(np.diag(base.scale) / (base.covariance_dof - 6), auto.typical_spread**2)
@@ -166,7 +170,8 @@ def test_later_runs_take_the_resolution_of_the_earlier_one(gate, coarse, tmp_pat
         assert resolutions(run) == [[COARSE, COARSE]]
         np.testing.assert_allclose(run._contents.fits[0].scaling.user_resolution, COARSE)
     assert resolutions(gate(wider, warm_start=saved, resolution=0.1, **SHORT)) == [[0.1, 0.1]]
-    first, second = resolutions(gate([two_clouds(0), wider], samples="sequential", **SHORT))
+    piled, wider = (np.maximum(events, np.quantile(events, 0.1, axis=0)) for events in (two_clouds(0), wider))
+    first, second = resolutions(gate([piled, wider], samples="sequential", **SHORT))
     assert first == second != resolutions(gate(wider, **SHORT))[0]
 
 

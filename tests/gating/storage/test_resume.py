@@ -69,7 +69,7 @@ def through_full_disks(disk, run, folder):
     """Resume until the run ends, with room for a random number of files each time."""
     rng = np.random.default_rng(0)
     for attempt in range(200):
-        disk.room = rng.integers(4, 30)
+        disk.room = rng.integers(4, 12)
         try:
             result = run(checkpoint=folder, resume=True, checkpoint_seconds=0)
         except OSError as error:
