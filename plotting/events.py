@@ -160,7 +160,7 @@ def _scatter(
         number, _, is_rare = layers[at]
         is_large = is_rare and not is_crowded[at]
         style = {"marker": shape(number), "ms": rare_size} if is_large else {"marker": "o", "ms": 1.6, "alpha": 0.6}
-        axes.add_line(Line2D(points[at][:, 0], points[at][:, 1], ls="", mew=0, color=palette[number], **style))
+        axes.add_line(Line2D(points[at][:, 0], points[at][:, 1], ls="", mew=0, color=tuple(palette[number]), **style))
         if number and not is_crowded[at]:
             numbered.append((number, middles[at], is_rare))
     _write_numbers(axes, sorted(numbered, key=lambda entry: entry[0])[:numbers], inches)

@@ -48,10 +48,10 @@ def branch_lines(branches: Branches) -> list[list[tuple[float, float]]]:
             middle = (first[node] + last[node]) / 2
             first[above], last[above] = np.fmin(first[above], middle), np.fmax(last[above], middle)
             height[above] = max(height[above], height[node] + 1)
-    at = (first + last) / 2
+    at, heights = ((first + last) / 2).tolist(), height.tolist()
     return [
-        [(height[node], at[node]), (height[above], at[node]), (height[above], at[above])]
-        for node, above in enumerate(parent)
+        [(heights[node], at[node]), (heights[above], at[node]), (heights[above], at[above])]
+        for node, above in enumerate(parent.tolist())
         if above >= 0 and np.isfinite(at[node])
     ]
 
@@ -85,7 +85,7 @@ def _write_table(
         style = {"transform": place, "size": size, "ha": side}
         axes.text(x, -0.7, column.heading, va="bottom", weight="bold", **style)
         for row, text in enumerate(column.texts):
-            emphasis = {"color": _WARNING, "weight": "bold"} if row in column.warns else {}
+            emphasis: dict[str, Any] = {"color": _WARNING, "weight": "bold"} if row in column.warns else {}
             if text:
                 axes.text(x, row, plain(text), va="center_baseline", **style, **emphasis)
 
@@ -203,7 +203,7 @@ def plot_heatmap(counts: pd.DataFrame, names: Sequence[str]) -> PngFigure:
     table = counts.pivot(index="population", columns="sample", values="frequency").reindex(columns=samples)
     percent, numbers = np.ma.masked_less_equal(100 * table.fillna(0).to_numpy(), 0), table.index.tolist()
     scale = LogNorm(min(percent.min() if percent.count() else 1, 1), 100)
-    column = name_column(numbers, [names[number - 1] for number in numbers])
+    column = name_column(numbers, [names[int(number) - 1] for number in numbers])
     figure, axes, bar = _heat_map(percent, samples, numbers, [column], norm=scale, cmap="viridis")
     plain_powers(bar.ax.xaxis)
     bar.ax.set_title("% of the sample", size=7.5, y=1, pad=3)

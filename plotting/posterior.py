@@ -82,7 +82,7 @@ def plot_predictive(
         axes.set_yticks(sorted({0, *(int(float(f"{top * share:.1g}")) for share in (0.04, 0.25, 0.65))}))
         mark_channel(axes.xaxis, ticks[at], (edges[0], edges[-1]))
         axes.set(xlim=(edges[0], edges[-1]), ylim=(0, top))
-        axes.set_xlabel(plain(shorten(markers[at], 30)), fontsize=9)
+        axes.set_xlabel(plain(shorten(markers[int(at)], 30)), fontsize=9)
     figure.supylabel("events (square-root axis)", fontsize=9, x=0.06 / figure.get_figwidth())
     handles, labels = panels[0].get_legend_handles_labels()
     if len(shown) < len(markers):

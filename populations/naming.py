@@ -23,6 +23,7 @@ _LEAST_SPREAD = 0.3  # in the channel's unit. Events that are piled on zero have
 _LEAST_GAP = 0.8  # in standard deviations, for a group to be called high or low beside others
 _CLEAR_GAP = 1.5  # likewise, for a second word
 _MOST_ALIKE = 0.75  # of the siblings' events; a sign that more of them have tells a group from none
+_DEGREES = {"+": " high", "-": " low"}
 _SIGN_BONUS = 1.5  # a sign says more than "high" or "low"
 
 
@@ -136,16 +137,19 @@ def _qualifiers(cuts: Cuts, siblings: Summary, is_brief: bool = False) -> list[l
     return [list(found.values())[:_MOST_QUALIFIERS] for found in words]
 
 
+def _says(name: str, word: str) -> bool:
+    return f" {word} " in f" {name} ".replace(",", " ").replace(";", " ")
+
+
 def _qualified(name: str, words: Sequence[str]) -> str:
     """A name and further words, such as `CD3+ CD4+; CD69+, CD44 high`."""
-    further = ", ".join(word for word in words if f" {word} " not in f" {name} ".replace(",", " ").replace(";", " "))
-    return "; ".join(filter(None, [name, further]))
+    return "; ".join(filter(None, [name, ", ".join(word for word in words if not _says(name, word))]))
 
 
 def _corrected(name: str, markers: Sequence[str], signs: Int[np.ndarray, "d"]) -> str:
     """A population's name for a small subset of it, with the subset's sign wherever that is the opposite."""
     for channel in np.flatnonzero(signs):
-        opposite, word = (_sign_word(markers[channel], sign) for sign in (-signs[channel], signs[channel]))
+        opposite, word = (_sign_word(markers[int(channel)], sign) for sign in (-signs[channel], signs[channel]))
         name = f" {name} ".replace(f" {opposite} ", f" {word} ").replace(f" {opposite};", f" {word};")[1:-1]
     return name
 
@@ -215,7 +219,7 @@ def name_nodes(nodes: Nodes, population_names: Sequence[str], cuts: Cuts, subset
     population_nodes, signs, names = np.flatnonzero(nodes.population), cuts.signs(subsets), {}
     is_under = nodes.members.astype(int) @ ~nodes.members.T == 0  # (node, ancestor or itself)
     for top in population_nodes:
-        name, inside = population_names[nodes.population[top] - 1], nodes.members[top]
+        name, inside = population_names[int(nodes.population[top]) - 1], nodes.members[top]
         of_subset = dict(zip(np.flatnonzero(inside), _qualifiers(cuts, subsets.take(inside)), strict=True))
         for node in np.flatnonzero(is_under[:, top]):
             held = nodes.members[node]
@@ -223,6 +227,12 @@ def name_nodes(nodes: Nodes, population_names: Sequence[str], cuts: Cuts, subset
                 words = of_subset[held.argmax()]
             else:
                 words = list(_leading(_contrasts(cuts, subsets.take(held), subsets.take(inside & ~held))).values())
+            # Within a population that has a sign, the part that has it most clearly is high or low.
+            words = [
+                word[:-1] + _DEGREES[word[-1]] if word[-1] in _DEGREES and _says(name, word) else word for word in words
+            ]
+            if not words and nodes.subset[node] and subsets.sizes[held].sum() > subsets.sizes[inside].sum() / 2:
+                words = ["main subset"]
             shared = np.where((signs[held] == signs[held][0]).all(0), signs[held][0], 0)
             names[node] = name if node == top else _qualified(_corrected(name, cuts.markers, shared), words)
     for node, parent in enumerate(nodes.parent):

@@ -49,10 +49,10 @@ def _ranges(events: Callable[[], Tubes]) -> np.ndarray | None:
     return np.array([low, np.maximum(high, low + _LEAST_RANGE * common_units(values))])
 
 
-def _in_tree(tree: pd.DataFrame, level: str, numbers: pd.Series) -> tuple[np.ndarray, Branches]:
+def _in_tree(tree: pd.DataFrame, level: str, numbers: Sequence[int]) -> tuple[np.ndarray, Branches]:
     """The positions of these populations or subsets in the tree's order, and the branches above them."""
     position = pd.Index(numbers).get_indexer(pd.Index(tree[level].fillna(0).to_numpy(int)))
-    order = pd.unique(np.append(position[position >= 0], np.arange(len(numbers))))
+    order = np.array(list(dict.fromkeys([*position[position >= 0], *range(len(numbers))])))
     parent = pd.Index(tree["node"].to_numpy(int)).get_indexer(pd.Index(tree["parent"].fillna(0).to_numpy(int)))
     return order, Branches(parent, np.where(position >= 0, np.argsort(order)[position], -1))
 
@@ -70,7 +70,7 @@ def _figures(groups: pd.DataFrame) -> list[Column]:
 def _subset_table(subsets: pd.DataFrame, names: Sequence[str], is_study: bool) -> list[Column]:
     """The columns beside the subsets. A population is named on its first row, and a subset by what it adds to that."""
     population = subsets["population"].tolist()
-    parents = [names[number - 1] if number else "" for number in population]
+    parents = [names[int(number) - 1] if number else "" for number in population]
     added = [
         name.removesuffix(f"(subset {number})").removeprefix(parent).strip("; ")
         for number, name, parent in zip(subsets["subset"], subsets["name"], parents, strict=True)
@@ -102,14 +102,14 @@ def draw(contents: Contents, events: Callable[[], Tubes], kind: str) -> PngFigur
     names, levels = list(populations["name"]), heat_maps.brightness(contents.medians, ranges)
     order, branches = np.arange(len(populations)), None
     if kind != "markers":
-        order, branches = _in_tree(contents.more_tables["tree"], "population", populations["population"])
+        order, branches = _in_tree(contents.more_tables["tree"], "population", list(populations["population"]))
     columns = heat_maps.marker_order(levels[order]) if kind != "markers" else np.arange(len(markers))
 
     if kind == "subsets":
         subsets, medians = contents.more_tables["subsets"], _subset_medians(contents)
         if not np.isfinite(medians).any():
             return statement("This run was saved without the medians of its subsets; regroup it to get them.")
-        order, branches = _in_tree(contents.more_tables["tree"], "subset", subsets["subset"])
+        order, branches = _in_tree(contents.more_tables["tree"], "subset", list(subsets["subset"]))
         rows, levels = subsets.iloc[order], heat_maps.brightness(medians, ranges)
         table = _subset_table(rows, names, len(contents.events) > 1)
     else:

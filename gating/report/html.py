@@ -85,7 +85,7 @@ def has_intervals(contents: Contents) -> bool:
 
 def population_rows(contents: Contents) -> list[dict[str, Any]]:
     """Each population's `number`, `name`, `events`, `frequency`, `stability` and `mark`, for a template."""
-    table = contents.populations[["population", "name", "events", "frequency", "stability"]]
+    table = contents.populations.loc[:, ["population", "name", "events", "frequency", "stability"]]
     return [row | {"number": row["population"], "mark": mark(row["population"])} for row in table.to_dict("records")]
 
 

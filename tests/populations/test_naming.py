@@ -120,3 +120,10 @@ def test_the_cells_of_bone_marrow_can_be_recognised_among_39_markers(data_dir):
     }
     assert {kind: names[kind] for kind, word in expected.items() if word not in names[kind]} == {}
     assert max(len(" ".join(words)) for words in names.values()) < 60
+
+
+def test_the_largest_subset_is_named_too():
+    dim = names_of(["CD8", "CD4"], *clusters([[6, 0], [3, 0], [0, 0]], [3000, 60, 2000], 0.8), [1, 1, 2])[1]
+    assert dim[:2] == ["CD8+; CD8 high", "CD8+; CD8 low"]
+    between = clusters([[6, 6], [6, 5], [6, 7], [0, 6]], [3000, 100, 100, 2000], 0.5)
+    assert names_of(["CD8", "CD45"], *between, [1, 1, 1, 2])[1][0] == "CD8+; main subset"

@@ -16,6 +16,7 @@ from cytobayes.gating.report import page, plots
 from cytobayes.gating.run.levels import most_variable
 from cytobayes.plotting import heat_maps
 from cytobayes.plotting.events import LabelledEvents, plot_scatter
+from cytobayes.plotting.posterior import plot_predictive
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
 CENTRES = np.array([[9, 9, 0], [0, 0, 0], [9, 0, 0], [9, 9, 9]])
@@ -127,3 +128,10 @@ def test_seven_wild_events_stretch_no_axis_and_no_colour(sign):
     medians = np.array([np.median(values[population == number], 0) for number in (1, 2, 3)])
     low, high, wild = heat_maps.brightness(medians, np.percentile(values, [1, 99], axis=0))[:, 0]
     assert (low < 0.2, high > 0.8, wild) == (True, True, sign > 0)
+
+
+def test_of_many_channels_the_predictive_plot_shows_those_that_are_fitted_worst():
+    observed, *replicates = np.random.default_rng(0).normal(size=(6, 2000, 20))
+    observed[:, [3, 17]] += 1
+    figure = plot_predictive(observed, replicates, [f"M{at}" for at in range(20)], [None] * 20, 2)
+    assert [axes.get_xlabel() for axes in figure.axes] == ["M3", "M17"]
