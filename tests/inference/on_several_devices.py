@@ -27,9 +27,11 @@ def placement():
     return placed_on(jax.devices())
 
 
-def packed_on(placement, count):
+def packed_on(placement, count, name=None):
+    """Events for the small model of this name, at a resolution if it takes one."""
     rng = np.random.default_rng(0)
-    return placement.pack(rng.normal(size=(count, small_models.CHANNELS)), rng.integers(2, size=count))
+    events = placement.pack(rng.normal(size=(count, small_models.CHANNELS)), rng.integers(2, size=count))
+    return events.at_resolution(None if name in (None, "multimer") else np.array([0.3, 0.2, 0.5]))
 
 
 def test_rows_are_found_again(placement):
@@ -51,10 +53,10 @@ def test_a_sweep_is_that_of_one_device_with_the_same_chunks(placement, name):
     def in_turn(array):
         return np.asarray(array).reshape(3, 32, *array.shape[1:]).swapaxes(0, 1).reshape(array.shape)
 
-    sharded = packed_on(placement, 6 * CHUNK - 1)
+    sharded = packed_on(placement, 6 * CHUNK - 1, name)
     if name in ("skew-t", "slice"):
         sharded = sharded._replace(sample=0 * sharded.sample)
-    alone = Events(in_turn(sharded.values), in_turn(sharded.sample), sharded.count)
+    alone = Events(in_turn(sharded.values), in_turn(sharded.sample), sharded.count, resolution=sharded.resolution)
     mixture, prior, state = small_models.model_on(name, alone)
     sweep = shardable(lambda key, state, *_: (state, WHOLE), static=0)(jax.jit(mixture.build_kernel()))
     expected = sweep(jax.random.key(1), state, prior, alone)[0]
@@ -83,7 +85,7 @@ def test_split_merge_moves_give_five_points_on_three_devices_their_exact_partiti
 @pytest.mark.parametrize("name", ["skew-t", "hierarchical", "slice", "multimer"])
 def test_traffic_does_not_grow_with_the_events(placement, name):
     def sent(count):
-        events = packed_on(placement, count)
+        events = packed_on(placement, count, name)
         mixture, prior, state = small_models.model_on(name, events)
         calls = [run_block.program(mixture, jax.random.key(0), state, prior, events, np.zeros(8, np.int32), 1)]
         if name == "hierarchical":
@@ -99,7 +101,7 @@ def test_traffic_does_not_grow_with_the_events(placement, name):
 
 
 def test_a_sharded_sweep_exports_for_cuda(placement):
-    events = packed_on(placement, 1000)
+    events = packed_on(placement, 1000, "skew-t")
     mixture, prior, state = small_models.model_on("skew-t", events)
     program, arguments = run_block.program(mixture, jax.random.key(0), state, prior, events, np.zeros(8, np.int32), 1)
     exported = jax.export.export(program, platforms=["cuda"])(*arguments)
