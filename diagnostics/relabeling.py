@@ -1,29 +1,11 @@
 """Relabeling after Cron and West (2011): each draw takes the numbering that best matches a reference classification."""
 
-import functools
-
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
-from optax.assignment import hungarian_algorithm
+from jaxtyping import Int
+from scipy.optimize import linear_sum_assignment
 
 from ..inference.kernels.blocked_gibbs import Draw
-from ..inference.mcmc.chain import TRACKED_EVENTS
-
-_BATCH = 50
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _match(labels: Int[Array, "batch n"], reference: Int[Array, "n"], size: int) -> Int[Array, "batch K"]:
-    """For each draw, the assignment of its components to the reference's that agrees on the most events."""
-
-    def match_one(draw_labels: Array) -> Array:
-        agreement = jnp.zeros((size, size)).at[reference, draw_labels].add(1, mode="drop")
-        rows, columns = hungarian_algorithm(-agreement)
-        return jnp.zeros_like(columns).at[rows].set(columns)
-
-    return jax.vmap(match_one)(labels)
 
 
 def best_permutations(
@@ -39,13 +21,11 @@ def best_permutations(
     Returns:
         (..., K), for each reference component, the draw's component that takes its number.
     """
-    flat = labels.reshape(-1, len(reference))
-    # Fixed shapes compile once. The padding's reference is out of range, so it is not counted.
-    spare = (0, max(0, TRACKED_EVENTS - len(reference)))
-    padded = np.pad(flat, ((0, -len(flat) % _BATCH), spare))
-    target = np.pad(reference.astype(np.int32), spare, constant_values=size)
-    permutations = [_match(batch.astype(np.int32), target, size) for batch in np.split(padded, len(padded) // _BATCH)]
-    return np.concatenate(permutations)[: len(flat)].reshape(*labels.shape[:-1], size)
+    rows, permutations = reference.astype(np.int32) * size, []
+    for draw_labels in labels.reshape(-1, len(reference)):
+        agreement = np.bincount(rows + draw_labels, minlength=size * size).reshape(size, size)
+        permutations.append(linear_sum_assignment(agreement, maximize=True)[1])
+    return np.array(permutations, np.int32).reshape(*labels.shape[:-1], size)
 
 
 def permute(draws: Draw, permutations: Int[np.ndarray, "chain draw K"]) -> Draw:

@@ -81,7 +81,13 @@ def benchmark(
             help="By default sweep, whole-run and hierarchical. The word all runs every part, and list names them."
         ),
     ] = None,
-    device: Annotated[str | None, typer.Option(help="The device to measure.", metavar="cpu|gpu|gpu:1")] = None,
+    device: Annotated[
+        str | None,
+        typer.Option(
+            help="The one device to measure. By default the CPU, and beside it the GPU if there is one.",
+            metavar="cpu|gpu|gpu:1",
+        ),
+    ] = None,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print JSON at the end, and the lines to standard error.")
     ] = False,
@@ -90,9 +96,9 @@ def benchmark(
     import jax
 
     from ..gating.distributed.devices import choose_devices, name_of
-    from ..inference.runtime import use_compilation_cache
+    from ..inference.runtime import usable_cores, use_compilation_cache
     from .benchmarks.catalogue import BENCHMARKS
-    from .benchmarks.records import as_line, measured
+    from .benchmarks.records import as_line, measured_on
 
     if parts == ["list"]:
         show_table(
@@ -101,21 +107,16 @@ def benchmark(
         return
     names = list(BENCHMARKS) if parts == ["all"] else parts or ["sweep", "whole-run", "hierarchical"]
     chosen = {name: _look_up("benchmark", name, BENCHMARKS) for name in names}
-    chosen_device, *others = choose_devices(device) if device else [None]
-    if others:
+    devices = choose_devices(device) if device else list(dict.fromkeys(choose_devices("cpu") + choose_devices(None)))
+    if device and len(devices) > 1:
         raise InputError("--device takes one device here; the part called sharding uses every one of its kind")
     use_compilation_cache()
     tell, figures = functools.partial(print, file=sys.stderr if as_json else sys.stdout, flush=True), []
-    machine = {
-        "jax": jax.__version__,
-        "device": name_of(chosen_device or choose_devices(None)[0]),
-        "cores": os.cpu_count(),
-    }
+    machine = {"jax": jax.__version__, "device": " and ".join(map(name_of, devices)), "cores": usable_cores()}
     tell("JAX {jax} on {device}, {cores} cores".format(**machine))
-    with jax.default_device(chosen_device):
-        for name, measure in chosen.items():
-            for figure in measured(name, measure):
-                figures.append(figure)
-                tell(as_line(figure))
+    for name, measure in chosen.items():
+        for figure in measured_on({name_of(device): device for device in devices}, name, measure):
+            figures.append(figure)
+            tell(as_line(figure))
     if as_json:
         print(json.dumps(machine | {"figures": figures}, indent=1, allow_nan=False))

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from scipy.stats import beta
 
-from ..inference.events.chunks import CHUNK, Chunk
+from ..inference.events.chunks import Chunk, chunk_size
 from ..inference.families import GaussianKernel
 from ..inference.initialization.thresholds import as_numbers
 from ..inference.kernels.multimer import Nested, pair_log_weights
@@ -103,11 +103,12 @@ def _classify(
 
     def add(total: Array, draw: _Pairs) -> tuple[Array, tuple[Array, Array]]:
         exponent = exponents(draw)
-        mass = jax.ops.segment_sum(jnp.exp(exponent - exponent.max(0)), draw.subtype, shows.shape[1])
+        is_of_subtype = draw.subtype == jnp.arange(shows.shape[1])[:, None]
+        mass = matmul(is_of_subtype.astype(exponent.dtype), jnp.exp(exponent - exponent.max(0)))
         probability = mass * (valid / mass.sum(0))
         return total + probability, (moments(probability), moments(matmul(shows, probability) * allowed))
 
-    total, counts = lax.scan(add, jnp.zeros((shows.shape[1], CHUNK), shows.dtype), pairs)
+    total, counts = lax.scan(add, jnp.zeros((shows.shape[1], len(valid)), shows.dtype), pairs)
     mean, reference = total / len(pairs.subtype), jax.tree.map(lambda array: array[0], pairs)
     of_code, best = matmul(shows, mean) * allowed, exponents(reference).argmax(0)
     components = (index[best] for index in reference.components)
@@ -136,15 +137,16 @@ def decode_events(
     dtype, count, colours = jnp.result_type(float), len(fit.modes), values[:, fit.markers :]
     shows = np.pad(subtype_codes(fit, codes), ((0, 0), (0, _padded(count, _LEAST_SUBTYPES) - count))).astype(dtype)
     pairs, parts, by_sample = jax.device_put(_pairs(fit, dtype)), [], []
+    batch = chunk_size()
     dark, bright = colours < fit.levels.plainly_dark, colours > fit.levels.plainly_bright
     for members in np.split(np.arange(len(values)), np.flatnonzero(np.diff(sample)) + 1):
         sums = []
-        for first in range(0, len(members), CHUNK):
-            size = min(CHUNK, len(members) - first)
-            rows = members[first + np.arange(CHUNK) % size]
+        for first in range(0, len(members), batch):
+            size = min(batch, len(members) - first)
+            rows = members[first + np.arange(batch) % size]
             allowed = ~((codes @ dark[rows].T) | (~codes @ bright[rows].T)) & in_parent[rows]
             chunk = Nested(*np.split(np.ascontiguousarray(values[rows].T, dtype), [fit.markers]))
-            per_event, counts = jax.device_get(_classify(pairs, shows, chunk, allowed, np.arange(CHUNK) < size))
+            per_event, counts = jax.device_get(_classify(pairs, shows, chunk, allowed, np.arange(batch) < size))
             parts.append([array[:size] for array in per_event])
             sums.append(counts)
         by_sample.append([np.sum(chunks, 0, dtype=float) for chunks in zip(*sums, strict=True)])

@@ -4,7 +4,6 @@ import concurrent.futures
 import contextlib
 import dataclasses
 import multiprocessing
-import resource
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -17,7 +16,7 @@ import numpy as np
 from ...gating.distributed.devices import choose_devices, name_of
 from ...inference.mcmc.chain import Chain
 from ...inference.mcmc.moves import sweeps_per_move
-from ...inference.mcmc.running import BLOCK
+from ...inference.numerics.arrays import matmul
 
 _FLOOR_ROWS = 2000
 SWEEPS = 25
@@ -93,28 +92,38 @@ def floor_timer(count: int, dimension: int, size: int) -> Callable[[], float]:
     rng, width = np.random.default_rng(0), (dimension + 1) * (dimension + 2) // 2
     features = jnp.asarray(rng.normal(size=(count // _FLOOR_ROWS, _FLOOR_ROWS, width)), jnp.float32)
     weights = jnp.asarray(rng.normal(size=(width, size)) / width, jnp.float32)
-    work = jax.jit(lambda features, weights: jax.lax.map(lambda rows: jnp.exp(rows @ weights).sum(1), features))
+    work = jax.jit(lambda features, weights: jax.lax.map(lambda rows: jnp.exp(matmul(rows, weights)).sum(1), features))
     work(features, weights).block_until_ready()
     return lambda: float(np.median([time_of(lambda: work(features, weights).block_until_ready()) for _ in range(11)]))
 
 
 def sweep_seconds(chain: Chain) -> float:
     """The mean seconds of a sweep, with its share of a split-merge move. The chain is advanced."""
-    sweeps = time_of(lambda: [chain.block(1) for _ in range(0, SWEEPS, BLOCK)])
+    sweeps = time_of(lambda: chain.block(1, SWEEPS))
     return sweeps / SWEEPS + time_of(chain.move) / sweeps_per_move(int(chain.events.count))
 
 
 def peak_gigabytes() -> float:
-    """The most memory that this process has held."""
+    """The most memory that this process has held, or NaN where the system does not say."""
+    try:
+        import resource
+    except ImportError:
+        return float("nan")
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def in_new_process(work: Callable[..., Any], *arguments: Any) -> Any:
     """Return `work(*arguments)` from a new process on the same device. Both must be picklable."""
     # A forked server is small, whereas a spawned child would inherit this process's peak memory.
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+    method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context(method)) as pool:
         device = jax.config.values["jax_default_device"]
         return pool.submit(_on_device, device and name_of(device), work, *arguments).result()
+
+
+def device_flags() -> list[str]:
+    """The flags that send a command to the device that is being measured."""
+    return ["--device", name_of(choose_devices(None)[0])]
 
 
 def _on_device(name: str | None, work: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,9 +1,10 @@
 """A benchmark's figures as records for JSON, and as lines of text."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from .measuring import Figure, compilations
@@ -35,13 +36,33 @@ def measured(part: str, measure: Callable[[], Iterator[Figure]]) -> Iterator[dic
             yield {name: _plain(value) for name, value in record.items()}
 
 
+def measured_on(
+    devices: Mapping[str, Any], part: str, measure: Callable[[], Iterator[Figure]]
+) -> Iterator[dict[str, Any]]:
+    """Run a benchmark on each of some devices, by name, in turn.
+
+    Yields:
+        The records of `measured`, with the `device`. Those of later devices have the first one's value for the same
+        work among their facts.
+    """
+    (first, *_), on_first = devices, {}
+    for name, device in devices.items():
+        with jax.default_device(device):
+            for record in measured(part, measure):
+                if name == first:
+                    on_first[record["work"]] = record["value"]
+                elif record["work"] in on_first:
+                    record["facts"][f"on_{first}"] = on_first[record["work"]]
+                yield record | {"device": name}
+
+
 def _shown(value: Any) -> str:
     return "undefined" if value is None else f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
 def as_line(record: dict[str, Any]) -> str:
-    """Format a record of `measured` as one line of text."""
-    line = f"{record['work']}: {_shown(record['value'])} {record['unit']}"
+    """Format a record of `measured_on` as one line of text."""
+    line = f"[{record['device']}] {record['work']}: {_shown(record['value'])} {record['unit']}"
     if record["ratio"] is not None:
         line += (
             f"; {record['baseline']}: {_shown(record['baseline_value'])} {record['unit']}; ratio {record['ratio']:.2f}"

@@ -19,7 +19,7 @@ from ...diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT
 from ...gating.result import Result, load
 from .. import public_data, simulators
 from ..quiet import health, quiet_gate
-from .measuring import Figure, compilations, in_new_process, peak_gigabytes, time_of
+from .measuring import Figure, compilations, device_flags, in_new_process, peak_gigabytes, time_of
 
 _BASELINE = "BayesianGaussianMixture"
 _PATIENCE = 1.5  # the baseline of a long run is stopped once it has taken this many times ours
@@ -107,7 +107,7 @@ def whole_run() -> Iterator[Figure]:
     yield Figure("cb.gate, GvHD 001", result.info["timings"]["total"], "s", name, baseline, facts=_facts(result))
     with tempfile.TemporaryDirectory() as out:
         seconds = _process_seconds(
-            "-m", "cytobayes.gating.cli", "gate", path, "--channels", ",".join(channels), "--out", out
+            "-m", "cytobayes.gating.cli", "gate", path, "--channels", ",".join(channels), "--out", out, *device_flags()
         )
         facts = _facts(load(out))
     script, note = (

@@ -15,6 +15,7 @@ from typing import Any
 
 import jax
 
+from ...inference.runtime import usable_cores
 from .fitting import failure
 from .grid import Cell
 
@@ -24,8 +25,7 @@ _MOST_BY_DEFAULT = 8
 
 def default_workers() -> int:
     """One for every two cores, since a fit keeps several busy."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(max(1, cores // 2), _MOST_BY_DEFAULT)
+    return min(max(1, usable_cores() // 2), _MOST_BY_DEFAULT)
 
 
 def _environment() -> dict[str, str]:

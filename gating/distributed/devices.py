@@ -1,6 +1,7 @@
 """`--device`: from names such as `gpu:1` to the place where a run's events are held."""
 
 import contextlib
+import os
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -22,7 +23,7 @@ _REMEDIES = {
 
 
 def _parse(device: Any) -> tuple[str, list[int] | None]:
-    """The kind, and the numbers of the devices, or None for all of them."""
+    """The kind, and the numbers of the devices: None for all of them, and none if only the kind is given."""
     given = device.split(",") if isinstance(device, str) else device if isinstance(device, list | tuple) else [device]
     names = [name_of(item) if isinstance(item, jax.Device) else str(item).strip().lower() for item in given]  # pyright: ignore[reportArgumentType]
     matches = [match for name in names if (match := _NAME.fullmatch(name))]
@@ -30,6 +31,8 @@ def _parse(device: Any) -> tuple[str, list[int] | None]:
         raise InputError(f"--device is {device!r}; give cpu, gpu, one such as gpu:1, some as gpu:0,gpu:1, or gpu:all")
     if len({match[1] for match in matches}) > 1:
         raise InputError(f"--device is {device!r}, but the devices of a run must be of one kind; keep one kind")
+    if len(matches) == 1 and matches[0][2] is None:
+        return matches[0][1], []
     numbers = [match[2] or "0" for match in matches]
     if numbers == ["all"]:
         return matches[0][1], None
@@ -38,12 +41,18 @@ def _parse(device: Any) -> tuple[str, list[int] | None]:
     return matches[0][1], sorted(map(int, numbers))
 
 
+def _by_local_rank(found: Sequence[Any]) -> Any:
+    """The first device; but SLURM's tasks on one node take its accelerators in turn, if they can see several."""
+    rank = os.environ.get("SLURM_LOCALID", "")
+    return found[int(rank) % len(found)] if rank.isdecimal() and found[0].platform != "cpu" else found[0]
+
+
 def choose_devices(device: Any) -> list[Any]:
     """Find this host's devices by name.
 
     Args:
         device: A name such as "gpu", "gpu:1", "gpu:0,gpu:1" or "gpu:all", a JAX device, or a list of them. None is
-            JAX's default device.
+            JAX's default device. Under SLURM, an accelerator with no number is that of the task's local rank.
 
     Returns:
         JAX devices of one kind, in order of their numbers.
@@ -53,7 +62,7 @@ def choose_devices(device: Any) -> list[Any]:
     """
     if device is None:
         default = jax.config.values["jax_default_device"]
-        return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)[:1]  # pyright: ignore[reportArgumentType]
+        return [default if isinstance(default, jax.Device) else _by_local_rank(jax.local_devices(backend=default))]  # pyright: ignore[reportArgumentType]
     kind, numbers = _parse(device)
     if (
         kind == "cpu"
@@ -69,7 +78,9 @@ def choose_devices(device: Any) -> list[Any]:
     if numbers and numbers[-1] >= len(found):
         known = ", ".join(map(name_of, found))
         raise InputError(f"there is no device {kind}:{numbers[-1]}; choose among {known}, or {_REMEDIES[kind]}")
-    return list(found) if numbers is None else [found[number] for number in numbers]
+    if numbers is None:
+        return list(found)
+    return [found[number] for number in numbers] or [_by_local_rank(found)]
 
 
 def place(local_devices: Sequence[Any], hosts: Hosts = ALONE) -> Placement:

@@ -17,6 +17,7 @@ from ..kernels.multimer import Nested
 from ..mcmc.driver import Progress, Run, Schedule
 from ..mcmc.growth import MOST_SLOTS
 from ..mcmc.running import SamplerError
+from ..numerics.arrays import full_precision
 from ..runtime import one_blas_thread
 from . import draws as engine_draws
 from .convention import Declaration, Part
@@ -83,6 +84,7 @@ def _as_declared(declaration: Declaration, part: Part, components: Components) -
 
 
 @one_blas_thread()
+@full_precision()
 def fit(
     declaration: Declaration,
     find_family: Callable[..., Match],

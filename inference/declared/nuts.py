@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..numerics.arrays import either
+from ..numerics.arrays import either, full_precision
 
 MOST_DOUBLINGS = 8
 _TARGET_ACCEPTANCE = 0.9
@@ -67,6 +67,7 @@ def strongly_typed(state: Any) -> Any:
     return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)), state)
 
 
+@full_precision()
 def step(
     key: Array, state: NutsState, log_density: Callable[[Array], Array], schedule: Any
 ) -> tuple[NutsState, dict[str, Array]]:

@@ -17,7 +17,7 @@ from ..families import gibbs_kernel_for, takes_resolution
 from ..families.base import MomentMatching, require
 from ..kernels import blocked_gibbs
 from ..kernels.multimer import Nested, NestedMixture
-from ..numerics.arrays import matmul
+from ..numerics.arrays import full_precision, matmul
 from ..weights.dirichlet_process import DirichletProcess
 from ..weights.hierarchical import HierarchicalProcess
 from . import nuts
@@ -242,6 +242,7 @@ class NutsWithinGibbs:
         state = self._state(self._joined(states), nuts.init(ravel_pytree(added)[0]) if added else None)
         return nuts.strongly_typed(state)
 
+    @full_precision()
     def step(self, key: Array, state: GibbsState) -> tuple[GibbsState, GibbsInfo]:
         """Sweep given the added sites, and then move those by NUTS given the sweep's draws.
 

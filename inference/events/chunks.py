@@ -14,7 +14,7 @@ from .sharding import AXIS, is_on_shard, summed
 
 CHUNK = 2048  # its K × chunk arrays stay in a CPU's cache
 _ACCELERATOR_CHUNK = 65_536  # each operation is a launch there, which needs this much work to pay
-_LEAST_CAPACITY = 65_536
+LEAST_CAPACITY = 65_536
 
 PerEvent = TypeVar("PerEvent")
 Sums = TypeVar("Sums")
@@ -81,7 +81,7 @@ def chunk_size(device: Any = None) -> int:
 
 def chunks_for(count: int, size: int) -> int:
     """How many chunks of `size` to allocate for `count` events: a power of two, so that few shapes are compiled."""
-    return max(_LEAST_CAPACITY // size, 1 << (-(-count // size) - 1).bit_length())
+    return max(LEAST_CAPACITY // size, 1 << (-(-count // size) - 1).bit_length())
 
 
 def lay_out(
@@ -199,10 +199,11 @@ def part_of(per_event: PerEvent, chunk: Chunk) -> PerEvent:
 
 
 def stored(function: Callable[[Array], Array], argument: Array) -> Array:
-    """Compute `function(argument)`, and make XLA write the result to memory once.
+    """Compute `function(argument)`, and on a CPU make XLA write the result to memory once.
 
     On a CPU, XLA ignores optimisation barriers, and recomputes what it thinks cheap inside every consumer. It cannot
-    fuse across a branch, so the call is put in one.
+    fuse across a branch, so the call is put in one. Elsewhere it is a plain call, since on a GPU each branch waits for
+    the host.
 
     Args:
         function: A function of one array.
@@ -214,9 +215,13 @@ def stored(function: Callable[[Array], Array], argument: Array) -> Array:
     """
     function = jax.jit(function)
     result = function.eval_shape(argument)
-    first = argument.ravel()[0]
-    has_failed = jnp.isnan(first) if jnp.issubdtype(first.dtype, jnp.floating) else first < 0
-    return lax.cond(has_failed, lambda _: jnp.zeros(result.shape, result.dtype), function, argument)
+
+    def in_a_branch(argument: Array) -> Array:
+        first = argument.ravel()[0]
+        has_failed = jnp.isnan(first) if jnp.issubdtype(first.dtype, jnp.floating) else first < 0
+        return lax.cond(has_failed, lambda _: jnp.zeros(result.shape, result.dtype), function, argument)
+
+    return lax.platform_dependent(argument, cpu=in_a_branch, default=function)
 
 
 def products(rows: Float[Array, "m chunk"]) -> Float[Array, "pairs chunk"]:

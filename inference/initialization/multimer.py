@@ -104,7 +104,7 @@ class AnchorStart:
 
         for chain in chains:
             chain.step(add_multimers, chain)
-            chain.step(chain.sweep, _SETTLING_SWEEPS)
+            chain.sweep_in_steps(_SETTLING_SWEEPS)
 
 
 def _seed_groups(

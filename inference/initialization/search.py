@@ -125,16 +125,16 @@ def start(chain: MixtureChain, values: Float[np.ndarray, "n d"], slots: Slots, e
             chain.step(_carry_over, chain)
         elif earlier is None:
             chain.step(plain_start, chain, chain.placement.hosts.joined(in_use), slots.first)
-            chain.step(chain.sweep, _COARSE_SWEEPS)
+            chain.sweep_in_steps(_COARSE_SWEEPS)
         else:
             chain.step(start_from, chain, earlier, slots.first)
-        chain.step(chain.sweep, SETTLING_SWEEPS)
+        chain.sweep_in_steps(SETTLING_SWEEPS)
         for attempt in range(1, _MOST_ROUNDS + 1):
             changes = chain.step(seed_anomalies, chain, in_use) + try_merges_and_splits(chain)
             changes += chain.step(dissolve_mismatched, chain)
             if earlier is None and not stage and (not changes or attempt == _MOST_ROUNDS):
                 changes += chain.step(try_pooling_overlaps, chain)
-            chain.step(chain.sweep, SETTLING_SWEEPS)
+            chain.sweep_in_steps(SETTLING_SWEEPS)
             if not chain.step(_make_room, chain, slots.most) and not changes:
                 break
 

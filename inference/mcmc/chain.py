@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..events.chunks import Events
+from ..events.chunks import CHUNK, Events
 from ..events.placement import DEFAULT_DEVICE, Placement
 from ..kernels.base import Draws, Growing, Model, PriorT, StateT
 from ..numerics.arrays import select
@@ -17,7 +17,13 @@ from .moves import MoveSchedule
 from .running import BLOCK, SamplerError, run_block
 
 TRACKED_EVENTS = 8192  # labels are kept for this many events at most
+_ACCELERATOR_BLOCKS = 5  # so many are queued there before the host waits for any
 Outcome = TypeVar("Outcome")
+
+
+def _fresh_key(rng: np.random.Generator) -> Array:
+    """A key whose generator is named, so that a user's JAX settings do not change the draws."""
+    return jax.random.wrap_key_data(rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32")  # pyright: ignore[reportArgumentType]
 
 
 class Journal:
@@ -99,23 +105,33 @@ class Chain(Generic[StateT, PriorT]):
         return self.journal.step(self, functools.partial(work, *arguments))
 
     def key(self) -> Array:
-        """Return a fresh key. The generator is named, so that a user's JAX settings do not change the draws."""
-        return jax.random.wrap_key_data(self.rng.integers(2**32, size=2, dtype=np.uint32), impl="threefry2x32")  # pyright: ignore[reportArgumentType]
+        """Return a fresh key."""
+        return _fresh_key(self.rng)
 
-    def block(self, thin: int) -> Draws:
-        """Return `BLOCK` stacked draws, `thin` sweeps apart, with no moves between them."""
+    @property
+    def _step_draws(self) -> int:
+        """The draws between two meetings with the host. A model that grows must be looked at after every block."""
+        is_queued = self.events.sample.shape[1] > CHUNK and not hasattr(self.model, "grow")
+        return BLOCK * _ACCELERATOR_BLOCKS if is_queued else BLOCK
+
+    def block(self, thin: int, draws: int = BLOCK) -> Draws:
+        """Return a multiple of `BLOCK` stacked draws, `thin` sweeps apart, with no moves between them."""
 
         def run() -> tuple[Draws, int]:
-            self.state, draws, finite, full = run_block(
-                self.model, self.key(), self.state, self.prior, self.events, self.tracked, thin
-            )
-            if not finite:
+            queued = []
+            for _ in range(0, draws, BLOCK):
+                self.state, *outputs = run_block(
+                    self.model, self.key(), self.state, self.prior, self.events, self.tracked, thin
+                )
+                queued.append(outputs)
+            blocks, finite, full = zip(*jax.device_get(queued), strict=True)
+            if not all(finite):
                 raise SamplerError(
                     "the sampler's state is no longer finite; look for channels that are nearly copies of each other, "
                     "or for priors far from the scale of the events"
                 )
-            self.report(BLOCK * thin * int(self.events.count))
-            return jax.device_get(draws), BLOCK - int(np.count_nonzero(full))
+            self.report(draws * thin * int(self.events.count))
+            return join_draws(blocks, np.concatenate), draws - int(np.count_nonzero(full))
 
         def grow(size: int) -> None:
             self.state = cast(Growing[StateT, PriorT], self.model).grow(self.key(), self.state, self.prior, size)
@@ -127,6 +143,11 @@ class Chain(Generic[StateT, PriorT]):
         for done in range(0, sweeps, 2 * BLOCK):
             self.block(2 if sweeps - done > BLOCK else 1)
 
+    def sweep_in_steps(self, sweeps: int) -> None:
+        """As `sweep`, from outside a step, so that there may be checkpoints on the way."""
+        for done in range(0, sweeps, 2 * BLOCK):
+            self.step(self.sweep, min(2 * BLOCK, sweeps - done))
+
     def move(self) -> None:
         """Make one split-merge move, if the model has them and they are wanted."""
         if self.split_merge and (kernel := self.model.build_move()):
@@ -135,24 +156,30 @@ class Chain(Generic[StateT, PriorT]):
             self.moves.accepted += int(info.accepted)
             jax.block_until_ready(self.state)
 
-    def _advance(self, draws: int, thin: int, keep: bool) -> None:
-        """Steps of a block each, with the moves that are due after it."""
+    def rehearse_move(self) -> None:
+        """Compile the move, by making one that changes nothing."""
+        if self.split_merge and (kernel := self.model.build_move()):
+            kernel(_fresh_key(np.random.default_rng(0)), self.state, self.prior, self.events)
 
-        def block_and_moves() -> None:
-            block = self.block(thin)
-            for _ in range(self.moves.due_after(BLOCK * thin, int(self.events.count))):
+    def _advance(self, draws: int, thin: int, keep: bool) -> None:
+        """Steps of some draws each, with the moves that are due after them. `draws` is a multiple of `BLOCK`."""
+
+        def block_and_moves(length: int) -> None:
+            block = self.block(thin, length)
+            for _ in range(self.moves.due_after(length * thin, int(self.events.count))):
                 self.move()
             if keep:
                 self.blocks.append(block)
 
-        for _ in range(0, draws, BLOCK):
+        for done in range(0, draws, self._step_draws):
+            length = min(self._step_draws, draws - done)
             if self.journal.is_replaying:
-                self.report(BLOCK * thin * int(self.events.count))
-            self.step(block_and_moves)
+                self.report(length * thin * int(self.events.count))
+            self.step(block_and_moves, length)
 
     def warm_up(self, sweeps: int) -> None:
         """Take at least this many sweeps, with moves between them, and keep nothing."""
-        self._advance(sweeps, 1, keep=False)
+        self._advance(-(-sweeps // BLOCK) * BLOCK, 1, keep=False)
 
     def end_warm_up(self) -> None:
         """Stop any tuning, and count the moves anew."""
@@ -161,6 +188,7 @@ class Chain(Generic[StateT, PriorT]):
 
     def sample(self, draws: int, thin: int) -> Draws:
         """Draw, `thin` sweeps apart and with moves between, until there are this many draws. Return them stacked."""
-        self._advance(draws - self._drawn, thin, keep=True)
-        self._drawn = -(-draws // BLOCK) * BLOCK
+        whole = -(-draws // self._step_draws) * self._step_draws  # so that a longer run takes the same steps
+        self._advance(whole - self._drawn, thin, keep=True)
+        self._drawn = whole
         return select(join_draws(self.blocks, np.concatenate), slice(draws))

@@ -16,6 +16,7 @@ from ..runtime import chains_at_once, one_blas_thread
 from .chain import TRACKED_EVENTS, Chain
 from .checkpoint import Checkpoint
 from .growth import join_draws
+from .moves import sweeps_per_move
 from .parallel import ChainPool, Outcome, Progress, Stopped
 from .running import SamplerError, map_draws
 from .stopping import Reason, Traces, reason_to_stop, round_ends
@@ -181,8 +182,15 @@ def run_chains(
 
     on_each("start", 0, lambda chain: start.search(chain, chains.index(chain), shuffled))
     start.settle(chains, shuffled)
+
+    def warm_up(chain: Chain[StateT, PriorT]) -> None:
+        has_moves = schedule.warmup + schedule.draws * schedule.thin >= sweeps_per_move(int(events.count))
+        if threads > 1 and chain is chains[1] and has_moves and not model.uses_declaration:
+            chain.rehearse_move()  # while the first chain compiles the sweep
+        chain.warm_up(schedule.warmup)
+
     if schedule.warmup:
-        on_each("warm-up", schedule.warmup, lambda chain: chain.warm_up(schedule.warmup))
+        on_each("warm-up", schedule.warmup, warm_up)
     track = functools.partial(_track, rng, chains, count)
     tracked, weight = checkpoint.once("tracked", hosts, track) if checkpoint else track()
     positions = hosts.joined(placement.positions(tracked, events))

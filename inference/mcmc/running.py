@@ -12,6 +12,7 @@ from jaxtyping import Array
 from ..events.chunks import Events
 from ..events.sharding import AXIS, WHOLE, shardable, summed
 from ..kernels.base import Draw, Draws, Info, InfoT, Kernel, Model, PriorT, StateT
+from ..programs import program
 
 BLOCK = 5  # draws for each call of the compiled loop
 
@@ -73,7 +74,7 @@ def _keep(model: Model[StateT, PriorT], events: Events, tracked: Array, state: S
 
 
 @shardable(lambda key, state, *_: (state, WHOLE, WHOLE, WHOLE))
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def run_block(
     model: Model[StateT, PriorT], key: Array, state: StateT, prior: PriorT, events: Events, tracked: Array, thin: Any
 ) -> tuple[StateT, Draws, Array, Array]:

@@ -1,5 +1,7 @@
 """Small operations on arrays, and on trees of them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -10,6 +12,13 @@ from jaxtyping import Array
 def matmul(left: Any, right: Any) -> Array:
     """Return the matrix product at full precision, which GPUs do not give unless asked."""
     return jnp.matmul(left, right, precision="highest")
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """A context or decorator under which every product is traced as `matmul` is, in others' code too."""
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 def either(condition: Any, first: Any, second: Any) -> Any:

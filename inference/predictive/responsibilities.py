@@ -98,7 +98,7 @@ def _average(
             total.log_density.at[draw].set(log_density),
         )
 
-    zeros = Membership(*(jnp.zeros((rows, _EVENT_BATCH)) for rows in (size + 1, size, len(groups))))
+    zeros = Membership(*(jnp.zeros((rows, len(chunk.sample))) for rows in (size + 1, size, len(groups))))
     return lax.fori_loop(0, draws, add, zeros)
 
 

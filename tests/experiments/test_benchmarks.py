@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from cytobayes.experiments.benchmarks import catalogue, large, whole_runs
+from cytobayes.experiments.benchmarks import catalogue, large, records, whole_runs
 from cytobayes.experiments.benchmarks.measuring import Figure
 from cytobayes.gating.cli.app import main
 
@@ -26,6 +26,12 @@ def test_figures_come_as_json_with_compilation_apart(monkeypatch, capsys):
     assert (first["ratio"], first["facts"], second["ratio"]) == (3, {"rhat": None, "ess": 7}, None)
     assert first["compilation_seconds"] > 0 == second["compilation_seconds"]
     assert "first: 6 ms; floor: 2 ms; ratio 3.00 (rhat undefined, ess 7" in shown.err
+
+
+def test_a_second_device_has_the_first_ones_figure_beside_its_own():
+    values, cpu = iter((8.0, 2.0)), jax.devices("cpu")[0]
+    found = records.measured_on({"cpu:0": cpu, "gpu:0": cpu}, "mine", lambda: [Figure("sweep", next(values), "ms")])
+    assert list(map(records.as_line, found)) == ["[cpu:0] sweep: 8 ms", "[gpu:0] sweep: 2 ms (on cpu:0 8)"]
 
 
 @pytest.mark.slow

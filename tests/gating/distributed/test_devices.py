@@ -2,6 +2,7 @@
 
 import queue
 import socket
+import types
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -26,6 +27,17 @@ def test_devices_are_chosen_by_name():
     first = jax.devices("cpu")[0]
     assert choose_devices("cpu") == choose_devices(" CPU:0") == choose_devices([first]) == [first]
     assert choose_devices("cpu:all") == jax.devices("cpu")
+
+
+def test_slurms_tasks_on_one_node_take_its_gpus_in_turn(monkeypatch):
+    gpus = [types.SimpleNamespace(platform="gpu", id=number) for number in range(4)]
+    monkeypatch.setattr(jax, "local_devices", lambda backend: gpus)
+    assert choose_devices("gpu") == [gpus[0]]
+    monkeypatch.setenv("SLURM_LOCALID", "2")
+    assert choose_devices("gpu") == choose_devices(None) == [gpus[2]]
+    assert choose_devices("gpu:1") == [gpus[1]]
+    del gpus[1:]  # as with --gpus-per-task=1
+    assert choose_devices("gpu") == gpus
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,12 @@
 """Whole kernels leave the declared joint unchanged, and planted faults do not."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from proving import FEW, Geweke, split_merge_of
 
+from cytobayes.inference.events import categorical
 from cytobayes.inference.families import GaussianKernel, SkewTKernel, kernel_for
 from cytobayes.inference.kernels.blocked_gibbs import Mixture
 from cytobayes.inference.validation.joints import dirichlet_process_joint, hierarchical_joint
@@ -76,6 +78,22 @@ def test_a_sweep_that_mostly_leaves_light_components_out():
     assert not one_sample(SkewT(), components=19, concentration_shape=30).drifted(
         under_sticks(SkewTKernel()).build_kernel()
     )
+
+
+@pytest.mark.proof
+def test_a_sweep_in_the_layout_of_a_gpu(monkeypatch):
+    """There, all components are drawn from at once, sums by label are products, and nothing is put in a branch."""
+    taken = []
+
+    def off_the_cpu(*arguments, cpu, default):
+        taken.append(default)
+        return default(*arguments)
+
+    monkeypatch.setattr(jax.lax, "platform_dependent", off_the_cpu)
+    monkeypatch.setattr(categorical, "CHUNK", 0)
+    model = one_sample(SkewT(), components=9, concentration_shape=30)  # no other test has traced this size
+    assert not model.drifted(under_sticks(SkewTKernel()).build_kernel())
+    assert taken
 
 
 @pytest.mark.parametrize(

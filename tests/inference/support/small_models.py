@@ -26,18 +26,18 @@ MIXTURES = {
 }
 
 
-def _state(mixture, prior, events, dimension):
-    means = np.random.default_rng(0).normal(size=(SLOTS, dimension)).astype(np.float32)
-    components = mixture.family.match_moments(means, jnp.tile(jnp.eye(dimension), (SLOTS, 1, 1)), 0.1 * means)
-    return init(mixture, prior, events, components, np.log(np.full(SLOTS, 1 / SLOTS, np.float32)))
+def _state(mixture, prior, events, dimension, slots):
+    means = np.random.default_rng(0).normal(size=(slots, dimension)).astype(np.float32)
+    components = mixture.family.match_moments(means, jnp.tile(jnp.eye(dimension), (slots, 1, 1)), 0.1 * means)
+    return init(mixture, prior, events, components, np.log(np.full(slots, 1 / slots, np.float32)))
 
 
-def model_on(name, events):
+def model_on(name, events, slots=SLOTS):
     """The mixture, its prior, and a state."""
     mixture, units = MIXTURES[name], (np.zeros(CHANNELS), np.ones(CHANNELS))
     if name != "multimer":
         prior = Priors().resolve(*units, 1000)
-        return mixture, prior, _state(mixture, prior, events, CHANNELS)
+        return mixture, prior, _state(mixture, prior, events, CHANNELS, slots)
     prior = MultimerPriors(background=[0, 0], high=[2, 2]).resolve(*units, 1, 1000)
-    first = _state(mixture.phenotype, prior.phenotype, events, 1)
-    return mixture, prior, Nested(first, _state(mixture.multimer(SLOTS), prior.multimer, events, 2))
+    first = _state(mixture.phenotype, prior.phenotype, events, 1, slots)
+    return mixture, prior, Nested(first, _state(mixture.multimer(slots), prior.multimer, events, 2, slots))

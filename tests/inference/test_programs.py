@@ -1,0 +1,58 @@
+"""A program that was compiled once is loaded without tracing, unless something about it has changed."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+from cytobayes.inference import programs
+from cytobayes.inference.families import GaussianKernel
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    before = jax.config.values["jax_compilation_cache_dir"]
+    monkeypatch.setenv("CYTOBAYES_CACHE", str(tmp_path))
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    yield tmp_path
+    jax.config.update("jax_compilation_cache_dir", before)
+
+
+def is_traced(family=GaussianKernel(), values=np.ones(3, np.float32)):  # noqa: B008
+    """Call the function as a new process would."""
+    traces = []
+
+    @programs.program(static=1)
+    def scaled(family, values):
+        traces.append(family)
+        return {"values": values * (3 if family.diagonal else 2)}
+
+    for _ in range(2):
+        np.testing.assert_array_equal(scaled(family, values)["values"], values * (3 if family.diagonal else 2))
+    return bool(traces)
+
+
+def test_a_later_process_does_not_trace(cache, monkeypatch):
+    assert [is_traced(), is_traced()] == [True, False]
+    assert is_traced(GaussianKernel(diagonal=True))
+    assert is_traced(values=np.ones(4, np.float32))
+    with jax.enable_x64():
+        assert is_traced()
+    monkeypatch.setattr(programs, "_surroundings", lambda: "other source")
+    assert [is_traced(), is_traced()] == [True, False]
+
+
+def test_a_truncated_program_is_replaced(cache):
+    is_traced()
+    (entry,) = cache.glob("*-program")
+    entry.write_bytes(entry.read_bytes()[:200])
+    assert [is_traced(), is_traced()] == [True, False]
+
+
+def test_a_users_part_is_always_traced_since_its_code_may_have_changed(cache):
+    @dataclasses.dataclass(frozen=True)
+    class Mine(GaussianKernel):
+        pass
+
+    assert [is_traced(Mine()), is_traced(Mine())] == [True, True]
