@@ -197,25 +197,30 @@ class Result:
             return score_gates(self._contents, truth)
         return scoring.score(self._contents, truth, column, level)
 
-    def save(self, folder: str | os.PathLike[str], *, write_fcs: bool = False) -> Path:
+    def save(self, folder: str | os.PathLike[str], *, write_fcs: bool = False, report: bool = True) -> Path:
         """Write the tables, draws, plots and report.
 
         Args:
             folder: A folder that is new or empty.
             write_fcs: Add a copy of each input file, with each event's population, probability and subset.
+            report: Draw the plots and write the report, which take most of the time.
 
         Returns:
             The folder.
         """
-        from .report import page
-
         record = self._contents.record
         with folders.staged(Path(folder), last=saved_run.RECORD) as stage:
             saved_run.write(self._contents, stage)
             if write_fcs:
                 fcs_copies.write(stage, record["inputs"], self._contents.events, offsets=record["reading"]["offsets"])
-            page.write(self._contents, self._events, stage)
+            if report:
+                self._write_report(stage)
         return Path(folder)
+
+    def _write_report(self, folder: Path) -> None:
+        from .report import page  # Matplotlib is slow to import
+
+        page.write(self._contents, self._events, folder)
 
     def _events(self) -> Tubes:
         if self._tubes is None:

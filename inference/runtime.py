@@ -5,15 +5,20 @@ import importlib
 import importlib.metadata
 import os
 import re
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any, TypeVar
 
 import jax
 from jax._src import xla_bridge  # JAX has no public way to ask whether it has started
 from jax._src.compilation_cache import decompress_executable
 from jax.experimental.compilation_cache import compilation_cache
 from threadpoolctl import ThreadpoolController
+
+Outcome = TypeVar("Outcome")
 
 
 @functools.cache
@@ -65,6 +70,28 @@ def chains_at_once(chains: int, uses_declaration: bool) -> int:
         pool = int(size) if (size := os.environ.get(_POOL_SIZE, "")).isdecimal() else cores
         cores = min(cores, max(1, pool // _THREADS_FOR_A_CHAIN))
     return min(chains, cores)
+
+
+def in_threads(work: Callable[[Any], Outcome], items: Sequence[Any], threads: int) -> Iterator[Outcome]:
+    """Yield `work` of each item in order, while so many threads work on the next ones.
+
+    The first item is done in the caller's thread, and so any tracing: NumPyro cannot trace in two threads at once.
+    """
+    settings = jax.config.values  # JAX keeps these for each thread, so the workers must be told
+    device, is_double = settings["jax_default_device"], settings["jax_enable_x64"]
+
+    def worker(item: Any) -> Outcome:
+        with jax.default_device(device), jax.enable_x64(is_double):
+            return work(item)
+
+    yield from map(work, items[:1])
+    with ThreadPoolExecutor(threads) as pool:
+        coming = deque()
+        for item in items[1:]:
+            coming.append(pool.submit(worker, item))
+            if len(coming) > threads:
+                yield coming.popleft().result()
+        yield from (future.result() for future in coming)
 
 
 MOST_CACHE_BYTES = 500_000_000

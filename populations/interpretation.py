@@ -25,6 +25,7 @@ from .merge_tree import Tree, grow_tree
 from .mixture import MixtureFit, spread_over_chains
 from .mode_merging import join_over_saddles, normal_approximation, revise_known, survey
 from .sequential import Memory, known_populations, recognize, renumberings
+from .unfitted import for_all_events
 
 _UNEXPLAINED_SHARE = 1e-4
 FitT = TypeVar("FitT", bound=MixtureFit)
@@ -70,7 +71,8 @@ def _reference(
     values, sample, hosts = events
     if populations in ("modes", "components"):
         firsts = jax.tree.map(lambda array: array[:, 0], run.draws)
-        fits = log_densities(kernel, firsts.components, firsts.log_weights, values, sample, resolution=resolution)
+        fitted = (values, sample) if run.fitted is None else (values[run.fitted], sample[run.fitted])
+        fits = log_densities(kernel, firsts.components, firsts.log_weights, *fitted, resolution=resolution)
         at = np.argmax(hosts.summed(fits.sum(1, dtype=float))), 0
     else:
         best = best_partition(np.concatenate(run.draws.labels), run.tracked_weight, populations)
@@ -188,6 +190,8 @@ def interpret(
     reference_population = np.pad(groups + 1, (0, size - occupied))
     leaf = _leaves(draws.labels, classification, run.tracked_weight, reference_population)
     fit = dataclasses.replace(fit, leaf=leaf, reference_population=reference_population)
+    if run.fitted is not None:
+        fit = for_all_events(fit, fit.population, values, sample, run.fitted, hosts)
     assignment = fit.label(values, sample)
     leaf_counts = hosts.summed(count_by_sample(assignment.leaf, size, sample, rows))
 

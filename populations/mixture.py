@@ -23,6 +23,8 @@ from .base import Assignment, Frequencies, SearchAgreement, counted_subsets
 from .merge_tree import Tree
 from .sequential import Memory
 
+_LABELLING_BUDGET = 2_000_000  # draws times events; the more events a fit has, the less its draws differ
+_FEWEST_DRAWS = 4
 _MOST_THINNED_DRAWS = 100  # of each chain; every one costs a pass over new events
 JEFFREYS_SHAPE = 0.5
 
@@ -186,7 +188,9 @@ class MixtureFit:
             values: (n, d), standardised events.
             sample: (n,), each one's row of weights.
         """
-        components, log_weights, group = spread_over_chains((self.draws.components, self.draws.log_weights, group))
+        most = int(np.clip(_LABELLING_BUDGET // max(1, self.draws.counts[0, 0].sum()), _FEWEST_DRAWS, MOST_DRAWS))
+        drawn = self.draws.components, self.draws.log_weights, group
+        components, log_weights, group = spread_over_chains(drawn, most)
         # A component of no group is all but empty; its share of an event goes to the others.
         log_weights = np.where(group[:, None] > 0, log_weights, np.minimum(log_weights, -1e30))
         rows, resolution = np.searchsorted(numbers, group), self.scaling.resolution
@@ -265,10 +269,10 @@ def saved_built_in_family(sampler: xr.Dataset) -> Gaussian | None:
     return FAMILIES[name](bool(sampler.attrs.get("diagonal"))) if name else None
 
 
-def spread_over_chains(tree: Any) -> Any:
-    """From a tree of (chain, draw, ...) arrays, up to `MOST_DRAWS` evenly spaced draws, as (draws, ...) arrays."""
+def spread_over_chains(tree: Any, most: int = MOST_DRAWS) -> Any:
+    """From a tree of (chain, draw, ...) arrays, about `most` evenly spaced draws, as (draws, ...) arrays."""
     chains, draws = jax.tree.leaves(tree)[0].shape[:2]
-    chosen = np.linspace(draws - 1, 0, min(draws, max(1, MOST_DRAWS // chains))).astype(int)
+    chosen = np.linspace(draws - 1, 0, min(draws, max(1, most // chains))).astype(int)
     return jax.tree.map(lambda array: np.concatenate(array[:MOST_DRAWS, chosen]), tree)
 
 

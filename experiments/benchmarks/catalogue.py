@@ -5,6 +5,7 @@ docstring is what `cytobayes benchmark list` prints.
 """
 
 from . import (
+    commands,
     files,
     flowpeaks,
     large,
@@ -20,6 +21,7 @@ from . import (
 
 BENCHMARKS = {
     **sweep_times.BENCHMARKS,
+    **commands.BENCHMARKS,
     **whole_runs.BENCHMARKS,
     "ten-million": large.ten_million,
     "sharding": sharding.sharding,

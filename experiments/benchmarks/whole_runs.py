@@ -1,8 +1,6 @@
 """Whole runs, beside scikit-learn's variational mixture, with what they say of their own convergence."""
 
 import itertools
-import subprocess
-import sys
 import tempfile
 import time
 import warnings
@@ -16,18 +14,13 @@ from sklearn.mixture import BayesianGaussianMixture
 
 from ...cytometry import InputError
 from ...diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT
-from ...gating.result import Result, load
+from ...gating.result import Result
 from .. import public_data, simulators
 from ..quiet import health, quiet_gate
-from .measuring import Figure, compilations, device_flags, in_new_process, peak_gigabytes, time_of
+from .measuring import Figure, compilations, in_new_process, peak_gigabytes
 
 _BASELINE = "BayesianGaussianMixture"
 _PATIENCE = 1.5  # the baseline of a long run is stopped once it has taken this many times ours
-_BASELINE_SCRIPT = """
-import sys, pandas, sklearn.mixture
-events = pandas.read_csv(sys.argv[1])[sys.argv[2:]].to_numpy()
-sklearn.mixture.BayesianGaussianMixture(n_components=32, random_state=0).fit_predict(events)
-"""
 
 
 class _OutOfTime(Exception):
@@ -94,7 +87,7 @@ def memory() -> Iterator[Figure]:
 
 
 def whole_run() -> Iterator[Figure]:
-    """A default run on one GvHD sample with a warm cache: the call, and the command from launch to report."""
+    """A default run on one GvHD sample with a warm cache, without launching or saving."""
     try:
         path, channels = (
             public_data.find("labelled/flowcap_gvhd/001.csv.gz")[0],
@@ -105,20 +98,6 @@ def whole_run() -> Iterator[Figure]:
         return
     result, (name, baseline) = _gate_warm(path, channels=channels), _baseline(pd.read_csv(path)[channels].to_numpy())
     yield Figure("cb.gate, GvHD 001", result.info["timings"]["total"], "s", name, baseline, facts=_facts(result))
-    with tempfile.TemporaryDirectory() as out:
-        seconds = _process_seconds(
-            "-m", "cytobayes.gating.cli", "gate", path, "--channels", ",".join(channels), "--out", out, *device_flags()
-        )
-        facts = _facts(load(out))
-    script, note = (
-        _process_seconds("-c", _BASELINE_SCRIPT, path, *channels),
-        f"{seconds / baseline:.2f} times the bare fit",
-    )
-    yield Figure("cytobayes gate, GvHD 001", seconds, "s", f"a script that fits {name}", script, note, facts)
-
-
-def _process_seconds(*arguments: Any) -> float:
-    return time_of(lambda: subprocess.run([sys.executable, "-P", *arguments], check=True, capture_output=True))
 
 
 def _gate_separately(count: int) -> int:

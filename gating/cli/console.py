@@ -54,7 +54,7 @@ def show_result(result: "Result", folder: Path) -> None:
         if result.convergence.converged is not False
         else "Convergence was not shown; see the warnings."
     )
-    say(f"Tables: {folder}   Plots: {folder / 'plots'}   Report: {folder / 'report.html'}")
+    say(f"Tables: {folder}")
 
 
 def _show_decoding(result: "Result") -> None:

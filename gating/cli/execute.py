@@ -13,7 +13,7 @@ from ..distributed.launch import HOST_TIMEOUT
 from ..options.option import Option, options_of
 from ..options.settings import without_gibbs_sweeps
 from ..options.table import RUNNING, RunOptions
-from ..storage.folders import check_out
+from ..storage.folders import add_report, check_out
 from .console import say, show_result
 
 if TYPE_CHECKING:
@@ -87,14 +87,14 @@ def _joined(options: dict[str, Any], check_first: Callable[[], None]) -> Iterato
 
 
 def finish(result: "Result", out: Path, write_fcs: bool, folder: "RunFolder | None" = None) -> None:
-    """Save the run and show it. A fit is not thrown away because its inputs cannot be copied."""
+    """Save the tables, show the run, and write its report. A fit is kept even if its inputs cannot be copied."""
 
     def save(write_fcs: bool) -> None:
         if folder is None:
-            result.save(out, write_fcs=write_fcs)
+            result.save(out, write_fcs=write_fcs, report=False)
         elif folder.saved_draws() == result.info["settings"]["draws"]:
-            say(f"{out} holds this run already, so nothing was written; raise --draws to extend it.")
-        elif earlier := folder.publish(functools.partial(result.save, write_fcs=write_fcs)):
+            say(f"{out} holds this run already, so its tables stay; raise --draws to extend it.")
+        elif earlier := folder.publish(functools.partial(result.save, write_fcs=write_fcs, report=False)):
             say(f"The results of the shorter run are now in {earlier}.")
 
     try:
@@ -103,9 +103,12 @@ def finish(result: "Result", out: Path, write_fcs: bool, folder: "RunFolder | No
         if not write_fcs:
             raise
         save(False)
+        add_report(out, result._write_report)
         raise InputError(f"{error}. The run is saved in {out}, without FCS copies") from None
     say(f"Devices: {_devices(result.info)}")
     show_result(result, out)
+    add_report(out, result._write_report)
+    say(f"Plots: {out / 'plots'}   Report: {out / 'report.html'}")
 
 
 def _devices(record: dict[str, Any]) -> str:

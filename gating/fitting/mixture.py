@@ -45,6 +45,7 @@ from .base import POSTERIOR_PLOTS, NextCheckpoint, Outcome, Plan, check_events
 from .gate_fitter import GateFitter, is_notable
 from .lengths import lengths_of, schedule_of
 from .regularization import Regularization
+from .sampled_rows import sampled_rows
 from .searches import search_events, start_from_searches, wants_consensus
 
 _MOST_ANOMALIES = 20
@@ -192,9 +193,12 @@ class MixtureFitter(GateFitter[MixturePlan]):
             began = time.perf_counter()
             consensus = search_events(events, scaling, plan.units, settings, progress)
             seconds["searches"] = time.perf_counter() - began
+        rows = sampled_rows(tubes, settings, has_searches=consensus is not None)
+        fitted = events if rows is None else events._replace(values=events.values[rows], sample=events.sample[rows])
         family, run = self._sample(
-            tubes, events, scaling.resolution, prior, starts, consensus, progress, next_checkpoint
+            tubes, fitted, scaling.resolution, prior, starts, consensus, progress, next_checkpoint
         )
+        run = run.among_all(rows)
 
         began = time.perf_counter()
         progress("populations", None)
@@ -211,6 +215,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
         facts = {
             "samples": ["pooled"] if self._weight_rows(tubes) < len(tubes.samples) else tubes.names,
             "events": tubes.total(),
+            "fitted_events": int(tubes.hosts.summed(len(fitted.values))),
             "components": fit.population.shape[-1],
             "searches": SEARCHES if consensus else 0,
             **lengths_of(run),
@@ -249,7 +254,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
             traces = frequency_traces(consensus, events)
             if not starts:
                 start = start_from_searches(consensus, resolution, settings)
-        schedule = schedule_of(settings, tubes.total(), traces)
+        schedule = schedule_of(settings, int(tubes.hosts.summed(len(values))), traces)
         where = tubes.placement, next_checkpoint(prior)
         options = {"split_merge": bool(settings.split_merge), "resolution": resolution}
         return family, run_chains(
@@ -262,6 +267,11 @@ class MixtureFitter(GateFitter[MixturePlan]):
         if settings.sampler not in ("slice", "mode") and (truncated := truncation_warning(outcome.fit.draws.counts)):
             found.append(f"{tubes.origin}: {truncated}")
         found += [f"{tubes.origin}: {text}" for text in outcome.facts.get("warnings", ())]
+        if settings.max_events and outcome.facts.get("fitted_events", 0) < outcome.facts.get("events", 0):
+            found.append(
+                f"{tubes.origin}: with --max-events, the posterior is that of {outcome.facts['fitted_events']:,} of "
+                f"the {outcome.facts['events']:,} events, and rare populations may be missed. Every event is counted."
+            )
         if settings.shifts and (far := far_warning(outcome.fit, tubes.names)):
             found.append(far)
         if pairs := outcome.facts.get("renumbered"):

@@ -98,6 +98,18 @@ def _sampling(record: Mapping[str, Any]) -> list[str]:
     ]
 
 
+def _fitted_share(record: Mapping[str, Any]) -> list[str]:
+    """The sentence on the sample of the events that was fitted, if not all were."""
+    fits = [fit for fit in record.get("fits", []) if "fitted_events" in fit]
+    fitted, events = (sum(fit[name] for fit in fits) for name in ("fitted_events", "events"))
+    if fitted == events:
+        return []
+    return [
+        f"The components were fitted to a random sample of each tube, {fitted:,} of {events:,} events in all; "
+        "every event was labelled and counted."
+    ]
+
+
 def _grouping(record: Mapping[str, Any]) -> str:
     """The sentence on where the populations came from."""
     grouping = record["settings"].get("populations", "modes")
@@ -167,7 +179,7 @@ def of_mixture(record: Mapping[str, Any]) -> list[str]:
         sentences.append("The location of each component could shift from sample to sample, around a shared mean.")
     if settings.get("prior"):
         sentences.append("The prior was built from the posterior of an earlier run (Hejblum et al. 2017).")
-    return [*sentences, *_departures(record), _grouping(record), *_sampling(record)]
+    return [*sentences, *_departures(record), _grouping(record), *_fitted_share(record), *_sampling(record)]
 
 
 def of_flowpeaks(record: Mapping[str, Any]) -> list[str]:

@@ -196,6 +196,24 @@ class DepartureOptions:
             "Take the groups from a consensus of several searches.", Departure(usual=True, plain=False, formerly=False)
         ),
     ] = None
+    summary: Annotated[
+        bool | None,
+        _departure(
+            "Of very many events, sweep a seeded sample of each tube. All are searched, labelled and counted.",
+            Departure(usual=True, plain=False, formerly=False),
+        ),
+    ] = None
+    max_events: Annotated[
+        int | None,
+        Option(
+            SAMPLING,
+            "For a first look, fit a seeded sample of so many events of each tube. All are labelled and counted.",
+            within=(100, 2**31 - 1),
+            needs=DRAWS,
+            metavar="N",
+            in_estimator=True,
+        ),
+    ] = None
     early_stop: Annotated[
         bool | None,
         _departure(

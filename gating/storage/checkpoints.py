@@ -205,7 +205,7 @@ class RunFolder(Checkpoints):
         for leftover in (stage, *stage.parent.glob(".partial-*")):
             shutil.rmtree(leftover, ignore_errors=True)
         save(stage)
-        names = sorted({entry.name for entry in stage.iterdir()} | {"fcs"}, key=lambda name: name == RECORD)
+        names = sorted({*os.listdir(stage), "fcs", *folders.REPORT}, key=lambda name: name == RECORD)
         if drawn is not None:
             earlier = self.out / f"earlier-{drawn}-draws"
             earlier.mkdir(exist_ok=True)

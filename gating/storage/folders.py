@@ -8,7 +8,7 @@ import errno
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import filelock
@@ -16,6 +16,7 @@ import filelock
 from ...cytometry import InputError
 
 CHECKPOINTS, RECORD = "checkpoint", "run.json"
+REPORT = ("plots", "report.html")  # a command writes these after the tables
 _NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 
 
@@ -70,6 +71,22 @@ def staged(folder: Path, last: str) -> Iterator[Path]:
         )
         failure.strerror = error.strerror  # for a run with checkpoints, which gives other advice
         raise failure from None
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def add_report(folder: Path, write: Callable[[Path], None]) -> None:
+    """Give a saved run that has no report the one that `write` puts into an empty folder. The page arrives last."""
+    if (folder / REPORT[-1]).exists():
+        return
+    stage = folder / ".partial-report"
+    shutil.rmtree(stage, ignore_errors=True)  # of a run that was cut off here
+    stage.mkdir()
+    try:
+        write(stage)
+        for name in REPORT:
+            if (stage / name).exists() and not (folder / name).exists():
+                (stage / name).rename(folder / name)
     finally:
         shutil.rmtree(stage, ignore_errors=True)
 

@@ -1,21 +1,20 @@
 """The start from groups of events that a search outside the chain has found."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...models.families import Components
 from ..families.base import MomentMatching, require
+from ..programs import program
 from ..tiling.summary import EventSummary
 from .search import Search, Slots
 from .seeding import Earlier, MixtureChain, mixture_of, start_from
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1, runs="briefly")
 def _match_moments(family: MomentMatching, mean: Array, covariance: Array, third: Array) -> Components:
     return family.match_moments(mean, covariance, third)
 

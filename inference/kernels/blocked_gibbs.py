@@ -1,7 +1,6 @@
 """The blocked Gibbs sweep of Ishwaran and James (2001), for any component family and any prior on the weights."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from ...models.families import Components
 from ...models.priors import ModelPrior
 from ..events.chunks import Events
 from ..families.base import FamilyKernel, SplitMergeFamily
+from ..programs import program
 from ..weights.base import SplitMergeWeights, WeightsKernel
 from . import split_merge
 from .allocation import Allocation, allocate
@@ -47,7 +47,7 @@ class Mixture:
         return state.labels
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1, runs="briefly")
 def init(
     mixture: Mixture, prior: ModelPrior, events: Events, components: Components, log_weights: Float[Array, "K"]
 ) -> State:

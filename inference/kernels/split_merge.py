@@ -5,7 +5,6 @@ events are in the pair and on nothing else in it, so the move and its reverse se
 The launch's conditionals propose the parameters, and the parameters propose the labels.
 """
 
-import functools
 import math
 from typing import Any, Protocol
 
@@ -21,6 +20,7 @@ from ..families.base import FamilyKernel, SplitMergeFamily, Summary, require
 from ..numerics import random
 from ..numerics.arrays import either, select
 from ..numerics.niw import Regression
+from ..programs import program
 from ..weights.base import SplitMergeWeights, WeightsKernel
 from . import split_merge_proposal
 from .base import Kernel, MoveInfo, State
@@ -50,7 +50,7 @@ def _partner_log_probability(family: SplitMergeFamily, components: Components, o
 
 
 @shardable()
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1, runs="briefly")
 def _choose(family: SplitMergeFamily, key: Array, state: State) -> tuple[Array, Array, Array, Array]:
     """An occupied slot, and an empty one to split it into or an occupied one to merge into it."""
     key, *keys = jax.random.split(key, 7)
@@ -71,7 +71,7 @@ def _weakened(summary: Summary, emptied: Array) -> Summary:
 
 
 @shardable()
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1, runs="briefly")
 def _propose(
     family: SplitMergeFamily,
     key: Array,
@@ -106,7 +106,7 @@ def _propose(
 
 
 @shardable(lambda *_: (WHOLE, WHOLE, Evaluation(SPLIT, SPLIT, WHOLE)), static=2)
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=2, runs="briefly")
 def _decide(
     family: SplitMergeFamily,
     weights: SplitMergeWeights,

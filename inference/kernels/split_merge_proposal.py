@@ -1,6 +1,5 @@
 """Work on the events of two components: gather them, fit them as one and as two, and put a new fit back."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from ..events.sharding import SPLIT, WHOLE, shardable
 from ..families.base import FamilyKernel, MomentMatching, SplitMergeFamily, Summary
 from ..numerics import random
 from ..numerics.arrays import matmul, select
+from ..programs import program
 from ..weights.base import WeightsKernel
 from .allocation import allocate, count_labels
 from .base import State
@@ -59,7 +59,7 @@ class Change(NamedTuple):
 
 
 @shardable(lambda events, *_: Members(events, SPLIT), static=0)
-@jax.jit
+@program(runs="seldom")
 def gather(events: Events, labels: Array, pair: Int[Array, "2"]) -> Members:
     """Return the events whose (chunks, chunk) `labels` are either slot of the pair, in chunks of their own."""
     capacity, size = labels.size, labels.shape[1]
@@ -112,7 +112,7 @@ def moments(
 
 
 @shardable()
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1, runs="briefly")
 def rough_fits(family: MomentMatching, key: Array, base: BaseMeasure, scale: Array, members: Events) -> PairFit:
     """Return a split in two and a single component, stacked, by 2-means and `moments` on the members' first chunk."""
     chunk = first_chunk(members)
@@ -139,7 +139,7 @@ def rough_fits(family: MomentMatching, key: Array, base: BaseMeasure, scale: Arr
 
 
 @shardable()
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1, runs="seldom")
 def launch(
     family: FamilyKernel,
     key: Array,
@@ -196,7 +196,7 @@ def launch(
 
 
 @shardable(lambda *_: Evaluation(SPLIT, SPLIT, WHOLE), static=2)
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=2, runs="seldom")
 def evaluate(family: SplitMergeFamily, samples: int, key: Array, members: Events, fit: PairFit) -> Evaluation:
     """Score a fit with every latent variable integrated out, and label the members, of so many `samples`, by it."""
 
@@ -212,7 +212,7 @@ def evaluate(family: SplitMergeFamily, samples: int, key: Array, members: Events
 
 
 @shardable(lambda key, prior, state, *_: state, static=2)
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@program(static=2, runs="briefly")
 def install(
     family: FamilyKernel,
     weights: WeightsKernel,

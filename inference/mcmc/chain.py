@@ -86,6 +86,7 @@ class Chain(Generic[StateT, PriorT]):
         self.blocks: list[Draws] = []  # the draws so far
         self._drawn = 0  # how many of them this process has taken or replayed
         self.moves = MoveSchedule()
+        self.compiles_move_first = False  # before its first sweep, by a move that it then forgets
         self.journal = journal or Journal()
         self.journal.restore(self)
 
@@ -116,6 +117,9 @@ class Chain(Generic[StateT, PriorT]):
 
     def block(self, thin: int, draws: int = BLOCK) -> Draws:
         """Return a multiple of `BLOCK` stacked draws, `thin` sweeps apart, with no moves between them."""
+        if self.compiles_move_first and self.split_merge and (move := self.model.build_move()):
+            move(_fresh_key(np.random.default_rng(0)), self.state, self.prior, self.events)
+        self.compiles_move_first = False
 
         def run() -> tuple[Draws, int]:
             queued = []
@@ -155,11 +159,6 @@ class Chain(Generic[StateT, PriorT]):
             self.moves.tried += 1
             self.moves.accepted += int(info.accepted)
             jax.block_until_ready(self.state)
-
-    def rehearse_move(self) -> None:
-        """Compile the move, by making one that changes nothing."""
-        if self.split_merge and (kernel := self.model.build_move()):
-            kernel(_fresh_key(np.random.default_rng(0)), self.state, self.prior, self.events)
 
     def _advance(self, draws: int, thin: int, keep: bool) -> None:
         """Steps of some draws each, with the moves that are due after them. `draws` is a multiple of `BLOCK`."""

@@ -65,6 +65,7 @@ class Run(NamedTuple):
         stats: (chain, draw) statistics of the sampler, under ArviZ's names.
         sites: The draws of a variant's sites that belong to no component.
         warnings: What the sampler has to say of its own run.
+        fitted: This host's rows of the events that were fitted, if those are not all.
     """
 
     draws: Draws
@@ -77,6 +78,11 @@ class Run(NamedTuple):
     stats: Mapping[str, np.ndarray] = {}
     sites: Mapping[str, np.ndarray] = {}
     warnings: Sequence[str] = ()
+    fitted: np.ndarray | None = None
+
+    def among_all(self, rows: np.ndarray | None) -> "Run":
+        """Return a run that was given only these rows of the events, or all for None, in terms of all events."""
+        return self if rows is None else self._replace(tracked=rows[self.tracked], fitted=rows)
 
 
 def _track(rng: np.random.Generator, chains: Sequence[Chain], held: int) -> tuple[np.ndarray, np.ndarray]:
@@ -164,6 +170,9 @@ def run_chains(
         Chain(model, prior, events, chain_seed, pool.report, placement, journal, split_merge)
         for chain_seed, journal in zip(chain_seeds, journals, strict=True)
     ]
+    has_moves = schedule.warmup + schedule.draws * schedule.thin >= sweeps_per_move(int(events.count))
+    if threads > 1 and has_moves and not model.uses_declaration:
+        chains[1].compiles_move_first = True  # while the first chain compiles the sweep
 
     def on_each(phase: str, sweeps: int, work: Callable[[Chain[StateT, PriorT]], Outcome]) -> list[Outcome]:
         def on_one(number: int) -> Outcome:
@@ -182,15 +191,8 @@ def run_chains(
 
     on_each("start", 0, lambda chain: start.search(chain, chains.index(chain), shuffled))
     start.settle(chains, shuffled)
-
-    def warm_up(chain: Chain[StateT, PriorT]) -> None:
-        has_moves = schedule.warmup + schedule.draws * schedule.thin >= sweeps_per_move(int(events.count))
-        if threads > 1 and chain is chains[1] and has_moves and not model.uses_declaration:
-            chain.rehearse_move()  # while the first chain compiles the sweep
-        chain.warm_up(schedule.warmup)
-
     if schedule.warmup:
-        on_each("warm-up", schedule.warmup, warm_up)
+        on_each("warm-up", schedule.warmup, lambda chain: chain.warm_up(schedule.warmup))
     track = functools.partial(_track, rng, chains, count)
     tracked, weight = checkpoint.once("tracked", hosts, track) if checkpoint else track()
     positions = hosts.joined(placement.positions(tracked, events))

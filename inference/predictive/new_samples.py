@@ -15,12 +15,13 @@ from ..events.sharding import shardable
 from ..families.base import ComponentDensity, FamilyKernel
 from ..families.shifted import draw_shifts
 from ..kernels.allocation import allocate, count_labels
+from ..programs import program
 from ..weights.hierarchical import draw_log_weights
 from .responsibilities import restart
 
 
 @shardable()
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def reweigh(
     family: ComponentDensity,
     key: Array,
@@ -61,7 +62,7 @@ def reweigh(
     return jax.lax.fori_loop(0, sweeps, sweep, (log_weights, jnp.zeros(log_weights.shape, jnp.int32)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def reweigh_and_shift(
     family: FamilyKernel,
     key: Array,

@@ -13,12 +13,16 @@ from jaxtyping import Array, Float, Int
 
 from ...models.families import Components
 from ..events.categorical import draw_labels, event_log_weights, relative_mass
-from ..events.chunks import Chunk, Events, add_rows, pass_over, stored
+from ..events.chunks import CHUNK, Chunk, Events, add_rows, chunk_size, lay_out, pass_over, stored
 from ..families.base import ComponentDensity, FamilyKernel, Tables
 from ..numerics.arrays import matmul
+from ..programs import program
+from ..runtime import chains_at_once, in_threads
 
 MOST_DRAWS = 20
-_EVENT_BATCH = 512  # a step of the climb to the peaks has few points, and pays for a whole batch
+_CPU_CHUNK = 512  # a step of the climb to the peaks has few points, and pays for a whole chunk
+_BATCH = 8192  # the events of one transfer, or one chunk if that is more
+_MOST_THREADS = 8
 
 
 class Membership(NamedTuple):
@@ -43,7 +47,7 @@ def _membership(family: ComponentDensity, tables: Tables, log_weights: Array, ch
     return mass / total, peak + jnp.log(total)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1, runs="seldom")
 def restart(
     family: FamilyKernel, key: Array, components: Components, log_weights: Array, events: Events
 ) -> tuple[Array, Any, Array]:
@@ -71,24 +75,24 @@ def restart(
     return pass_over(visit, events)[0]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1, runs="seldom")
 def _tabulate(family: ComponentDensity, components: Components) -> Tables:
     return lax.map(family.tabulate, components)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(static=1)
 def _average(
     family: ComponentDensity,
     tables: Tables,
     log_weights: Array,
     groups: Array,
     draws: int | Array,
-    chunk: Chunk,
+    events: Events,
 ) -> Membership:
-    """The `Membership` of one batch of events under the first `draws` draws."""
+    """The `Membership` of each chunk of events under the first `draws` draws, stacked."""
     size = groups.shape[1]
 
-    def add(draw: Array, total: Membership) -> Membership:
+    def add(chunk: Chunk, draw: Array, total: Membership) -> Membership:
         draw_tables = {name: table[draw] for name, table in tables.items()}
         probability, log_density = _membership(family, draw_tables, log_weights[draw], chunk)
         in_group = (groups[draw] == jnp.arange(size + 1)[:, None]).astype(probability.dtype)
@@ -98,8 +102,8 @@ def _average(
             total.log_density.at[draw].set(log_density),
         )
 
-    zeros = Membership(*(jnp.zeros((rows, len(chunk.sample))) for rows in (size + 1, size, len(groups))))
-    return lax.fori_loop(0, draws, add, zeros)
+    zeros = Membership(*(jnp.zeros((rows, events.sample.shape[1])) for rows in (size + 1, size, len(groups))))
+    return pass_over(lambda chunk: (lax.fori_loop(0, draws, functools.partial(add, chunk), zeros), ()), events)[0]
 
 
 def memberships(
@@ -123,7 +127,7 @@ def memberships(
         groups: (draws, K), each component's group in each draw, from 0 to K. By default all are in group 0.
         resolution: The fit's, to score events as its sweeps did. By default 0, which gives densities.
 
-    Yields:
+    Returns:
         A `Membership` for each batch of events, in order.
     """
     draws, dtype = len(log_weights), jnp.result_type(float)
@@ -132,13 +136,19 @@ def memberships(
     tables = _tabulate(family, jax.tree.map(lambda array: np.asarray(array, dtype)[padded], components))
     fixed = jax.device_put((log_weights[padded].astype(dtype), groups[padded].astype(np.int32)))
     cloud = np.zeros(values.shape[1], dtype) if resolution is None else np.asarray(resolution, dtype)
-    for first in range(0, len(values), _EVENT_BATCH):
-        count = min(_EVENT_BATCH, len(values) - first)
-        rows = first + np.arange(_EVENT_BATCH) % count
-        batch = np.ascontiguousarray(values[rows].T, dtype)
-        chunk = Chunk(None, batch, sample[rows].astype(np.int32), None, resolution=cloud)
-        group, component, log_density = jax.device_get(_average(family, tables, *fixed, draws, chunk))
-        yield Membership(group[:, :count], component[:, :count], log_density[:draws, :count])
+    size = _CPU_CHUNK if chunk_size() == CHUNK else chunk_size()
+    chunks = max(1, _BATCH // size)
+
+    def of_batch(first: int) -> Membership:
+        rows = slice(first, first + chunks * size)
+        count = len(sample[rows])
+        events = Events(*lay_out(values[rows], sample[rows], chunks, size), np.int32(count)).at_resolution(cloud)
+        by_chunk = jax.device_get(_average(family, tables, *fixed, draws, events))
+        group, component, log_density = (np.hstack(array[: -(-count // size)])[:, :count] for array in by_chunk)
+        return Membership(group, component, log_density[:draws])
+
+    threads = chains_at_once(_MOST_THREADS, family.uses_declaration)
+    return in_threads(of_batch, range(0, len(values), chunks * size), threads)
 
 
 def log_densities(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..events.chunks import chunk_size, products
 from ..families.regression import with_one
 from ..numerics.arrays import matmul
+from ..programs import program
 from .tiles import MOST_TILES, SHARPNESS, quadratic_features
 
 _NO_TILE = -1e30
@@ -39,7 +40,7 @@ class Voters(NamedTuple):
         return cls(padded, composition)
 
 
-@jax.jit
+@program()
 def count_votes(voters: Voters, values: Float[Array, "d batch"]) -> Float[Array, "G batch"]:
     """Return each subset's share of the votes for each of some standardised events."""
     features = products(with_one(values))

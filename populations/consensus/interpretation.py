@@ -13,6 +13,7 @@ from ..base import Assignment, count_by_sample
 from ..interpretation import FittedModel, StandardEvents, relabeled, with_least_density
 from ..merge_tree import Tree, agglomerated
 from ..mixture import MixtureFit, group_frequency
+from ..unfitted import for_all_events
 from .agreement import Agreement
 from .clouds import clouds_of
 from .clusters import confirmed_populations, find_clusters
@@ -107,6 +108,8 @@ def interpret_consensus(
         voters=consensus.voters,
         replicates=consensus.agreement,
     )
+    if run.fitted is not None:
+        fit = for_all_events(fit, cluster, events.values, events.sample, run.fitted, events.hosts)
 
     assignment = fit.label(events.values, events.sample)
     counts = events.hosts.summed(count_by_sample(assignment.leaf, len(population), events.sample, rows))

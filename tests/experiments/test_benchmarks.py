@@ -4,9 +4,11 @@ import json
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
-from cytobayes.experiments.benchmarks import catalogue, large, records, whole_runs
+from cytobayes.experiments import simulators
+from cytobayes.experiments.benchmarks import catalogue, commands, large, records, whole_runs
 from cytobayes.experiments.benchmarks.measuring import Figure
 from cytobayes.gating.cli.app import main
 
@@ -32,6 +34,15 @@ def test_a_second_device_has_the_first_ones_figure_beside_its_own():
     values, cpu = iter((8.0, 2.0)), jax.devices("cpu")[0]
     found = records.measured_on({"cpu:0": cpu, "gpu:0": cpu}, "mine", lambda: [Figure("sweep", next(values), "ms")])
     assert list(map(records.as_line, found)) == ["[cpu:0] sweep: 8 ms", "[gpu:0] sweep: 2 ms (on cpu:0 8)"]
+
+
+@pytest.mark.slow
+def test_a_full_cache_serves_the_same_tube_and_others_of_its_panel():
+    table = pd.DataFrame(simulators.paper_sample(0, 1000).events, columns=["CD3", "CD4"])
+    figures = commands.against_script("a simulation", table, ["--model=gaussian"])
+    empty, *later = (figure.facts["compilations"] for figure in figures if figure.facts)
+    assert empty > 0
+    assert later == [0, 0, 0]
 
 
 @pytest.mark.slow

@@ -119,7 +119,7 @@ def test_so_do_labelling_and_prediction(name):
         reweigh = new_samples.reweigh_and_shift if given else new_samples.reweigh
         return (
             responsibilities.restart(family, key, components, log_weights, packed),
-            responsibilities._average(family, tables, drawn_weights, groups, 1, chunks.chunk_at(packed, 0)),
+            responsibilities._average(family, tables, drawn_weights, groups, 1, packed),
             reweigh(family, key, *given, components, shape, log_weights, packed, 1),
         )
 
