@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from cytobayes.cytometry import CytobayesWarning, InputError, Sample, read
     from cytobayes.cytometry.gates.gate_file import read_gates
     from cytobayes.experiments.sweeps.runner import sweep
+    from cytobayes.gating.comparison.compare import compare
+    from cytobayes.gating.comparison.result import Comparison
     from cytobayes.gating.decode import decode
     from cytobayes.gating.distributed.cluster import join_hosts
     from cytobayes.gating.estimator import GatingMixture
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from cytobayes.models import MultimerPriors, Priors
 
 __all__ = [
+    "Comparison",
     "CytobayesWarning",
     "GatingMixture",
     "InputError",
@@ -34,6 +37,7 @@ __all__ = [
     "Sample",
     "SamplerError",
     "SpilloverResult",
+    "compare",
     "compute_spillover",
     "decode",
     "gate",
@@ -46,6 +50,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Comparison": "gating.comparison.result",
     "CytobayesWarning": "cytometry",
     "GatingMixture": "gating.estimator",
     "InputError": "cytometry",
@@ -55,6 +60,7 @@ _HOMES = {
     "Sample": "cytometry",
     "SamplerError": "inference.mcmc.running",
     "SpilloverResult": "gating.spillover",
+    "compare": "gating.comparison.compare",
     "compute_spillover": "gating.spillover",
     "decode": "gating.decode",
     "gate": "gating.gate",

@@ -28,6 +28,9 @@ _SOURCES = {  # a folder's or a file's name, and its repository on GitHub
     "nilsson_rare": "kaae-2/ob-flow-datasets",
     "ot_activation": "DillonHammill/CytoExploreRData",
     "catalyst": "bioc/CATALYST",
+    "poised_counts": "abbioinfo/runPOISED",
+    "bcr_xl": "bioc/CATALYST",
+    "wnv_marrow": "ImmuneDynamics/Spectre",
     "rituximab": "RGLab/flowClust",
 }
 

@@ -1,7 +1,7 @@
 """The one way from files to tables: read, check, fit, gather and tabulate. A model takes part through its `Fitter`."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ..cytometry import Study, read_study
@@ -12,7 +12,7 @@ from .fitting.base import Fitter
 from .fitting.gathering import gather
 from .fitting.lengths import longest
 from .progress import progress_bar, warn
-from .run import provenance, selection
+from .run import medians, provenance, selection
 from .run.parent_run import Parent
 from .run.run_data import Contents
 from .run.study_events import Tubes, gateable
@@ -39,6 +39,18 @@ def read(
     return study, tubes, warnings
 
 
+def add_medians(data: Any, reading: Mapping[str, Any], contents: Contents, tubes: Tubes) -> Contents:
+    """A new run with its tables of medians. The channels that it left out are read with the same options."""
+    unclustered, warnings = medians.read_unclustered(data, reading, contents)
+    contents.record["warnings"] += warnings
+    return medians.with_medians(contents, tubes, unclustered)
+
+
+def repeatable(data: Any) -> Any:
+    """The input in a form that can be read twice."""
+    return list(data) if isinstance(data, Iterator) else data
+
+
 def run(data: Any, fitter: Fitter[Any], began: float) -> tuple[Contents, Tubes] | None:
     """Fit a model to the input, and make the run's tables.
 
@@ -50,7 +62,7 @@ def run(data: Any, fitter: Fitter[Any], began: float) -> tuple[Contents, Tubes] 
     Returns:
         The run and its events; or None on every host but the first.
     """
-    options, settings = fitter.options, fitter.settings
+    data, options, settings = repeatable(data), fitter.options, fitter.settings
     check_key(options.key_added)
     screen = selection.screen_of(options, options.offsets)
     checkpoints = Checkpoints.of(options, settings)
@@ -86,7 +98,7 @@ def run(data: Any, fitter: Fitter[Any], began: float) -> tuple[Contents, Tubes] 
         return None
 
     # Tabulate.
-    contents = fitter.tabulate(tubes, outcomes, record)
+    contents = add_medians(data, fitter.reading(), fitter.tabulate(tubes, outcomes, record), tubes)
     warn(contents.record["warnings"], depth=2)
     contents.record["warnings"][:0] = notices
     contents.record["timings"]["total"] = time.perf_counter() - began

@@ -37,6 +37,7 @@ def predict(earlier: Contents, data: Any, options: PredictOptions, parent: Paren
     settings, own_weights = dataclasses.replace(earlier.settings, **changes), bool(options.own_weights)
     reading = values_of(options, SourceOptions) | {"preprocessing": earlier.preprocessing, "channels": channels}
     reading["screen"] = selection.screen_again(earlier.record, options.gates, options.offsets)
+    data = pipeline.repeatable(data)
     study, tubes, warnings = pipeline.read(data, reading, parent)
 
     outcome = fitter_of(earlier.kind).predict(earlier, tubes, settings, own_weights)
@@ -70,5 +71,6 @@ def predict(earlier: Contents, data: Any, options: PredictOptions, parent: Paren
 
     names, tree = list(earlier.populations["name"]), earlier.more_tables["tree"]
     contents = tabulated(tubes, [tubes], [outcome._replace(assignment=assignment)], settings, record, names, tree)
+    contents = pipeline.add_medians(data, reading, contents, tubes)
     annotate(data, contents, tubes, options.key_added)
     return contents, tubes

@@ -12,6 +12,7 @@ from ..populations.base import Assignment, TreeFit
 from .fitting.assembly import STRETCHED, assemble, parts_of
 from .fitting.base import Outcome
 from .fitting.registry import fitter_of
+from .run.medians import unclustered_events, with_medians
 from .run.provenance import FORMAT_VERSION
 from .run.run_data import Contents
 from .run.study_events import Tubes
@@ -111,4 +112,4 @@ def regroup(
     new.record.update(timings=record["timings"], warnings=list(dict.fromkeys(kept + new.record["warnings"])))
     for name, table in new.events.items():
         table["anomaly"] = contents.events[name]["anomaly"]
-    return dataclasses.replace(new, anomalies=contents.anomalies)
+    return with_medians(dataclasses.replace(new, anomalies=contents.anomalies), tubes, unclustered_events(contents))

@@ -21,7 +21,7 @@ from .predict import predict
 from .progress import warn
 from .regroup import regroup
 from .report import html
-from .run import selection
+from .run import medians, selection
 from .run.parent_run import Parent
 from .run.run_data import Contents
 from .run.study_events import Tubes
@@ -47,6 +47,11 @@ class Result:
     def counts(self) -> pd.DataFrame:
         """`sample`, `population`, `events`, `frequency`, the 95% interval `low` to `high`, and `population_name`."""
         return self._contents.counts.copy()
+
+    @property
+    def medians(self) -> pd.DataFrame:
+        """`sample`, `population`, `population_name`, `events`, and the median of each channel, clustered on or not."""
+        return medians.tables_of(self._contents, self._events)["medians"].copy()
 
     @property
     def subsets(self) -> pd.DataFrame:

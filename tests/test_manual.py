@@ -108,6 +108,13 @@ def prepare(page):
             shutil.copy(*write_assay(f"assay{number}", number), f"tube{number}.fcs")
         Path("codes.csv").write_text(tables[0], "utf-8")
         return names
+    if page == "compare.md":
+        for donor in (1, 2, 3):
+            for path in write_study(f"donor{donor}", donor, events=2000):
+                shutil.copy(path, f"donor{donor}_{path.name}")
+        Path("samples.csv").write_text(tables[0], "utf-8")
+        Path("counts.csv").write_text(tables[1], "utf-8")
+        return names
     write_files(page)
     if page == "input.md":
         Path("samples.csv").write_text(tables[-1], "utf-8")

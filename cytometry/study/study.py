@@ -38,7 +38,7 @@ class Study:
     notices: tuple[str, ...]
     """All that the user should be told, the notices of each sample included."""
     annotations: dict[str, dict[str, str]] = field(default_factory=dict)
-    """The further columns of the sample sheet, as text, by sample and then by column. Empty without a sheet."""
+    """The further columns of the sample sheet, as text, by sample in its order, and then by column. Or empty."""
     decisions: tuple[Decision, ...] = ()
     """What each channel of the first source was taken to be, and whether it is used."""
     screen: Screen | None = None
@@ -163,7 +163,8 @@ def read_study(
     if plain and (preprocessing.compensated or preprocessing.compensated_already):
         notices.append(f"Not compensated, unlike other samples: {listing(plain)}")
     finished = [to_sample(recording, name, preprocessing) for name, recording in recordings.items()]
-    annotations = {name: entry.annotations for name, entry in inputs.entries.items()}
+    in_order = sorted(inputs.entries.items(), key=lambda item: item[1].line)
+    annotations = {name: entry.annotations for name, entry in in_order}
     if screen:
         finished = [replace(sample, selection=selections[sample.name]) for sample in finished]
         notices += screen.notices(finished, unstable, annotations)

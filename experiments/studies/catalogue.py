@@ -1,9 +1,33 @@
 """Every study, by the name that the command takes."""
 
-from . import accuracy, drift, flowpeaks, hierarchical, labelled, multimer, scaling, sequential, skew_t, spike_in
+from . import (
+    accuracy,
+    comparison,
+    drift,
+    flowpeaks,
+    hierarchical,
+    labelled,
+    multimer,
+    scaling,
+    sequential,
+    skew_t,
+    spike_in,
+)
 
 STUDIES = {
     name: study
-    for module in (skew_t, sequential, hierarchical, spike_in, scaling, multimer, flowpeaks, labelled, accuracy, drift)
+    for module in (
+        skew_t,
+        sequential,
+        hierarchical,
+        spike_in,
+        scaling,
+        multimer,
+        flowpeaks,
+        labelled,
+        accuracy,
+        drift,
+        comparison,
+    )
     for name, study in module.STUDIES.items()
 }

@@ -14,6 +14,7 @@ from ...cytometry.errors import CytobayesWarning, InputError, printable
 from ..options.table import MODEL, DecodeOptions, GateOptions, PredictOptions, RegroupOptions
 from ..storage.folders import check_free
 from . import execute
+from .compare import compare
 from .console import say, show_table
 from .flags import BySubject, split_names, with_flags
 from .inspect_file import inspect
@@ -168,6 +169,7 @@ def score(
     show_table(("sample", "F", "macro F1", "ARI", "V-measure"), rows)
 
 
+app.command()(compare)
 app.command()(inspect)
 app.command()(spillover)
 for _entry in importlib.metadata.entry_points(group="cytobayes.commands"):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...cytometry import InputError, Preprocessing
+from ...cytometry import InputError, Preprocessing, Sample
 from ...populations.base import TreeFit
 from ..options.models import Model, model_called
 from ..options.settings import Settings
@@ -31,6 +31,8 @@ class Contents:
         fits: A `populations.base.Fit` for each entry of the record's `fits`.
         populations: As in `Result`, like `counts`, `anomalies` and `events`.
         more_tables: Those that the model's `Fitter.tables` names. For `gate`: `subsets`, `subset_counts` and `tree`.
+            Also `medians` and `spreads`, unless the run was saved without them.
+        unclustered: For input from memory, the channels that were not clustered on. They are not saved.
     """
 
     record: dict[str, Any]
@@ -40,6 +42,7 @@ class Contents:
     anomalies: pd.DataFrame
     events: dict[str, pd.DataFrame]
     more_tables: Mapping[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
+    unclustered: Sequence[Sample] = ()
 
     @property
     def model(self) -> str:

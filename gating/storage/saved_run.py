@@ -3,7 +3,7 @@
 import io
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from ...cytometry.readers.text_encoding import to_utf8
 from ..fitting.registry import fitter_of
 from ..options.loading import names_code
 from ..options.models import model_called
+from ..run import medians
 from ..run.levels import LEVEL_TABLES, OPTIONAL_NUMBERS
 from ..run.provenance import FORMAT_VERSION
 from ..run.run_data import Contents
@@ -42,20 +43,26 @@ def _map_text(table: pd.DataFrame, columns: Sequence[str], pattern: re.Pattern[s
     return table.rename(columns=lambda name: pattern.sub(replacement, name))
 
 
-def _tables_of(record: dict[str, Any]) -> dict[str, Sequence[str] | None]:
-    """Those of every run, and those of its model."""
-    return _TABLES | fitter_of(model_called(record["settings"]["model"])).tables
+def _tables_of(record: dict[str, Any], has: Callable[[str], bool]) -> dict[str, Sequence[str] | None]:
+    """Those of every run, those of its model, and those of medians if it `has` them, as early runs do not."""
+    return (
+        _TABLES
+        | dict.fromkeys(filter(has, medians.TABLES))
+        | fitter_of(model_called(record["settings"]["model"])).tables
+    )
 
 
 def _text_columns(columns: Sequence[str], number_columns: Sequence[str] | None) -> list[str]:
     """A table's further columns are either its channels' medians, or the text of a sample sheet."""
+    if columns[0] == "sample" and number_columns is None:
+        return ["sample", "population_name"]
     return [columns[1]] if number_columns is None else [name for name in columns if name not in number_columns]
 
 
 def write(contents: Contents, folder: Path) -> None:
     """Write the tables, the draws and the record into an empty folder."""
     ends = {}
-    for name, number_columns in _tables_of(contents.record).items():
+    for name, number_columns in _tables_of(contents.record, lambda name: name in contents.more_tables).items():
         table = getattr(contents, name) if name in _TABLES else contents.more_tables[name]
         table = _map_text(table, _text_columns(list(table), number_columns), FORMULA, "'")
         text = table.to_csv(index=False, lineterminator="\n")
@@ -156,7 +163,7 @@ def read(folder: Path, model: Any = None, inputs: Any = None) -> Contents:
         is_old = record["format_version"] == 1
         tables = {
             name: _read_table(folder / f"{name}.csv", numbers, ends.get(name))
-            for name, numbers in _tables_of(record).items()
+            for name, numbers in _tables_of(record, lambda name: (folder / f"{name}.csv").exists()).items()
             if not (is_old and name in LEVEL_TABLES)
         }
         if "tree" in tables:

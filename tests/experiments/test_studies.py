@@ -49,6 +49,10 @@ EXPECTED = {
     "flowsom-68983": ("seed == 0", "F > 0.9"),
     "edges": ("seed == 0", "F > 0.9"),
     "drift": ("model == 'shifts'", "F > 0.95"),
+    "compare-calibration": ("method == 'cytobayes'", "coverage >= 0.8 and power > 0"),
+    "compare-swaps": ("assignment == 'true'", "`CD4_PeaReactive called` and `CD4_PeaReactive, log2` > 0.5"),
+    "compare-overlap": ("counts == 'from the run'", "coverage > 0.8"),
+    "compare-known": ("study == 'bcr_xl'", "significant and effect > 0"),
     "laboratories": ("model == 'shifts'", "`F within samples` > 0.5"),
 }
 

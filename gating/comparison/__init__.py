@@ -1,0 +1,1 @@
+"""`compare`: what differs between the groups of a study."""

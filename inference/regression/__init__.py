@@ -1,0 +1,1 @@
+"""Regression of what each tube holds on a sample sheet."""
