@@ -123,16 +123,21 @@ class Result:
         """The contents of `run.json`: settings, versions, inputs, preprocessing and timings."""
         return copy.deepcopy(self._contents.record)
 
-    def to_arviz(self, *, log_likelihood: bool | int = False, seed: int = 0, drop_empty: bool = False) -> Any:
+    def to_arviz(
+        self, *, sample_dim: str = "sample", log_likelihood: bool | int = False, seed: int = 0, drop_empty: bool = False
+    ) -> Any:
         """The relabeled draws in the user's units: an `InferenceData` for ArviZ 0.23, a `DataTree` for 1.x.
 
         Args:
+            sample_dim: The name of the dimension of samples. ArviZ takes "sample" for its stacked chains and draws,
+                so `arviz.extract` and some of its plots need another, such as "tube".
             log_likelihood: Add the log density of this many random events under each draw, for `arviz.loo`.
                 True takes 2,000. After `load`, the input files are read again.
             seed: Chooses those events. It is not the run's, so that runs on the same events take the same ones.
             drop_empty: Leave out the components that mostly hold no events, whose draws are the prior's.
         """
-        return inference_data(arviz_export.groups(self._contents, self._events, log_likelihood, seed, drop_empty))
+        groups = arviz_export.groups(self._contents, self._events, log_likelihood, seed, drop_empty)
+        return inference_data(arviz_export.with_sample_dim(groups, sample_dim))
 
     def plot(
         self, kind: str = "scatter", *, channels: Sequence[str] | None = None, sample: str | None = None

@@ -39,6 +39,17 @@ def groups(contents: Contents, events: Callable[[], Tubes], log_likelihood: Any,
     return {name: group.assign_attrs(about) for name, group in found.items()}
 
 
+def with_sample_dim(found: Groups, name: Any) -> Groups:
+    """The groups with this name for their dimension `sample`."""
+    if not isinstance(name, str) or not name:
+        raise InputError(f'sample_dim is {name!r}; give a name, such as "tube"')
+    if name == "sample":
+        return found
+    if any(name in group.variables or name in group.dims for group in found.values()):
+        raise InputError(f"sample_dim is {name!r}, which already names something in the draws; give another name")
+    return {key: group.rename(sample=name) if "sample" in group.dims else group for key, group in found.items()}
+
+
 def all_events(contents: Contents, events: Callable[[], Tubes]) -> Tubes:
     """Refuse the subsample that a run on several hosts keeps, in which rare populations are too common."""
     tubes = events()

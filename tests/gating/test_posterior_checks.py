@@ -200,6 +200,19 @@ def test_arviz_draws_the_traces(az, kind):
     pyplot.close("all")
 
 
+@pytest.mark.parametrize("kind", ["joint", "separate", "decode"])
+@pytest.mark.arviz
+def test_with_another_name_for_the_samples_arviz_extracts_the_draws(az, kind):
+    run = opened(kind)
+    old, new = run.to_arviz(), run.to_arviz(sample_dim="tube")
+    assert "sample" in old.posterior.dims
+    stacked = az.extract(new)
+    assert stacked.sizes["sample"] == 20
+    assert list(stacked["tube"].to_numpy()) == list(run.labels)
+    if kind == "separate":
+        assert new["fit2_posterior"]["weights"].dims == ("chain", "draw", "tube", "component")
+
+
 @pytest.mark.arviz
 def test_components_are_tied_to_the_numbers_of_their_populations():
     data = opened("separate").to_arviz()
@@ -356,6 +369,8 @@ def test_the_traces_say_that_there_is_one_chain_or_nothing_moves(joint):
         ("joint", lambda run: run.to_arviz(log_likelihood=0.5), "a number of events"),
         ("joint", lambda run: run.to_arviz(log_likelihood=-3), "a number of events"),
         ("joint", lambda run: run.to_arviz(seed=3), "pass log_likelihood=True"),
+        ("joint", lambda run: run.to_arviz(sample_dim="channel"), "already names something"),
+        ("joint", lambda run: run.to_arviz(sample_dim=None), "give a name"),
         ("joint", lambda run: run.plot("relabeling"), "gate it again"),
         ("joint", lambda run: run.plot("predictive", sample="fifth"), "no sample 'fifth'"),
         ("joint", lambda run: run.plot("predictive", channels=["CD8"]), "CD8"),
