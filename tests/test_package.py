@@ -71,7 +71,7 @@ def circles(root, folder):
     return circle_in(edges), circle_in(as_siblings(one, other) for one, other in edges if one != other)
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
+@pytest.mark.parametrize("folder", sorted(MAY_IMPORT))
 def test_imports_run_one_way(folder):
     for path in (ROOT / folder).rglob("*.py"):
         for other in imported_files(path):
@@ -83,7 +83,7 @@ def test_imports_run_one_way(folder):
                 assert folder != "cytometry" or name not in ("jax", "numpyro"), f"{path} imports {name}"
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
+@pytest.mark.parametrize("folder", sorted(MAY_IMPORT))
 def test_there_is_no_circle_of_imports_among_modules_or_packages(folder):
     assert circles(ROOT, folder) == (None, None)
 
@@ -97,7 +97,7 @@ def test_circles_are_found_inside_functions_and_between_packages(tmp_path):
     assert all(circles(tmp_path, "top"))
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
+@pytest.mark.parametrize("folder", sorted(MAY_IMPORT))
 def test_no_folder_is_crowded(folder):
     sizes = collections.Counter(path.parent for path in sources(folder))
     assert {place: size for place, size in sizes.items() if size > MOST_FILES} == {}
