@@ -12,10 +12,12 @@ from ..populations.base import Assignment, TreeFit
 from .fitting.assembly import STRETCHED, assemble, parts_of
 from .fitting.base import Outcome
 from .fitting.registry import fitter_of
+from .progress import warn
 from .run.medians import unclustered_events, with_medians
 from .run.provenance import FORMAT_VERSION
 from .run.run_data import Contents
 from .run.study_events import Tubes
+from .storage import format_1
 
 
 def _groups(contents: Contents, join: Any) -> list[tuple[str | None, list[int]]]:
@@ -51,7 +53,7 @@ def _check(contents: Contents, populations: Any, smoothing: Mapping[str, float])
         raise InputError(f"regroup needs a run of gate, and this is one of {contents.record['command']}")
     if contents.is_sequence and len(contents.fits) > 1:
         raise InputError("regroup needs one tree, but a sequence has one for each sample; gate with --samples joint")
-    if (populations is None) == (not smoothing):
+    if populations is not None and smoothing:
         raise InputError("give one of these: a number of populations, some to join, or for flowPeaks tol, h or h0")
     if isinstance(populations, numbers.Integral):
         most = max(fit.tree.most_populations for fit in contents.fits)
@@ -69,13 +71,27 @@ def _leaves(contents: Contents, tubes: Tubes, fit: TreeFit, first_subset: int) -
     return leaf_of[contents.column(tubes, column)]
 
 
+def _unchanged(contents: Contents, events: Callable[[], Tubes]) -> Contents:
+    """The same run. One of format 1 gains the tables that need its events, if those can still be read."""
+    try:
+        tubes = events()
+    except InputError as error:
+        warn([f"The report will show no events: {error}"], depth=3)
+        return contents
+    if contents.record["format_version"] == FORMAT_VERSION or contents.kind.command != "gate":
+        return contents
+    settings = contents.record["settings"] | contents.settings.to_dict()
+    record = contents.record | {"format_version": FORMAT_VERSION, "settings": settings}
+    return with_medians(dataclasses.replace(format_1.upgraded(contents, tubes), record=record), tubes, ())
+
+
 def regroup(
     contents: Contents, events: Callable[[], Tubes], populations: Any, smoothing: Mapping[str, float]
 ) -> Contents:
     """Give a run other populations, and make its tables again. Its subsets keep their numbers and their events.
 
     Args:
-        contents: A run of `gate`.
+        contents: A run of `gate`; or any run, if nothing is to change.
         events: Reads its events, once the request has been checked.
         populations: As in `Result.regroup`, or None.
         smoothing: New values of `RegroupOptions`, in the place of `populations`.
@@ -83,6 +99,8 @@ def regroup(
     Returns:
         The new run.
     """
+    if populations is None and not smoothing:
+        return _unchanged(contents, events)
     _check(contents, populations, smoothing)
     settings, record, names, population = contents.settings, dict(contents.record), [], None
     joined_before = record.pop("joined", [])

@@ -182,6 +182,7 @@ class Result:
         Args:
             populations: A number, to cut the tree of merges there. Or populations to join, by number or
                 name: `[1, 3]`, several groups as `[[1, 3], [2, 5]]`, or with names as `{"T cells": [1, 3]}`.
+                None keeps the populations, so that a saved run gets today's tables and report.
             **options
 
         Returns:

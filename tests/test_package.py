@@ -138,7 +138,13 @@ assert not {"jax", "pandas"} & set(sys.modules)
 """
     shown = in_new_process(code, tmp_path)
     assert all(command in shown for command in ("gate", "predict", "score", "demo", "experiment", "benchmark"))
-    assert "Sampling:\n  --" in shown
+    first, rest = shown.split("Options that most runs need:\n")[1].split("\n\n", 1)
+    flags = [line.split()[0] for line in first.splitlines() if line.startswith("  --")]
+    assert flags[:2] == ["--out", "--sheet"]
+    assert len(flags) <= 10
+    assert rest.startswith("Input:\n  --")
+    assert "Sampling:\n  --" in rest
+    assert not [flag for flag in flags if f"\n  {flag} " in rest]
 
 
 def test_importing_makes_no_array_and_flips_no_switch(tmp_path):

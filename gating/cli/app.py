@@ -16,7 +16,7 @@ from ..storage.folders import check_free
 from . import execute
 from .compare import compare
 from .console import say, show_table
-from .flags import BySubject, split_names, with_flags
+from .flags import BySubject, GateCommand, split_names, with_flags
 from .inspect_file import inspect
 from .spillover import spillover
 
@@ -52,7 +52,7 @@ def _options(
     """Model-based gating of flow cytometry data."""
 
 
-@app.command(cls=BySubject)
+@app.command(cls=GateCommand)
 @with_flags(GateOptions, execute.HostOptions)
 def gate(
     out: Out,
@@ -120,7 +120,7 @@ def regroup(
     write_fcs: WriteFcs = False,
     **options: Any,
 ) -> None:
-    """Make other populations from a saved run, without fitting again."""
+    """Make other populations from a saved run, without fitting again. With only --out, write its report anew."""
     if join and populations is not None:
         raise InputError("--populations and --join cannot be combined; cut first, and then join in that run")
     check_free(out)

@@ -11,6 +11,7 @@ from ..options.option import NAMES, Option, add_parameters, flag, options_of
 from ..options.table import SUBJECTS
 
 F = TypeVar("F", bound=Callable[..., Any])
+_MOST_NEEDED = "Options that most runs need"
 
 
 def split_names(text: str | None) -> list[str] | None:
@@ -44,15 +45,28 @@ def with_flags(*groups: Any) -> Callable[[F], F]:
 
 
 class BySubject(TyperCommand):
-    """A command whose plain-text help lists its flags under their subjects."""
+    """A command whose plain-text help lists the flags of `most_needed` first, and the rest under their subjects."""
+
+    most_needed: tuple[str, ...] = ()
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        sections: dict[str, list[Any]] = {title: [] for title in ("Arguments", "Options", *SUBJECTS)}
-        for parameter in self.get_params(ctx):
+        titles = ("Arguments", _MOST_NEEDED, *SUBJECTS, "Other options" if self.most_needed else "Options")
+        sections: dict[str, list[Any]] = {title: [] for title in titles}
+        rank = {name: at for at, name in enumerate(self.most_needed)}
+        for parameter in sorted(self.get_params(ctx), key=lambda parameter: rank.get(parameter.name or "", len(rank))):
+            title = getattr(parameter, "rich_help_panel", None) or titles[-1]
+            if parameter.param_type_name == "argument" or parameter.name in rank:
+                title = _MOST_NEEDED if parameter.name in rank else "Arguments"
             if row := parameter.get_help_record(ctx):
-                general = "Arguments" if parameter.param_type_name == "argument" else "Options"
-                sections[getattr(parameter, "rich_help_panel", None) or general].append(row)
-        for title, rows in sections.items():
-            if rows:
+                sections[title].append(row)
+        # A command without a short list has its own flags, such as --out, before those of the table.
+        for title in titles if rank else ("Arguments", "Options", *SUBJECTS):
+            if sections[title]:
                 with formatter.section(title):
-                    formatter.write_dl(rows)
+                    formatter.write_dl(sections[title])
+
+
+class GateCommand(BySubject):
+    """`gate`, whose many flags would hide the few that a first run needs."""
+
+    most_needed = ("out", "sheet", "panel", "channels", "exclude", "clean", "types", "write_fcs")

@@ -8,12 +8,13 @@ from ...populations.base import Frequencies
 from ...populations.signs import NO_CUTS, summarize
 from ..run import levels, tables
 from ..run.run_data import Contents
+from ..run.study_events import Tubes
 
 
-def upgraded(contents: Contents) -> Contents:
+def upgraded(contents: Contents, tubes: Tubes | None = None) -> Contents:
     """The run with the columns and tables of today's format. Its own numbers and names stay.
 
-    Each component that holds events is a subset. The subsets have no medians, and so are named by number.
+    Each component that holds events is a subset. Without `tubes` the subsets have no medians, and are named by number.
     """
     populations = contents.populations
     if populations.shape[1] == 4 + len(contents.preprocessing.markers):  # else it was opened and saved again
@@ -47,11 +48,16 @@ def upgraded(contents: Contents) -> Contents:
     columns = levels.subset_columns(parts, contents.settings.min_probability > 0)
     added = tables.rows_by_sample(samples, list(is_gated.values()), columns)
     counts = levels.count_tables(parts)[1]
-    summary = summarize(np.empty((0, 0)), columns["subset"], counts["subset"].to_numpy().max())
-    more = levels.subset_tables(parts, counts, summary, NO_CUTS, list(populations["name"]), contents.record)
-    markers = contents.preprocessing.markers
-    more["subsets"] = tables.with_medians(
-        dict(more["subsets"]), markers, np.full((len(more["subsets"]), len(markers)), np.nan)
-    )
     events = {name: table.assign(**added[name]) for name, table in contents.events.items()}
-    return dataclasses.replace(contents, events=events, more_tables=more)
+    contents, markers = dataclasses.replace(contents, events=events), contents.preprocessing.markers
+    count, names = counts["subset"].to_numpy().max(), list(populations["name"])
+    if tubes is not None:
+        summary = summarize(tubes.values, contents.column(tubes, "subset"), count)
+        cuts = tables.marker_cuts(tubes, contents.column(tubes, "population"), markers)
+        more = levels.subset_tables(parts, counts, summary, cuts, names, contents.record)
+    else:
+        summary = summarize(np.empty((0, 0)), columns["subset"], count)
+        more = levels.subset_tables(parts, counts, summary, NO_CUTS, names, contents.record)
+        unknown = np.full((len(more["subsets"]), len(markers)), np.nan)
+        more["subsets"] = tables.with_medians(dict(more["subsets"]), markers, unknown)
+    return dataclasses.replace(contents, more_tables=more)

@@ -57,15 +57,39 @@ def test_a_run_of_gate_has_both_levels_and_keeps_what_it_saved(version, kind, tm
         pd.testing.assert_frame_equal(getattr(cb.load(tmp_path), name), getattr(run, name))
 
 
-def test_a_run_of_gate_is_regrouped(version):
-    run = opened(version, "joint")
-    # These runs were made from memory, so the events are stood in for by points at their populations' medians.
+def with_events(run):
+    """These runs were made from memory, so the events are stood in for by points at their populations' medians."""
     rng, medians = np.random.default_rng(0), run._contents.medians
     frames = {
         name: pd.DataFrame(rng.normal(medians[labels - 1]), columns=["CD3", "CD4"])
         for name, labels in run.labels.items()
     }
-    joined = cb.Result(run._contents, Tubes.of(read_study(frames).samples)).regroup({"both": [1, 2]})
+    return cb.Result(run._contents, Tubes.of(read_study(frames).samples))
+
+
+@pytest.mark.parametrize("kind", ["joint", "sequential", "flowpeaks"])
+def test_without_a_cut_regroup_keeps_the_populations_and_completes_the_tables(version, kind, tmp_path):
+    run = opened(version, kind)
+    again = cb.load(with_events(run).regroup().save(tmp_path, report=False))
+    for name in ("populations", "counts"):
+        pd.testing.assert_frame_equal(getattr(again, name), getattr(run, name))
+    for name, table in run.events.items():
+        pd.testing.assert_frame_equal(again.events[name], table, check_dtype=False)
+    assert again.subsets.query("events > 0")["CD3"].notna().all()
+    assert again.medians["events"].sum() == run.populations["events"].sum()
+    assert again.info["format_version"] == FORMAT_VERSION
+
+
+@pytest.mark.parametrize("kind", ["joint", "decode"])
+def test_without_a_cut_regroup_warns_of_events_that_are_gone(version, kind):
+    run = opened(version, kind)
+    with pytest.warns(cb.CytobayesWarning, match="will show no events"):
+        pd.testing.assert_frame_equal(run.regroup().populations, run.populations)
+
+
+def test_a_run_of_gate_is_regrouped(version):
+    run = opened(version, "joint")
+    joined = with_events(run).regroup({"both": [1, 2]})
     assert joined.populations[["name", "events"]].to_numpy().tolist() == [["both", 210]]
     assert joined.subsets["events"].tolist() == run.subsets["events"].tolist()
     assert joined.subsets["CD3"].notna().all()
