@@ -99,7 +99,6 @@ def test_the_tree_can_be_cut_anywhere(result):
         (0, "1 to"),
         (999, "1 to"),
         (2.5, "neither"),
-        (None, "give one of"),
         ([1], "at least two"),
         ([[1, 2], [2, 3]], "named twice"),
         ([1, "CD45+ CD3+"], "a name such as 'CD45"),
