@@ -107,6 +107,30 @@ def quiet_scores(truth: Any, found: Any) -> Scores:
     )
 
 
+def best_node_f(truth: Any, subset: Any, tree: pd.DataFrame) -> tuple[float, float]:
+    """Give each true population the F1 of its best node in a tree. Events whose true label is 0 are left out.
+
+    Args:
+        truth: (n,), the true labels, numbers or text.
+        subset: (n,), each event's subset, or 0.
+        tree: As `Result.tree`.
+
+    Returns:
+        The mean weighted by the populations' sizes, and the plain mean.
+    """
+    table = pd.crosstab(*_gated(truth, subset))
+    sizes, parent = table.sum(axis=1).to_numpy(), dict(zip(tree["node"], tree["parent"], strict=True))
+    held = {node: np.zeros(len(sizes)) for node in parent}
+    for node, number in zip(tree["node"], tree["subset"], strict=True):
+        counts = table[number].to_numpy() if pd.notna(number) and number in table else 0
+        while pd.notna(node):
+            held[node] += counts
+            node = parent[node]
+    nodes = np.array(list(held.values()))
+    best = (2 * nodes / (sizes + nodes.sum(1, keepdims=True))).max(0)
+    return float(np.average(best, weights=sizes)), float(best.mean())
+
+
 def limited_f(truth: Any, found: Any, limit: float) -> float:
     """The F-measure around the small true clusters (Hejblum et al., appendix C).
 

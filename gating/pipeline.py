@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ..cytometry import Study, read_study
+from ..inference.compiled import release_old_code
 from ..inference.events.placement import DEFAULT_DEVICE, Placement
 from .anndata_output import annotate, check_key
 from .distributed import agreement
@@ -20,7 +21,11 @@ from .storage.checkpoints import Checkpoints
 
 
 def read(
-    data: Any, reading: Mapping[str, Any], parent: Parent | None, placement: Placement = DEFAULT_DEVICE
+    data: Any,
+    reading: Mapping[str, Any],
+    parent: Parent | None,
+    placement: Placement = DEFAULT_DEVICE,
+    each_alone: bool = False,
 ) -> tuple[Study, Tubes, list[str]]:
     """Read this host's share of the input.
 
@@ -29,13 +34,14 @@ def read(
         reading: Keyword arguments of `read_study`.
         parent: The populations of an earlier run that events must be in, if any.
         placement: The devices and hosts of the run.
+        each_alone: Whether each sample gets a fit of its own.
 
     Returns:
         The study as it was read, those of its events that can be gated, and warnings about the others.
     """
     study = read_study(data, **reading, share=agreement.share_of(placement.hosts))
     agreement.require_same_study(placement.hosts, study)
-    tubes, warnings = gateable(study, parent.holds if parent else None, placement)
+    tubes, warnings = gateable(study, parent.holds if parent else None, placement, each_alone)
     return study, tubes, warnings
 
 
@@ -69,7 +75,8 @@ def run(data: Any, fitter: Fitter[Any], began: float) -> tuple[Contents, Tubes] 
     with checkpoints, agreement.placed(options.device, options.hosts, settings) as placement:
         # Read.
         agreement.require_same(placement.hosts, fitter.agreed_by_hosts() | selection.identity(screen))
-        study, tubes, left_out = read(data, fitter.reading() | {"screen": screen}, fitter.parent, placement)
+        reading = fitter.reading() | {"screen": screen}
+        study, tubes, left_out = read(data, reading, fitter.parent, placement, settings.fits_each_sample)
 
         # Check, so that nothing is refused once sampling has begun.
         plans = fitter.check(study, tubes)
@@ -81,6 +88,7 @@ def run(data: Any, fitter: Fitter[Any], began: float) -> tuple[Contents, Tubes] 
         # Fit.
         outcomes = []
         for plan in plans:
+            release_old_code()
             with progress_bar(options.progress, plan.tubes.title) as progress:
                 outcomes.append(fitter.fit(plan, progress, checkpoints.next_fit))
         record = {

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..inference.compiled import release_old_code
 from . import pipeline
 from .anndata_output import annotate, check_key
 from .fitting.assembly import tabulated
@@ -40,6 +41,7 @@ def predict(earlier: Contents, data: Any, options: PredictOptions, parent: Paren
     data = pipeline.repeatable(data)
     study, tubes, warnings = pipeline.read(data, reading, parent)
 
+    release_old_code()
     outcome = fitter_of(earlier.kind).predict(earlier, tubes, settings, own_weights)
     is_explained = outcome.columns["unexplained"] == 0
     assignment = outcome.assignment._replace(

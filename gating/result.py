@@ -26,7 +26,7 @@ from .run.parent_run import Parent
 from .run.run_data import Contents
 from .run.study_events import Tubes
 from .score_gates import is_gate_file, score_gates
-from .storage import arviz_export, fcs_copies, folders, moved_inputs, saved_run
+from .storage import arviz_export, fcs_copies, folders, moved_inputs, pickling, saved_run
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -243,6 +243,12 @@ class Result:
                 samples, record.get("parent") and [table["parent"].to_numpy() > 0 for table in tables]
             )
         return self._tubes
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_contents": pickling.packed(self._contents)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _contents=pickling.unpacked(state["_contents"]))
 
     def _repr_html_(self) -> str:
         return html.result_html(self._contents)

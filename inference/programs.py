@@ -24,11 +24,11 @@ from jax import export
 from jax.core import Tracer
 from jax.errors import JaxRuntimeError
 
+from .compiled import Versions
 from .events.chunks import LEAST_CAPACITY, Events
 from .runtime import cache_folder
 
 _PACKAGE = __name__.rpartition(".")[0]
-_MOST_KEPT = 16  # versions of one function in memory
 _SETTINGS = (  # those of JAX's that change the code of a function which is given its keys
     "enable_x64",
     "default_matmul_precision",
@@ -105,7 +105,7 @@ class Program:
     def __init__(self, function: Callable[..., Any], static: int, runs: Runs) -> None:
         functools.update_wrapper(self, function)
         self.jitted, self._static, self._runs = jax.jit(function, static_argnums=range(static)), static, runs
-        self._compiled: dict[Any, Any] = {}
+        self._compiled = Versions()
         self._lock = threading.Lock()  # a second chain waits for the first one's compilation
 
     def __call__(self, *arguments: Any) -> Any:
@@ -116,10 +116,7 @@ class Program:
         settings = tuple(getattr(jax.config, f"jax_{name}", None) for name in _SETTINGS)
         signature = fixed, structure, tuple(map(jax.typeof, leaves)), settings
         with self._lock:
-            compiled = self._compiled.pop(signature, None) or self._compile(signature, arguments)
-            self._compiled[signature] = compiled
-            if len(self._compiled) > _MOST_KEPT:
-                del self._compiled[next(iter(self._compiled))]
+            compiled = self._compiled.get(signature, lambda: self._compile(signature, arguments))
         return compiled(*given)
 
     def _compile(self, signature: tuple[Any, ...], arguments: tuple[Any, ...]) -> Any:

@@ -21,15 +21,22 @@ from .timed_chains import timed_chain
 _EXAMPLE = Path("examples", "student_t.py")
 
 
+def example_family() -> str | None:
+    """The example's Student-t family as `FILE.py:NAME`; or None, with a warning, outside a checkout."""
+    for folder in (Path(__file__).parents[2], Path()):
+        if (folder / _EXAMPLE).is_file():
+            return f"{folder / _EXAMPLE}:StudentT"
+    reason = f"the Student-t family is skipped: {_EXAMPLE} is not installed, so run this in a checkout"
+    warnings.warn(reason, CytobayesWarning, stacklevel=1)
+    return None
+
+
 def variants(count: int = 100_000, size: int = 32) -> Iterator[Figure]:
     """The sweeps of the example's Student-t family and of Pitman-Yor weights, with their split-merge moves."""
     values = simulators.five_clusters(0, count).events
     parts: dict[tuple[str, str], tuple[Any, WeightsKernel]] = {}
-    if found := [folder / _EXAMPLE for folder in (Path(__file__).parents[2], Path()) if (folder / _EXAMPLE).is_file()]:
-        parts["Student-t", "built-in skew-t"] = load_part("model", f"{found[0]}:StudentT"), DirichletProcess()
-    else:
-        reason = f"the Student-t sweep is skipped: {_EXAMPLE} is not installed, so run this in a checkout"
-        warnings.warn(reason, CytobayesWarning, stacklevel=1)
+    if example := example_family():
+        parts["Student-t", "built-in skew-t"] = load_part("model", example), DirichletProcess()
     parts["Pitman-Yor skew-t", "Dirichlet process"] = SkewT(), weights_kernel(PitmanYor())
     built_in = timed_chain(SkewT(), [values], size)
     for (name, baseline), (family, weights) in parts.items():

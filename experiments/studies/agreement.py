@@ -5,33 +5,16 @@ import pandas as pd
 from jaxtyping import Int
 from sklearn.metrics import adjusted_rand_score
 
+from ...diagnostics.scores import best_node_f
 from ...gating.result import Result
 
 _COMMON = 0.005  # the intervals of rarer populations are not judged
 
 
 def best_nodes(truth: Int[np.ndarray, "n"], subset: Int[np.ndarray, "n"], tree: pd.DataFrame) -> dict[str, float]:
-    """Give each true type the F1 of its best node in a tree, leaving out events whose true label is 0.
-
-    Args:
-        truth: The manual labels.
-        subset: Each event's subset, or 0.
-        tree: As `Result.tree`.
-
-    Returns:
-        The mean weighted by the types' sizes, and the plain mean.
-    """
-    table = pd.crosstab(truth[truth > 0], subset[truth > 0])
-    sizes, parent = table.sum(axis=1).to_numpy(), dict(zip(tree["node"], tree["parent"], strict=True))
-    held = {node: np.zeros(len(sizes)) for node in parent}
-    for node, number in zip(tree["node"], tree["subset"], strict=True):
-        counts = table[number].to_numpy() if pd.notna(number) and number in table else 0
-        while pd.notna(node):
-            held[node] += counts
-            node = parent[node]
-    nodes = np.array(list(held.values()))
-    best = (2 * nodes / (sizes + nodes.sum(1, keepdims=True))).max(0)
-    return {"best node, weighted": float(np.average(best, weights=sizes)), "best node, plain": float(best.mean())}
+    """`best_node_f` as the columns of a study."""
+    weighted, plain = best_node_f(truth, subset, tree)
+    return {"best node, weighted": weighted, "best node, plain": plain}
 
 
 def matches(labels: Int[np.ndarray, "n"], other: Int[np.ndarray, "n"]) -> pd.DataFrame:

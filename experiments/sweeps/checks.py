@@ -8,9 +8,13 @@ from typing import Any
 import numpy as np
 
 from ...cytometry import InputError, read_study
+from ...cytometry.errors import NoEventsError
 from ...cytometry.readers.dispatch import load
-from ...gating.options.loading import BUILT_IN_NAMES, as_priors, load_part
+from ...gating.fitting.registry import fitter_of
+from ...gating.options.loading import BUILT_IN_NAMES, as_priors
 from ...gating.options.settings import SETTINGS, Settings
+from ...gating.options.table import GateOptions
+from ...gating.run.selection import screen_of
 from ...models import Priors
 from .fingerprints import forget_old_code
 from .fitting import inputs_of
@@ -22,25 +26,30 @@ _EARLIER_RUNS = ("prior", "warm_start")
 
 
 def check_settings(cells: Sequence[Cell]) -> None:
-    """Put each cell's options to the checks of `gate`. A variant is loaded once."""
-    parts: dict[tuple[str, str], Any] = {}
+    """Put each cell's options to the checks of `gate`, which load its variants."""
+    checked = set()
     for cell in cells:
         if cell.job["seed"] != cells[0].job["seed"]:
             continue
-        options = dict(cell.job["options"])
+        options = cell.job["options"]
         for name, value in options.items():
             _check_kind(name, value)
-        for name in VARIANT_OPTIONS:
-            if ":" in (text := options.get(name, "")):
-                if (name, text) not in parts:
-                    forget_old_code(cell.job["checksums"])
-                    parts[name, text] = load_part(name, text)
-                options[name] = parts[name, text]
         try:
-            Settings.among(options)
+            if (key := json.dumps(options)) not in checked:
+                checked.add(key)
+                forget_old_code(cell.job["checksums"])
+                _check_together(GateOptions(**options))
             as_priors(Priors, cell.job["priors"])
         except InputError as error:
             raise InputError(f"{error} (in the cell {cell.describe()})") from None
+
+
+def _check_together(options: GateOptions) -> None:
+    """What `gate` checks before it reads any events, but for its earlier runs."""
+    settings = Settings.among(vars(options))
+    screen_of(options, options.offsets)
+    if not any(getattr(options, name) for name in _EARLIER_RUNS):
+        fitter_of(settings.kind)(options, settings, None, None)
 
 
 def _check_kind(name: str, value: Any) -> None:
@@ -81,7 +90,7 @@ def group_by_shape(cells: Sequence[Cell]) -> list[list[Cell]]:
         fixed = {
             name: value for name, value in options.items() if name not in _READING and not isinstance(value, float)
         }
-        shape = [fixed, size and [*size[:2], (size[2] - 1).bit_length()]]
+        shape = [fixed, cell.job["precision"], size and [*size[:2], (size[2] - 1).bit_length()]]
         groups.setdefault(json.dumps(shape, sort_keys=True), []).append(cell)
     return list(groups.values())
 
@@ -103,5 +112,7 @@ def _size(job: dict[str, Any]) -> tuple[int, ...]:
 def _is_readable(path: str) -> bool:
     try:
         return not load(path, path, raw=True).faults
+    except NoEventsError:
+        return True
     except InputError:
         return False

@@ -37,6 +37,10 @@ def sweep(
     note = f" ({unsettled:,} not converged)" if unsettled else ""
     say(f"Cells: {done:,} done{note}, {failed:,} failed.")
     say(f"Table: {out / 'results.csv'}")
+    unsaved = int((table["status"].eq("done") & table["run"].isna()).sum()) if save_runs else 0
+    if unsaved:
+        say(f"Runs that could not be saved: {unsaved:,}. The column error says why; --save-runs tries them again.")
     if failed:
         say("The column error says why cells failed; --retry-failed runs them again.")
+    if failed or unsaved:
         raise typer.Exit(1)

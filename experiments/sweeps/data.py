@@ -15,7 +15,7 @@ from ...cytometry.metadata.sample_sheet import read_sheet
 from ...cytometry.names import sample_name
 from ...cytometry.readers.files import list_folder, natural_order
 from .. import simulators
-from .spec import Options, Spec, as_list, options_of, require_known
+from .spec import PATH_OPTIONS, Options, Spec, as_list, options_of, require_known
 
 _OF_FILES, _OF_SIMULATORS = ("files", "truth", "each"), ("simulator", "arguments")
 SIMULATORS: dict[str, Callable[..., Any]] = {
@@ -65,7 +65,8 @@ def _read_entry(entry: Any, spec: Spec, out: Path | None) -> list[Data]:
     if "arguments" in entry:
         raise InputError("[[data]] has arguments but no simulator; name one, or drop them")
 
-    tables = [given.get(key) for given in (options, spec.options) for key in ("sheet", "spillover", "panel", "gates")]
+    steps = [step for axes in spec.grids for axis in axes for step in axis]
+    tables = [given.get(key) for given in (options, spec.options, *steps) for key in PATH_OPTIONS]
     ignored = {locate(table, spec.folder).resolve() for table in tables if isinstance(table, str)}
     patterns = as_list(entry.get("files", []))
     if patterns:

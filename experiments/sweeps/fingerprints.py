@@ -1,6 +1,5 @@
 """Checksums of what a cell depends on, so that changed events or code are never taken for the old."""
 
-import ast
 import functools
 import hashlib
 import importlib.util
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ...cytometry import InputError
+from ...gating.options.variant_files import neighbours_of
 
 _imported: dict[str, str] = {}
 
@@ -49,31 +49,10 @@ def files_of(path: Path) -> list[Path]:
     return [path / "run.json", path / "fit.nc", *sorted(path.glob("events/*.csv"))] if path.is_dir() else [path]
 
 
-def _imports(file: Path) -> set[str]:
-    try:
-        nodes = list(ast.walk(ast.parse(file.read_bytes())))
-    except (OSError, SyntaxError, ValueError):
-        return set()  # Loading the variant reports it.
-    names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    names += [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom) and not node.level]
-    return {name.partition(".")[0] for name in names} - {"cytobayes"}
-
-
-def _module_files(folder: Path, name: str) -> list[Path]:
-    file = folder / f"{name}.py"
-    return [file] if file.is_file() else sorted((folder / name).rglob("*.py"))
-
-
 def code_of(place: str) -> list[Path]:
     """A variant's file, with the modules beside it that it imports; or the files of its installed package."""
     if place.endswith(".py"):
-        files = [Path(place)]
-        for file in files:
-            near = [
-                module_file for name in sorted(_imports(file)) for module_file in _module_files(files[0].parent, name)
-            ]
-            files += [module_file for module_file in near if module_file not in files]
-        return files
+        return [Path(place), *(file for files in neighbours_of(Path(place)).values() for file in files)]
     top = place.partition(".")[0]
     try:
         module = importlib.util.find_spec(top) if top.isidentifier() and top != "cytobayes" else None

@@ -2,7 +2,6 @@
 
 import functools
 import importlib.metadata
-import math
 import threading
 import time
 import traceback
@@ -14,20 +13,18 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from ...cytometry import CytobayesWarning, InputError
+from ...cytometry.errors import NoEventsError
 from ...cytometry.names import find
 from ...cytometry.readers.dispatch import load
 from ...cytometry.study.sample_column import column_values
 from ...cytometry.study.study import as_names
 from ...gating.gate import gate
-from ...gating.options.loading import load_part
-from ...gating.result import Result
 from ...inference.mcmc.chain import SamplerError
 from .data import simulate
 from .fingerprints import checksum, forget_old_code
-from .grid import VARIANT_OPTIONS
+from .measures import measures_of
 
 # NumPyro's handlers and Python's warning filters belong to the process, and a Dask worker may have several threads.
 _ONE_AT_A_TIME = threading.Lock()
@@ -58,18 +55,27 @@ def run_cell(job: dict[str, Any]) -> dict[str, Any]:
     with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore", category=CytobayesWarning):
         before, began = _compiling().copy(), time.perf_counter()
         try:
-            outcome = {"status": "done", **_fit(job)}
+            with jax.enable_x64(job["precision"] == "double"):
+                outcome = {"status": "done", **_fit(job)}
         except (Exception, SystemExit) as error:
-            is_ours = isinstance(error, InputError | SamplerError)
-            outcome = failure(str(error) if is_ours else f"{type(error).__name__}: {error}")
+            outcome = failure(_in_words(error))
             outcome |= {"seconds": round(time.perf_counter() - began, 3), "traceback": traceback.format_exc()}
         spent = {name: round(_compiling()[name] - before[name], 3) for name in ("compilations", "compile_seconds")}
     return outcome | spent | {"version": importlib.metadata.version("cytobayes")}
 
 
+def _in_words(error: BaseException) -> str:
+    return str(error) if isinstance(error, InputError | SamplerError) else f"{type(error).__name__}: {error}"
+
+
 def failure(message: str) -> dict[str, Any]:
     """The outcome of a cell that failed."""
     return {"status": "failed", "error": " ".join(message.split())[:1000]}
+
+
+def unsaved(outcome: dict[str, Any], cause: str) -> dict[str, Any]:
+    """The outcome of a cell that is done, but whose run could not be saved."""
+    return outcome | {"error": failure(f"the run was not saved: {cause}")["error"]}
 
 
 def _fit(job: dict[str, Any]) -> dict[str, Any]:
@@ -78,34 +84,15 @@ def _fit(job: dict[str, Any]) -> dict[str, Any]:
         raise InputError(f"the worker cannot see {scratch}; to save runs, put --out on a disk that the workers share")
     forget_old_code(job["checksums"])
     events, options, truth = inputs_of(job)
-    named = {name: options[name] for name in VARIANT_OPTIONS if ":" in options.get(name, "")}
-    options = options | {name: _part(name, text, job.get("sweep")) for name, text in named.items()}
     result = gate(events, **options, priors=job["priors"], seed=job["fit_seed"], progress=False)
     _require_same_files(job)
-    frequencies = result.convergence.frequencies
-    outcome = {
-        "events": sum(map(len, result.labels.values())),
-        "populations_found": len(result.populations),
-        **(_scores(result, truth, job["source"].get("truth")) if truth else {}),
-        "converged": result.convergence.converged,
-        "rhat": _number(frequencies["rhat"].max()),
-        "ess": _number(frequencies["ess"].min()),
-        "seconds": round(result.info["timings"]["total"], 3),
-        "warnings": " | ".join(result.warnings),
-    }
+    outcome = measures_of(result, truth, job["source"].get("truth"))
     if scratch:
-        outcome["saved_as"] = result.save(Path(scratch) / uuid.uuid4().hex).name
+        try:
+            outcome["saved_as"] = result.save(Path(scratch) / uuid.uuid4().hex).name
+        except Exception as error:
+            return unsaved(outcome, _in_words(error)) | {"traceback": traceback.format_exc()}
     return outcome
-
-
-@functools.lru_cache(maxsize=256)
-def _part(option: str, text: str, _sweep: str | None) -> Any:
-    """A variant is loaded once in a sweep: each loading makes a new class, which JAX would compile anew."""
-    return load_part(option, text)
-
-
-def _number(value: Any) -> float | None:
-    return None if math.isnan(value) else float(value)
 
 
 def _require_same_files(job: dict[str, Any]) -> None:
@@ -132,7 +119,10 @@ def inputs_of(job: dict[str, Any]) -> tuple[Any, dict[str, Any], dict[Any, np.nd
         return source["files"], options, {}
     truth, is_channel, wanted = {}, False, as_names(options.get("channels"))
     for path in source["files"]:
-        table = load(path, path, raw=True, dataset=options.get("dataset", 0), offsets=options.get("offsets"))
+        try:
+            table = load(path, path, raw=True, dataset=options.get("dataset", 0), offsets=options.get("offsets"))
+        except NoEventsError:
+            continue  # `gate` skips it, and says so.
         truth[Path(path)] = column_values(table, column)[1].copy()
         position = find(column, table.channels, table.markers)
         is_channel |= position is not None or find(column, list(table.text), list(table.text)) is not None
@@ -144,19 +134,3 @@ def inputs_of(job: dict[str, Any]) -> tuple[Any, dict[str, Any], dict[Any, np.nd
     if is_channel and wanted is None and not {"prior", "warm_start"} & set(options):
         options = options | {"exclude": [*(as_names(options.get("exclude")) or ()), column]}
     return source["files"], options, truth
-
-
-def _scores(result: Result, truth: dict[Any, np.ndarray], column: str | None) -> dict[str, Any]:
-    """The mean scores of the samples; and the size of the rarest true population, beside that of its match."""
-    labels = {}
-    for sample in result._events().samples:
-        whole = truth[sample.path or sample.name]
-        labels[sample.name] = whole if sample.rows is None else whole[sample.rows]
-    scores = result.score(labels, column=column).drop(columns="sample")
-    sizes = pd.Series(np.concatenate(list(labels.values()))).value_counts().drop([0, "0", ""], errors="ignore")
-    rarest, matched = sizes.idxmin(), 0
-    for name, found in result.labels.items():
-        if (holders := found[(labels[name] == rarest) & (found > 0)]).size:
-            matched += np.count_nonzero(found == np.bincount(holders).argmax())
-    means = {name: float(np.mean(scores[name])) for name in scores}
-    return means | {"rare_true": int(sizes.min()), "rare_found": int(matched)}

@@ -10,6 +10,7 @@ from typing import Any
 
 from ...cytometry import InputError
 from ...gating.storage.folders import check_free, held
+from .fitting import unsaved
 from .grid import Cell
 
 _MARKER, _LOCK, _SCRATCH = "sweep.json", ".lock", ".partial"
@@ -64,7 +65,7 @@ class Folder:
         return found
 
     def _run_of(self, cell: str) -> dict[str, str | None]:
-        return {"run": f"runs/{cell}" if (self.path / "runs" / cell / "run.json").is_file() else None}
+        return {"run": f"runs/{cell}" if os.path.isfile(self.path / "runs" / cell / "run.json") else None}
 
     def record(self, cell: Cell, outcome: dict[str, Any]) -> dict[str, Any]:
         """Keep a cell's outcome, and the run that its worker saved.
@@ -77,11 +78,18 @@ class Folder:
             The outcome with `run`, the relative path of the saved run or None.
         """
         if saved_as := outcome.pop("saved_as", None):
-            place = self.path / "runs" / cell.id
-            place.parent.mkdir(exist_ok=True)
-            if place.exists():  # A sweep was killed between saving the run and recording it.
-                place.rename(self.scratch / cell.id)
-            (self.scratch / saved_as).rename(place)
+            try:
+                self._move_in(saved_as, cell)
+            except OSError as error:
+                outcome = unsaved(outcome, f"{error.filename}: {error.strerror}")
         job = {name: value for name, value in cell.job.items() if name not in ("sweep", "scratch")}
         self.write(f"cells/{cell.id}.json", json.dumps({"data": cell.data, **job, "outcome": outcome}, indent=1))
         return outcome | self._run_of(cell.id)
+
+    def _move_in(self, saved_as: str, cell: Cell) -> None:
+        """Move a run from the scratch folder to its cell's place."""
+        place = self.path / "runs" / cell.id
+        place.parent.mkdir(exist_ok=True)
+        if place.exists():  # A sweep was killed between saving the run and recording it.
+            place.rename(self.scratch / cell.id)
+        (self.scratch / saved_as).rename(place)

@@ -24,8 +24,8 @@ class Cell(NamedTuple):
         id: A digest of the settings and of the files' contents.
         data: The name of its data.
         settings: Its options, as the spec gives them.
-        job: All that a worker needs, as JSON: `source`, `seed`, `fit_seed`, `options`, `priors` and `checksums`.
-            The runner adds `sweep`, a token of this call, and `scratch`, where to save the run.
+        job: All that a worker needs, as JSON: `source`, `seed`, `fit_seed`, `options`, `priors`, `precision` and
+            `checksums`. The runner adds `sweep`, a token of this call, and `scratch`, where to save the run.
     """
 
     id: str
@@ -123,6 +123,8 @@ def default_of(name: str, options: Options) -> Any:
 def _seeded(
     data: Data, files: dict[str, str], settings: Options, resolved: dict[str, _Resolved], spec: Spec
 ) -> Iterator[Cell]:
+    precision = settings.get("precision", DEFAULTS["precision"])
+    resolved = {name: option for name, option in resolved.items() if name != "precision"}
     # A default counts as not given, so that a new axis leaves the earlier cells as they were.
     changed = {
         name: option.portable
@@ -131,7 +133,9 @@ def _seeded(
     }
     events = [Path(file).name for file in files] or data.source
     checksums = files | {path: sha256 for name in changed for path, sha256 in resolved[name].checksums.items()}
-    contents = digest([data.source.get("truth"), list(checksums.values())])
+    # The precision tells cells apart, but leaves their seed alone.
+    is_double = precision != DEFAULTS["precision"]
+    contents = digest([data.source.get("truth"), list(checksums.values()), *([precision] if is_double else [])])
     shared = {
         "source": data.source,
         "options": {
@@ -140,6 +144,7 @@ def _seeded(
         "priors": {
             name: option.value for name, option in resolved.items() if name in PRIORS and option.value is not None
         },
+        "precision": precision,
         "checksums": checksums,
     }
     for seed in spec.seeds:

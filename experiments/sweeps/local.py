@@ -29,9 +29,9 @@ def default_workers() -> int:
 
 
 def _environment() -> dict[str, str]:
-    """The workers find the same modules as this process, use its precision and its cache, and can share a GPU."""
+    """The workers find the same modules as this process, use its cache, and can share a GPU."""
     settings = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-    for name in ("jax_enable_x64", "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"):
+    for name in ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"):
         if (value := jax.config.values[name]) is not None:
             settings[name.upper()] = str(value)
     return {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **os.environ, **settings}

@@ -15,6 +15,7 @@ import pandas as pd
 from ...cytometry import InputError
 from ...gating.cli.console import printable
 from . import checks, cluster, local
+from .fitting import unsaved
 from .folder import Folder
 from .grid import Cell, cells_of
 from .spec import read_spec
@@ -37,7 +38,8 @@ def sweep(
 ) -> pd.DataFrame:
     """Gate every cell of a grid over data, options, priors and seeds, and return a row for each.
 
-    A cell that fails has `status` "failed" and its `error`, and the others go on.
+    A cell that fails has `status` "failed" and its `error`, and the others go on. One whose run could not be saved
+    stays "done", with that `error`.
 
     Args:
         spec: A TOML file, or a dict with the same keys: `data`, `seeds`, `options` and `grid`. Paths start at the
@@ -136,8 +138,11 @@ def _collect(
     try:
         for batch in finished:
             for cell, outcome in batch:
+                earlier = outcomes.get(cell.id, {})
+                if outcome["status"] == "failed" and earlier.get("status") == "done":  # It ran only to be saved.
+                    outcome = unsaved(earlier, outcome["error"])
                 outcomes[cell.id], done = folder.record(cell, outcome), done + 1
-                tell(f"[{done}/{count}] {cell.describe()}, seed {cell.job['seed']}: {_in_words(outcome)}")
+                tell(f"[{done}/{count}] {cell.describe()}, seed {cell.job['seed']}: {_in_words(outcomes[cell.id])}")
             if done > written and time.monotonic() >= due:
                 due, written = write_table(), done
     finally:
@@ -149,4 +154,5 @@ def _in_words(outcome: Mapping[str, Any]) -> str:
         return f"failed: {outcome['error']}"
     score = f", F {outcome['f']:.3f}" if "f" in outcome else ""
     verdict = ", not converged" * (outcome["converged"] is False)
-    return f"{outcome['populations_found']} populations{score}{verdict}, {outcome['seconds']:.1f} s"
+    saving = f"; {outcome['error']}" if "error" in outcome else ""
+    return f"{outcome['populations_found']} populations{score}{verdict}, {outcome['seconds']:.1f} s{saving}"

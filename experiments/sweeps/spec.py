@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ...cytometry import InputError
@@ -24,8 +25,13 @@ _SECTIONS = ("data", "seeds", "options", "grid")
 _OF_THE_RUNNER = ("data", "seed", "progress", "key_added", "hosts", "checkpoint", "checkpoint_seconds", "resume")
 _OPTIONS = {name: option for name, option in option_table(GateOptions).items() if name not in _OF_THE_RUNNER}
 PRIORS = {field.name: field.default for field in dataclasses.fields(Priors)}
-DEFAULTS = {name: option.default for name, option in _OPTIONS.items()} | PRIORS
+DEFAULTS = {name: option.default for name, option in _OPTIONS.items()} | PRIORS | {"precision": "single"}
 PATH_OPTIONS = {name for name, option in _OPTIONS.items() if option.typed_as is Path}
+
+# TOML has no null, so for these, false stands for "not given".
+_OPTIONAL = {
+    name for name, option in _OPTIONS.items() if option.default is None and not (option.is_switch or option.choices)
+}
 
 Options = dict[str, Any]
 
@@ -65,6 +71,8 @@ def read_spec(source: Any) -> Spec:
         raise InputError("it has no data; add a [[data]] table with files or a simulator")
     grids = [_axes(_table(grid, "[grid]"), folder) for grid in as_list(given.get("grid") or {})]
     options = options_of(_table(given.get("options", {}), "[options]"), folder, "[options]")
+    if jax.config.values["jax_enable_x64"]:
+        options.setdefault("precision", "double")
     return Spec(folder, as_list(given["data"]), _seeds(given.get("seeds", 1)), options, grids)
 
 
@@ -161,6 +169,10 @@ def options_of(table: Mapping[str, Any], folder: Path, place: str, others: Seque
         if name in others:
             continue
         _require_option(name, place, others)
+        if name == "precision":
+            require_known(value, ("single", "double"), "precision")
+        if value is False and name in _OPTIONAL:
+            value = None
         if name != "priors":
             options[name] = value
         elif value is not None:

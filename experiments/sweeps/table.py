@@ -7,20 +7,12 @@ from typing import Any
 import pandas as pd
 
 from ...cytometry.names import FORMULA
-from ...diagnostics.scores import Scores
+from . import measures
 from .grid import Cell, default_of, foreign_to
 
 _OUTCOME = {
     "status": object,
-    "events": "Int64",
-    "populations_found": "Int64",
-    **dict.fromkeys(Scores._fields, float),
-    "rare_true": "Int64",
-    "rare_found": "Int64",
-    "converged": "boolean",
-    "rhat": float,
-    "ess": float,
-    "seconds": float,
+    **measures.COLUMNS,
     "compile_seconds": float,
     "compilations": "Int64",
     **dict.fromkeys(("version", "run", "warnings", "error"), object),

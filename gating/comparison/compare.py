@@ -8,6 +8,7 @@ import numpy as np
 
 from ...cytometry import InputError
 from ...cytometry.names import listing
+from ...inference.compiled import release_old_code
 from ...inference.regression.gibbs import DRAWS
 from ...inference.runtime import one_blas_thread
 from ..progress import warn
@@ -80,6 +81,7 @@ def compare(
     if positives:
         features["positive"] = positives.features
 
+    release_old_code()
     with one_blas_thread():
         # A generator for each table, so that asking for one more leaves the others as they were.
         findings = {

@@ -27,7 +27,7 @@ STRETCHED = "An interval was stretched"
 
 def parts_of(tubes: Tubes, settings: Settings) -> list[Tubes]:
     """The events of each fit."""
-    return tubes.each() if settings.samples in ("separate", "sequential") else [tubes]
+    return tubes.each() if settings.fits_each_sample else [tubes]
 
 
 def tabulated(

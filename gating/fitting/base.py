@@ -21,10 +21,9 @@ from ..options.settings import Settings
 from ..options.table import MOST_CHANNELS, RunOptions, SourceOptions, TransformOptions
 from ..run.parent_run import Parent
 from ..run.run_data import Contents
-from ..run.study_events import Tubes
+from ..run.study_events import Tubes, fewest_events
 from .lengths import schedule_of
 
-_FEWEST_EVENTS = 10
 _MOST_DRAW_BYTES = 8e9
 
 POSTERIOR_PLOTS = ("traces", "gelman-rubin", "relabeling", "predictive", "weights", "co-clustering")
@@ -189,7 +188,7 @@ def check_events(tubes: Tubes, settings: Settings) -> None:
             f"{tubes.origin}: {dimension} channels are more than the limit of {MOST_CHANNELS}; "
             "choose some with --channels"
         )
-    if count < (fewest := max(_FEWEST_EVENTS, dimension + 1)):
+    if count < (fewest := fewest_events(dimension)):
         raise InputError(
             f"{tubes.origin}: {count} usable events are too few; gating {dimension} channels needs at least {fewest}"
         )

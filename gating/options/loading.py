@@ -1,16 +1,14 @@
 """What a user brings to a model: variants, found in their file or module and described for `run.json`, and priors."""
 
-import contextlib
 import functools
 import hashlib
 import importlib
 import inspect
 import json
 import os
-import sys
 import tomllib
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -30,6 +28,7 @@ from ...models.families import Gaussian
 from .models import MODELS
 from .option import flag, options_of
 from .table import ModelOptions
+from .variant_files import module_of
 
 _REGISTERED = {"model": FAMILIES, "weights": PRIORS}
 # The table lists the choices for `--help`, which cannot import the engine. Those that the engine registers count too.
@@ -38,38 +37,6 @@ BUILT_IN_NAMES = {
     for option, parts in _REGISTERED.items()
 }
 _LONGEST = 200  # characters of a parameter in the record
-
-
-@contextlib.contextmanager
-def _beside(folder: Path) -> Iterator[None]:
-    """Let a file import its neighbours, as a script can."""
-    sys.path.insert(0, str(folder))
-    try:
-        yield
-    finally:
-        with contextlib.suppress(ValueError):
-            sys.path.remove(str(folder))
-
-
-def _run_file(path: Path, origin: str) -> types.ModuleType:
-    """The file is read afresh each time, so an edit is never hidden by a cached module."""
-    try:
-        source = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{origin}: {path} cannot be read ({error.strerror}); check the path") from None
-    digest = hashlib.sha256(source + bytes(path.resolve())).hexdigest()
-    module = types.ModuleType(f"_variant_{digest[:16]}")
-    module.__file__ = str(path)
-    sys.modules[module.__name__] = module  # dataclasses look for it there
-    try:
-        with _beside(path.resolve().parent):
-            exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
-    except SyntaxError as error:
-        place = f"{error.filename or path}, line {error.lineno or 1}"
-        raise InputError(f"{origin}: {place}: SyntaxError: {error.msg}; correct it") from error
-    except (Exception, SystemExit) as error:
-        raise InputError(f"{origin}: {describe_error(error, {str(path)})}; correct it") from error
-    return module
 
 
 def _import(name: str, origin: str) -> types.ModuleType:
@@ -95,7 +62,7 @@ def _find(option: str, text: str) -> Any:
         return _REGISTERED[option][text]
     if not place or not name.isidentifier():
         raise InputError(f"{flag(option)} is {text!r}; choose one of {choices}, or your own as FILE.py:NAME")
-    module = _run_file(Path(place).expanduser(), origin) if place.endswith(".py") else _import(place, origin)
+    module = module_of(Path(place).expanduser(), origin) if place.endswith(".py") else _import(place, origin)
     if not hasattr(module, name):
         defined = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
         raise InputError(

@@ -110,6 +110,11 @@ class Settings(SamplerOptions, ModelOptions):
         return model_called(self.model)
 
     @property
+    def fits_each_sample(self) -> bool:
+        """Whether each sample gets a fit of its own."""
+        return self.samples in ("separate", "sequential")
+
+    @property
     def by_gradient(self) -> bool:
         """Whether the model's declaration is fitted, and not its Gibbs kernels."""
         return self.sampler in GRADIENT_SAMPLERS

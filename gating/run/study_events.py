@@ -13,6 +13,7 @@ from ...inference.events.placement import DEFAULT_DEVICE, Placement
 from ...inference.events.standardize import Scaling
 
 _MOST_POOLED = 1_000_000
+_FEWEST_EVENTS = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -118,8 +119,16 @@ def as_whole(sample: Sample) -> Sample:
     return dataclasses.replace(sample, events=np.broadcast_to(np.float32(np.nan), shape), total=None)
 
 
+def fewest_events(channels: int) -> int:
+    """How many events a fit to this many channels needs."""
+    return max(_FEWEST_EVENTS, channels + 1)
+
+
 def gateable(
-    study: Study, in_parent: Callable[[Sample], np.ndarray] | None = None, placement: Placement = DEFAULT_DEVICE
+    study: Study,
+    in_parent: Callable[[Sample], np.ndarray] | None = None,
+    placement: Placement = DEFAULT_DEVICE,
+    each_alone: bool = False,
 ) -> tuple[Tubes, list[str]]:
     """Choose the events that can be gated.
 
@@ -127,14 +136,16 @@ def gateable(
         study: This host's share of the input.
         in_parent: From a whole sample to the mask of its events in the parent population, if there is one.
         placement: The devices and hosts of the run.
+        each_alone: Whether each sample gets a fit of its own. One that is too small for that is skipped.
 
     Returns:
-        The finite events of the samples that have any, and warnings about the rest.
+        The finite events of the samples that have enough, and warnings about the rest.
     """
     kept, masks, warnings, hosts = [], [], [], placement.hosts
     lack = "is finite in every channel" if in_parent is None else "is finite and in the parent population"
     if is_screened := study.screen is not None and study.screen.is_active:
         lack += " and is kept by --clean and --within"
+    fewest, too_small = fewest_events(len(study.channels)) if each_alone else 1, []
     for sample in study.samples:
         inside = np.ones(len(sample.events), bool)
         if in_parent is not None:
@@ -142,6 +153,10 @@ def gateable(
         wanted = inside & _selected(sample, hosts)
         finite = np.count_nonzero(wanted & np.isfinite(sample.events).all(1))
         usable, lost, empty_hosts = hosts.summed([finite, np.count_nonzero(wanted) - finite, not finite])
+        if 0 < usable < fewest:
+            too_small.append(f"{origin_of(sample)}: {usable} usable events are too few")
+            warnings.append(f"{too_small[-1]} for a fit of their own, which needs {fewest}, so the sample is skipped")
+            continue
         if usable and empty_hosts:
             raise InputError(
                 f"{origin_of(sample)}: {usable:,} usable events are too few to share between {hosts.count} hosts; "
@@ -156,6 +171,8 @@ def gateable(
             )
         kept.append(sample)
         masks.append(inside)
+    if too_small and not kept:
+        raise InputError(f"{too_small[0]}; gating {len(study.channels)} channels needs at least {fewest} in a sample")
     if not kept:
         remedy = "leave out the broken channel" if in_parent is None else "choose other --parent-populations"
         remedy = "choose another gate, or fewer --clean-steps" if is_screened else remedy

@@ -12,6 +12,8 @@ from jax import lax
 from jax.core import Tracer
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..compiled import Versions
+
 AXIS = "event_shards"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()  # per-event arrays are split by chunk; all else is on each device
 
@@ -57,7 +59,7 @@ class Shardable:
 
     def __init__(self, function: Any, results: Callable[..., Any], static: int) -> None:
         self.function, self.results, self.static = function, results, static
-        self.__doc__, self._programs = function.__doc__, {}
+        self.__doc__, self._programs = function.__doc__, Versions()
 
     def __call__(self, *arguments: Any) -> Any:
         program, arguments = self.program(*arguments)
@@ -70,13 +72,16 @@ class Shardable:
         if SPLIT not in specs:
             return self.function, arguments
         mesh, fixed = leaves[specs.index(SPLIT)].sharding.mesh, arguments[: self.static]
-        if (key := (mesh, fixed, structure, specs)) not in self._programs:
+
+        def make() -> Any:
             given, function = structure.unflatten(specs), functools.partial(self.function, *fixed)
             # The kernels' loops start from constants, which the check of varying axes would refuse.
             mapped = jax.shard_map(function, mesh=mesh, in_specs=given, out_specs=self.results(*given), check_vma=False)
-            self._programs[key] = jax.jit(mapped)
+            return jax.jit(mapped)
+
+        jitted = self._programs.get((mesh, fixed, structure, specs), make)
         # NumPy's arrays and JAX's would each be compiled for.
-        return self._programs[key], structure.unflatten([replicated(leaf, mesh) for leaf in leaves])
+        return jitted, structure.unflatten([replicated(leaf, mesh) for leaf in leaves])
 
 
 def shardable(results: Callable[..., Any] = lambda *_: WHOLE, static: int = 1) -> Callable[[Any], Shardable]:

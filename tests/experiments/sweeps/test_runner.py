@@ -3,6 +3,8 @@
 import shutil
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -89,7 +91,7 @@ def test_a_failed_cell_is_recorded_and_can_be_retried(tubes, ran, monkeypatch, c
         return stop.value.code, pd.read_csv("out/results.csv")
 
     with monkeypatch.context() as patch:
-        patch.setattr(fitting.Result, "labels", property(lambda _: 1 / 0))
+        patch.setattr(cb.Result, "labels", property(lambda _: 1 / 0))
         status, table = command()
     assert (status, list(table["data"]), list(table["status"])) == (1, ["'=1+1", "tubes/t1.csv"], ["failed"] * 2)
     assert "not an FCS file" in table["error"][0]
@@ -146,13 +148,65 @@ def test_cells_of_one_shape_run_together(tubes, ran, monkeypatch):
     assert (len(shapes), sum(own != shapes[at - 1] for at, own in enumerate(shapes))) == (12, 4)
 
 
-def test_a_variant_is_loaded_once_in_a_sweep_so_that_its_cells_share_compiled_code(tubes, ran, monkeypatch):
-    Path("specs").mkdir()
-    shutil.copy(Path(__file__).parents[3] / "examples" / "student_t.py", "specs")
-    Path("specs/spec.toml").write_text('seeds = 2\ndata = "../tubes"\noptions.model = "student_t.py:StudentT"')
-    parts = []
-    monkeypatch.setattr(fitting, "gate", lambda events, model, **_: parts.append(model) or 1 / 0)
-    for out in ("first", "second"):
-        cb.sweep("specs/spec.toml", out)
-    assert [own.name for own in parts] == ["student-t"] * 4
-    assert parts[0] is parts[1] is not parts[2]
+def test_a_tube_without_events_or_without_labels_is_skipped(tubes, ran):
+    table = pd.read_csv(tubes / "t1.csv")
+    table[:0].to_csv(tubes / "empty.csv", index=False)
+    table[:5].to_csv(tubes / "few.csv", index=False)
+    table.assign(expert=0).to_csv(tubes / "ungated.csv", index=False)
+    spec = {"data": EACH | {"each": False}, "options": PEAKS, "grid": {"samples": ["pooled", "separate"]}}
+    found = cb.sweep(spec, "out")
+    assert found[["status", "events", "ari"]].to_numpy().tolist() == [["done", 1205, 1], ["done", 1200, 1]]
+    assert found["warnings"].str.contains("empty.csv: skipped.*ungated: no event has a true label").all()
+    assert list(found["warnings"].str.contains("few.csv: 5 usable events")) == [False, True]
+
+
+@pytest.mark.parametrize("fault", ["saving", "moving", "dying"])
+def test_a_run_that_cannot_be_saved_leaves_its_cell_done(tubes, ran, monkeypatch, capsys, fault):
+    def save(self, folder):
+        if fault == "saving":
+            raise OSError(28, "No space left on device")
+        folder.mkdir()
+        (folder / "run.json").touch()
+        return folder
+
+    Path("spec.toml").write_text('options.model = "flowpeaks"\ndata = { files = "tubes/t1.csv", truth = "expert" }')
+    before = cb.sweep("spec.toml", "out")
+    with monkeypatch.context() as patch:
+        patch.setattr(cb.Result, "save", save)
+        if fault == "moving":
+            Path("out/runs").touch()
+        if fault == "dying":
+            patch.setattr(fitting, "gate", lambda *data, **options: 1 / 0)
+        with pytest.raises(SystemExit) as stop:
+            main(["sweep", "spec.toml", "--out", "out", "--save-runs"])
+    assert stop.value.code == 1
+    assert "could not be saved: 1" in capsys.readouterr().out
+    after, kept = cb.sweep("spec.toml", "out"), ["status", "f", "populations_found", "run"]
+    pd.testing.assert_frame_equal(after[kept], before[kept])
+    assert after["error"][0].startswith("the run was not saved")
+    assert len(ran) == 2
+
+
+def test_the_precision_is_part_of_the_job(tubes, ran, monkeypatch):
+    seen = []
+    monkeypatch.setattr(fitting, "_fit", lambda job: seen.append(jnp.result_type(float).name) or 1 / 0)
+    spec = {"data": "tubes/t1.csv"}
+    single = cb.sweep(spec, "out")
+    with jax.enable_x64():
+        double = cb.sweep(spec, "out")
+    fitting.run_cell(ran[-1].job)  # as a worker would, whose own setting is single
+    assert seen == ["float32", "float64", "float64"]
+    both = cb.sweep(spec | {"grid": {"precision": ["single", "double"]}}, "out")
+    assert list(both["cell"]) == [single["cell"][0], double["cell"][0]]
+    assert both["cell"].is_unique
+    assert (len(ran), both["fit_seed"].nunique()) == (2, 1)
+
+
+def test_a_panel_is_an_axis_and_the_best_nodes_do_not_depend_on_the_cut(tubes, ran):
+    (tubes / "panel.csv").write_text("channel,marker\nCD3,CD3\nCD4,\n")
+    grid = {"panel": [False, "tubes/panel.csv"], "populations": [1, 2]}
+    table = cb.sweep({"data": EACH | {"each": False}, "options": PEAKS, "grid": grid}, "out")
+    assert list(table["panel"].isna()) == [True, True, False, False]
+    assert list(table["f"] == 1) == [False, True] * 2
+    assert (table[["best_node_f", "best_node_macro_f1"]] == 1).all(axis=None)
+    assert (table["subsets_found"] >= 2).all()
