@@ -13,7 +13,7 @@ from .fitting.base import Fitter
 from .fitting.gathering import gather
 from .fitting.lengths import longest
 from .progress import progress_bar, warn
-from .run import medians, provenance, selection
+from .run import batches, medians, provenance, selection
 from .run.parent_run import Parent
 from .run.run_data import Contents
 from .run.study_events import Tubes, gateable
@@ -77,11 +77,14 @@ def run(data: Any, fitter: Fitter[Any], began: float) -> tuple[Contents, Tubes] 
         agreement.require_same(placement.hosts, fitter.agreed_by_hosts() | selection.identity(screen))
         reading = fitter.reading() | {"screen": screen}
         study, tubes, left_out = read(data, reading, fitter.parent, placement, settings.fits_each_sample)
+        tubes, shifted, moved = batches.align(study, tubes, settings)
 
         # Check, so that nothing is refused once sampling has begun.
         plans = fitter.check(study, tubes)
-        notices = [*study.notices, *left_out, *dict.fromkeys(text for plan in plans for text in plan.notices)]
+        notices = [*study.notices, *left_out, *moved, *dict.fromkeys(text for plan in plans for text in plan.notices)]
         identity = fitter.identity() | selection.identity(screen) | {"the preprocessing": study.preprocessing.to_dict()}
+        if shifted:
+            identity["the batches"] = [shifted["samples"], shifted["learned_from"]]
         checkpoints.open(settings, tubes, identity)
         warn(notices, depth=2)
 
@@ -97,6 +100,7 @@ def run(data: Any, fitter: Fitter[Any], began: float) -> tuple[Contents, Tubes] 
             "seed": settings.seed,
             "resumed": checkpoints.is_resumed,
             **provenance.of_inputs(study, tubes, fitter.reading()["channels"], options.offsets),
+            "batches": shifted,
         }
         record["settings"] |= longest([outcome.facts for outcome in outcomes])
 

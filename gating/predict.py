@@ -14,7 +14,7 @@ from .fitting.gate_fitter import is_notable
 from .fitting.registry import fitter_of
 from .options.option import values_of
 from .options.table import PredictOptions, SourceOptions
-from .run import provenance, selection
+from .run import batches, provenance, selection
 from .run.parent_run import Parent
 from .run.run_data import Contents
 from .run.study_events import Tubes, origin_of
@@ -40,6 +40,7 @@ def predict(earlier: Contents, data: Any, options: PredictOptions, parent: Paren
     reading["screen"] = selection.screen_again(earlier.record, options.gates, options.offsets)
     data = pipeline.repeatable(data)
     study, tubes, warnings = pipeline.read(data, reading, parent)
+    tubes, shifted, moved = batches.align_again(study, tubes, settings, earlier.record)
 
     release_old_code()
     outcome = fitter_of(earlier.kind).predict(earlier, tubes, settings, own_weights)
@@ -63,10 +64,11 @@ def predict(earlier: Contents, data: Any, options: PredictOptions, parent: Paren
         **provenance.provenance("predict"),
         **provenance.of_inputs(study, tubes, channels, options.offsets),
         "settings": earlier.record["settings"] | settings.to_dict() | {"own_weights": own_weights},
+        "batches": shifted,
         "parent": parent.to_dict() if parent else None,
         "fits": [earlier.record["fits"][-1] | {"samples": tubes.names, "first_subset": earlier.first_subsets[-1]}],
         "timings": {"total": time.perf_counter() - began},
-        "warnings": [*study.notices, *warnings],
+        "warnings": [*study.notices, *moved, *warnings],
     }
     for described, count in zip(record["inputs"], unexplained, strict=True):
         described["unexplained_events"] = int(count)

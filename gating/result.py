@@ -21,7 +21,7 @@ from .predict import predict
 from .progress import warn
 from .regroup import regroup
 from .report import html
-from .run import medians, selection
+from .run import batches, medians, selection
 from .run.parent_run import Parent
 from .run.run_data import Contents
 from .run.study_events import Tubes
@@ -241,7 +241,7 @@ class Result:
             samples, tables = selection.as_saved(samples, self._contents.events), self._contents.events.values()
             self._tubes = Tubes.of(
                 samples, record.get("parent") and [table["parent"].to_numpy() > 0 for table in tables]
-            )
+            ).shifted(batches.saved_shifts(record.get("batches")))
         return self._tubes
 
     def __getstate__(self) -> dict[str, Any]:

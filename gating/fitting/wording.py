@@ -131,6 +131,18 @@ def _sharing(record: Mapping[str, Any]) -> list[str]:
     return [_SHARING[sharing]] if is_study and sharing in _SHARING else []
 
 
+def _batches(record: Mapping[str, Any]) -> list[str]:
+    """The sentence on the shifts of the batches, if there were any."""
+    if not (batches := record.get("batches")):
+        return []
+    column, reference = (record["settings"][name] for name in ("batch", "batch_reference"))
+    tubes = f"the tubes with {reference}" if reference else "all tubes"
+    return [
+        f"Each {column} was first moved onto {batches['anchor']}, by a curve for each channel and a shift for groups "
+        f"of cells that matched the quantiles within those groups in {tubes}."
+    ]
+
+
 def _range_of(numbers: Sequence[float]) -> str:
     """Numbers that are alike as one, and others as "least to greatest"."""
     return " to ".join(dict.fromkeys(f"{number:.3g}" for number in (min(numbers), max(numbers))))
@@ -174,7 +186,7 @@ def of_mixture(record: Mapping[str, Any]) -> list[str]:
     if sharing and settings["samples"] == "joint" and ("weights" in variants or _is_declared(variants)):
         around = "" if _is_declared(variants) else ", drawn around shared ones with that prior (Cron et al. 2013)"
         sharing = [f"The samples shared their components, each with weights of its own{around}."]
-    sentences = [_mixture(settings, limit), *sharing]
+    sentences = [*_batches(record), _mixture(settings, limit), *sharing]
     if settings.get("shifts"):
         sentences.append("The location of each component could shift from sample to sample, around a shared mean.")
     if settings.get("prior"):
@@ -194,7 +206,12 @@ def of_flowpeaks(record: Mapping[str, Any]) -> list[str]:
         sentences.append(f"The peaks were not used as the populations. {_grouping(record)}")
     if settings["outliers"]:
         sentences.append("Outliers, by the rule of that paper, were left unassigned.")
-    return [*sentences, *_sharing(record), "The method has no posterior, so the frequencies have no intervals."]
+    return [
+        *_batches(record),
+        *sentences,
+        *_sharing(record),
+        "The method has no posterior, so the frequencies have no intervals.",
+    ]
 
 
 def of_multimers(record: Mapping[str, Any]) -> list[str]:

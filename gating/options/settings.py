@@ -49,6 +49,7 @@ class Settings(SamplerOptions, ModelOptions):
         for name in SETTINGS:
             if name not in _BUILT_IN:
                 object.__setattr__(self, name, self.checked(name, getattr(self, name)))
+        self._resolve_batches()
         self._refuse_what_has_no_effect()
         self._refuse_what_variants_lack()
 
@@ -56,6 +57,20 @@ class Settings(SamplerOptions, ModelOptions):
         for name, departure in DEPARTURES.items():
             if getattr(self, name) is None and name not in unused_by(self.kind):
                 object.__setattr__(self, name, departure.unless_given(self.plain))
+
+    def _resolve_batches(self) -> None:
+        """With `batch`, a shift belongs to a batch and not to a sample."""
+        if self.batch is None:
+            if self.batch_reference is not None:
+                raise InputError("--batch-reference needs --batch, the sheet's column of batches")
+            return
+        if not isinstance(self.batch, str):
+            raise InputError(f"--batch is {self.batch!r}; give the name of a column of the sheet")
+        reference = self.batch_reference
+        is_pair = isinstance(reference, str) and all(part.strip() for part in reference.partition("="))
+        if reference is not None and not is_pair:
+            raise InputError(f"--batch-reference is {reference!r}; give a column and a value, as in donor=control")
+        object.__setattr__(self, "shifts", False)
 
     def _load_variants(self) -> None:
         for option, built_in in _BUILT_IN.items():

@@ -251,8 +251,30 @@ class ModelOptions(DepartureOptions):
             in_estimator=True,
         ),
     ] = "dirichlet"
+    batch: Annotated[
+        str | None,
+        Option(
+            MODEL,
+            "The sheet's column of batches. Each batch gets one shift, which brings it onto the most typical one.",
+            metavar="COLUMN",
+        ),
+    ] = None
+    batch_reference: Annotated[
+        str | None,
+        Option(
+            MODEL,
+            "The tubes to learn the batches' shifts from, such as one control in each. By default all.",
+            metavar="COLUMN=VALUE",
+        ),
+    ] = None
     shifts: Annotated[
-        bool, Option(MODEL, "In a joint fit, let each component's location shift from sample to sample.", needs=DRAWS)
+        bool,
+        Option(
+            MODEL,
+            "In a joint fit, let each component's location shift from sample to sample. On real tubes this merges "
+            "neighbouring cell types, so prefer batch, which takes its place if both are given.",
+            needs=DRAWS,
+        ),
     ] = False
     samples: Annotated[
         str | None,

@@ -125,7 +125,8 @@ def with_medians(contents: Contents, tubes: Tubes, unclustered: Sequence[Sample]
     ends, sizes, summaries = np.searchsorted(sample, np.arange(len(tubes.samples) + 1)), [], []
     for at, name in enumerate(tubes.names):
         rows, labels = slice(ends[at], ends[at + 1]), contents.events[name]["population"].to_numpy()
-        parts = [_summaries(tubes.values[rows], population[rows], count)]
+        measured = tubes.samples[at].events[tubes.usable[at]] if name in tubes.shifts else tubes.values[rows]
+        parts = [_summaries(measured, population[rows], count)]
         if unclustered:
             step = 1 if unclustered[at].total is None else hosts
             parts.append(_summaries(unclustered[at].events, labels[::step], count))

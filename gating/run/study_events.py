@@ -1,13 +1,14 @@
 """A study's events as one array: which rows can be gated, and where each belongs."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from ...cytometry import InputError, Sample, Study, describe_sample
+from ...inference.batches.shift import BatchShift
 from ...inference.events.hosts import Hosts
 from ...inference.events.placement import DEFAULT_DEVICE, Placement
 from ...inference.events.standardize import Scaling
@@ -28,6 +29,7 @@ class Tubes:
         parent: For each sample, which rows are in the parent population, if only those are gated.
         placement: Where they are fitted. With several hosts, all of the above is this host's share.
         shown: Once the first host has gathered the labels of all: the rows of which it has the `values`.
+        shifts: By sample, its batch's shift, which `values` have been through. The samples keep their measured events.
     """
 
     samples: list[Sample]
@@ -37,6 +39,7 @@ class Tubes:
     parent: list[np.ndarray] | None = None
     placement: Placement = DEFAULT_DEVICE
     shown: np.ndarray | None = None
+    shifts: Mapping[str, BatchShift] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(
@@ -54,12 +57,23 @@ class Tubes:
         values = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return cls(list(samples), usable, values, sample, None if parent is None else list(parent), placement)
 
+    def shifted(self, shifts: Mapping[str, BatchShift]) -> Self:
+        """These tubes, which are as measured, after the shifts of the samples that have one."""
+        if not shifts:
+            return self
+        parts = np.split(self.values, np.bincount(self.sample).cumsum()[:-1])
+        parts = [
+            shifts[name].apply(part) if name in shifts else part for name, part in zip(self.names, parts, strict=True)
+        ]
+        return dataclasses.replace(self, values=np.concatenate(parts), shifts=shifts)
+
     def each(self) -> list[Self]:
         """Every sample alone."""
         if self.shown is None:
             parents = [self.parent and [self.parent[at]] for at in range(len(self.samples))]
             return [
-                self.of([sample], parent, self.placement) for sample, parent in zip(self.samples, parents, strict=True)
+                self.of([sample], parent, self.placement).shifted(self.shifts)
+                for sample, parent in zip(self.samples, parents, strict=True)
             ]
         return [self._gathered_sample(at, self.shown) for at in range(len(self.samples))]
 

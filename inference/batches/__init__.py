@@ -1,0 +1,1 @@
+"""Bringing the events of one batch onto those of another, before any fit."""
