@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...cytometry import InputError
 from ...cytometry.names import listing
@@ -14,7 +15,7 @@ from ...inference.runtime import one_blas_thread
 from ..progress import warn
 from ..result import Result
 from ..run import medians
-from . import abundance
+from . import abundance, pools
 from .design import Design, Question, make_design
 from .expression import median_features
 from .findings import Features, call_discoveries, estimate
@@ -52,6 +53,7 @@ def compare(
         each: A column within each of whose levels the effect is found apart.
         of: The denominator of every count: one or several populations, by name or number; or "all" for the whole
             tube. By default populations are compared with those that did not change, and subsets with their population.
+            Several populations are counted together for a positive share.
         positive: Markers whose positive share to test, such as "CD69,CD25>1000". A threshold is in the units that the
             plots' axes show. Without one, it is learned from the reference tubes.
         sheet: A CSV file or a DataFrame with a row for each tube. By default the run's own, or the table's columns.
@@ -71,11 +73,12 @@ def compare(
     question = Question(by, None if reference is None else str(reference), pair, list(adjust or ()), each)
     markers = parse_markers(positive)
     source = read_source(data, sheet, question)
-    design = make_design(source.sheet, question, source.sheet_origin)
+    batch = source.run and source.run._contents.record["settings"].get("batch")
+    design = make_design(source.sheet, question, source.sheet_origin, batch)
     notices, left_out = [*source.notices, *design.notices], source.left_out | design.left_out
 
     features, relative_to = _abundance_features(source, design, of, notices)
-    positives = _positives(source, design, markers) if markers else None
+    positives = _positives(source, design, markers, of, notices) if markers else None
     if source.run is not None:
         features |= _expression_features(source.run, source, design, notices)
     if positives:
@@ -152,7 +155,9 @@ def _expression_features(run: Result, source: Source, design: Design, notices: l
     }
 
 
-def _positives(source: Source, design: Design, thresholds: dict[str, float | None]) -> Positives:
+def _positives(
+    source: Source, design: Design, thresholds: dict[str, float | None], of: Any, notices: list[str]
+) -> Positives:
     if source.run is None:
         raise InputError(f"{source.origin}: --positive needs events, and a table has only counts; compare a run")
     if design.levels is None and (unset := [name for name, threshold in thresholds.items() if threshold is None]):
@@ -162,8 +167,18 @@ def _positives(source: Source, design: Design, thresholds: dict[str, float | Non
         )
     positions, markers = [source.tubes.index(tube) for tube in design.tubes], []
     channels = medians.channel_events(source.run._contents, source.run._events, list(thresholds))
+    names, members = list(source.populations.labels["population_name"]), None if of is None else source.members(of)
+    places = pd.DataFrame(source.run._contents.medians, columns=pd.Index(source.run._contents.preprocessing.markers))
     for (name, samples), threshold in zip(channels, thresholds.values(), strict=True):
         values = [samples[at].events[:, samples[at].index(name)] for at in positions]
-        markers.append((Marker(name, values, samples[0].preprocessing), threshold))
+        pool = pools.parted_by(name, names, places)
+        notices += [
+            f"Only {name} parts population {guest + 1} from {host + 1}, so the positive share of {host + 1} is "
+            "that of both together; --of counts other populations together"
+            for guest, host in enumerate(pool)
+            if guest != host and (members is None or not members[[guest, host]].any())
+        ]
+        pool = pool if members is None else pools.with_denominator(pool, members)
+        markers.append((Marker(name, values, samples[0].preprocessing, pool), threshold))
     labels = source.run.labels
     return count_positives(markers, [labels[tube] for tube in design.tubes], source.populations.labels, design)

@@ -97,13 +97,14 @@ class Design:
         return np.where(is_effect, _EFFECT, _WIDE)
 
 
-def make_design(sheet: pd.DataFrame, question: Question, origin: str) -> Design:
+def make_design(sheet: pd.DataFrame, question: Question, origin: str, batch: str | None = None) -> Design:
     """Lay out the regression that answers a question.
 
     Args:
         sheet: Cells of text, with a row for each tube under its name, in the order of the user's sheet.
         question: What is asked.
         origin: What to call the sheet in messages.
+        batch: A column that is known to hold batches, besides those whose names say so.
 
     Returns:
         The design.
@@ -142,9 +143,11 @@ def make_design(sheet: pd.DataFrame, question: Question, origin: str) -> Design:
     for name in whole.columns.drop(question.columns):
         values = whole[name].map(fold)
         is_shared = not values.isin(map(fold, MISSING)).any() and 1 < values.nunique() < len(set(units))
-        if is_shared and _BATCH.fullmatch(fold(name)):
+        if is_shared and (_BATCH.fullmatch(fold(name)) or fold(name) == fold(batch or "")):
             cause = f"{origin}: {question.by} coincides with {name}"
             _refuse_confounding(np.column_stack(columns), contrasts, _indicators(values), cause)
+            if donor is None or values.groupby(donor).nunique().max() > 1:
+                notices.append(f"The tubes differ in {name}, which is not allowed for; give --adjust {name}")
         if is_shared and donor is None and _DONOR.fullmatch(fold(name)):
             notices.append(
                 f"Some tubes share a {name}, yet all count as independent; give --pair {name} if they are not"

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...cytometry import InputError, Preprocessing
+from ...cytometry.names import listing
 from ...cytometry.transforms import Transform
 from .design import Design
 from .findings import Features, count_features
@@ -23,11 +24,13 @@ class Marker(NamedTuple):
         name: Its marker's name.
         values: For each tube, (events,), transformed.
         preprocessing: That which holds the channel.
+        pool: (populations,), the position of the population that each is counted with; see `pools`.
     """
 
     name: str
     values: list[np.ndarray]
     preprocessing: Preprocessing
+    pool: np.ndarray
 
     @property
     def transform(self) -> Transform:
@@ -133,12 +136,16 @@ def count_positives(
         design: The comparison's.
 
     Returns:
-        A feature for each marker in each population.
+        A feature for each marker in each population. It includes the populations that are counted with that one.
     """
-    cuts, counts, totals, on_axis = [], [], [], []
-    for number in populations["population"]:
-        members = [np.flatnonzero(population == number) for population in labels]
+    cuts, counts, totals, on_axis, rows = [], [], [], [], []
+    numbers = populations["population"].to_numpy()
+    for at, name in enumerate(populations["population_name"]):
         for marker, given in markers:
+            together = numbers[(marker.pool == at) | (numbers == numbers[at])]
+            others = listing([str(number) for number in together if number != numbers[at]])
+            rows.append((numbers[at], f"{name} with {others}" if len(together) > 1 else name, marker.name))
+            members = [np.flatnonzero(np.isin(population, together)) for population in labels]
             values = [tube[rows][np.isfinite(tube[rows])] for tube, rows in zip(marker.values, members, strict=True)]
             if given is None:
                 thresholds = learn_thresholds(values, design)
@@ -154,7 +161,7 @@ def count_positives(
             totals.append(np.where(np.isfinite(thresholds), [len(part) for part in values], 0))
     counts, totals = np.array(counts), np.array(totals)
     shares = counts / np.where(totals > 0, totals, np.nan)
-    rows = populations.merge(pd.DataFrame({"channel": [marker.name for marker, _ in markers]}), how="cross")
+    rows = pd.DataFrame(rows, columns=pd.Index(["population", "population_name", "channel"]))
     table = rows.merge(pd.DataFrame({"sample": design.tubes}), how="cross")[["sample", *rows]].assign(
         threshold=np.ravel(on_axis), events=totals.ravel(), positive=counts.ravel(), frequency=shares.ravel()
     )

@@ -12,6 +12,7 @@ from cytobayes.gating.comparison import abundance
 from cytobayes.gating.comparison.design import Question, make_design
 from cytobayes.gating.comparison.expression import median_features
 from cytobayes.gating.comparison.findings import estimate
+from cytobayes.gating.comparison.pools import parted_by
 from cytobayes.gating.comparison.positive import learn_thresholds
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
@@ -153,3 +154,33 @@ def test_subsets_are_shares_of_their_population_unless_of_says_otherwise():
     assert shares["p_value"].notna().tolist() == [True, True, False, False]
     ratios = estimate(rng, abundance.of_groups(subsets, np.tile(parent == 2, (4, 1)), DESIGN), DESIGN, 200).table
     np.testing.assert_allclose(ratios["log2_fold_change"], [0, 2, 0, 0], atol=0.2)
+
+
+def test_cells_that_only_the_marker_parts_are_counted_together():
+    def responding(number):
+        events = tube(number)
+        events.loc[500 : 540 + 200 * (number % 2), "CD69"] += 3
+        return events[["CD3", "CD19", "CD69"]] - 1
+
+    tubes = {name: responding(number) for number, name in enumerate(SHEET.index)}
+    run = cb.gate(tubes, sheet=SHEET.rename_axis("sample"), model="flowpeaks", progress=False)
+    assert len(run.populations) == 4
+    found = cb.compare(run, by="arm", positive="CD69>1.5", draws=100)
+    (row,) = found.positive.query("significant").to_dict("records")
+    assert (row["reference_mean"], row["mean"]) == pytest.approx((0.046, 0.346), abs=0.002)
+    assert any("Only CD69 parts" in warning for warning in found.warnings)
+
+
+def test_populations_that_differ_in_more_than_the_marker_or_that_the_user_named_are_counted_apart():
+    medians = pd.DataFrame({"CD3": [4.0, 4, 0], "CD25": [0, 3, 3]})
+    assert parted_by("CD25", ["CD3+ CD25-", "CD3+ CD25+", "CD3- CD25+"], medians).tolist() == [0, 0, 2]
+    assert parted_by("CD25", ["T cells", "Tregs", "CD3- CD25+"], medians).tolist() == [0, 1, 2]
+
+
+def test_of_counts_its_populations_together_for_a_positive_share(run):
+    counts = cb.compare(run, by="arm", of="1,3", positive="CD69>500", draws=50).positive_counts.query("sample == 't1'")
+    assert counts[["population", "events", "positive"]].to_numpy().tolist() == [
+        [1, 1250, 105],
+        [2, 500, 0],
+        [3, 250, 0],
+    ]
