@@ -117,6 +117,27 @@ def first_answer_gvhd() -> Iterator[Figure]:
         yield from against_script("GvHD 001", table.loc[:, list(public_data.GVHD_CHANNELS)])
 
 
+def comparison(populations: int = 30, tubes: int = 40) -> Iterator[Figure]:
+    """`cytobayes compare` on 30 populations in 40 tubes, with an empty cache, beside scikit-learn on GvHD."""
+    if (sample := _public("labelled/flowcap_gvhd/001.csv.gz")) is None:
+        return
+    rng, group = np.random.default_rng(0), np.arange(tubes) % 2
+    cells = rng.lognormal(0, 1.5, populations) * rng.gamma(6, size=(tubes, populations))
+    cells[:, :3] *= 1 + group[:, None]
+    counts = pd.DataFrame(rng.multinomial(50_000, cells / cells.sum(1, keepdims=True))).add_prefix("P")
+    counts = counts.assign(sample=[f"tube{at}" for at in range(tubes)], group=np.array(["control", "treated"])[group])
+    with tempfile.TemporaryDirectory() as folder:
+        events, table, channels = Path(folder, "tube.csv"), Path(folder, "counts.csv"), public_data.GVHD_CHANNELS
+        sample.loc[:, list(channels)].to_csv(events, index=False)
+        counts.to_csv(table, index=False)
+        arguments = ["compare", table, "--by", "group", "--out", Path(folder, "out")]
+        command = [sys.executable, "-P", "-m", "cytobayes.gating.cli", *arguments]
+        environment = os.environ | {"CYTOBAYES_CACHE": str(Path(folder, "cache"))}
+        seconds = time_of(lambda: subprocess.run(command, check=True, capture_output=True, env=environment))
+        baseline = "a script that fits BayesianGaussianMixture", _script_seconds(_SCRIPT, events, channels)
+    yield Figure(f"cytobayes compare, {populations} populations × {tubes} tubes, empty cache", seconds, "s", *baseline)
+
+
 def _gate_simulated(tubes: int, count: int, dimension: int, runs: int = 1) -> Timed:
     """The last of some runs on tubes that share five clusters, each in shares of its own."""
     shapes, rng = simulators.five_clusters(0, 1000, dimension), np.random.default_rng(0)
@@ -163,6 +184,7 @@ def growth(count: int = 50_000, dimension: int = 10, tubes: int = 2) -> Iterator
 BENCHMARKS = {
     "first-answer": first_answer,
     "first-answer-gvhd": first_answer_gvhd,
+    "compare": comparison,
     "study": study,
     "ten-million-run": ten_million,
     "growth": growth,

@@ -246,9 +246,13 @@ def _known_effects(trial: Trial) -> Rows:
     for what, table in {"subset": found.subset_abundance, "CD69 positive": found.positive}.items():
         yield from _effect_rows("ot_activation", what, table.query("contrast == '0.5 vs 0.0'"))
 
-    run = trial.gate(None, sheet=public_data.find("studies/wnv_marrow_batches/samples.csv")[0])
-    for what, options in {"allowing for batch": {"adjust": "batch"}, "batches apart": {"each": "batch"}}.items():
-        yield from _effect_rows("wnv_marrow", what, _compare(run, by="group", **options).abundance)
+    (sheet,) = public_data.find("studies/wnv_marrow_batches/samples.csv")
+    for study, batch in {"wnv_marrow": None, "wnv_marrow, --batch": "batch"}.items():
+        run = trial.gate(None, sheet=sheet, batch=batch)
+        yield from _effect_rows(study, "allowing for batch", _compare(run, by="group", adjust="batch").abundance)
+        for name in "AB":
+            alone = _compare(run.counts.query(f"batch == '{name}'"), by="group")
+            yield from _effect_rows(study, f"batch {name} alone", alone.abundance)
 
 
 STUDIES = {

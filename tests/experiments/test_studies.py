@@ -53,7 +53,9 @@ EXPECTED = {
     "compare-swaps": ("assignment == 'true'", "`CD4_PeaReactive called` and `CD4_PeaReactive, log2` > 0.5"),
     "compare-overlap": ("counts == 'from the run'", "coverage > 0.8"),
     "compare-known": ("study == 'bcr_xl'", "significant and effect > 0"),
-    "laboratories": ("model == 'shifts'", "`F within samples` > 0.5"),
+    "laboratories": ("model != 'default'", "`F within samples` > 0.5"),
+    "drift-of-gates": ("drift > 0", "`share of offset and gain` > 0.6"),
+    "batches": ("model == 'batch'", "`between subsets` < 0.35"),
 }
 
 
