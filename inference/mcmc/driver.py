@@ -19,7 +19,7 @@ from .growth import join_draws
 from .moves import sweeps_per_move
 from .parallel import ChainPool, Outcome, Progress, Stopped
 from .running import SamplerError, map_draws
-from .stopping import Reason, Traces, reason_to_stop, round_ends
+from .stopping import Reason, Traces, affordable_draws, reason_to_stop, round_ends
 
 
 class Start(Protocol[StateT, PriorT]):
@@ -200,10 +200,11 @@ def run_chains(
         chain.tracked = np.pad(positions, (0, TRACKED_EVENTS - len(positions))).astype(np.int32)
         chain.step(chain.end_warm_up)
 
-    ends = [schedule.draws]
+    ends, affordable = [schedule.draws], schedule.draws
     if schedule.stop_on:
         slots = cast(State, chains[0].state).counts.shape[-1]
-        ends = round_ends(schedule.draws, int(events.count) * schedule.thin, slots, values.shape[1])
+        affordable = affordable_draws(int(events.count) * schedule.thin, slots, values.shape[1])
+        ends = round_ends(schedule.draws, affordable)
 
     def draws_until(end: int) -> Draws:
         parts = on_each("sampling", ends[-1] * schedule.thin, lambda chain: chain.sample(end, schedule.thin))
@@ -213,10 +214,10 @@ def run_chains(
     draws, end, stopped = None, 0, None
     for end in ends:
         draws = draws_until(end)
-        if schedule.stop_on and (
-            stopped := _shared(hosts, reason_to_stop(schedule.stop_on(draws, shuffle[tracked], weight), ends[-1]))
-        ):
-            break
+        if schedule.stop_on:
+            traces = schedule.stop_on(draws, shuffle[tracked], weight)
+            if stopped := _shared(hosts, reason_to_stop(traces, ends[-1], affordable)):
+                break
     for chain in chains:
         chain.journal.write(chain)
     moves = np.array([(chain.moves.tried, chain.moves.accepted) for chain in chains])

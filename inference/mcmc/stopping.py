@@ -20,19 +20,23 @@ FEWEST_DRAWS = 60
 _ENOUGH_ESS, _RHAT_LIMIT = 110, 1.045  # a little stricter than the verdict, whose estimates differ slightly
 _BUDGET = 2.5e9  # of one chain's draws, in events × components × (channels + `_FIXED_COST`)
 _FIXED_COST = 8  # what an event costs for each component whatever its channels, counted in channels
+_OVERDRAFT = 4  # times the budget, for chains that would then be precise
 
 
-def round_ends(most: int, events: int, components: int, channels: int) -> list[int]:
-    """Return the numbers of draws at which to ask whether to stop. The dearer a sweep is, the lower the last one.
+def affordable_draws(events: int, components: int, channels: int) -> int:
+    """Return the draws that a chain may take whatever they achieve. The dearer a sweep is, the fewer.
 
     Args:
-        most: The draws that a chain may take if its sweeps are cheap.
-        events: How many a sweep passes over.
+        events: How many a draw passes over.
         components: The chain's slots.
         channels: Of each event.
     """
-    affordable = int(_BUDGET / (events * components * (channels + _FIXED_COST)))
-    last = min(most, max(FEWEST_DRAWS, affordable // BLOCK * BLOCK))
+    return max(FEWEST_DRAWS, int(_BUDGET / (events * components * (channels + _FIXED_COST))) // BLOCK * BLOCK)
+
+
+def round_ends(most: int, affordable: int) -> list[int]:
+    """Return the numbers of draws at which to ask whether to stop: up to `most`, or to a few times the affordable."""
+    last = min(most, _OVERDRAFT * affordable)
     ends = [min(FEWEST_DRAWS, last)]
     while ends[-1] < last:
         ends.append(min(last, ends[-1] * 3 // 2 // BLOCK * BLOCK))
@@ -45,16 +49,17 @@ def _normal_scores(traces: np.ndarray) -> np.ndarray:
     return ndtri((rankdata(pooled, axis=0) - 3 / 8) / (len(pooled) + 1 / 4)).reshape(traces.shape)
 
 
-def reason_to_stop(traces: Float[np.ndarray, "chain draw quantity"], most: int) -> Reason | None:
+def reason_to_stop(traces: Float[np.ndarray, "chain draw quantity"], most: int, affordable: int) -> Reason | None:
     """Judge the draws so far by their bulk ESS and rank-normalised split R-hat (Vehtari et al. 2021).
 
     Args:
         traces: The quantities that must be precise. Constant ones are.
         most: The draws that a chain may take in all.
+        affordable: Beyond so many, the chains go on only if every quantity is on its way to being precise.
 
     Returns:
-        "precise" if every quantity is; else "limit" if no draws are left, or "stuck" if those that are left would
-        make none of the others precise; else None, to go on.
+        "precise" if every quantity is; else "limit" if no draws are left to them, or "stuck" if those that are left
+        would make none of the others precise; else None, to go on.
     """
     draws = traces.shape[1]
     traces = traces[..., np.ptp(traces, axis=(0, 1)) > 1e-12 * np.abs(traces).max((0, 1))]
@@ -67,7 +72,8 @@ def reason_to_stop(traces: Float[np.ndarray, "chain draw quantity"], most: int) 
     is_precise = (ess >= _ENOUGH_ESS) & (rhat < _RHAT_LIMIT)
     if is_precise.all():
         return "precise"
-    if draws >= most:
-        return "limit"
     # The ESS grows at best in step with the draws. Half the goal allows for the noise of its estimate.
-    return "stuck" if np.all(ess[~is_precise] * most / draws < _ENOUGH_ESS / 2) else None
+    is_within_reach = ess[~is_precise] * most / draws >= _ENOUGH_ESS / 2
+    if draws >= most or (draws >= affordable and not is_within_reach.all()):
+        return "limit"
+    return None if is_within_reach.any() else "stuck"

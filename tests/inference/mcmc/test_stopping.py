@@ -13,7 +13,7 @@ from cytobayes.inference.mcmc.chain import Chain
 from cytobayes.inference.mcmc.checkpoint import Checkpoint
 from cytobayes.inference.mcmc.driver import Schedule, run_chains
 from cytobayes.inference.mcmc.moves import MoveSchedule
-from cytobayes.inference.mcmc.stopping import reason_to_stop, round_ends
+from cytobayes.inference.mcmc.stopping import affordable_draws, reason_to_stop, round_ends
 from cytobayes.inference.weights.dirichlet_process import DirichletProcess
 from cytobayes.models import Priors
 
@@ -26,18 +26,18 @@ def autoregressive(correlation, draws, seed=0):
 
 
 def test_each_reason_to_stop():
-    assert reason_to_stop(autoregressive(0, 200), 500) == "precise"
-    assert reason_to_stop(np.ones((2, 60, 1)), 500) == "precise"
-    assert reason_to_stop(autoregressive(0.7, 90), 500) is None
-    assert reason_to_stop(autoregressive(0.7, 90), 90) == "limit"
+    assert reason_to_stop(autoregressive(0, 200), 500, 500) == "precise"
+    assert reason_to_stop(np.ones((2, 60, 1)), 500, 500) == "precise"
+    assert reason_to_stop(autoregressive(0.7, 90), 500, 500) is None
+    assert reason_to_stop(autoregressive(0.7, 90), 90, 90) == "limit"
     apart = autoregressive(0, 200) + np.array([0, 10])[:, None, None] * [1, 0, 0]
-    assert reason_to_stop(apart, 500) == "stuck"
-    assert reason_to_stop(np.concatenate([apart, autoregressive(0.7, 200)], -1), 500) is None
+    assert reason_to_stop(apart, 500, 500) == "stuck"
+    assert reason_to_stop(np.concatenate([apart, autoregressive(0.7, 200)], -1), 500, 500) is None
 
 
 def test_arviz_agrees_with_what_is_called_precise():
     cases = [autoregressive(0.2, 90, seed) for seed in range(40)]
-    precise = [traces for traces in cases if reason_to_stop(traces, 500) == "precise"]
+    precise = [traces for traces in cases if reason_to_stop(traces, 500, 500) == "precise"]
     assert 0 < len(precise) < len(cases)
     rhat, ess = rhat_and_ess(np.concatenate(precise, -1))
     assert rhat.max() < 1.05
@@ -45,9 +45,15 @@ def test_arviz_agrees_with_what_is_called_precise():
 
 
 def test_the_limit_falls_as_a_sweep_gets_dearer():
-    assert round_ends(500, 1000, 32, 4) == [60, 90, 135, 200, 300, 450, 500]
-    assert 60 < round_ends(500, 20_000, 32, 22)[-1] < 200
-    assert round_ends(500, 10**6, 64, 40) == [60]
+    assert round_ends(500, affordable_draws(1000, 32, 4)) == [60, 90, 135, 200, 300, 450, 500]
+    assert 60 < affordable_draws(20_000, 32, 22) < 200
+    assert round_ends(500, affordable_draws(10**6, 64, 40)) == [60, 90, 135, 200, 240]
+
+
+def test_only_chains_that_will_be_precise_go_beyond_the_affordable_draws():
+    mixing, apart = autoregressive(0.5, 60), autoregressive(0, 60) + np.array([0, 10])[:, None, None]
+    assert reason_to_stop(mixing, 240, 60) is None
+    assert reason_to_stop(np.concatenate([mixing, apart], -1), 240, 60) == "limit"
 
 
 def test_a_short_run_on_many_events_has_a_move_among_its_draws():
