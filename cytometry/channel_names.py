@@ -21,7 +21,7 @@ _PARTS = re.compile(
 )
 _SCATTER = re.compile(
     r"(?:\d{3}|[vbry]|uv|violet|blue)?[ ._-]?"
-    r"(?:[fsb]sc|[fs]als|(?:forward|side|back)[ ._-]?scatter|light[ ._-]?loss)\d*(?:[^a-z].*|[ahw])?"
+    r"(?:[fsb]sc|[fsml]als|(?:forward|side|back)[ ._-]?scatter|light[ ._-]?loss)\d*(?:[^a-z].*|[ahw])?"
     r"|[fs]s\d{0,2}(?:[ ._-].*)?"
 )
 # Yttrium, iodine and cadmium have their masses spelled out, since Y182 is a tyrosine and Cd115 a mouse gene.

@@ -13,6 +13,7 @@ from .names import stain_of
 FEWEST_EVENTS = 50  # to judge a channel by its values
 MANY_DETECTORS = 12  # Only a spectral cytometer has so many that are named by laser and number.
 _MOST_CODES = 30
+_TINY_SHARE = 0.02
 
 
 class Kind(enum.StrEnum):
@@ -85,13 +86,17 @@ _WHOLE_NAMES = {
 }
 _WORDS = {
     Kind.DERIVED: _words(
-        r"(?:umap|(?:t|vi|opt|fit|bh|h)?_?sne|pca|phate|tri_?map|pa_?c_?map|embed_?som|isomap|diffmap)[xyz\d]*"
+        r"(?:umap|(?:t|vi|opt|fit|bh|h)?_?sne|pca|phate|tri_?map|pa_?c_?map|embed_?som|isomap|diffmap|mds)[xyz\d]*"
         r"|pseudotime\d*|(?:bead)?dist(?:ance)?|bc_?separation|scattered|jitter(?:ed)?"
     ),
-    Kind.LABEL: _words(r"(?:(?:meta)?cluster(?:s|ing)?|flow_?som|phenograph|leiden|louvain|k_?means|cell_?type)\d*"),
+    Kind.LABEL: _words(
+        r"(?:(?:meta)?cluster(?:s|ing)?|flow_?som|r?pheno_?graph|spade|leiden|louvain|k_?means|cell_?type)\d*"
+        r"|(?:meta|som)\d+"
+    ),
     Kind.TIME: _words(r"time(?:stamp)?\d*"),
     Kind.BOOKKEEPING: _words(
-        r"(?:events?|index|file|sample|plate|well|tray|drop|region|waveform|saturated|sorted)\d*|id|sort"
+        r"(?:events?|index|file|sample|plate|well|tray|drop|region|waveform|saturated|sorted)\d*"
+        r"|id|sort|row|number"
     ),
 }
 # Imaging cytometers write `Feature (Channel)`.
@@ -182,7 +187,10 @@ def identify(
     types |= _principal_components(undecided())
     unexplained = [channel for channel, stain in undecided().items() if not stain and not declared[channel]]
     columns = dict(zip(channels, values.T, strict=True))
-    return types | _by_values(unexplained, {channel: columns[channel] for channel in undecided()}, bool(keywords))
+    of_stains = {channel: columns[channel] for channel in undecided()}
+    if keywords:
+        types |= _added_by_programs(unexplained, of_stains)
+    return types | _by_values(unexplained, of_stains, bool(keywords))
 
 
 def _snake_case(name: str) -> str:
@@ -221,8 +229,7 @@ def _by_name(channel: str, stain: str) -> ChannelType:
         return ChannelType(kind, "by its name")
     # A marker is free text, so on a channel that is plainly a detector only time and scatter are believed.
     kind = kind_by_name(stain)
-    is_detector = parse_name(channel).pulse or parse_name(channel).amplifier or isotope_of(channel)
-    if kind == Kind.SCATTER or is_time(stain) or (kind in (Kind.DERIVED, Kind.LABEL) and not is_detector):
+    if kind == Kind.SCATTER or is_time(stain) or (kind in (Kind.DERIVED, Kind.LABEL) and not _names_detector(channel)):
         return ChannelType(kind, "by its marker")
     return ChannelType(Kind.STAIN, "has a marker" if stain else "by default", _named_compensation(channel))
 
@@ -277,14 +284,31 @@ def _principal_components(stains: Mapping[str, str]) -> dict[str, ChannelType]:
     return dict.fromkeys(derived if len(derived) < len(stains) else [], ChannelType(Kind.DERIVED, "by its name"))
 
 
+def _names_detector(channel: str) -> bool:
+    """Whether the name has a part that only an instrument writes."""
+    return bool(parse_name(channel).pulse or parse_name(channel).amplifier or isotope_of(channel))
+
+
+def _added_by_programs(candidates: Sequence[str], stains: Mapping[str, np.ndarray]) -> dict[str, ChannelType]:
+    """Channels of an FCS file that are named unlike its detectors, and whose values are tiny beside theirs."""
+    detectors = list(filter(_names_detector, stains))
+    others = [channel for channel in candidates if channel not in detectors]
+    if not others or len(detectors) < 2 or len(stains[others[0]]) < FEWEST_EVENTS:
+        return {}
+    largest = {name: np.abs(values).max(initial=0, where=np.isfinite(values)) for name, values in stains.items()}
+    limit = _TINY_SHARE * np.median([largest[channel] for channel in detectors])
+    added = ChannelType(Kind.DERIVED, "neither its name nor its values are like a detector's")
+    return {channel: added for channel in others if largest[channel] < limit}
+
+
 def _by_values(candidates: Sequence[str], stains: Mapping[str, np.ndarray], is_fcs: bool) -> dict[str, ChannelType]:
     """Counters and codes: whole numbers, where most of the stains are not."""
     with np.errstate(invalid="ignore"):
         whole = {channel for channel, values in stains.items() if np.array_equal(values, np.rint(values))}
     types = {}
     for channel in candidates if 2 * len(whole) <= len(stains) else []:
-        values, name = stains[channel], parse_name(channel)
-        if channel not in whole or len(values) < FEWEST_EVENTS or name.pulse or name.amplifier or isotope_of(channel):
+        values = stains[channel]
+        if channel not in whole or len(values) < FEWEST_EVENTS or _names_detector(channel):
             continue
         levels = np.unique(values)
         if len(levels) == len(values) and (np.diff(values) > 0).all():

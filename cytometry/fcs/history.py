@@ -17,6 +17,7 @@ _WIDE_RANGE = 4096  # Linear values can all be tiny under a narrower $PnR, as Mi
 _SHRUNK_RANGE = 16  # FlowJo's biexponential takes 262,144 to 4,096.
 _RANGE_EXCESS = 4  # An area may be a few times the range of its detector.
 _LEAST_SPILL = 0.03
+_MARKS_OF_R = ("TRANSFORMATION", "ORIGINALGUID", "FCSVERSION", "FLOWCORE_$P1RMAX")  # flowCore writes some of these.
 
 
 def mark_transformed(recording: Recording, data_set: DataSet, stored: np.ndarray, by_values: bool) -> None:
@@ -92,7 +93,7 @@ def compensate_once(recording: Recording, linear: np.ndarray) -> None:
 
     Args:
         recording: The file's linearised events, which are changed in place.
-        linear: Evenly spaced events among them, of shape (events, channels).
+        linear: A view of evenly spaced events among them, of shape (events, channels).
     """
     origin, types = recording.origin, recording.types
     transformed = {at for at, channel in enumerate(recording.channels) if types[channel].transformation}
@@ -107,20 +108,26 @@ def compensate_once(recording: Recording, linear: np.ndarray) -> None:
         _note_if_not_unmixed(recording, has_token_matrix=spillover is not None)
         return
 
-    saved_by_r = recording.keywords.get("TRANSFORMATION", "").casefold()
+    is_from_r = any(mark in recording.keywords for mark in _MARKS_OF_R)
     lacks_spill = _lacks_spill(spillover, linear)
     if transformed & set(spillover.columns):
         cause = "its channels are transformed already, and compensation comes first"
-    elif saved_by_r and lacks_spill:
+    elif is_from_r and lacks_spill:
         cause = "R saved the file, and its values show no such spill"
     else:
-        recording.compensate(spillover)
-        if lacks_spill or saved_by_r == "custom":
-            doubt = "the values show no such spill" if lacks_spill else "R has changed the file"
-            recording.notices.append(
-                f"{origin}: {spillover.source} was applied, but {doubt}; "
-                "pass --no-compensate if it is compensated already"
-            )
+        recording.compensate(spillover)  # `linear` is a view, so it follows.
+        if lacks_spill:
+            doubt = "the values show no such spill"
+        elif recording.keywords.get("TRANSFORMATION", "").casefold() == "custom":
+            doubt = "R has changed the file"
+        elif is_from_r and not _lacks_spill(spillover, linear):
+            # The values would have passed for raw even if they had been compensated.
+            doubt = "R saved the file, and its values cannot show whether R compensated them"
+        else:
+            return
+        recording.notices.append(
+            f"{origin}: {spillover.source} was applied, but {doubt}; pass --no-compensate if it is compensated already"
+        )
         return
     for channel in (recording.channels[at] for at in spillover.columns):
         types[channel] = replace(types[channel], compensation="taken as compensated already")

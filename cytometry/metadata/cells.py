@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..readers.dialect import Row, refuse_stray_quotes
+from ..readers.dialect import Row, refuse_stray_quotes, without_markdown
 from ..readers.dispatch import refuse_other_formats
 from ..readers.files import read_bytes
 from ..readers.text_encoding import to_utf8
@@ -34,6 +34,7 @@ def read_cells(source: str | os.PathLike[str]) -> tuple[Iterator[list[Row]], lis
             f"{origin}: over {_MOST_BYTES // 10**6} MB is too much for a table of this kind; check the path"
         )
     content, notices = to_utf8(content, origin)
+    content = without_markdown(content)
     refuse_stray_quotes(content, origin)
     return (_split(content.decode(), delimiter) for delimiter in "\t;,|"), notices
 
@@ -68,4 +69,5 @@ def _split(text: str, delimiter: str) -> list[Row]:
     for _, cells in rows:
         while cells and not cells[-1]:
             cells.pop()
-    return [(line, cells) for line, cells in rows if cells]
+    is_framed = delimiter == "|" and not any(cells[0] for _, cells in rows if len(cells) > 1)  # as in Markdown
+    return [(line, cells[1:] if is_framed and not cells[0] else cells) for line, cells in rows if cells]

@@ -178,7 +178,7 @@ def _entries(header: list[str], body: list[Row], folder: Path, origin: str) -> l
             line,
             path,
             tidy(name),
-            {heading: " ".join(by_column.get(at, "").split()) for heading, at in zip(names, others, strict=True)},
+            {heading: tidy(by_column.get(at, "")) for heading, at in zip(names, others, strict=True)},
         )
         key = _key(name) if name else f"/{path}"
         if key in entries:

@@ -14,7 +14,7 @@ from ..errors import InputError, NoEventsError
 from ..limits import require_memory
 from ..names import fold
 from ..raw_events import Recording
-from .dialect import MISSING, TableLayout, find_layout, refuse_stray_quotes, refuse_thousands
+from .dialect import MISSING, TableLayout, find_layout, refuse_stray_quotes, refuse_thousands, without_markdown
 from .in_memory import read_frame
 from .text_encoding import to_utf8
 
@@ -39,6 +39,7 @@ def read_table(content: bytes, origin: str, text_column: str | None = None) -> R
         Its columns.
     """
     content, notices = to_utf8(content, origin)
+    content = without_markdown(content)
     refuse_stray_quotes(content, origin)
     head = io.BytesIO(content).readlines(_HEAD_BYTES)[:_HEAD_LINES]
     layout = find_layout([line.decode() for line in head], origin)

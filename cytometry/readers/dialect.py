@@ -22,6 +22,7 @@ _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 _GROUPED = {mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
 _UNPAIRED_QUOTE = re.compile(rb'^(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+"', re.MULTILINE)
 _QUOTED_CELL = re.compile(rb'(?<![^,;\t|\n ])"((?:[^"]|"")*+)("?)')
+_MARKDOWN = re.compile(rb"^ *+(?:```++[\w-]*+|\|?(?: *+:?-{3,}+:? *+\|)++(?: *+:?-{3,}+:?)?) *+$", re.MULTILINE)
 _BODY_ROWS = 200
 _LONGEST_LINE = 1_000_000
 
@@ -86,6 +87,18 @@ def find_layout(lines: list[str], origin: str) -> TableLayout:
         names = _align(names, rows[header + 1 :], width, origin)
     names[0] = names[0].removeprefix("# ")  # As NumPy writes a header.
     return TableLayout(delimiter, decimal, len(names), names, line, header > 0)
+
+
+def without_markdown(content: bytes) -> bytes:
+    """Empty the lines that only Markdown needs: code fences, and the rule under the header of a table.
+
+    Args:
+        content: A table as UTF-8 with Unix line ends.
+
+    Returns:
+        The table, in which every other line keeps its number.
+    """
+    return _MARKDOWN.sub(b"", content) if b"```" in content or b"---" in content else content
 
 
 def refuse_stray_quotes(content: bytes, origin: str) -> None:

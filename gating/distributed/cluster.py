@@ -6,6 +6,7 @@ import io
 import json
 import os
 import signal
+import sys
 import threading
 from types import TracebackType
 from typing import Any, NoReturn, Self
@@ -200,6 +201,8 @@ def join_hosts(
         The hosts, connected.
     """
     launch = plan_launch(coordinator, hosts, host_index, timeout)
+    if launch.hosts > 1 and sys.platform == "win32":
+        raise InputError("JAX cannot join several hosts on Windows; drop --hosts, or use Linux")
     if launch.hosts > 1 and (jax.distributed.is_initialized() or xla_bridge.backends_are_initialized()):
         raise InputError("JAX has started already; call join_hosts once, before anything else that uses JAX")
     return Cluster(launch)

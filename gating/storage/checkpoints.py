@@ -25,6 +25,8 @@ from .folders import CHECKPOINTS, RECORD
 
 _MANIFEST, _LOCK, _HOST = "manifest.json", "lock", "host-"
 _LONGEST_VALUES = 200
+# Raise it when the chains' steps or states change, since no other sampler can take them up. Format 1 had no such entry.
+_FORMAT_ENTRY, _FORMAT = "the format of the checkpoints", 2
 
 
 class Checkpoints:
@@ -129,6 +131,7 @@ def _identity(settings: Settings, tubes: Tubes, facts: Mapping[str, Any]) -> dic
     options = settings.to_dict()
     variants = options.pop("variants")
     return {
+        _FORMAT_ENTRY: _FORMAT,
         **{flag(name): value for name, value in options.items()},
         **{f"the code or the parameters of {flag(name)}": part for name, part in variants.items()},
         "the samples": tubes.names,
@@ -149,6 +152,12 @@ def _require_unchanged(path: Path, manifest: Mapping[str, Any]) -> None:
         drawn = int(earlier["--draws"] or 0)  # none, if the chains stop by themselves
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path}: the checkpoint is damaged; restore it, or start again in a new folder") from None
+    if (written_in := earlier.get(_FORMAT_ENTRY, 1)) != _FORMAT:
+        raise InputError(
+            f"{path.parent}: these checkpoints are in format {written_in}, from a cytobayes whose sampler takes other "
+            "steps, so this one cannot go on from them; finish or extend the run with that version, or start again in "
+            "a new folder. Nothing here was changed, and a finished run of an earlier version opens in this one"
+        )
     for name in manifest | earlier:
         old, new = earlier.get(name), manifest.get(name)
         if old != new and not (name == "--draws" and (new or 0) > drawn):

@@ -17,7 +17,7 @@ def markers(*names):
     ("kind", "names"),
     [
         ("derived", "UMAP1|UMAP_2|X_umap1|umap_1_AB3D|tSNE2|opt-SNE 1|viSNE2|PaCMAP_1|File_scattered|mahalanobis_dist"),
-        ("label", "FlowSOM|FlowSOM_metacluster|Phenograph_k30|leiden_0.5|cluster_id|CellType|subset"),
+        ("label", "FlowSOM|FlowSOM_metacluster|Phenograph_k30|leiden_0.5|cluster_id|CellType|subset|meta20"),
         ("bookkeeping", "FileNum|File|Original_ID|SampleID|EventNumber0|DropId|PlateLocationX|Event Info|Sorted|TLSW"),
         ("time", "TIME|DeltaTime0|Time Stamp|HDR-T"),
         (
@@ -52,7 +52,9 @@ def test_principal_components_are_left_out_only_beside_markers(stained):
     assert read_study(frame[["PC1", "PC2"]]).channels == ("PC1", "PC2")
 
 
-@pytest.mark.parametrize("name", ["BSC-A", "FS00-A", "SS02-A", "LightLoss (Violet)-A", "SSC (Violet)-A", "FS INT LIN"])
+@pytest.mark.parametrize(
+    "name", ["BSC-A", "FS00-A", "SS02-A", "LightLoss (Violet)-A", "SSC (Violet)-A", "FS INT LIN", "405LALS(Area)"]
+)
 def test_scatter_stays_linear_under_any_maker_s_name(fcs_file, stained, name):
     study = read_study(fcs_file(stained(), [name, "PE-A"]))
     assert study.preprocessing.describe() == f"not compensated; linear: {name}; logicle: PE-A"
@@ -158,3 +160,11 @@ def test_no_labelled_table_loses_a_marker_or_gets_a_false_warning(data_dir):
         assert [
             text for text in study.notices if "label" not in text.split(":")[0] and "untransformed" not in text
         ] == []
+
+
+def test_what_a_program_added_under_any_name_is_known_by_its_values(fcs_file, stained):
+    rng = np.random.default_rng(0)
+    added = np.column_stack([rng.normal(0, 8, 400), rng.integers(1, 100, 400), stained(1) / 500])
+    study = read_study(fcs_file(np.column_stack([stained(3), added]), [*STAINS, "CD3", "Axis 1", "Node", "BV421-A"]))
+    assert study.channels == (*STAINS, "CD3", "BV421-A")
+    assert "Axis 1, Node" in study.notices[0]

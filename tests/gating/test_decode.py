@@ -64,6 +64,26 @@ def test_dead_cells_other_colours_and_other_parents_get_no_name(study):
     assert apart[["every colour", "no code"]].tolist() == pytest.approx([40, 30], abs=2)
 
 
+def test_a_panel_names_the_colours_and_cleaning_takes_dead_cells_out_of_the_counts(tmp_path):
+    detectors = {"CD8": "FL1-A", "PE": "FL2-A", "APC": "FL3-A", "QD": "FL4-A", "Live/Dead": "FL5-A"}
+    (events, kind), rng = assay(0), np.random.default_rng(0)
+    is_dead = (kind == "dead") | (np.arange(len(kind)) % 4 == 0)
+    events["Live/Dead"] = rng.normal(0, 50, len(kind)) + is_dead * rng.lognormal(9, 0.3, len(kind))
+    events.rename(columns=detectors).to_csv(tmp_path / "a.csv", index=False)
+    panel = pd.DataFrame({"channel": detectors.values(), "marker": detectors.keys()})
+
+    result = decode(tmp_path / "a.csv", codes=CODES, parent="CD8+", panel=panel, clean=True)
+    assert result.info["decoding"]["multimers"] == COLOURS
+    np.testing.assert_array_equal(result.events["a"]["flag"], np.where(is_dead, "dead", ""))
+    assert (result.events["a"]["specificity"][is_dead] == "").all()
+    live = kind[~is_dead]
+    assert result.specificities["events"].tolist() == pytest.approx([np.sum(live == name) for name in CODES], abs=1)
+    assert result.specificities["parent_events"][0] == pytest.approx(sum(KINDS[name][0] > 0 for name in live), abs=3)
+    loaded = cb.load(result.save(tmp_path / "run", report=False))
+    pd.testing.assert_frame_equal(loaded.events["a"], result.events["a"], check_dtype=False)
+    assert loaded.cleaning["events"].sum() == is_dead.sum()
+
+
 @pytest.mark.arviz
 def test_a_saved_run_opens_whole(study, tmp_path):
     result = study[0]

@@ -239,6 +239,23 @@ def test_the_lower_end_of_a_small_population_can_be_believed_both_ways():
     assert not result.counts["stretched"].any()
 
 
+@pytest.mark.slow
+def test_a_default_fit_covers_unusual_wells_and_a_few_events():
+    rng, size = np.random.default_rng(0), 400
+    common, rare = np.where(np.arange(80) % 20, 0.2, 0.6), np.repeat([0, 1, 3, 20], 20) / size
+    shares = np.column_stack([1 - common - rare, common, rare])
+    counts = rng.multinomial(size, shares)
+    wells = [rng.normal(np.repeat([[0, 0], [6, 0], [3, 7]], well, 0)) for well in counts]
+    table = cb.gate(wells, progress=False).counts
+    low, high = table[["low", "high"]].to_numpy().T.reshape(2, *shares.shape)
+    is_covered = (low <= shares) & (shares <= high)
+    assert is_covered.mean() > 0.9
+    assert (is_covered[:, 2].reshape(4, -1).mean(1) >= 0.85).all()
+    np.testing.assert_allclose((low + high)[common > 0.5, 1] / 2, counts[common > 0.5, 1] / size, atol=0.01)
+    assert (low[rare == 0, 2] == 0).all()
+    assert (low[counts[:, 2] >= 3, 2] > 0).all()
+
+
 def test_draws_that_lack_a_population_everywhere_do_not_put_its_lower_ends_at_zero():
     draws = np.random.default_rng(0).gamma(15, size=(4, 250, 3, 1)) / 4000
     draws[0] = 0

@@ -78,6 +78,20 @@ def test_a_linear_file_from_r_is_compensated_once(fcs_file, dyes, flag):
         assert bool(notice) == bool(sample.notices)
 
 
+@pytest.mark.parametrize("mark", ["ORIGINALGUID", "FCSversion", "flowCore_$P1Rmax"])
+def test_r_is_known_where_it_did_not_linearise(fcs_file, dyes, mark):
+    assert_array_equal(read(fcs_file(dyes, NAMES, spill() | {mark: 262144}), transform="none").events, dyes)
+
+
+@pytest.mark.parametrize("cause", ["few events", "faint spill", "dyes on the same cells"])
+def test_a_file_from_r_whose_values_cannot_tell_gets_a_warning(fcs_file, dyes, cause):
+    stored = {"few events": dyes[:100], "dyes on the same cells": dyes[:, :1] + dyes / 100}.get(cause, dyes)
+    matrix = np.where(MATRIX < 1, MATRIX / 20, 1) if cause == "faint spill" else MATRIX
+    (notice,) = read(fcs_file(stored, NAMES, spill(matrix=matrix) | {"transformation": "applied"})).notices
+    assert "cannot show whether R compensated them; pass --no-compensate" in notice
+    assert read(fcs_file(stored, NAMES, spill(matrix=matrix))).notices == ()
+
+
 def test_values_without_the_spill_get_a_warning_where_nothing_else_tells(fcs_file, dyes):
     assert "pass --no-compensate" in read(fcs_file(dyes, NAMES, spill())).notices[0]
 

@@ -3,6 +3,7 @@
 import errno
 import functools
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -116,6 +117,21 @@ def test_decode_resumes(disk, tmp_path):
     assert_same(through_full_disks(disk, run, tmp_path), run())
 
 
+def test_a_cleaned_run_resumes_with_the_same_steps_only(paper, write_table, disk, tmp_path):
+    events = paper.events.copy()
+    events[:40, 0] = events.max() + 1
+    tube = write_table("tube.csv", paper._replace(events=events))
+
+    def run(**more):
+        return cb.gate(tube, **OPTIONS | {"clean_steps": ["margin"]} | more)
+
+    resumed = through_full_disks(disk, run, tmp_path)
+    assert np.flatnonzero(resumed.events["tube"]["flag"] == "margin").tolist() == list(range(40))
+    assert_same(resumed, run())
+    with pytest.raises(cb.InputError, match="a change in --clean"):
+        run(clean_steps=None, checkpoint=tmp_path, resume=True)
+
+
 def test_resuming_repeats_no_sweep(table, unbroken, tmp_path, monkeypatch):
     cb.gate(table, **OPTIONS, checkpoint=tmp_path)
     monkeypatch.setattr(checkpoint.Chain, "block", None)
@@ -148,6 +164,18 @@ def test_a_change_is_refused_by_name(table, finished, change, message):
     with pytest.raises(cb.InputError, match=message):
         cb.gate(table, **OPTIONS | {"checkpoint": finished, "resume": True} | change)
     assert before == {path: path.read_bytes() for path in finished.rglob("*.*")}
+
+
+def test_the_checkpoints_of_an_earlier_sampler_are_refused_as_such_and_kept(table, finished, tmp_path, capsys):
+    folder = shutil.copytree(finished, tmp_path / "checkpoint")
+    manifest = json.loads((folder / "manifest.json").read_text("utf-8"))
+    for later in ("the format of the checkpoints", "--plain", "--consensus"):
+        del manifest[later]
+    (folder / "manifest.json").write_text(json.dumps(manifest))
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    assert status("gate", table, "--out", tmp_path, "--resume", *FLAGS) == 2
+    assert "in format 1, from a cytobayes whose sampler takes other steps" in capsys.readouterr().err
+    assert before == {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
 
 
 def test_a_changed_file_is_refused(paper, write_table, finished):
