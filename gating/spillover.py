@@ -1,5 +1,6 @@
 """`compute_spillover`: from single-stain controls to the matrix that `spillover=` takes. It needs no JAX."""
 
+import functools
 import os
 import warnings
 from pathlib import Path
@@ -18,9 +19,12 @@ from .storage.folders import staged
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ..plotting.style import PngFigure
+
 _NOTABLE_RESIDUE = 0.005
 _SHOWN_EVENTS = 3000
 _SHOWN_DETECTORS = 3
+_MOST_LISTED = 5
 _MATRIX_FILE = "spillover.csv"
 
 
@@ -95,7 +99,7 @@ class SpilloverResult:
         raise InputError(f"there is no stained control {control!r}; choose from {choices}")
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write `spillover.csv`, `controls.csv`, `residues.csv`, and a plot of each stained control in `plots/`.
+        """Write `spillover.csv`, `controls.csv`, `residues.csv`, a plot of each stained control, and `report.html`.
 
         Args:
             folder: A folder that is new or empty.
@@ -111,19 +115,41 @@ class SpilloverResult:
             self.matrix.rename(index=as_text, columns=as_text).to_csv(stage / _MATRIX_FILE, float_format="%.6f")
             self.controls.map(as_text).to_csv(stage / "controls.csv", index=False)
             self.residues.map(as_text).to_csv(stage / "residues.csv", index=False, float_format="%.5g")
-            (stage / "plots").mkdir()
-            for control in self._estimate.controls:
-                if control.detector is not None:
-                    # Rare glyphs only make a plot less tidy.
-                    with warnings.catch_warnings(action="ignore", category=UserWarning):
-                        self.plot(control.name).savefig(stage / "plots" / f"{control.name}.png", dpi=110)
+            self._write_report(stage)
         return Path(folder)
+
+    def _write_report(self, folder: Path) -> None:
+        from .report import document  # Matplotlib is slow to import
+
+        estimate, images, residues = self._estimate, {}, self.residues
+        for control in estimate.controls:
+            if (dye := control.detector) is not None:
+                plot = document.save_plot(folder, control.name, functools.partial(_plot, estimate, control, dye))
+                images[control.name] = document.Image(f"{control.name}: {estimate.detectors[dye]}", plot)
+        spills = self.matrix.to_numpy() - np.eye(len(estimate.detectors))
+        largest = np.unravel_index(np.argsort(-spills, None)[:_MOST_LISTED], spills.shape)
+        document.write_page(
+            folder,
+            "spillover.html",
+            (),
+            title=f"The spillover between {len(estimate.detectors)} detectors",
+            detectors=estimate.detectors,
+            matrix=self.matrix.to_numpy().tolist(),
+            largest=[(dye, into) for dye, into in zip(*largest, strict=True) if spills[dye, into] > _NOTABLE_RESIDUE],
+            controls=self.controls.to_dict("records"),
+            has_file_matrix=len(residues) > 0,
+            residues=residues.loc[residues["notable"]]
+            .sort_values("residue", key=abs, ascending=False)
+            .to_dict("records"),
+            warnings=self.warnings,
+            images=document.small_enough(images),
+        )
 
     def __repr__(self) -> str:
         return f"SpilloverResult(controls={len(self._estimate.controls)}, detectors={len(self._estimate.detectors)})"
 
 
-def _plot(estimate: Estimate, control: Control, dye: int) -> "Figure":
+def _plot(estimate: Estimate, control: Control, dye: int) -> "PngFigure":
     """A control against the detectors that it spills into most, and the one that its file's matrix serves worst."""
     from ..plotting.spillover import Stage, plot_control  # Matplotlib is slow to import
 

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from .style import PngFigure, Ticks, colours, grid, mark_channel, plain, shorten
+from .style import PngFigure, Ticks, colours, fixed_grid, grid, mark_channel, plain, shorten, text_inches
 
 _CALLED, _UNCALLED = "#D55E00", "#66707A"
-_COLUMNS = 5
+_COLUMNS, _EFFECT_COLUMNS = 5, 4
 
 
 class Layout(NamedTuple):
@@ -53,22 +53,23 @@ def effects(
     Returns:
         The figure.
     """
-    figure, panels = grid(len(contrasts), 4, (3.0, 1.2 + 0.21 * len(names)), sharex=True, sharey=True)
-    names = [plain(shorten(name, 56)) for name in names]
-    figure.set_figwidth(figure.get_figwidth() + 0.6 + 0.07 * max(map(len, names)))
-    rows = np.arange(len(names))
+    names, rows = [plain(shorten(name, 56)) for name in names], np.arange(len(names))
+    size, border = (2.7, 0.1 + 0.21 * len(names)), (text_inches(names, 8), 0, 0)
+    figure, panels = fixed_grid(len(contrasts), _EFFECT_COLUMNS, size, (0.2, 0.75, 0.4), border)
+    least, most = (end(np.nan_to_num(estimates), initial=0) for end in (np.min, np.max))
+    margin = 0.05 * (most - least) or 1
     for at, (axes, contrast) in enumerate(zip(panels, contrasts, strict=True)):
         middle, low, high = estimates[..., at]
         colour = np.where(significant[:, at], _CALLED, _UNCALLED).tolist()
         axes.axvline(0, color="0.75", linewidth=0.8, zorder=0)
         axes.hlines(rows, low, high, colors=colour, linewidth=1.4)
         axes.scatter(middle, rows, 22, np.where(significant[:, at], _CALLED, "white"), edgecolors=colour, zorder=3)
-        axes.grid(axis="y", color="0.94")
-        axes.set_axisbelow(True)
+        axes.hlines(rows, least - margin, most + margin, color="0.94", linewidth=0.8, zorder=0)
+        axes.set(xlim=(least - margin, most + margin), ylim=(len(names) - 0.4, -0.6), yticks=[])
+        for row, name in enumerate(names if at % _EFFECT_COLUMNS == 0 else ()):
+            axes.text(-0.02, row, name, ha="right", va="center", size=8, transform=axes.get_yaxis_transform())
         axes.set_xlabel("\n".join(map(plain, textwrap.wrap(measure, 32))), fontsize=8)
         _title(axes, contrast)
-    panels[0].set_yticks(rows, names)
-    panels[0].set_ylim(len(names) - 0.4, -0.6)
     return figure
 
 
@@ -89,8 +90,11 @@ def tubes(
     """
     places = len(layout.ticks or ())
     width = float(np.clip(0.36 * places, 2.4, 6))
-    figure, panels = grid(len(titles), max(2, round(12 / width)), (width, 2.2))
-    figure.set_figheight(figure.get_figheight() + 0.5)
+    labels = [plain(shorten(label, 22)) for label in (layout.ticks or {}).values()]
+    is_crowded = places * (text_inches(labels, 8) + 0.05) > width - 0.6
+    turned = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
+    gaps = (0.5, 0.3 + 0.7 * text_inches(labels, 8) * is_crowded, 0.45)
+    figure, panels = fixed_grid(len(titles), max(2, round(12 / width)), (width - 0.6, 1.55), gaps, (0.4, 0.25, 0.05))
     colour = colours(layout.group.max() + 1)[layout.group + 1]
     position = layout.position.astype(float)
     if layout.ticks and not layout.lines:
@@ -108,14 +112,12 @@ def tubes(
             axes.yaxis.set_major_locator(MaxNLocator(4))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         if layout.ticks:
-            labels = [plain(shorten(label, 22)) for label in layout.ticks.values()]
-            is_crowded = places * max(map(len, labels)) > 12 * width
-            turned = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if is_crowded else {}
             axes.set_xticks(list(layout.ticks), labels, **turned)
             axes.set_xlim(min(layout.ticks) - 0.5, max(layout.ticks) + 0.5)
         _title(axes, f"{title} *" if is_called else title, is_called)
-    figure.supxlabel(plain(layout.title), fontsize=9)
-    figure.supylabel("\n".join(map(plain, textwrap.wrap(measure, int(12 * figure.get_figheight())))), fontsize=9)
+    figure.supxlabel(plain(layout.title), fontsize=9, y=0.05 / figure.get_figheight())
+    lines = textwrap.wrap(shorten(measure, int(22 * figure.get_figheight())), int(12 * figure.get_figheight()))
+    figure.supylabel("\n".join(map(plain, lines)), fontsize=9, x=0.05 / figure.get_figwidth())
     return figure
 
 

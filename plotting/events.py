@@ -13,15 +13,14 @@ from matplotlib.lines import Line2D
 from matplotlib.path import Path
 from matplotlib.textpath import TextPath
 
-from .style import PngFigure, Ticks, bulk_range, colours, fixed_grid, mark_channel, plain, shape, shorten, text_inches
+from .limits import MARGIN, axis_limits
+from .style import PngFigure, Ticks, colours, fixed_grid, mark_channel, plain, shape, shorten, text_inches
 
 _MOST_POINTS = 20_000
 _LEAST_PER_POPULATION = 200
 _RARE_POINTS, _RARE_SHARE = 60, 0.01  # populations with fewer points, or less than this share, get larger ones
 _MOST_PAIRS, _MOST_PAIRS_OF_MANY = 6, 9
 _MANY = 12  # populations or channels
-_MARGIN = 0.04  # of an axis
-_FEWEST_TO_STRETCH, _FARTHEST = 15, 4  # a population of this many events may stretch an axis, by this many ranges
 _MOST_IN_ONE_PLACE, _CROWD_INCHES = 6, 0.25
 _MOST_SAMPLES = 60
 _MOST_NAMED = 48  # in the legend, which beyond that has only numbers
@@ -59,30 +58,31 @@ def _members(labels: np.ndarray) -> dict[int, np.ndarray]:
     return {number: rows for number, rows in enumerate(groups) if len(rows)}
 
 
-def separating_pairs(events: LabelledEvents, most: int) -> list[tuple[int, int]]:
+def separating_pairs(values: np.ndarray, population: np.ndarray, most: int) -> list[tuple[int, int]]:
     """Choose pairs of channels greedily, each to separate populations that the earlier pairs do not.
 
     Args:
-        events: The events and their labels.
+        values: (n, d), the events.
+        population: (n,), from 1, or 0 for unassigned.
         most: How many pairs at most.
 
     Returns:
         Pairs of columns, the best first. A single channel gives [(0, 0)].
     """
-    dimension = len(events.markers)
+    dimension = values.shape[1]
     if dimension == 1:
         return [(0, 0)]
-    groups = [rows for number, rows in _members(events.population).items() if number]
-    members = [events.values[rows[:: -(-len(rows) // 2000)]] for rows in groups]
+    groups = [rows for number, rows in _members(population).items() if number]
+    members = [values[rows[:: -(-len(rows) // 500)]] for rows in groups]
     pairs = list(itertools.combinations(range(dimension), 2))
     if len(members) < 2:
         return pairs[:most]
-    low, middle, high = np.stack([np.percentile(values, [16, 50, 84], axis=0) for values in members], 1)
+    low, middle, high = np.stack([np.percentile(member, [16, 50, 84], axis=0) for member in members], 1)
     first, second = np.triu_indices(len(members), 1)
     contrasts = np.random.default_rng(0).permutation(len(first))[:_MOST_CONTRASTS]
     first, second = first[contrasts], second[contrasts]
     apart = ((middle[first] - middle[second]) / ((high - low)[first] + (high - low)[second] + 1e-12)) ** 2
-    sizes = np.array([len(values) for values in members]) ** 0.5
+    sizes = np.minimum([len(rows) for rows in groups], 2000) ** 0.5
     clarity = -np.expm1(-apart.T[np.array(pairs)].sum(1)) * sizes[first] * sizes[second]
     # Between pairs that add as much, the one with channels not yet shown wins.
     shown, uses, chosen = np.zeros(len(first)), np.zeros(dimension), []
@@ -114,19 +114,13 @@ def _layers(population: np.ndarray, rows: np.ndarray, most: int, least: int = _L
     return layers
 
 
-def _limits(events: LabelledEvents, layers: Sequence[_Layer], channel: int) -> tuple[float, float]:
-    """A range that holds the bulk of every population, and that a few wild values cannot stretch."""
-    column = events.values[:: -(-len(events.values) // _MOST_POINTS), channel]
-    ends = [bulk_range(column)]
-    reach = ends[0] + _FARTHEST * np.ptp(ends[0]) * np.array([-1, 1])
-    for number, rows, _ in layers:
-        if number and len(rows) >= _FEWEST_TO_STRETCH:
-            least, first, last, most = np.percentile(events.values[rows, channel], [0, 10, 90, 100])
-            if reach[0] <= first and last <= reach[1]:
-                ends.append(np.clip([least, most], first - 0.7 * (last - first), last + 0.7 * (last - first)))
-    low, high = float(np.min(ends)), float(np.max(ends))
-    margin = _MARGIN * (high - low) or 1.0
-    return low - margin, high + margin
+def _limits(
+    events: LabelledEvents, layers: Sequence[_Layer], channels: Sequence[int]
+) -> dict[int, tuple[float, float]]:
+    """The `axis_limits` of these channels."""
+    spaced = events.values[:: -(-len(events.values) // _MOST_POINTS), channels]
+    groups = (events.values[rows[:, None], channels] for number, rows, _ in layers if number)
+    return dict(zip(channels, map(tuple, axis_limits(spaced, groups).T.tolist()), strict=True))
 
 
 def _set_axes(
@@ -135,8 +129,9 @@ def _set_axes(
     """Give the axes the names, ticks and limits of a pair of channels."""
     for name, axis, channel in zip("xy", (axes.xaxis, axes.yaxis), dict.fromkeys(pair), strict=False):
         axis.set_label_text(plain(shorten(events.markers[channel], 32)))
-        mark_channel(axis, events.ticks(channel), limits[channel])
-        axes.set(**{f"{name}lim": limits[channel]})
+        if axis.get_visible():
+            mark_channel(axis, events.ticks(channel), limits[channel])
+        (axes.set_xlim if name == "x" else axes.set_ylim)(limits[channel])
     if pair[0] == pair[1]:
         axes.set(yticks=[], ylim=(-0.05, 1.05))
 
@@ -147,7 +142,7 @@ def _scatter(
     """Draw on square axes that are set up and `inches` wide, and number up to `numbers` populations."""
     palette, (corner, far) = colours(len(events.populations)), np.transpose([axes.get_xlim(), axes.get_ylim()])
     # As in a cytometer's software, events that are off the scale lie on its edge.
-    edge = 0.2 * _MARGIN * (far - corner)
+    edge = 0.2 * MARGIN * (far - corner)
     points = [events.values[layer.rows[:, None], pair].clip(corner + edge, far - edge) for layer in layers]
     for layer, drawn in zip(layers, points, strict=True) if pair[0] == pair[1] else ():
         drawn[:, 1] = np.random.default_rng(layer.number).random(len(drawn))
@@ -225,11 +220,15 @@ def plot_scatter(events: LabelledEvents, pair: tuple[int, int] | None = None) ->
         A figure with a panel for each pair.
     """
     is_wide = min(len(events.populations), len(events.markers)) > _MANY
-    pairs = [pair] if pair else separating_pairs(events, _MOST_PAIRS_OF_MANY if is_wide else _MOST_PAIRS)
+    pairs = (
+        [pair]
+        if pair
+        else separating_pairs(events.values, events.population, _MOST_PAIRS_OF_MANY if is_wide else _MOST_PAIRS)
+    )
     inches = 5 if len(pairs) == 1 else 3.1
     figure, panels = _with_legend(events, len(pairs), 3, inches, (0.66, 0.5, 0.1), (0, 0, 0))
     layers = _layers(events.population, np.arange(len(events.values)), _MOST_POINTS)
-    limits = {channel: _limits(events, layers, channel) for channel in set(itertools.chain(*pairs))}
+    limits = _limits(events, layers, sorted(set(itertools.chain(*pairs))))
     for axes, panel_pair in zip(panels, pairs, strict=True):
         _set_axes(axes, events, panel_pair, limits)
         _scatter(axes, events, layers, panel_pair, inches, _MOST_IN_LEGEND)
@@ -246,19 +245,19 @@ def plot_samples(events: LabelledEvents, pair: tuple[int, int] | None = None) ->
     Returns:
         A figure with a panel for each of the first 60 samples.
     """
-    pair, names = pair or separating_pairs(events, 1)[0], events.samples[:_MOST_SAMPLES]
+    pair, names = pair or separating_pairs(events.values, events.population, 1)[0], events.samples[:_MOST_SAMPLES]
     columns = 3 if len(names) in (5, 6, 9) else 4 if len(names) <= 16 else 6
     inches, has_title = 2.55 if columns < 6 else 1.65, len(names) > 3 * columns
     gaps = (0.04, 0.04, 0.26)
     figure, panels = _with_legend(events, len(names), columns, inches, gaps, (0.62, 0.45, 0.3 if has_title else 0))
     frame = _layers(events.population, np.arange(len(events.values)), _MOST_POINTS)
-    limits = {channel: _limits(events, frame, channel) for channel in pair}
+    limits = _limits(events, frame, sorted(set(pair)))
     members = _members(events.sample)
     for number, (axes, name) in enumerate(zip(panels, names, strict=True)):
-        _set_axes(axes, events, pair, limits)
         # Ticks are most of the work of drawing, so only the outer panels have them.
         axes.xaxis.set_visible(number + columns >= len(names))
         axes.yaxis.set_visible(number % columns == 0)
+        _set_axes(axes, events, pair, limits)
         if number in members:
             layers = _layers(events.population, members[number], int(800 * inches**2), 100)
             _scatter(axes, events, layers, pair, inches, 12 if columns < 6 else 6)

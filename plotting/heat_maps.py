@@ -39,7 +39,7 @@ class Branches(NamedTuple):
     row: Int[np.ndarray, "nodes"]
 
 
-def branch_lines(branches: Branches) -> list[list[tuple[float, float]]]:
+def branch_lines(branches: Branches) -> dict[int, list[tuple[float, float]]]:
     """The line from each node up to its parent, as (height, row) points. The rows have height 0."""
     parent, count = branches.parent, len(branches.parent)
     height, first, last = np.zeros(count), *(np.where(branches.row < 0, np.nan, branches.row) for _ in range(2))
@@ -49,11 +49,11 @@ def branch_lines(branches: Branches) -> list[list[tuple[float, float]]]:
             first[above], last[above] = np.fmin(first[above], middle), np.fmax(last[above], middle)
             height[above] = max(height[above], height[node] + 1)
     at, heights = ((first + last) / 2).tolist(), height.tolist()
-    return [
-        [(heights[node], at[node]), (heights[above], at[node]), (heights[above], at[above])]
+    return {
+        node: [(heights[node], at[node]), (heights[above], at[node]), (heights[above], at[above])]
         for node, above in enumerate(parent.tolist())
         if above >= 0 and np.isfinite(at[node])
-    ]
+    }
 
 
 def _name_columns(axes: Axes, labels: Sequence[str], step: int, size: float, angle: int, is_tall: bool) -> None:
@@ -106,7 +106,7 @@ def _heat_map(
     label_size, is_tall = min(size, 64 * step * width / columns), rows > _ROWS_ON_SCREEN
     label_inches = text_inches(labels, label_size) * np.sin(np.radians(angle)) + 0.2
 
-    lines = [] if branches is None else branch_lines(branches)
+    lines = [] if branches is None else list(branch_lines(branches).values())
     left = _MARGIN + (_TREE if lines else 0)
     widths = [max(text_inches(column.texts, size), 1.15 * text_inches([column.heading], size)) for column in table]
     edges = left + width + _MARK + np.cumsum([0, *np.add(widths, _GAP)])

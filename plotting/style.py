@@ -4,7 +4,6 @@ The colours are as distinct as they can be, for colour-blind readers too.
 """
 
 import functools
-import io
 import itertools
 import math
 import textwrap
@@ -19,6 +18,8 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter, NullLocator, StrMethodFormatter
+
+from .rendering import as_png
 
 # A channel's tick positions, and their labels in the instrument's units. None leaves the ticks to Matplotlib.
 Ticks = tuple[list[float], list[str]] | None
@@ -99,9 +100,7 @@ class PngFigure(Figure):
 
     def png(self) -> bytes:
         """The figure as a PNG file."""
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=110, pil_kwargs={"compress_level": 3})
-        return buffer.getvalue()
+        return as_png(self)
 
     def _repr_png_(self) -> bytes:
         return self.png()

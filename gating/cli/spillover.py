@@ -46,4 +46,4 @@ def spillover(
         )
     else:
         say("The files' own matrix leaves no notable residue." if len(residues) else "The files hold no matrix.")
-    say(f"Matrix, for --spillover: {out / 'spillover.csv'}   Plots: {out / 'plots'}")
+    say(f"Matrix, for --spillover: {out / 'spillover.csv'}   Report: {out / 'report.html'}")

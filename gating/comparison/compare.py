@@ -103,7 +103,10 @@ def compare(
         "seed": int(seed),
     }
     is_gated = source.populations.draws.shape[1] > 1
-    outcome = Outcome(source.origin, options, design, findings, relative_to, is_gated, positives, left_out, notices)
+    scales = [one for held in medians.measured(source.run._contents) for one in held.transforms] if source.run else []
+    outcome = Outcome(
+        source.origin, options, design, findings, relative_to, is_gated, positives, left_out, notices, scales
+    )
     warn(outcome.warnings)
     return Comparison(outcome)
 

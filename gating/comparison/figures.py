@@ -48,7 +48,7 @@ def _chosen(findings: Findings, most: int) -> np.ndarray:
     return np.sort(clearest[np.isfinite(p_value[clearest])])
 
 
-def _layout(design: Design) -> plots.Layout:
+def tube_layout(design: Design) -> plots.Layout:
     """Groups side by side, in a block for each level of `each`."""
     question = design.question
     stratum, strata = pd.factorize(design.sheet[question.each]) if question.each else (0 * design.units, [""])
@@ -75,6 +75,15 @@ def _denominator(outcome: Outcome, name: str) -> str | None:
     if name == "positive" or (name == "subset_abundance" and outcome.options["of"] is None):
         return "its population"
     return outcome.relative_to
+
+
+def what_is_shown(outcome: Outcome, name: str) -> str:
+    """The title of the axis on which a table's tubes are plotted."""
+    return (
+        "median, in the instrument's units"
+        if name == "expression"
+        else f"% of {_denominator(outcome, name) or 'all events'}"
+    )
 
 
 def draw(outcome: Outcome, kind: str) -> PngFigure:
@@ -108,7 +117,5 @@ def draw(outcome: Outcome, kind: str) -> PngFigure:
     if kind == "thresholds":
         assert outcome.positives is not None
         return plots.thresholds(titles, [outcome.positives.cuts[at] for at in chosen], design.levels or ["all tubes"])
-    values, measure = 100 * features.shown[chosen], f"% of {denominator or 'all events'}"
-    if name == "expression":
-        values, measure = features.shown[chosen], "median, on the transformed scale"
-    return plots.tubes(titles, values, significant[chosen].any(1), _layout(design), measure)
+    values = outcome.as_shown(name, features.shown)[chosen]
+    return plots.tubes(titles, values, significant[chosen].any(1), tube_layout(design), what_is_shown(outcome, name))

@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...cytometry.transforms import Transform
 from ...diagnostics.arviz_adapter import rhat_and_ess
 from ...diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT, Convergence
 from .design import Design
@@ -42,6 +44,7 @@ class Outcome:
         positives: The thresholds and counts behind the table "positive".
         left_out: Why a tube was left out, by its name.
         notices: What the user should be told, convergence aside.
+        scales: The transform of each channel of the table "expression".
     """
 
     origin: str
@@ -53,6 +56,16 @@ class Outcome:
     positives: Positives | None
     left_out: dict[str, str]
     notices: list[str]
+    scales: Sequence[Transform] = ()
+
+    def as_shown(self, name: str, values: np.ndarray) -> np.ndarray:
+        """(features, ...) values of a table as plots show them: per cent, or medians in the instrument's units."""
+        if name != "expression":
+            return 100 * values
+        shown, step = values.astype(float), len(self.scales)
+        for at, scale in enumerate(self.scales):
+            shown[at::step] = scale.inverse(shown[at::step])
+        return shown
 
     @functools.cached_property
     def convergence(self) -> Convergence:

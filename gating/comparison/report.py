@@ -1,14 +1,15 @@
 """A comparison's page, and its paragraph of methods."""
 
-import base64
 import importlib.metadata
-import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...cytometry.names import listing
 from ...inference.regression.gibbs import CHAINS
-from ..report.html import template
+from ..report import document
 from . import figures
 from .findings import Findings
 from .outcome import Outcome, feature_names
@@ -19,7 +20,7 @@ TITLES = {
     "positive": "Per cent positive",
     "expression": "Expression",
 }
-_MOST_ROWS = 200
+_MOST_ROWS = 400
 
 
 def title(outcome: Outcome) -> str:
@@ -105,37 +106,79 @@ def _unchanged(outcome: Outcome) -> dict[str, str]:
     return {str(contrast): listing(feature_names(rows), 30) for contrast, rows in likely}
 
 
+def _section(outcome: Outcome, name: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A table's clearest effects for the template, and the tubes behind them for the scripts."""
+    findings, contrasts = outcome.findings[name], len(outcome.design.contrasts)
+    table, names = findings.table, feature_names(findings.features.labels)
+    means = table[["reference_mean", "mean"]].to_numpy(float).reshape(len(names), -1)
+    table = table.assign(
+        feature=np.arange(len(table)) // contrasts,
+        effect=table[findings.measure],
+        means=outcome.as_shown(name, means).reshape(-1, 2).tolist(),
+    )
+    listed = table.sort_values(["significant", "p_value"], ascending=[False, True], kind="stable").head(_MOST_ROWS)
+    # One wide interval should not squeeze the others' bars.
+    ends = listed[["low", "high"]].abs().max(axis=1)
+    reach = float(np.nan_to_num(max(ends.quantile(0.9), listed["effect"].abs().max()))) * 1.05 or 1.0
+    bars = (50 + 50 * listed[["low", "effect", "high"]].to_numpy(float) / reach).clip(0, 100).round(1).tolist()
+    rows = [
+        row | {"name": names[row["feature"]], "bar": bar}
+        for row, bar in zip(listed.to_dict("records"), bars, strict=True)
+    ]
+    features = list(dict.fromkeys(listed["feature"]))
+    section = {
+        "name": name,
+        "title": TITLES[name],
+        "tested": int(table["p_value"].count()),
+        "significant": int(table["significant"].sum()),
+        "is_cut": len(listed) < len(table),
+        "rows": rows,
+    }
+    values = outcome.as_shown(name, findings.features.shown)[features].astype(np.float32)
+    return section, {
+        "title": TITLES[name],
+        "measure": figures.what_is_shown(outcome, name),
+        "features": [[f"{name}:{at}", names[at]] for at in features],
+        "values": document.packed(values),
+    }
+
+
 def write(outcome: Outcome, folder: Path) -> None:
     """Write `plots/` and `report.html` into an existing folder."""
-    (folder / "plots").mkdir()
-    images: dict[str, list[dict[str, str]]] = {name: [] for name in outcome.findings}
-    for kind in figures.kinds_of(outcome):
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of letters that the font lacks
-            png = figures.draw(outcome, kind).png()
-        (folder / "plots" / f"{kind}.png").write_bytes(png)
-        name, caption = figures.KINDS[kind]
-        images[name].append({"caption": caption, "source": f"data:image/png;base64,{base64.b64encode(png).decode()}"})
-    sections = [
-        {
-            "name": name,
-            "title": heading,
-            "tested": int(outcome.findings[name].table["p_value"].count()),
-            "rows": discoveries(outcome.findings[name]),
-            "images": images[name],
-        }
-        for name, heading in TITLES.items()
-        if name in outcome.findings
-    ]
-    page = template("comparison.html").render(
+    images = {
+        kind: document.Image(
+            figures.KINDS[kind][1], document.save_plot(folder, kind, partial(figures.draw, outcome, kind))
+        )
+        for kind in figures.kinds_of(outcome)
+    }
+    images = document.small_enough(images)
+    sections, tables = zip(*(_section(outcome, name) for name in TITLES if name in outcome.findings), strict=True)
+    for section in sections:
+        section["images"] = [image for kind, image in images.items() if figures.KINDS[kind][0] == section["name"]]
+    layout = figures.tube_layout(outcome.design)
+    data = {
+        "tables": tables,
+        "tubes": outcome.design.tubes,
+        "title": layout.title,
+        "position": layout.position.tolist(),
+        "group": layout.group.tolist(),
+        "ticks": layout.ticks and list(layout.ticks.items()),
+        "lines": [line.tolist() for line in layout.lines],
+        "colours": [document.mark(number + 1)["colour"] for number in range(layout.group.max() + 1)],
+    }
+    document.write_page(
+        folder,
+        "comparison.html",
+        (document.PLOTLY, "figures.js", "comparison.js"),
+        data,
         title=title(outcome),
         origin=outcome.origin,
         relative_to=relative_to(outcome),
         unchanged=_unchanged(outcome),
         sections=sections,
-        most_rows=_MOST_ROWS,
+        has_contrasts=len(outcome.design.contrasts) > 1,
         is_covariate=outcome.design.levels is None,
         warnings=outcome.warnings,
         is_complete=not outcome.left_out,
         methods=methods(outcome),
     )
-    (folder / "report.html").write_text(page, "utf-8", "backslashreplace")

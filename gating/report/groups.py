@@ -1,7 +1,7 @@
-"""What the report shows of a run's populations and subsets: their heat maps, and the table of the subsets."""
+"""A run's populations and subsets as heat maps beside their tree: as tables for the report, and as figures."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,13 @@ from ...inference.tiling.units import common_units
 from ...plotting import heat_maps
 from ...plotting.heat_maps import Branches, Column, name_column
 from ...plotting.style import PngFigure, shorten, statement
-from ..run.levels import most_variable
+from ..run.levels import subsets_under
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
-from .html import mark, percent, stability
+from .document import mark, percent, stability
 
 KINDS = ("tree", "subsets", "markers")
+SHADES = 16  # page.css has a colour for each, and one for 0
 _MOST_ROWS = 200  # of the saved plot of the subsets
 _RANGE_EVENTS = 20_000
 _LEAST_RANGE = 2.5  # in the panel's common unit, so that a marker with no positive cells stays dark
@@ -120,16 +121,80 @@ def draw(contents: Contents, events: Callable[[], Tubes], kind: str) -> PngFigur
     return heat_maps.plot_groups(levels[np.ix_(order, columns)], shown, rows["population"].tolist(), table, branches)
 
 
-def subset_facts(contents: Contents) -> dict[str, Any]:
-    """The report's `subsets`, by population, and the `variable` ones. Both are empty if each population has one."""
-    subsets = contents.more_tables.get("subsets")
-    if subsets is None or len(subsets) <= len(contents.populations):
-        return {"subsets": [], "variable": []}
+class HeatTable(NamedTuple):
+    """Groups by markers, in the order of their tree.
 
-    def rows(table: pd.DataFrame) -> list[dict[str, Any]]:
-        return [row | {"mark": mark(row["population"])} for row in table.to_dict("records")]
+    Attributes:
+        level: "population" or "subset".
+        markers: The names of the columns.
+        rows: Each group's row of its table, with its `number`, its population's `mark`, and `cells`. These are
+            each marker's shade, from 0 to `SHADES`, and its median in the instrument's units.
+        branches: Each line of the tree: its `points` as (place from 0 at the root to 1, row), and the `node` that it
+            leads to if that is a lineage.
+    """
 
-    totals = subsets.groupby("population")["events"].transform("sum")
-    subsets = subsets.iloc[:, : list(subsets).index("variation") + 1].assign(of_population=subsets["events"] / totals)
-    variable = most_variable(subsets, contents.more_tables["subset_counts"])
-    return {"subsets": rows(subsets.sort_values(["population", "subset"])), "variable": rows(variable)}
+    level: str
+    markers: list[str]
+    rows: list[dict[str, Any]]
+    branches: list[dict[str, Any]]
+
+
+def _drawn_branches(tree: pd.DataFrame, branches: Branches) -> list[dict[str, Any]]:
+    lines, nodes = heat_maps.branch_lines(branches), tree["node"].tolist()
+    top = max((line[1][0] for line in lines.values()), default=1)
+    return [
+        {
+            "points": [(round(1 - height / top, 3), round(row + 0.5, 2)) for height, row in line],
+            "node": nodes[at] if branches.row[at] < 0 else None,
+            "row": int(branches.row[at]),
+        }
+        for at, line in lines.items()
+    ]
+
+
+def heat_tables(contents: Contents, events: Callable[[], Tubes]) -> list[HeatTable]:
+    """The table of the populations; and that of the subsets, if there are more of those."""
+    preprocessing, tree, ranges = contents.preprocessing, contents.more_tables.get("tree"), _ranges(events)
+    levels = {"population": (contents.populations, contents.medians)}
+    if len(subsets := contents.more_tables.get("subsets", contents.populations)) > len(contents.populations):
+        of_population = subsets["events"] / subsets.groupby("population")["events"].transform("sum")
+        levels["subset"] = (subsets.assign(**{"of population": of_population}), _subset_medians(contents))
+
+    found, columns = [], None
+    for level, (table, medians) in levels.items():
+        order, branches = np.arange(len(table)), []
+        if tree is not None:
+            order, in_tree = _in_tree(tree, level, list(table[level]))
+            branches = _drawn_branches(tree, in_tree)
+        is_known = np.isfinite(medians).all(1).any()
+        shades = heat_maps.brightness(medians, ranges) if is_known else medians
+        if columns is None:
+            columns = heat_maps.marker_order(shades[order])
+        shown = columns if is_known else columns[:0]
+        units = np.column_stack(
+            [scale.inverse(column) for scale, column in zip(preprocessing.transforms, medians.T, strict=True)]
+        )
+        shades, units = np.nan_to_num(SHADES * shades[:, shown] + 0.5, nan=-1).astype(int), units[:, shown]
+        records = table.to_dict("records")
+        rows = [
+            records[at]
+            | {"number": records[at][level], "mark": mark(records[at]["population"])}
+            | {"cells": list(zip(shades[at].tolist(), units[at].tolist(), strict=True))}
+            for at in order
+        ]
+        found.append(HeatTable(level, [preprocessing.markers[column] for column in shown], rows, branches))
+    return found
+
+
+def lineages(contents: Contents) -> list[dict[str, Any]]:
+    """Each inner node of the tree: its `node`, `name` and `subsets`, and the `population` that it is, or 0."""
+    if (tree := contents.more_tables.get("tree")) is None:
+        return []
+    is_lineage = tree["subset"].isna() & tree["parent"].notna()
+    return [
+        {"node": int(row["node"]), "name": row["name"], "population": int(row["population"]), "subsets": sorted(under)}
+        for row, under, is_kept in zip(
+            tree.fillna({"population": 0}).to_dict("records"), subsets_under(tree), is_lineage, strict=True
+        )
+        if is_kept
+    ]

@@ -1,20 +1,14 @@
-"""The HTML templates, which always escape users' text, and how a result and its convergence show in a notebook."""
+"""How a result and its convergence show in a notebook."""
 
-import functools
-import math
-from importlib import resources
 from typing import Any
 
-import jinja2
 import numpy as np
 import pandas as pd
-from matplotlib.colors import to_hex
 
 from ...diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT, Convergence
-from ...plotting.style import colours, glyph, shorten
-from ..fitting.wording import counted
 from ..run.provenance import convergence_from_dict
 from ..run.run_data import Contents
+from .document import mark, template
 
 WITHOUT_CHAINS = {"svi": "a variational approximation", "mode": "a posterior mode"}
 _MOST_ROWS = 30
@@ -123,36 +117,3 @@ def result_html(contents: Contents) -> str:
         ],
     }
     return str(_macros().result(record, facts))
-
-
-@functools.cache
-def template(name: str) -> jinja2.Template:
-    """Load the template of this file name from this package, with escaping on and our filters."""
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {"percent": percent, "stability": stability, "thousands": _thousands}
-    environment.filters |= {"counted": counted, "shorten": shorten}
-    return environment.from_string(resources.files(__package__ or "").joinpath(name).read_text("utf-8"))
-
-
-def mark(number: int) -> dict[str, str]:
-    """The `colour`, in hexadecimal, and the `glyph` that the population of this number has in the plots."""
-    return {"colour": to_hex(colours(number)[number]), "glyph": glyph(number)}
-
-
-def stability(value: float) -> str:
-    """A stability to two places, rounded down so that one under the limit never looks as if it met it."""
-    return f"{math.floor(100 * value + 1e-6) / 100:.2f}" if math.isfinite(value) else "–"
-
-
-def percent(share: float) -> str:
-    """A share as a percentage with three significant digits, never in powers of ten."""
-    if not math.isfinite(share):
-        return "–"
-    rounded = float(f"{round(100 * share, 7):.3g}")
-    return f"{rounded:.{max(2 - math.floor(math.log10(rounded)), 0)}f}" if rounded > 0 else "0"
-
-
-def _thousands(count: float) -> str:
-    return f"{count:,.0f}"

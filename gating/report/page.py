@@ -1,55 +1,31 @@
-"""`report.html` and the plots beside it."""
+"""A run's `report.html`, and the plots beside it."""
 
-import base64
+import contextlib
 import functools
-import io
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from PIL import Image
 
 from ...cytometry import InputError
 from ...diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT, STABILITY_LIMIT
-from ...plotting.style import PngFigure
-from ..run.levels import WHY_SUBSETS_VARY
+from ..run.levels import WHY_SUBSETS_VARY, most_variable
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
-from . import groups, methods, plots, selection
-from .html import has_intervals, mark, population_rows, template
+from . import differences, document, groups, methods, plots, selection
+from .differences import Difference, by_tube
+from .document import Image, mark, packed
+from .explorer.events import shown_events
+from .html import has_intervals
 
-_PLACED = (
-    "tree",
-    "subsets",
-    "cleaning",
-    "scatter",
-    "markers",
-    "samples",
-    "heatmap",
-    "frequencies",
-    "traces",
-    "weights",
-    "co-clustering",
-    "predictive",
-)
-_COUNT_COLUMNS = ("sample", "population", "events", "frequency", "low", "high", "stretched", "population_name")
+_SCRIPTS = (document.PLOTLY, "figures.js", "events.js", "event_plots.js", "tube_plots.js", "run.js")
+_AS_TABLES = ("tree", "subsets", "markers", "heatmap", "frequencies")  # the page has these as tables, not as images
+_PLACED = ("cleaning", "scatter", "samples", "traces", "weights", "co-clustering", "predictive")
 _MOST_CELLS = 20_000  # Of one table; the CSV files have the rest.
-_MOST_IMAGE_BYTES = 5_500_000  # With their encoding and the tables, the page stays under 10 MB.
-
-
-class _Image(NamedTuple):
-    """A plot that is embedded in the page."""
-
-    caption: str
-    data: bytes
-    format: str = "png"
-
-    @property
-    def source(self) -> str:
-        return f"data:image/{self.format};base64,{base64.b64encode(self.data).decode()}"
+_MOST_IN_FULL = 12  # markers, or tubes, whose numbers a table shows from the start
+_FOLD_SHADES = 4  # on each side of no change, a half of a doubling apart
 
 
 def write(contents: Contents, events: Callable[[], Tubes], folder: Path) -> None:
@@ -57,88 +33,147 @@ def write(contents: Contents, events: Callable[[], Tubes], folder: Path) -> None
 
     Args:
         contents: The run.
-        events: Reads the run's events. It is called only for a plot that needs them.
+        events: Reads the run's events.
         folder: An existing folder, without `plots/`.
     """
     (folder / "plots").mkdir()
-    images, missing = {}, {}
-    for kind, caption, draw in _plots(contents, events):
+    images, missing, shown = {}, {}, None
+    for kind in plots.default_kinds(contents):
         try:
-            # Long names or rare glyphs only make a plot less tidy.
-            with warnings.catch_warnings(action="ignore", category=UserWarning):
-                image = draw().png()
+            image = document.save_plot(folder, kind, functools.partial(plots.draw, contents, events, kind))
         except InputError as error:
             missing.setdefault(str(error), []).append(kind)
             continue
-        (folder / "plots" / f"{kind}.png").write_bytes(image)
-        images[kind] = _Image(caption, image)
-    _keep_small(images)
+        if kind not in _AS_TABLES:
+            images[kind] = Image(plots.CAPTIONS[kind], image)
+    images = document.small_enough(images)
+    with contextlib.suppress(InputError):  # `missing` has the cause
+        shown = shown_events(contents, events())
 
-    further = [image for kind, image in images.items() if kind not in _PLACED]
-    page = template("report.html").render(
-        images=images, further=further, missing=missing, **_template_variables(contents)
+    tubes, heat_tables = _tube_variables(contents), groups.heat_tables(contents, events)
+    document.write_page(
+        folder,
+        "report.html",
+        _SCRIPTS,
+        _script_data(contents, tubes["samples"], tubes["different"]) | {"events": shown},
+        images=images,
+        further=[image for kind, image in images.items() if kind not in _PLACED],
+        missing=missing,
+        has_events=shown is not None,
+        populations=heat_tables[0],
+        subsets=heat_tables[1] if len(heat_tables) > 1 else None,
+        **tubes,
+        **_run_variables(contents),
     )
-    (folder / "report.html").write_text(page, "utf-8", "backslashreplace")
-
-
-def _plots(contents: Contents, events: Callable[[], Tubes]) -> Iterator[tuple[str, str, Callable[[], PngFigure]]]:
-    """Each saved plot's name, its caption, and a function that draws it."""
-    for kind in plots.default_kinds(contents):
-        is_bare = kind == "frequencies" and not has_intervals(contents)
-        caption = "Each population's frequency." if is_bare else plots.CAPTIONS[kind]
-        yield kind, caption, functools.partial(plots.draw, contents, events, kind)
-
-
-def _keep_small(images: dict[str, _Image]) -> None:
-    """Turn the largest into JPEG until the page can be sent by mail. The files in `plots/` stay as they are."""
-    for kind in sorted(images, key=lambda kind: -len(images[kind].data)):
-        if sum(len(image.data) for image in images.values()) <= _MOST_IMAGE_BYTES:
-            return
-        smaller = io.BytesIO()
-        Image.open(io.BytesIO(images[kind].data)).convert("RGB").save(smaller, "JPEG", quality=80, subsampling=0)
-        if smaller.tell() < len(images[kind].data):
-            images[kind] = images[kind]._replace(data=smaller.getvalue(), format="jpeg")
 
 
 def _rows(table: pd.DataFrame | None) -> list[dict[str, Any]] | None:
     return None if table is None else table.to_dict("records")
 
 
-def _template_variables(contents: Contents) -> dict[str, Any]:
-    """What `report.html` shows, apart from the plots."""
-    record, counts = contents.record, contents.counts
-    by_population: dict[int, dict[str, Any]] = {}
-    for row in _rows(counts) or []:
-        by_population.setdefault(row["population"], {})[row["sample"]] = row
-    populations = [row | {"counts": by_population.get(row["number"], {})} for row in population_rows(contents)]
-    extra = [column for column in counts if column not in _COUNT_COLUMNS]
-    known = {row["sample"]: row for row in _rows(counts.drop_duplicates("sample")) or []}
+def _shares_populations(contents: Contents) -> bool:
+    return len(contents.fits) == 1 or contents.is_sequence
+
+
+def _tube_variables(contents: Contents) -> dict[str, Any]:
+    """The page's `samples`, with their shares of each population, and what differs between them."""
+    tubes, names, sheet = list(contents.events), list(contents.populations["name"]), differences.sheet_columns(contents)
     # Events outside a parent population, or with a missing value, were not gated and are in no percentage.
-    gated = {entry["sample"]: entry["finite_events"] for entry in record["inputs"]}
+    gated = {entry["sample"]: entry["finite_events"] for entry in contents.record["inputs"]}
+    totals = np.array([gated[tube] for tube in tubes])
+    events, frequency, low, high = (
+        by_tube(contents.counts, "population", column, tubes, len(names))
+        for column in ("events", "frequency", "low", "high")
+    )
+    events, is_comparable = np.nan_to_num(events).astype(int), len(tubes) > 1 and _shares_populations(contents)
+    smoothed = (events + 0.5) / totals[:, None]
+    shades = (
+        (2 * np.log2(smoothed / np.median(smoothed, 0)) * is_comparable).astype(int).clip(-_FOLD_SHADES, _FOLD_SHADES)
+    )
+    reasons = differences.unlike_the_others(events if is_comparable else None, totals, names, contents.more_tables)
     samples = [
         {
-            "name": name,
-            "events": gated[name],
-            "unassigned": gated[name] - int(np.count_nonzero(table["population"].to_numpy())),
-            "extra": [known.get(name, {}).get(column, "") for column in extra],
+            "index": at,
+            "name": tube,
+            "events": gated[tube],
+            "unassigned": gated[tube] - int(events[at].sum()),
+            "sheet": [cells[at] for cells in sheet.values()],
+            "unlike": reasons[at],
+            "shares": list(zip(*(table[at].tolist() for table in (shades, frequency, low, high)), strict=True)),
         }
-        for name, table in contents.events.items()
+        for at, tube in enumerate(tubes)
     ]
-    codes = list(record.get("decoding", {}).get("codes", ()))
+    variable, subsets = [], contents.more_tables.get("subsets")
+    if subsets is not None and len(subsets) > len(names):
+        subsets = subsets.iloc[:, : list(subsets).index("variation") + 1]
+        variable = most_variable(subsets, contents.more_tables["subset_counts"]).to_dict("records")
+    return {
+        "samples": samples,
+        "sheet_columns": list(sheet),
+        "is_comparable": is_comparable,
+        "different": differences.most_different(events, totals, tubes, sheet) if is_comparable else [],
+        "variable": variable,
+    }
+
+
+def _level(table: pd.DataFrame, level: str, counts: pd.DataFrame, tubes: list[str]) -> dict[str, Any]:
+    """One kind of group for the scripts: the `groups`, and their (tubes, groups) `frequency`, `low` and `high`."""
+    count = int(table[level].to_numpy().max(initial=0))
+    described = [
+        {
+            "number": row[level],
+            "name": row["name"],
+            "population": row.get("population", 0),
+            "stability": document.stability(row.get("stability", np.nan)),
+            "isUnstable": bool(row.get("stability", np.nan) < STABILITY_LIMIT),
+        }
+        for row in table.to_dict("records")
+    ]
+    shares = {
+        column: packed(by_tube(counts, level, column, tubes, count).astype(np.float32))
+        for column in ("events", "frequency", "low", "high")
+    }
+    return {"groups": described, "count": count, "shares": shares}
+
+
+def _script_data(contents: Contents, samples: list[dict[str, Any]], different: list[Difference]) -> dict[str, Any]:
+    """What `run.js` reads, apart from the events."""
+    tubes, more = list(contents.events), contents.more_tables
+    levels = {"population": _level(contents.populations, "population", contents.counts, tubes)}
+    if "subsets" in more:
+        levels["subset"] = _level(more["subsets"], "subset", more["subset_counts"], tubes)
+    if decoding := contents.record.get("decoding"):
+        numbers = {name: number for number, name in enumerate(decoding["codes"], 1)}
+        calls = more["specificities"].assign(specificity=[numbers[name] for name in more["specificities"]["name"]])
+        codes = pd.DataFrame({"specificity": numbers.values(), "name": numbers.keys()})
+        levels["specificity"] = _level(codes, "specificity", calls, tubes)
+    colours = max(len(tubes), *(level["count"] for level in levels.values()))
+    return {
+        "levels": levels,
+        "lineages": groups.lineages(contents),
+        "tubes": [{key: sample[key] for key in ("name", "events", "unlike")} for sample in samples],
+        "sheet": list(differences.sheet_columns(contents).items()),
+        "firstGroup": next((row.column for row in different if row.column), None),
+        "colours": [mark(number)["colour"] for number in range(colours + 1)],
+        "parent": decoding and decoding["parent"],
+    }
+
+
+def _run_variables(contents: Contents) -> dict[str, Any]:
+    """What `report.html` says of the run as a whole."""
+    record = contents.record
     return {
         "record": record,
         "preprocessing": contents.preprocessing,
-        "populations": populations,
         "has_stability": bool(contents.populations["stability"].notna().to_numpy().any()),
-        **groups.subset_facts(contents),
         "why_subsets_vary": WHY_SUBSETS_VARY,
-        "samples": samples,
-        "extra_columns": extra,
         "most_cells": _MOST_CELLS,
+        "most_in_full": _MOST_IN_FULL,
         "has_intervals": has_intervals(contents),
         "selection": selection.sentences(record),
         "parent": methods.parent_sentence(record),
-        "code_marks": {name: mark(number) for number, name in enumerate(codes, 1)},
+        "mark": mark,
+        "code_numbers": {name: at for at, name in enumerate(record.get("decoding", {}).get("codes", ()), 1)},
         "convergence": record.get("convergence") if contents.kind.has_draws else None,
         "model": contents.kind,
         "limits": {"rhat": RHAT_LIMIT, "ess": ESS_LIMIT, "stability": STABILITY_LIMIT},

@@ -15,6 +15,7 @@ from ..options.table import PARTITIONS
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
 from . import check_plots, groups, selection
+from .explorer.events import decoding_cuts, part_labels
 
 CAPTIONS = {
     "tree": "Each population's median in each marker, from dim (dark) to bright (light), beside their tree.",
@@ -164,16 +165,16 @@ def _draw_decoded(contents: Contents, events: Callable[[], Tubes], kind: str) ->
     if decoding is None or (kind == "phenotypes" and not decoding["phenotype"]):
         needed = "decode with --phenotype" if kind == "phenotypes" else "decode"
         raise InputError(f"the plot called {kind} needs a run of {needed}")
-    tubes, names, cuts = events(), list(decoding["codes"]), {marker: cut for marker, _, cut in decoding["parent_cuts"]}
+    tubes = events()
     decoded = multimer.DecodedEvents(
         values=tubes.values,
-        code=pd.Index(names).get_indexer(pd.Index(contents.column(tubes, "specificity"))) + 1,
+        code=part_labels(contents, tubes),
         is_uncoded=contents.column(tubes, "uncoded") > 0,
         in_parent=contents.column(tubes, "parent") > 0,
         channels=preprocessing.markers,
         markers=len(decoding["phenotype"]),
-        names=names,
-        cuts=np.array([*(cuts.get(marker, np.nan) for marker in decoding["phenotype"]), *decoding["levels"]["cut"]]),
+        names=list(decoding["codes"]),
+        cuts=decoding_cuts(contents),
         ticks=lambda channel: preprocessing.axis_ticks(preprocessing.markers[channel]),
     )
     return (multimer.plot_colours if kind == "colours" else multimer.plot_phenotypes)(decoded)

@@ -206,8 +206,8 @@ def subset_tables(
     """
     tree, population = _tree(parts, summary, cuts, population_names)
     if earlier_tree is not None:
-        earlier_names = dict(zip(_subsets_under(earlier_tree), earlier_tree["name"], strict=True))
-        kept = pd.Series([earlier_names.get(subsets) for subsets in _subsets_under(tree)], dtype=object)
+        earlier_names = dict(zip(subsets_under(earlier_tree), earlier_tree["name"], strict=True))
+        kept = pd.Series([earlier_names.get(subsets) for subsets in subsets_under(tree)], dtype=object)
         tree["name"] = tree["name"].mask(kept.notna() & tree["population"].isna(), kept).astype(tree["name"].dtype)
     leaves = tree.dropna(subset="subset").sort_values("subset")
     numbers, names = leaves["subset"].to_numpy(int), np.empty(len(population), object)
@@ -236,7 +236,7 @@ def subset_tables(
     return {"subsets": subsets, "subset_counts": tables.annotated(counts, record), "tree": tree}
 
 
-def _subsets_under(tree: pd.DataFrame) -> list[frozenset[int]]:
+def subsets_under(tree: pd.DataFrame) -> list[frozenset[int]]:
     """The subsets under each node of a table in which parents come before their children."""
     under: dict[int, frozenset[int]] = dict.fromkeys(tree["node"], frozenset())
     for node, parent, subset in tree[["node", "parent", "subset"]].fillna(0).to_numpy(int)[::-1].tolist():

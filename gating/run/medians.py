@@ -162,6 +162,12 @@ def tables_of(contents: Contents, events: Callable[[], Tubes]) -> Mapping[str, p
     return with_medians(contents, events(), unclustered_events(contents)).more_tables
 
 
+def measured(contents: Contents) -> list[Preprocessing]:
+    """That of the clustered channels, and that of the others if there are any. `medians` has them in this order."""
+    others = contents.record.get("unclustered")
+    return [contents.preprocessing, *([Preprocessing.from_dict(others)] if others else [])]
+
+
 def channel_events(
     contents: Contents, events: Callable[[], Tubes], names: Sequence[str]
 ) -> list[tuple[str, list[Sample]]]:
@@ -175,10 +181,7 @@ def channel_events(
     Returns:
         For each name, its marker, and samples that hold that channel for every input event.
     """
-    sets = [contents.preprocessing]
-    if "unclustered" in contents.record:
-        sets.append(Preprocessing.from_dict(contents.record["unclustered"]))
-    places = []
+    sets, places = measured(contents), []
     for name in names:
         found = [
             (at, column)

@@ -106,6 +106,7 @@ def test_the_command_writes_what_spillover_reads_and_names_the_files_residue(tmp
     assert (worst["channel"], worst["into"]) == ("'=FITC-A", "PE-A")
     assert worst["residue"] == pytest.approx(0.03, abs=0.003)
     assert [path.name for path in (out / "plots").iterdir()] == ["tube1.png"]
+    assert "<td>=FITC-A</td><td>PE-A</td>" in (out / "report.html").read_text("utf-8")
     events = cb.read(tmp_path / "in" / "tube1.fcs", spillover=out / "spillover.csv", transform="none").events
     is_bright = events[:, 0] > 5000
     assert np.median(events[is_bright, 1]) == pytest.approx(np.median(events[~is_bright, 1]), abs=20)

@@ -65,12 +65,12 @@ def test_the_subsets_follow_the_tree_and_no_stability_is_shown_where_none_was_me
 
 def test_branches_stop_at_the_rows():
     branches = heat_maps.Branches(np.array([-1, 0, 1, 2, 2, 1, 0]), np.array([-1, -1, 0, -1, -1, 1, 2]))
-    assert heat_maps.branch_lines(branches) == [
-        [(1, 0.5), (2, 0.5), (2, 1.25)],
-        [(0, 0), (1, 0), (1, 0.5)],
-        [(0, 1), (1, 1), (1, 0.5)],
-        [(0, 2), (2, 2), (2, 1.25)],
-    ]
+    assert heat_maps.branch_lines(branches) == {
+        1: [(1, 0.5), (2, 0.5), (2, 1.25)],
+        2: [(0, 0), (1, 0), (1, 0.5)],
+        5: [(0, 1), (1, 1), (1, 0.5)],
+        6: [(0, 2), (2, 2), (2, 1.25)],
+    }
 
 
 @pytest.mark.parametrize(("rows", "markers"), [(2, 4), (40, 4), (40, 40)])
@@ -91,15 +91,15 @@ def test_the_page_and_the_summary_point_to_the_responding_cells_and_to_drift(stu
     first = most_variable(run.subsets, run.subset_counts).iloc[0]
     assert ("CD69+" in first["name"], first["least_sample"], first["most_sample"]) == (True, "rest", "high")
     assert {"tree", "subsets"} <= set(plots.default_kinds(run._contents))
-    monkeypatch.setattr(plots, "default_kinds", lambda _: ["tree"])
+    monkeypatch.setattr(plots, "default_kinds", lambda _: [])
     page.write(run._contents, run._events, tmp_path)
     show_result(run, Path("run"))
     source, printed = (tmp_path / "report.html").read_text("utf-8"), capsys.readouterr().out
-    assert source.index("<img") < source.index("<h2")
+    assert "1 unstable population" in source
     assert re.search(r"0\.60 unstable", printed)
     for text in (source, printed):
         assert text.index("drift in staining") < text.index(first["name"])
-    assert all(f"<td>{name}</td>" in source for name in run.subsets["name"])
+    assert all(f"{name}</span></th>" in source for name in run.subsets["name"])
 
 
 def test_counting_noise_is_not_pointed_to_and_of_two_subsets_only_the_smaller():

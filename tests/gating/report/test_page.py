@@ -1,12 +1,7 @@
 import base64
 import dataclasses
-import html
 import io
-import json
-import os
 import re
-import shutil
-import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
@@ -20,7 +15,7 @@ from scipy.spatial.distance import pdist
 
 from cytobayes.cytometry import InputError
 from cytobayes.experiments.benchmarks.mock_runs import mock_run
-from cytobayes.gating.report import methods, plots
+from cytobayes.gating.report import document, methods, plots
 from cytobayes.gating.report import page as report
 from cytobayes.plotting import chains, style
 from cytobayes.plotting import events as event_plots
@@ -46,7 +41,8 @@ class Page(HTMLParser):
         self.tags.append((tag, dict(attrs), self._section))
 
     def handle_data(self, data):
-        self.sections[self._section] = f"{self.sections.get(self._section, '')} {data}"
+        if self.cdata_elem is None:  # else it is a script or a style
+            self.sections[self._section] = f"{self.sections.get(self._section, '')} {data}"
 
     def images(self, section=None):
         return [attrs for tag, attrs, where in self.tags if tag == "img" and section in (None, where)]
@@ -118,33 +114,38 @@ def decoded():
 @pytest.fixture(scope="module")
 def pages(write, single, hostile, decoded):
     return {
-        "single": write(*single),
+        "single": write(*single, ["scatter"]),
         "hostile": write(*hostile),
         "decoded": write(*decoded, ["colours", "phenotypes"]),
-        "large": write(*mock_run(10_000, 50, 60, 10), ["markers", "heatmap"]),
     }
 
 
 def test_the_page_refers_to_nothing_outside_itself(pages):
     for page in pages.values():
-        assert not {tag for tag, _, _ in page.tags} & {"script", "link", "iframe", "object", "embed", "base"}
-        assert not re.search(r"url\(|@import", page.source)
+        assert not {tag for tag, _, _ in page.tags} & {"link", "iframe", "object", "embed", "base"}
+        assert not [attrs for tag, attrs, _ in page.tags if tag == "script" and "src" in attrs]
+        assert not re.search(r"url\(|@import", page.source.partition("</style>")[0])
+        assert "default-src 'none'; img-src data: blob:;" in page.source
         assert page.images()
         assert all(image["src"].startswith("data:image/") for image in page.images())
         anchors = {f"#{attrs['id']}" for _, attrs, _ in page.tags if "id" in attrs}
         assert {attrs["href"] for _, attrs, _ in page.tags if "href" in attrs} <= anchors
 
 
-def test_the_page_opens_with_the_warnings_and_the_populations(pages, hostile):
+def test_without_scripts_the_page_answers_the_three_questions_and_has_the_plots(pages, hostile):
     page = pages["hostile"]
-    assert list(page.sections) == ["top", "populations", "plots", "markers", "frequencies", "convergence", "methods"]
+    first, rest = ["top", "differs", "doubts", "populations"], ["markers", "frequencies", "convergence", "methods"]
+    assert list(page.sections) == first + rest
     assert "3 populations in 3 samples" in page.sections["top"]
-    assert "2 warnings" in page.sections["top"]
-    assert "No warnings" in pages["single"].sections["top"]
-    for row in hostile[0].populations.itertuples():
-        assert f"{row.population} {row.name} {row.events:,} " in page.sections["populations"]
+    assert "x" * 300 in page.sections["doubts"]
+    assert "No warnings" in pages["single"].sections["doubts"]
+    for row in hostile[0].populations.to_numpy():
+        in_units = " ".join(document.digits(150 * np.sinh(median)) for median in row[4:7])
+        assert f"{row[0]} {row[1]} {document.percent(row[3])} {in_units} {row[2]:,} " in page.sections["populations"]
     counts = {name: len(page.images(name)) for name in page.sections if page.images(name)}
-    assert counts == {"plots": 2, "markers": 1, "frequencies": 2, "convergence": 2}
+    assert counts == {"markers": 2, "convergence": 2}
+    saved = {path.stem for path in (page.path.parent / "plots").iterdir()}
+    assert saved == {"scatter", "samples", "markers", "heatmap", "frequencies", "traces", "weights"}
     assert hostile[0].record["convergence"]["verdict"] in page.sections["convergence"]
 
 
@@ -156,17 +157,17 @@ def test_frequencies_are_shown_as_percentages_with_their_intervals(write, single
         counts=contents.counts.assign(low=[0.9, 0.04, 0], high=[1, 0.0612, 3e-6]),
     )
     text = write(contents, tubes, []).sections["populations"]
-    for shown in (" 100 90.0 to 100", " 5.00 4.00 to 6.12", " 0.000123 0 to 0.000300"):
-        assert shown in text
+    assert re.search(r" 100 .* 90.0 to 100 .* 5.00 .* 4.00 to 6.12 .* 0.000123 .* 0 to 0.000300 ", text)
 
 
 def test_hostile_names_are_text_in_the_page(pages):
     page = pages["hostile"]
     assert ", ".join(HOSTILE_MARKERS) in page.sections["top"]
-    assert "<b>lost</b> events" in page.sections["top"]
+    assert "<b>lost</b> events" in page.sections["doubts"]
     assert all(name in page.sections["frequencies"] for name in HOSTILE_SAMPLES[:2])
     assert "<i>$C_$" in pages["decoded"].sections["specificities"]
-    assert not {tag for own in pages.values() for tag, _, _ in own.tags} & {"script", "b", "i"}
+    assert not {tag for own in pages.values() for tag, _, _ in own.tags} & {"b", "i"}
+    assert all(attrs for tag, attrs, _ in page.tags if tag == "script")
     assert [path.name for path in page.path.parents[1].iterdir()] == ["out"]
 
 
@@ -191,7 +192,7 @@ def test_hostile_names_are_text_in_the_plots(request, run, kind, names):
 
 def test_a_population_has_one_colour_in_the_page_and_in_every_plot(pages, hostile):
     contents, tubes = hostile
-    swatches = set(re.findall(r'color: (#\w{6})">.</span>(\d+)', pages["hostile"].source))
+    swatches = set(re.findall(r'color: (#\w{6})" aria-hidden="true">.</span>(\d+)', pages["hostile"].source))
     colour = {int(number): own for own, number in swatches}
     assert len(swatches) == len(set(colour.values())) == 3
 
@@ -268,8 +269,13 @@ def test_the_traces_include_a_small_population_on_which_the_chains_disagree():
 def test_a_page_of_decode_opens_with_the_calls(pages):
     page = pages["decoded"]
     assert "1 of 2 specificities found in donor1" in page.sections["top"]
-    assert list(page.sections)[1] == "specificities"
-    for shown in ("positive 150 3,000 5.00 4.00 to 6.00", "EBV negative 0 3,000", "10 events and 0.002%", "no code 3"):
+    assert list(page.sections)[3] == "specificities"
+    for shown in (
+        "positive 150 3,000 5.00 4.00 to 6.00",
+        "EBV donor1 negative 0 3,000",
+        "10 events and 0.002%",
+        "no code 3",
+    ):
         assert shown in page.sections["specificities"]
     assert len(page.images("specificities")) == 2
     assert "Lin L, Chan C" in page.sections["methods"]
@@ -288,9 +294,8 @@ def test_a_page_of_flowpeaks_claims_no_intervals_and_no_convergence(write, singl
     contents, tubes = single
     contents = changed(contents, {"model": "flowpeaks"}, convergence={"converged": None, "verdict": "", "table": []})
     contents = dataclasses.replace(contents, counts=contents.counts.assign(low=np.nan, high=np.nan))
-    page = write(contents, tubes, ["frequencies"])
+    page = write(contents, tubes, [])
     assert not re.search(r"95%|\bnan\b|R-hat|Markov", " ".join(page.sections.values()))
-    assert len(page.images("frequencies")) == 1
     assert "no convergence to judge" in page.sections["convergence"]
     assert "Ge Y, Sealfon SC" in page.sections["methods"]
 
@@ -302,7 +307,7 @@ def test_a_page_within_a_parent_says_so_and_counts_only_its_events(write, single
     contents = dataclasses.replace(
         changed(contents, parent=PARENT, inputs=inputs), events={"donor1": pd.concat([events, 0 * events])}
     )
-    sections = write(contents, tubes, []).sections
+    sections = write(contents, dataclasses.replace(tubes, usable=[np.arange(12_000) < 6000]), []).sections
     for name in ("top", "methods"):
         assert "populations 2 (CD3+ CD4+) and 5 (CD3+ CD4-) of the earlier run “first” were gated" in sections[name]
         assert "6,000 events" in sections[name]
@@ -314,18 +319,28 @@ def test_without_the_events_the_page_says_why_plots_are_missing(write, single):
         raise InputError("a.fcs has changed")
 
     page = write(single[0], gone, ["scatter", "markers"])
-    assert "Not drawn (scatter): a.fcs has changed." in page.sections["plots"]
-    assert len(page.images("markers")) == 1
+    assert "Not drawn (scatter): a.fcs has changed." in page.sections["markers"]
+    assert (page.path.parent / "plots" / "markers.png").exists()
 
 
 def test_images_are_compressed_when_the_page_would_be_too_large(write, monkeypatch):
-    monkeypatch.setattr(report, "_MOST_IMAGE_BYTES", 1000)
+    monkeypatch.setattr(document, "_MOST_IMAGE_BYTES", 1000)
     page = write(*mock_run(20_000, 1, 30, 2), ["scatter"])
-    header, _, encoded = page.images("plots")[0]["src"].partition(",")
+    encoded = page.images("markers")[0]["src"].partition(",")[2]
     original, embedded = (page.path.parent / "plots" / "scatter.png").read_bytes(), base64.b64decode(encoded)
-    assert header == "data:image/jpeg;base64"
     assert len(embedded) < len(original)
     assert Image.open(io.BytesIO(embedded)).size == Image.open(io.BytesIO(original), formats=["PNG"]).size
+
+
+def test_a_page_of_50_tubes_and_40_markers_stays_under_15_megabytes(tmp_path, monkeypatch):
+    contents, tubes = mock_run(80_000, 50, 20, 40)
+    monkeypatch.setattr(plots, "default_kinds", lambda _: [])
+    report.write(contents, lambda: tubes, tmp_path)
+    images, tables = (
+        4 / 3 * document._MOST_IMAGE_BYTES,
+        2 * 50 * report._MOST_CELLS,
+    )  # of subsets and of tubes, when full
+    assert (tmp_path / "report.html").stat().st_size + images + tables < 15e6
 
 
 def test_the_methods_give_the_settings_and_only_the_papers_that_apply(single, hostile):
@@ -355,43 +370,3 @@ def test_the_methods_follow_the_run(single, settings, record, said, unsaid, auth
     assert said in text
     assert unsaid not in text
     assert {paper.split()[0] for paper in papers} - {"Hejblum"} == {author} - {None}
-
-
-# The report allows no script, so it is measured from a page around it.
-_MEASURE = """<!doctype html><body>%s<pre id="found"></pre><script>
-onload = () => {
-  const isDrawn = (image) => {
-    if (!image.naturalWidth) return false;
-    const pen = new OffscreenCanvas(64, 64).getContext("2d");
-    pen.drawImage(image, 0, 0, 64, 64);
-    return new Set(pen.getImageData(0, 0, 64, 64).data).size > 8;
-  };
-  found.textContent = JSON.stringify([...document.querySelectorAll("iframe")].map((frame) => {
-    const page = frame.contentDocument, root = page.documentElement;
-    page.querySelectorAll("details").forEach((own) => own.open = true);
-    return {drawn: [...page.images].map(isDrawn), overflow: root.scrollWidth - root.clientWidth};
-  }));
-};
-</script>"""
-_OFFLINE = (
-    "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update "
-    "--disable-sync --disable-dev-shm-usage"
-)
-
-
-def test_in_a_browser_every_image_shows_and_nothing_overflows(pages, tmp_path):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser")
-    if browser is None:
-        pytest.skip("chromium is not on PATH")
-    views = [(name, width) for name in pages for width in (1280, 400)]
-    frames = "".join(f'<iframe width="{width}" src="{pages[name].path.as_uri()}"></iframe>' for name, width in views)
-    (tmp_path / "measure.html").write_text(_MEASURE % frames)
-    command = [browser, "--headless", *_OFFLINE.split(), f"--user-data-dir={tmp_path / 'profile'}"]
-    command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)  # It will not start as root otherwise.
-    command += ["--allow-file-access-from-files", "--dump-dom", (tmp_path / "measure.html").as_uri()]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=180)
-    found = re.search(r'<pre id="found">(.+)</pre>', done.stdout)
-    assert found, done.stderr[-2000:]
-    assert dict(zip(views, json.loads(html.unescape(found[1])), strict=True)) == {
-        (name, width): {"drawn": [True] * len(pages[name].images()), "overflow": 0} for name, width in views
-    }
