@@ -19,13 +19,13 @@ from .agreement import Agreement
 _NO_VOTE = 1e-9
 _DIMENSIONS = {
     "reference_cluster": ("component",),
-    **dict.fromkeys(("subset_cluster", "subset_population", "found_population"), ("subset",)),
+    **dict.fromkeys(("subset_cluster", "subset_population", "found_population", "is_voted"), ("subset",)),
     "tile_coefficients": ("search", "tile", "feature"),
     "tile_composition": ("search", "tile", "subset"),
     "overlap": ("replicate", "subset", "replicate_subset"),
     "replicate_population": ("replicate", "replicate_subset"),
 }
-_ARRAYS = ("reference_cluster", "subset_cluster", "subset_population")
+_ARRAYS = ("reference_cluster", "subset_cluster", "subset_population", "is_voted")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,6 +39,7 @@ class ConsensusFit(MixtureFit):
         reference_cluster: (K,), the cluster of each component of the reference draw, from 1, or 0 for none.
         subset_cluster: (G,), the cluster of each subset. One of an earlier sample may have no component here.
         subset_population: (G,), the population of each subset, from 1.
+        is_voted: (G,), whether the votes alone give its probability, since the chains saw too few of its events.
         voters: The searches' tiles.
         replicates: How far other searches would agree.
     """
@@ -46,6 +47,7 @@ class ConsensusFit(MixtureFit):
     reference_cluster: np.ndarray
     subset_cluster: np.ndarray
     subset_population: np.ndarray
+    is_voted: np.ndarray
     voters: Voters
     replicates: Agreement
 
@@ -122,7 +124,15 @@ class ConsensusFit(MixtureFit):
             votes, waiting = waiting[:, :count] + fallback, waiting[:, count:]
             per_vote = part.group[: len(present)] / np.maximum(in_cluster @ votes, 1e-30)
             per_vote[0] = 0
-            yield votes * per_vote[row], part
+            yield self._with_voted(votes * per_vote[row], votes), part
+
+    def _with_voted(self, probability: Float[np.ndarray, "G n"], votes: Float[np.ndarray, "G n"]) -> np.ndarray:
+        """The subsets that are `is_voted` take their share of the votes, and the others divide the rest."""
+        if not self.is_voted.any():
+            return probability
+        is_voted = self.is_voted.astype(bool)[:, None]
+        voted, others = votes / votes.sum(0) * is_voted, probability * ~is_voted
+        return voted + others * (1 - voted.sum(0)) / np.maximum(others.sum(0), 1e-30)
 
     def _in_population(self) -> Float[np.ndarray, "P+1 G"]:
         return (self.subset_population == np.arange(self.population_count + 1)[:, None]).astype(np.float32)

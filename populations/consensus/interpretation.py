@@ -20,6 +20,8 @@ from .clusters import confirmed_populations, find_clusters
 from .fit import ConsensusFit
 from .search import Consensus
 
+_FEWEST_FITTED = 20  # events of a population in a sample, below which the posterior knows too little of it
+
 
 def _voted_population(consensus: Consensus, events: StandardEvents, rows: np.ndarray) -> Int[np.ndarray, "tracked"]:
     """The population, from 0, that the searches give to these rows of each host, one host after another."""
@@ -77,6 +79,7 @@ def _in_order(fit: ConsensusFit, sizes: Int[np.ndarray, "G"]) -> tuple[Consensus
         fit,
         subset_cluster=fit.subset_cluster[order],
         subset_population=population[order],
+        is_voted=fit.is_voted[order],
         voters=fit.voters._replace(tile_composition=fit.voters.tile_composition[..., order]),
         replicates=replicates,
     ), order
@@ -99,12 +102,15 @@ def interpret_consensus(
     clusters = find_clusters(consensus, voted, posterior.draws.labels, run.tracked_weight, slots, classification)
     reference_cluster, cluster = clusters.of_component[-1], clusters.of_component[:-1].reshape(chains, length, slots)
     population = confirmed_populations(consensus, clusters.of_population)[consensus.population]
+    has_no_cluster = clusters.of_population != np.arange(1, len(clusters.of_population) + 1)
+    is_scarce = np.bincount(voted, run.tracked_weight, len(has_no_cluster)) < _FEWEST_FITTED
     fit = ConsensusFit.of(
         posterior,
         leaf=_leaves(cluster, reference_cluster),
         reference_cluster=reference_cluster,
         subset_cluster=clusters.of_population[consensus.population],
         subset_population=population + 1,
+        is_voted=(has_no_cluster & is_scarce & (run.fitted is not None))[consensus.population],
         voters=consensus.voters,
         replicates=consensus.agreement,
     )
@@ -143,6 +149,7 @@ def with_earlier_subsets(
         reference_cluster=fit.reference_population,
         subset_cluster=cluster,
         subset_population=np.append(earlier.subset_population, new),
+        is_voted=np.pad(earlier.is_voted, spare),
         voters=earlier.voters._replace(
             tile_composition=np.pad(earlier.voters.tile_composition, ((0, 0), (0, 0), spare))
         ),

@@ -127,7 +127,9 @@ def test_the_stains_share_one_resolution_and_scatter_gets_its_own():
     auto = regularization.choose(Settings(), tubes, None, None)
     assert given.resolution[3:].tolist() == [0.4, 0.4]
     np.testing.assert_allclose(given.resolution[:3], 0.4 * 25_330 / 1.58, rtol=0.05)
-    np.testing.assert_allclose(auto.resolution / given.resolution, 0.35 * 1.53 / 0.4, rtol=0.05)
+    assert auto.resolution[3] == auto.resolution[4]
+    assert 0.3 < auto.resolution[3] / 1.53 <= 0.35  # the coarsest, less the width that the spike seems to have
+    np.testing.assert_allclose(auto.resolution[:3], auto.resolution[3] * 25_330 / 1.53, rtol=0.05)
     base = auto.strengthen(cb.Priors()).resolve(np.zeros(5), np.ones(5), 3000).base
     assert auto.shrinkage == base.shrinkage == 12.5
     np.testing.assert_allclose(np.diag(base.scale) / (base.covariance_dof - 6), auto.typical_spread**2)
@@ -176,10 +178,10 @@ def test_later_runs_take_the_resolution_of_the_earlier_one(gate, coarse, tmp_pat
 
 
 def test_other_values_compile_nothing(gate, coarse):
-    compiled = run_block.function._cache_size()
+    compiled = set(run_block.function._compiled.last_use)
     gate(two_clouds(0), resolution=0, shrinkage=0, **SHORT)
     gate(two_clouds(0), resolution=0.3, shrinkage=40, **SHORT)
-    assert run_block.function._cache_size() == compiled > 0
+    assert set(run_block.function._compiled.last_use) == compiled != set()
 
 
 @pytest.mark.arviz
