@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ..cytometry import InputError, Sample, read
 from ..cytometry.names import name_channels
 from ..inference.events.standardize import Scaling
-from ..inference.families import FAMILIES
+from ..inference.families import FAMILIES, limits_for
 from ..inference.predictive.responsibilities import Membership, memberships
 from ..models.families import Components
 from ..models.resolution import sharpened
@@ -177,7 +177,8 @@ class GatingMixture(DensityMixin, BaseEstimator):
         middle: Any = _Middle()
         standard, sample = scaling.apply(values, middle, np.float64), np.zeros(len(values), np.int32)
         draws = components, self._log_weights
-        return memberships(self._fit.kernel, *draws, standard, sample, self._groups, resolution=scaling.resolution)
+        scoring = {"resolution": scaling.resolution, "limits": limits_for(self._fit.family, scaling)}
+        return memberships(self._fit.kernel, *draws, standard, sample, self._groups, **scoring)
 
 
 def _draw_events(rng: np.random.RandomState, components: Components, chosen: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from ..models.mixture import sample_concentration
 from ..models.priors import BaseMeasure, ModelPrior
 
 INHERITED = "normal_inverse_wishart"  # marks the sites that `Family` itself declares
+EXPECTED_WEIGHTS = "expected_weights"  # the site in which a `DependentWeights` reports what the covariates give
 Hyperparameters = Mapping[str, Any]
 
 
@@ -22,6 +23,9 @@ class Family:
     A sweep draws the labels from `log_density`; moves the parameters in `walk`; calls `draw_latents` and
     `statistics` on each chunk of events; draws ξ, ψ and Σ by regression, if the latent variables make the
     events normal; and calls `draw_parameters`. Empty components are drawn from the prior. All is in standardised units.
+
+    A family that defines `log_censored` and `draw_depth` takes a value on a detector's limit as "at least this". The
+    rest of it is then about the true values, which the sweep draws right after the labels.
 
     Attributes:
         name: What runs call the family. By default the name of the class.
@@ -134,6 +138,45 @@ class Family:
         """
         return components
 
+    def log_censored(
+        self,
+        component: Components,
+        values: Float[Array, "n d"],
+        censored: Float[Array, "n d"],
+        inverse: Float[Array, "d d"],
+    ) -> Float[Array, "n"]:
+        """Integrate `distribution` over all that the censored values could be, for one component.
+
+        It must be exact for an event with one censored value, and the sampler shows it no more. Events with several are
+        shown whole only to label and score them afterwards, so an approximation will do for those.
+
+        Args:
+            component: One component, whose arrays have no axis for K.
+            values: (n, d), the events, with each censored value on its limit.
+            censored: (n, d): 1 where the true value is at least this, −1 where it is at most this, and else 0.
+            inverse: (d, d), Σ⁻¹.
+
+        Returns:
+            (n,), the whole log likelihoods. Those of events with no censored value are not read.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no log_censored(component, values, censored, inverse)")
+
+    def draw_depth(
+        self,
+        own: Components,
+        values: Float[Array, "n d"],
+        censored: Float[Array, "n d"],
+        inverse: Float[Array, "n d d"],
+    ) -> Float[Array, "n"]:
+        """Draw how far beyond its limit each event's one censored value lies, with any latent variables integrated out.
+
+        The arguments are those of `log_censored`, with a row for each event's own component.
+
+        Returns:
+            (n,), the value of the site `depth`, from 0. Those of events with no censored value are not read.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no draw_depth(own, values, censored, inverse)")
+
 
 class Weights:
     """A prior on the K weights, or in a joint fit on the shared ones: its NumPyro declaration, and its Gibbs step.
@@ -166,10 +209,63 @@ class Weights:
         raise NotImplementedError(f"{type(self).__name__} has no draw_log_weights(hyperparameters, counts)")
 
 
+class DependentWeights(Weights):
+    """A prior on all samples' weights, given the covariates that a run takes from the sample sheet.
+
+    It has the hyperparameters of a `Weights`, and two methods in the place of the others. A third is optional:
+
+    - `log_density_at(hyperparameters, covariates, last)`: the joint log density of each sample's first K − 1 weights,
+      `last["log_weights"]`, and of those other entries of `last` that `draw_sites` reads. Terms that no order of the
+      components changes may be dropped. With it, neighbours in the order swap places, and take along their rows of
+      any site that has K − 1.
+    """
+
+    def sample_log_weights_at(
+        self, hyperparameters: Hyperparameters, size: int, covariates: Float[Array, "samples C"]
+    ) -> Float[Array, "samples K"]:
+        """Declare `size` weights for each sample, and return their logarithms.
+
+        The sites depend on the components' order, so they are not saved. To report what the covariates alone give,
+        declare a deterministic site `expected_weights`, of shape (samples, K).
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} has no sample_log_weights_at(hyperparameters, size, covariates)"
+        )
+
+    def draw_sites(
+        self,
+        hyperparameters: Hyperparameters,
+        counts: Float[Array, "samples K"],
+        covariates: Float[Array, "samples C"],
+        last: Mapping[str, Array],
+    ) -> Mapping[str, Any]:
+        """Take any Gibbs or Metropolis steps that leave the conditional of the declaration's sites unchanged.
+
+        Args:
+            hyperparameters: By name.
+            counts: (samples, K), the events of each sample in each component.
+            covariates: (samples, C).
+            last: The sites' last values by name, and under "log_weights" what they gave.
+
+        Returns:
+            The next value of each site, by name.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no draw_sites(hyperparameters, counts, covariates, last)")
+
+
+def base_of(part: Any) -> type:
+    """Return the class of this module whose protocol a part follows."""
+    return next((base for base in (DependentWeights, Weights) if isinstance(part, base)), Family)
+
+
 def defines(part: Any, method: str) -> bool:
     """Return whether a part has a method that its base class lacks, or another than the base class's."""
-    base = Weights if isinstance(part, Weights) else Family
-    return getattr(type(part), method, None) not in (None, getattr(base, method, None))
+    return getattr(type(part), method, None) not in (None, getattr(base_of(part), method, None))
+
+
+def censors(family: Any) -> bool:
+    """Return whether a family takes the values on a detector's limit as censored."""
+    return isinstance(family, Family) and (defines(family, "log_censored") or defines(family, "draw_depth"))
 
 
 def name_of(part: Any) -> str:

@@ -1,5 +1,7 @@
 """What is assumed: distributions, priors, and the NumPyro declaration of each model."""
 
+from .censoring import censored_mixture
+from .dependent import dependent_mixture
 from .distributions import MultivariateSkewNormal, MultivariateSkewT
 from .dof_priors import JeffreysDof
 from .families import Components, Gaussian, SkewNormal, SkewT, dof_prior
@@ -21,6 +23,8 @@ __all__ = [
     "Priors",
     "SkewNormal",
     "SkewT",
+    "censored_mixture",
+    "dependent_mixture",
     "dirichlet_process_mixture",
     "dof_prior",
     "hierarchical_mixture",

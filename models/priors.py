@@ -61,11 +61,13 @@ class ModelPrior(NamedTuple):
         base: G₀, the prior of one component.
         concentration: A `GammaPrior` on α, or its fixed value.
         sample_concentration: The same for α₀, which says how alike the samples' weights are.
+        covariates: (samples, C), for weights that depend on them; else None.
     """
 
     base: BaseMeasure
     concentration: Any
     sample_concentration: Any
+    covariates: Any = None
 
     def standardized(self, center: np.ndarray, spread: np.ndarray) -> "ModelPrior":
         """The same prior for (events − center) / spread, given `center` and `spread` of shape (d,)."""

@@ -24,7 +24,7 @@ _DIMENSIONS = {
     "covariance": _MATRIX,
     "scale_tril": _MATRIX,
     "scale": (*_EACH, "channel", "channel_2"),
-    "frequency": (*_EACH, "sample", "population"),
+    **dict.fromkeys(("frequency", "expected_frequency"), (*_EACH, "sample", "population")),
     "labels": (*_EACH, "tracked_event"),
     "reference_population": ("component",),
     "leaf_events": ("tree_leaf",),
@@ -43,7 +43,7 @@ _DIMENSIONS = {
     "modes": ("population", "channel"),
     **dict.fromkeys(Levels._fields, ("colour",)),
     **dict.fromkeys(("dof", "shared_weights", "leaf", "permutations"), (*_EACH, "component")),
-    **dict.fromkeys(("weights", "log_weights", "counts"), (*_EACH, "sample", "component")),
+    **dict.fromkeys(("weights", "expected_weights", "log_weights", "counts"), (*_EACH, "sample", "component")),
     **dict.fromkeys(("concentration", "sample_concentration", "log_density", "occupied"), _EACH),
     **dict.fromkeys(("tracked", "tracked_weight"), ("tracked_event",)),
     **dict.fromkeys(("center", "spread", "step", "resolution"), ("channel",)),
@@ -51,7 +51,7 @@ _DIMENSIONS = {
     **dict.fromkeys(("limit", "pile", "tail"), ("side", "channel")),
 }
 _DRAW_ARRAYS = ("log_weights", "counts", "scale", "labels")
-_HYPERPARAMETERS = ("concentration", "sample_concentration", "shared_weights")
+_HYPERPARAMETERS = ("concentration", "sample_concentration", "shared_weights", "expected_weights")
 
 
 def make_dataset(arrays: Mapping[str, Any], coordinates: Mapping[str, Any]) -> xr.Dataset:

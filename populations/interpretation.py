@@ -12,7 +12,7 @@ from ..diagnostics.relabeling import best_permutations, permute
 from ..inference.events.chunks import CHUNK
 from ..inference.events.hosts import ALONE, Hosts
 from ..inference.events.standardize import Scaling
-from ..inference.families import kernel_for
+from ..inference.families import kernel_for, limits_for
 from ..inference.families.base import ComponentDensity
 from ..inference.families.shifted import at_mean_place, suited_to
 from ..inference.kernels.blocked_gibbs import Draw
@@ -62,17 +62,18 @@ class FittedModel(NamedTuple):
 
 
 def _reference(
-    kernel: ComponentDensity, run: Run, events: StandardEvents, resolution: np.ndarray, populations: Any
+    kernel: ComponentDensity, run: Run, events: StandardEvents, scoring: dict[str, Any], populations: Any
 ) -> tuple[Draw, np.ndarray]:
     """The draw that defines the populations, largest component first, and its labels for the tracked events.
 
     It is the partition estimate if one is asked for, and else the first draw of the chain that fits best.
+    `scoring` has the keyword arguments of `memberships`.
     """
     values, sample, hosts = events
     if populations in ("modes", "components"):
         firsts = jax.tree.map(lambda array: array[:, 0], run.draws)
         fitted = (values, sample) if run.fitted is None else (values[run.fitted], sample[run.fitted])
-        fits = log_densities(kernel, firsts.components, firsts.log_weights, *fitted, resolution=resolution)
+        fits = log_densities(kernel, firsts.components, firsts.log_weights, *fitted, **scoring)
         at = np.argmax(hosts.summed(fits.sum(1, dtype=float))), 0
     else:
         best = best_partition(np.concatenate(run.draws.labels), run.tracked_weight, populations)
@@ -82,7 +83,7 @@ def _reference(
     draw = jax.tree.map(lambda array: array[0], best)
     log_weights = np.where(draw.counts.any(1, keepdims=True), draw.log_weights, np.float32(-1e30))
     tracked = hosts.joined(values[run.tracked]), hosts.joined(sample[run.tracked])
-    parts = memberships(kernel, draw.components, log_weights, *tracked, resolution=resolution)
+    parts = memberships(kernel, draw.components, log_weights, *tracked, **scoring)
     return jax.tree.map(lambda array: array[0], draw), np.concatenate([part.component.argmax(0) for part in parts])
 
 
@@ -118,7 +119,8 @@ def relabeled(
     (family, scaling, _, memory), (values, sample, hosts) = model, events
     chains, length, _, size = run.draws.counts.shape
     kernel = suited_to(kernel_for(family), run.draws.components)
-    reference, classification = _reference(kernel, run, events, scaling.resolution, populations)
+    scoring = {"resolution": scaling.resolution, "limits": limits_for(family, scaling)}
+    reference, classification = _reference(kernel, run, events, scoring, populations)
     permutations = best_permutations(run.draws.labels, classification, size)
     draws = permute(run.draws, permutations)
 
@@ -127,7 +129,7 @@ def relabeled(
         lambda array: array.reshape(-1, *array.shape[2:]), (draws.components, draws.log_weights)
     )
     some_events = map(hosts.joined, (values[scored], sample[scored]))
-    scores = log_densities(kernel, components, log_weights, *some_events, resolution=scaling.resolution)
+    scores = log_densities(kernel, components, log_weights, *some_events, **scoring)
     not_yet = np.zeros(0, int)
     fit = MixtureFit(
         family=family,

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
 from ..inference.events.standardize import Scaling
-from ..inference.families import FAMILIES, kernel_for
+from ..inference.families import FAMILIES, kernel_for, limits_for
 from ..inference.families.base import ComponentDensity
 from ..inference.families.shifted import suited_to
 from ..inference.kernels.blocked_gibbs import Draw
@@ -75,6 +75,11 @@ class MixtureFit:
     @property
     def kernel(self) -> ComponentDensity:
         return suited_to(kernel_for(self.family), self.draws.components)
+
+    @property
+    def limits(self) -> Float[np.ndarray, "2 d"] | None:
+        """The standardised limits at which the family takes values as censored, or None."""
+        return limits_for(self.family, self.scaling)
 
     @property
     def population(self) -> Int[np.ndarray, "chain draw K"]:
@@ -194,7 +199,9 @@ class MixtureFit:
         # A component of no group is all but empty; its share of an event goes to the others.
         log_weights = np.where(group[:, None] > 0, log_weights, np.minimum(log_weights, -1e30))
         rows, resolution = np.searchsorted(numbers, group), self.scaling.resolution
-        return memberships(self.kernel, components, log_weights, values, sample, rows, resolution=resolution)
+        return memberships(
+            self.kernel, components, log_weights, values, sample, rows, resolution=resolution, limits=self.limits
+        )
 
     def label(self, values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]) -> Assignment:
         """Label standardised events, each under its row of weights, by their probabilities averaged over draws."""
@@ -234,6 +241,9 @@ class MixtureFit:
         coordinates = datasets.coordinates_of(self.draws, samples, markers)
         coordinates["population"] = first_population + np.arange(self.frequency.shape[-1])
         posterior = {"frequency": self.frequency} | datasets.in_user_units(self.draws, self.scaling)
+        if (expected := self.draws.hyperparameters.get("expected_weights")) is not None:
+            log_expected = np.log(np.maximum(expected, np.finfo(expected.dtype).tiny))
+            posterior["expected_frequency"] = self.frequencies(log_expected, self.leaf_counts).population
         stats = {"log_density": self.log_density, "occupied": self.occupied}
         sampler = datasets.draws_to_arrays(self.draws) | datasets.fields_to_arrays(self) | self.tree._asdict()
         if self.memory is not None:

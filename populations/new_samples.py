@@ -59,6 +59,7 @@ def project(
     draws, leaf, population = fit.draws, fit.leaf, fit.population
     chains, length = population.shape[:2]
     dtype, events = jnp.result_type(float), placement.pack(values, sample).at_resolution(fit.scaling.resolution)
+    events = events.censored_at(fit.limits)
     mean = np.asarray(logsumexp(draws.log_weights, 2, keepdims=True)) - np.log(draws.log_weights.shape[2])
     fixed = np.repeat(np.where(population[:, :, None] > 0, mean, -1 / _NO_WEIGHT), samples, 2).astype(dtype)
     shape = np.full(population.shape, _VAGUE_SHAPE)
@@ -97,6 +98,10 @@ def project(
             log_weights=log_weights if own_weights else fixed,
             counts=counts,
             labels=draws.labels[..., :0],
+            # Those are of the fitted samples.
+            hyperparameters={
+                name: value for name, value in draws.hyperparameters.items() if name != "expected_weights"
+            },
         ),
         pooled_counts=None,
         tracked=fit.tracked[:0],

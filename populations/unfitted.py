@@ -35,7 +35,8 @@ def _expected(
     """
     components, (_, tubes, size) = jax.tree.map(lambda array: array[:, -1], fit.draws.components), log_weights.shape
     total, first, resolution = np.zeros((2 * tubes, size + 1)), 0, fit.scaling.resolution
-    for part in memberships(fit.kernel, components, log_weights, values, cell % tubes, group, resolution=resolution):
+    drawn = fit.kernel, components, log_weights
+    for part in memberships(*drawn, values, cell % tubes, group, resolution=resolution, limits=fit.limits):
         cells = cell[first : (first := first + part.group.shape[1])]
         for row in range(1, group.max() + 1):
             total[:, row] += np.bincount(cells, part.group[row], 2 * tubes)

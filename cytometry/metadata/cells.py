@@ -3,10 +3,13 @@
 import csv
 import io
 import os
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..errors import InputError
 from ..readers.dialect import Row, refuse_stray_quotes, without_markdown
@@ -15,6 +18,17 @@ from ..readers.files import read_bytes
 from ..readers.text_encoding import to_utf8
 
 _MOST_BYTES = 5_000_000
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}(?:,\d00)+")
+
+
+def as_numbers(cells: Iterable[str]) -> np.ndarray:
+    """NaN for a cell that is no finite number. A comma is a decimal mark, unless every one stands as in 10,000."""
+    import pandas as pd
+
+    cells = list(cells)
+    mark = "" if all(_THOUSANDS.fullmatch(cell) for cell in cells if "," in cell) else "."
+    values = np.asarray(pd.to_numeric([cell.replace(",", mark) for cell in cells], errors="coerce"), float)
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def read_cells(source: str | os.PathLike[str]) -> tuple[Iterator[list[Row]], list[str]]:

@@ -12,6 +12,7 @@ from . import (
     sequential,
     skew_t,
     spike_in,
+    variants,
 )
 
 STUDIES = {
@@ -28,6 +29,7 @@ STUDIES = {
         accuracy,
         drift,
         comparison,
+        variants,
     )
     for name, study in module.STUDIES.items()
 }

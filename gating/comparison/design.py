@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ...cytometry import InputError
+from ...cytometry.metadata.cells import as_numbers
 from ...cytometry.names import fold, listing
 from ...cytometry.readers.dialect import MISSING
 
 _BATCH = re.compile(r"(?:.*[ ._-])?(?:batch|plate|run)(?:[ ._-]?(?:id|no|number|name))?")
 _DONOR = re.compile(r"(?:donor|patient|subject|participant|individual|mouse|animal)(?:[ ._-]?(?:id|no|number|name))?")
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}(?:,\d00)+")
 _DECADES = 99.9  # The ratio of the highest dose to the lowest from which a straight line would rest on the highest.
 _MOST_DOSES = 12
 _WIDE, _EFFECT = 10.0, 3.0  # Prior standard deviations, in log units: of what is allowed for, and of an effect.
@@ -170,16 +170,9 @@ def _as_spelled(question: Question, headings: list[str], origin: str) -> Questio
     return question
 
 
-def _numbers(cells: Sequence[str] | pd.Series) -> np.ndarray:
-    """NaN for a cell that is no finite number. A comma is a decimal mark, unless every one stands as in 10,000."""
-    mark = "" if all(_THOUSANDS.fullmatch(cell) for cell in cells if "," in cell) else "."
-    values = np.asarray(pd.to_numeric([cell.replace(",", mark) for cell in cells], errors="coerce"), float)
-    return np.where(np.isfinite(values), values, np.nan)
-
-
 def _one_spelling(cells: pd.Series, notices: list[str]) -> pd.Series:
     """Cells that differ only in letter case, or that are the same number, take the spelling of the first."""
-    numbers = _numbers(cells)
+    numbers = as_numbers(cells)
     # Donors 1.1 and 1.10 are two, whereas doses 0 and 0.0 are one.
     is_measured = np.isfinite(numbers).all() and not _DONOR.fullmatch(fold(cells.name))
     unified = cells.groupby(numbers if is_measured else cells.map(fold).to_numpy()).transform("first")
@@ -201,11 +194,11 @@ def _groups(
     cells: pd.Series, reference: str | None, origin: str, notices: list[str]
 ) -> tuple[list[str] | None, np.ndarray, str | None]:
     """The levels, each tube's place among them and the reference; or for a covariate None, its values and None."""
-    levels, values = list(dict.fromkeys(cells)), _numbers(cells)
+    levels, values = list(dict.fromkeys(cells)), as_numbers(cells)
     if len(levels) < 2:
         raise InputError(f"{origin}: every tube has {levels[0]!r} for its {cells.name}; choose a column that varies")
     if is_numeric := bool(np.isfinite(values).all() and len(levels) > 2):
-        levels = [levels[at] for at in np.argsort(_numbers(levels))]
+        levels = [levels[at] for at in np.argsort(as_numbers(levels))]
         is_wide = values.min() == 0 and values.max() > _DECADES * values[values > 0].min()
         if is_wide and len(levels) <= _MOST_DOSES:
             notices.append(
@@ -220,7 +213,7 @@ def _groups(
             return None, values, None
     chosen = levels[0]
     if reference is not None:
-        is_same = (_numbers(levels) == _numbers([reference])) | [fold(level) == fold(reference) for level in levels]
+        is_same = (as_numbers(levels) == as_numbers([reference])) | [fold(level) == fold(reference) for level in levels]
         if not is_same.any():
             raise InputError(f"{origin}: no tube has {reference!r} for its {cells.name}; choose from {listing(levels)}")
         chosen = levels[is_same.argmax()]
@@ -282,7 +275,7 @@ def _indicators(cells: pd.Series) -> np.ndarray:
 
 def _adjuster_columns(cells: pd.Series, units: np.ndarray, notices: list[str]) -> np.ndarray:
     """One column for a measurement, such as age; else one for each level. Batches may be numbered."""
-    values, name = _numbers(cells), fold(cells.name)
+    values, name = as_numbers(cells), fold(cells.name)
     distinct = np.unique(values)
     if np.isnan(values).any() or len(distinct) <= 2 or _BATCH.fullmatch(name) or _DONOR.fullmatch(name):
         return _indicators(cells)

@@ -20,7 +20,15 @@ from ...inference.kernels.blocked_gibbs import Mixture
 from ...inference.kernels.multimer import NestedMixture
 from ...inference.mcmc.driver import Progress, Run, Schedule, run_chains
 from ...inference.weights import weights_kernel_for
-from ...models import Gaussian, SkewNormal, SkewT, dirichlet_process_mixture, hierarchical_mixture, multimer_mixture
+from ...models import (
+    Gaussian,
+    SkewNormal,
+    SkewT,
+    dependent_mixture,
+    dirichlet_process_mixture,
+    hierarchical_mixture,
+    multimer_mixture,
+)
 from ...models.families import Components
 from ...models.multimer_priors import NestedPrior
 from ...models.priors import ModelPrior, Priors
@@ -109,7 +117,10 @@ def _check_options(settings: Settings) -> None:
 
 def _is_default(prior: ModelPrior, dimension: int) -> bool:
     default = Priors().resolve(np.zeros(dimension), np.ones(dimension), 1)
-    (given, layout), (usual, usual_layout) = jax.tree.flatten(prior), jax.tree.flatten(default)
+    (given, layout), (usual, usual_layout) = (
+        jax.tree.flatten(prior._replace(covariates=None)),
+        jax.tree.flatten(default),
+    )
     return layout == usual_layout and all(map(np.allclose, given, usual))
 
 
@@ -118,8 +129,11 @@ def _model(
 ) -> _Model:
     function, name = settings.declaration, settings.model_name
     offered: dict[str, Any] = {"prior": prior}
+    if prior.covariates is not None:
+        offered["covariates"] = prior.covariates
     if function is None:
-        function = hierarchical_mixture if samples > 1 else dirichlet_process_mixture
+        of_study = hierarchical_mixture if prior.covariates is None else dependent_mixture
+        function = of_study if samples > 1 else dirichlet_process_mixture
         parts = {"family": variants.family_of(settings), "weights": variants.declared_weights(settings)}
         function = functools.partial(function, **parts, resolution=resolution)
     elif is_ours(function) and getattr(function, "keywords", {}).get("resolution") is not None:

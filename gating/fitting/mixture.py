@@ -11,12 +11,15 @@ import numpy as np
 from ...cytometry import InputError, Study
 from ...diagnostics.convergence import truncation_warning
 from ...inference.events.standardize import Scaling, fit_scaling
-from ...inference.families import gibbs_kernel_for
+from ...inference.families import gibbs_kernel_for, limits_for
 from ...inference.families.shifted import at_mean_place, with_shifts
+from ...inference.initialization.imputing import ThenImputing
 from ...inference.initialization.search import Search
 from ...inference.initialization.seeding import Earlier
 from ...inference.initialization.without_search import KMeansStart, RandomStart
+from ...inference.interfaces import censors
 from ...inference.kernels.blocked_gibbs import Mixture
+from ...inference.kernels.imputation import first_on_limit, has_several_censored
 from ...inference.mcmc.driver import Progress, Run, run_chains
 from ...inference.predictive.anomalies import Anomaly, anomalies_among
 from ...inference.runtime import use_compilation_cache
@@ -37,6 +40,7 @@ from ..options import variants
 from ..options.compatibility import check_joint_options
 from ..options.settings import Settings
 from ..run import provenance, tables
+from ..run.covariates import Covariates, read_covariates
 from ..run.run_data import Contents
 from ..run.study_events import Tubes, standardize
 from . import gradient, regularization, wording
@@ -84,9 +88,9 @@ def _regularization_of(run: Contents) -> Regularization:
 def _find_anomalies(fit: MixtureFit, prior: ModelPrior, events: StandardEvents, labels: Assignment) -> list[Anomaly]:
     """Groups of events that very likely are a population that the fit lacks, with this host's members."""
     scale, hosts = fit.draws.scale.mean((0, 1), dtype=float), events.hosts
-    limits, resolution = (_MOST_ANOMALIES, _ANOMALY_LOG_ODDS), fit.scaling.resolution
+    bounds, resolution = (_MOST_ANOMALIES, _ANOMALY_LOG_ODDS), fit.scaling.resolution
     found, shown = anomalies_among(
-        hosts, events.values, labels.log_density, prior.base, scale, *limits, resolution=resolution
+        hosts, events.values, labels.log_density, prior.base, scale, *bounds, resolution=resolution, limits=fit.limits
     )
     if hosts.count == 1:
         return found
@@ -124,10 +128,14 @@ class MixtureFitter(GateFitter[MixturePlan]):
 
     plots = POSTERIOR_PLOTS
     _last_in_sequence: MixtureFit | None = None
+    _covariates: Covariates | None = None
 
     def check(self, study: Study, tubes: Tubes) -> list[MixturePlan]:
         parts = parts_of(tubes, self.settings)
         check_joint_options(self.settings, self.priors, len(tubes.samples), self.is_informed)
+        variants.check_covariates(self.settings, self._weight_rows(tubes))
+        if self.settings.covariates:
+            self._covariates = read_covariates(str(self.settings.covariates), study.annotations, tubes.names)
         for part in parts:
             check_events(part, self.settings)
         plans, earlier = [], self.earlier and _regularization_of(self.earlier.contents)
@@ -147,22 +155,32 @@ class MixtureFitter(GateFitter[MixturePlan]):
         values = tubes.pooled(tubes.values)
         units = common_units(values)
         scaling = with_like_tails(fit_scaling(values), units)
-        prior, rows = standard_prior(self.priors, scaling, tubes.total()), self._weight_rows(tubes)
+        prior, rows = self._prior(self.priors, scaling, tubes), self._weight_rows(tubes)
         notices = variants.check(settings, self.priors, prior, rows, earlier and earlier.fit, self.is_informed)
+        if self._covariates:
+            notices += self._covariates.notices
         if settings.by_gradient:
             gradient.check(settings, prior, len(markers), rows)
         if earlier and earlier.is_prior:
             earlier.check_scale(tubes, markers)
         possible, limits = regularization.check(settings, self.priors, len(markers))
         chosen = regularization.choose(possible, tubes, resolution, shrinkage)
+        is_censored = censors(settings.model)
         if settings.ties == "keep":
-            notices += provenance.kept_ties_notice(tubes.origin, scaling, markers)
+            # A censored family has its limits from the piles, and never reads where beyond them an event was put.
+            piles = {"pile": scaling.pile, "tail": scaling.tail} if is_censored else {}
+            tied = scaling._replace(pile=np.zeros_like(scaling.pile)) if is_censored else scaling
+            notices += provenance.kept_ties_notice(tubes.origin, tied, markers)
             if regularization.can_take_resolution(settings, len(markers)):
                 chosen = chosen.guarding_ties(scaling)
-            scaling = scaling.keeping_ties()
-        return MixturePlan(
-            tubes, notices + limits + provenance.edge_notice(tubes.origin, scaling, markers), scaling, units, chosen
-        )
+            scaling = scaling.keeping_ties()._replace(**piles)
+        edges = provenance.edge_notice(tubes.origin, scaling, markers, is_censored)
+        return MixturePlan(tubes, notices + limits + edges, scaling, units, chosen)
+
+    def _prior(self, priors: Priors, scaling: Scaling, tubes: Tubes) -> ModelPrior:
+        """The `standard_prior`, with the tubes' covariates if the weights depend on any."""
+        prior = standard_prior(priors, scaling, tubes.total())
+        return prior._replace(covariates=self._covariates.matrix) if self._covariates else prior
 
     def _weight_rows(self, tubes: Tubes) -> int:
         return len(tubes.samples) if self.settings.samples == "joint" else 1
@@ -176,7 +194,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
             # A learned prior is in the units of the previous fit. How ties are broken stays this sample's own.
             scaling = scaling._replace(center=previous.scaling.center, spread=previous.scaling.spread)
         scaling = scaling.at_resolution(plan.regularization.resolution)
-        prior = standard_prior(plan.regularization.strengthen(self.priors), scaling, tubes.total())
+        prior = self._prior(plan.regularization.strengthen(self.priors), scaling, tubes)
         if previous:
             memory = learn(previous, settings.prior_strength, shrinkage=plan.regularization.shrinkage)
             prior = memory.inform(prior, plan.regularization.shrinkage)
@@ -195,9 +213,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
             seconds["searches"] = time.perf_counter() - began
         rows = sampled_rows(tubes, settings, has_searches=consensus is not None)
         fitted = events if rows is None else events._replace(values=events.values[rows], sample=events.sample[rows])
-        family, run = self._sample(
-            tubes, fitted, scaling.resolution, prior, starts, consensus, progress, next_checkpoint
-        )
+        family, run = self._sample(tubes, fitted, scaling, prior, starts, consensus, progress, next_checkpoint)
         run = run.among_all(rows)
 
         began = time.perf_counter()
@@ -225,6 +241,8 @@ class MixtureFitter(GateFitter[MixturePlan]):
             "split_merge": {"tried": int(run.moves[:, 0].sum()), "accepted": int(run.moves[:, 1].sum())},
             "seconds": seconds | run.seconds | {"populations": time.perf_counter() - began},
         }
+        if self._covariates:
+            facts["covariates"] = {name: column.tolist() for name, column in self._covariates.columns.items()}
         if settings.samples == "sequential":
             self._last_in_sequence = fit
         return self.cut_as_asked(Outcome.of_tree(fit, assignment, anomalies, facts), tubes)
@@ -233,7 +251,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
         self,
         tubes: Tubes,
         events: StandardEvents,
-        resolution: np.ndarray,
+        scaling: Scaling,
         prior: ModelPrior,
         starts: Sequence[Earlier],
         consensus: Consensus | None,
@@ -242,7 +260,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
     ) -> tuple[Any, Run]:
         """The family that classifies events as the model does, and the draws."""
         settings, (values, sample, _) = self.settings, events
-        start_with = _STARTS[str(settings.start)]
+        start_with, resolution = _STARTS[str(settings.start)], scaling.resolution
         if settings.by_gradient:
             return gradient.run(settings, prior, values, sample, resolution, progress, start_with, starts)
         family, rows = variants.family_of(settings), self._weight_rows(tubes)
@@ -257,6 +275,11 @@ class MixtureFitter(GateFitter[MixturePlan]):
         schedule = schedule_of(settings, int(tubes.hosts.summed(len(values))), traces)
         where = tubes.placement, next_checkpoint(prior)
         options = {"split_merge": bool(settings.split_merge), "resolution": resolution}
+        if (limits := limits_for(family, scaling)) is not None:
+            options["limits"] = limits = limits.astype(values.dtype)
+            values = first_on_limit(values, limits)
+            if tubes.hosts.summed(int(has_several_censored(values, limits))):
+                start = ThenImputing(start)
         return family, run_chains(
             mixture, prior, values, sample, schedule, settings.seed, progress, start, *where, **options
         )

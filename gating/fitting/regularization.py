@@ -11,6 +11,7 @@ from ...cytometry import InputError
 from ...cytometry.channel_types import is_scatter
 from ...inference.events.standardize import Scaling
 from ...inference.families import takes_resolution, takes_shrinkage
+from ...inference.interfaces import censors
 from ...inference.tiling.units import choose_resolution, common_units, local_spread
 from ...models import Priors
 from ..options import variants
@@ -79,7 +80,9 @@ def _obstacles(settings: Settings, dimension: int) -> dict[str, str]:
     if settings.declaration is not None:
         return dict.fromkeys(("resolution", "shrinkage"), "it is a NumPyro model of your own")
     family, found = variants.family_of(settings), {}
-    if not takes_resolution(family, dimension):
+    if censors(family):
+        found["resolution"] = "wider components would put its censored values too far out"
+    elif not takes_resolution(family, dimension):
         found["resolution"] = "its ξ and Σ are not drawn by the regression on a latent precision or shift"
     if not takes_shrinkage(family, dimension):
         found["shrinkage"] = "it has a prior of its own on the covariances"

@@ -20,10 +20,11 @@ _STREAM = 1  # keeps the searches' random numbers apart from the chains'
 def wants_consensus(settings: Settings) -> bool:
     """Return whether searches are to give the groups of a fit that has no learned prior.
 
-    They know nothing of shifts, and the other choices of `populations` ask for the sampler's own components.
+    They know nothing of shifts. An effect of covariates is one on the sampler's own components, and the other choices
+    of `populations` ask for those too.
     """
     by_valleys = settings.populations == "modes" or isinstance(settings.populations, int)
-    return bool(settings.consensus) and by_valleys and not settings.shifts
+    return bool(settings.consensus) and by_valleys and not settings.covariates and not settings.shifts
 
 
 def search_events(

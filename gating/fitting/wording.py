@@ -54,13 +54,17 @@ def _mixture(settings: Mapping[str, Any], limit: str) -> str:
     if _is_declared(variants):
         return f"The model was the NumPyro mixture {_variant(variants['model'])}{limit.replace(' and', ', with', 1)}."
     family = "Gaussian distributions (Cron et al. 2013)"
-    if "model" in variants:
+    if model == "censored-normal":
+        family = "Gaussian distributions, in which values on a detector's limit counted as censored"
+    elif "model" in variants:
         family = f"components of the custom family {_variant(variants['model'])}"
     elif model != "gaussian":
         family = f"{model} distributions (Hejblum et al. 2017)"
     rest = f"mixture of {family}, with {settings.get('covariance', 'full')} covariances{limit}."
     if (weights := variants.get("weights")) is None:
         return f"The model was a Dirichlet process {rest}"
+    if weights["name"] == "logistic-sticks":
+        return f"The model was a logistic stick-breaking {rest}"
     if weights["name"] != "pitman-yor":
         return f"The model was a {rest} Its weights had the custom prior {_variant(weights)}."
     discount = weights["parameters"]["discount"]
@@ -169,7 +173,7 @@ def _departures(record: Mapping[str, Any]) -> list[str]:
         sentences.append("Tied values were fitted as they were.")
     if settings.start != "search" and not record["settings"].get("warm_start"):
         sentences.append(f"The chains started from {'k-means' if settings.start == 'kmeans' else 'random labels'}.")
-    if not settings.split_merge:
+    if not settings.split_merge or settings.covariates:
         sentences.append("No split-merge moves were made.")
     return sentences
 
@@ -185,6 +189,8 @@ def of_mixture(record: Mapping[str, Any]) -> list[str]:
         limit = f" and at most {size} components" if size else ""
     if sharing and settings["samples"] == "joint" and ("weights" in variants or _is_declared(variants)):
         around = "" if _is_declared(variants) else ", drawn around shared ones with that prior (Cron et al. 2013)"
+        if covariates := settings.get("covariates"):
+            around = f", which depended on its {in_words(covariates.split(','))}"
         sharing = [f"The samples shared their components, each with weights of its own{around}."]
     sentences = [*_batches(record), _mixture(settings, limit), *sharing]
     if settings.get("shifts"):

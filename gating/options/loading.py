@@ -17,7 +17,7 @@ import numpyro.distributions as dist
 
 from ...cytometry import InputError
 from ...cytometry.readers.text_encoding import read_text
-from ...inference.families import FAMILIES
+from ...inference.families import FAMILIES, PARTS
 from ...inference.interfaces import Family, Weights, name_of
 from ...inference.numerics.fingerprint import attributes, user_methods
 from ...inference.validation.interface import describe_error
@@ -30,7 +30,7 @@ from .option import flag, options_of
 from .table import ModelOptions
 from .variant_files import module_of
 
-_REGISTERED = {"model": FAMILIES, "weights": PRIORS}
+_REGISTERED = {"model": FAMILIES | PARTS, "weights": PRIORS}
 # The table lists the choices for `--help`, which cannot import the engine. Those that the engine registers count too.
 BUILT_IN_NAMES = {
     option: tuple(dict.fromkeys([*options_of(ModelOptions)[option].choices, *parts]))
@@ -157,7 +157,7 @@ def describe_part(option: str, part: Any) -> dict[str, Any]:
     name, (file, checksum) = name_of(inner), _source(inner, definition)
     if type(part) is PitmanYor:
         given = {"discount": "Beta(1, 3)" if part.discount is None else part.discount}
-    elif type(part) not in PRIORS.values() and name in (*BUILT_IN_NAMES[option], *MODELS):
+    elif type(part) not in _REGISTERED[option].values() and name in (*BUILT_IN_NAMES[option], *MODELS):
         name = f"custom {name}"
     return {
         "kind": "weights" if option == "weights" else "family" if is_family(part) else "model",
@@ -179,6 +179,8 @@ def names_code(saved: Mapping[str, Any]) -> bool:
 
 def source_of(described: Mapping[str, Any]) -> str:
     """How the command line would name a part that `describe_part` described."""
+    if described["name"] in PARTS:
+        return described["name"]
     return f"{described['file'] or 'FILE.py'}:{described['definition']}"
 
 

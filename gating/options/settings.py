@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from ...cytometry import InputError
+from ...cytometry.study.study import as_names
 from .models import Model, model_called
 from .option import Option, flag, options_of
 from .table import GRADIENT_SAMPLERS, PARTITIONS, ModelOptions, SamplerOptions
@@ -46,6 +47,9 @@ class Settings(SamplerOptions, ModelOptions):
         self._resolve_departures()
         if self.samples is None:
             object.__setattr__(self, "samples", self.kind.samples[0])
+        if self.covariates is not None:  # as text, like every setting that a sweep's table or `run.json` holds
+            names = [name.strip() for given in as_names(self.covariates) or () for name in given.split(",")]
+            object.__setattr__(self, "covariates", ",".join(dict.fromkeys(filter(None, names))) or None)
         for name in SETTINGS:
             if name not in _BUILT_IN:
                 object.__setattr__(self, name, self.checked(name, getattr(self, name)))

@@ -232,7 +232,7 @@ class ModelOptions(DepartureOptions):
         Option(
             MODEL,
             "The component family, or flowpeaks for a quick look. Or a variant: your own family or NumPyro model, "
-            f"as {_VARIANT} or, in Python, itself.",
+            f"as {_VARIANT} or, in Python, itself. censored-normal takes a value on a limit as at least that.",
             choices=(*FAMILY_NAMES, *(name for name, model in MODELS.items() if model.command == "gate")),
             typed_as=str,
             metavar=_VARIANT,
@@ -244,7 +244,7 @@ class ModelOptions(DepartureOptions):
         Option(
             MODEL,
             "The prior on the weights. Your own is given as a model is.",
-            choices=("dirichlet", "pitman-yor"),
+            choices=("dirichlet", "pitman-yor", "logistic-sticks"),
             needs=DRAWS,
             typed_as=str,
             metavar=_VARIANT,
@@ -265,6 +265,15 @@ class ModelOptions(DepartureOptions):
             MODEL,
             "The tubes to learn the batches' shifts from, such as one control in each. By default all.",
             metavar="COLUMN=VALUE",
+        ),
+    ] = None
+    covariates: Annotated[
+        Sequence[str] | None,
+        Option(
+            MODEL,
+            "The sheet's columns that the weights depend on, for logistic-sticks or a variant that asks for them.",
+            needs=DRAWS,
+            typed_as=NAMES,
         ),
     ] = None
     shifts: Annotated[

@@ -10,9 +10,10 @@ from typing import Any, NoReturn
 import jax
 
 from ...cytometry import CytobayesWarning, InputError
-from ...inference.families import FAMILIES, custom_sites, kernel_for
+from ...inference.declared.convention import parameters_of
+from ...inference.families import FAMILIES, PARTS, custom_sites, kernel_for
 from ...inference.families.custom import traits
-from ...inference.interfaces import defines
+from ...inference.interfaces import DependentWeights, censors, defines
 from ...inference.numerics.sites import trace
 from ...inference.validation.interface import ProtocolError, validate
 from ...inference.weights.custom import weights_kernel
@@ -41,6 +42,24 @@ def declared_weights(settings: Settings) -> Any:
     return None if isinstance(settings.weights, str) else settings.weights
 
 
+def check_covariates(settings: Settings, samples: int) -> None:
+    """Refuse covariates that no part asks for, their lack if one does, and any without several rows of weights."""
+    asker, is_needed = f"--model {settings.model_name}", False
+    if isinstance(settings.weights, DependentWeights):
+        asker, is_needed = f"--weights {settings.variants['weights']['name']}", True
+    elif settings.declaration is not None and (asked := parameters_of(settings.declaration).get("covariates")):
+        is_needed = asked.default is asked.empty
+    elif settings.covariates:
+        raise InputError(
+            "--covariates has no effect on these weights; add --weights logistic-sticks, or give a DependentWeights "
+            "or a NumPyro model with an argument called 'covariates'"
+        )
+    if is_needed and not settings.covariates:
+        raise InputError(f"{asker} depends on covariates; name columns of the --sheet with --covariates")
+    if settings.covariates and samples < 2:
+        raise InputError(f"{asker} with --covariates needs a joint fit of several samples; gate them together")
+
+
 def check(
     settings: Settings, priors: Priors, prior: ModelPrior, samples: int, earlier: Any, is_prior: bool
 ) -> list[str]:
@@ -65,6 +84,10 @@ def check(
         except ProtocolError as error:
             raise InputError(f"{option}: {error}") from error.__cause__
     learning = "--prior" if is_prior else "--samples sequential" if settings.samples == "sequential" else None
+    if censors(family) and settings.sampler != "blocked":
+        raise InputError(
+            f"--model {settings.model_name} is censored, which only --sampler blocked allows for; use that"
+        )
     if family is not None and not settings.by_gradient:
         _check_family(settings.model_name, family, prior, earlier, learning)
     if weights is None:
@@ -74,7 +97,7 @@ def check(
         raise InputError(f"expected_clusters holds for the Dirichlet process, not {name}; set concentration_rate")
     if learning and "concentration" not in jax.eval_shape(lambda: trace(weights.sample_hyperparameters, prior)[0]):
         raise InputError(f"{learning} learns a concentration, and {name} has none; gate the samples jointly")
-    if settings.by_gradient or (kernel := weights_kernel(weights, samples)).can_split_merge:
+    if settings.by_gradient or settings.covariates or (kernel := weights_kernel(weights, samples)).can_split_merge:
         return []
     return [
         f"{name} has no method {kernel.split_merge_needs}, so split-merge moves are skipped; the chains may mix slowly"
@@ -139,6 +162,8 @@ def saved_family(settings: Mapping[str, Any], built_in: Any, model: Any) -> Any:
     if saved is None:
         refuse_code(settings, model)
         return FAMILIES[settings["model"]](diagonal)
+    if model is None and saved["name"] in PARTS:
+        return _with_covariance(PARTS[saved["name"]](), diagonal)
     hint = source_of(saved)
     if model is None:
         return built_in or Absent(saved["name"], hint, diagonal)

@@ -68,12 +68,19 @@ def convergence_from_dict(record: dict[str, Any]) -> Convergence:
     return Convergence(table, record["converged"], record["verdict"])
 
 
-def edge_notice(origin: str, scaling: Scaling, markers: Sequence[str]) -> list[str]:
-    """Which channels have events piled on an axis limit."""
+def edge_notice(origin: str, scaling: Scaling, markers: Sequence[str], is_censored: bool = False) -> list[str]:
+    """Which channels have events piled on an axis limit, and whether the family takes those as censored."""
     piles = [
         f"{markers[channel]} {scaling.pile[side, channel]:.1%} at {scaling.limit[side, channel]:g}"
         for channel, side in np.argwhere(scaling.pile.T)
     ]
+    if is_censored and piles:
+        return [f"{origin}: events on an axis limit count as censored there: {', '.join(piles)}"]
+    if is_censored:
+        return [
+            f"{origin}: no channel has events piled on one value at its limit, so nothing counts as censored. "
+            "Compensation smears a pile; --no-compensate keeps it"
+        ]
     return [f"{origin}: events on an axis limit were spread beyond it for the fit: {', '.join(piles)}"] if piles else []
 
 

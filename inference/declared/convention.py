@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
-from ...models import dirichlet_process_mixture, hierarchical_mixture, multimer_mixture
+from ...models import dependent_mixture, dirichlet_process_mixture, hierarchical_mixture, multimer_mixture
 from ...models.families import Components
 from .coordinates import LEAST_WEIGHT, Coordinates
 
-ARGUMENTS = ("events", "sample", "prior", "components", "phenotype_components", "family")
+ARGUMENTS = ("events", "sample", "prior", "components", "phenotype_components", "family", "covariates")
 COMPONENT_SITES = ("location", "covariance", "scale_tril", "skew", "dof")
 # What a saved run calls its own arrays and axes.
 _RESERVED_NAMES = {"chain", "draw", "sample", "component", "population", "channel", "channel_2", "frequency"}
@@ -72,9 +72,9 @@ def saved_name(site: str) -> str:
 
 
 def is_ours(model: Any) -> bool:
-    """Whether a model is one of the three built-in mixtures, perhaps with some arguments bound."""
+    """Whether a model is one of the built-in mixtures, perhaps with some arguments bound."""
     function = model.func if isinstance(model, functools.partial) else model
-    return function in (dirichlet_process_mixture, hierarchical_mixture, multimer_mixture)
+    return function in (dirichlet_process_mixture, hierarchical_mixture, dependent_mixture, multimer_mixture)
 
 
 def parameters_of(model: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:

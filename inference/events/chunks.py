@@ -33,6 +33,8 @@ class Events(NamedTuple):
         shares: On several devices, how many of those each holds. A kernel then sees only its device's chunks.
         resolution: (d,), the standard deviations of the cloud that each event counts as; see `models.resolution`.
             None is 0, in code that is compiled without it.
+        limits: (2, d), the lower and the upper limit of each channel, for a family that takes values there as
+            censored; else None.
     """
 
     values: Any
@@ -40,10 +42,15 @@ class Events(NamedTuple):
     count: Any
     shares: Any = None
     resolution: Any = None
+    limits: Any = None
 
     def at_resolution(self, resolution: Float[np.ndarray, "d"] | None) -> "Events":
         """The same events, each as a cloud with these standard deviations."""
         return self._replace(resolution=None if resolution is None else np.asarray(resolution, self.values.dtype))
+
+    def censored_at(self, limits: Float[np.ndarray, "2 d"] | None) -> "Events":
+        """The same events, with these limits."""
+        return self._replace(limits=None if limits is None else np.asarray(limits, self.values.dtype))
 
     def first(self, count: int) -> "Events":
         """The subsample of the first `count` events, which shares this one's arrays."""
@@ -62,7 +69,7 @@ class Chunk(NamedTuple):
         sample: (chunk,), the sample that each event belongs to.
         valid: (chunk,), which columns are events in use, and not padding.
         position: The chunk's index on its device, which `part_of` reads.
-        resolution: As in `Events`.
+        resolution: As in `Events`, like `limits`.
     """
 
     number: Any
@@ -71,6 +78,7 @@ class Chunk(NamedTuple):
     valid: Any
     position: Any = None
     resolution: Any = None
+    limits: Any = None
 
 
 def chunk_size(device: Any = None) -> int:
@@ -147,7 +155,8 @@ def chunk_at(events: Events, position: Any) -> Chunk:
     size = events.sample.shape[1]
     valid = position * size + jnp.arange(size) < local_count(events)
     number = position if events.shares is None else position * len(events.shares) + lax.axis_index(AXIS)
-    return Chunk(number, events.values[position], events.sample[position], valid, position, events.resolution)
+    values, sample = events.values[position], events.sample[position]
+    return Chunk(number, values, sample, valid, position, events.resolution, events.limits)
 
 
 def first_chunk(events: Events) -> Chunk:
@@ -156,7 +165,7 @@ def first_chunk(events: Events) -> Chunk:
     if events.shares is None:
         return chunk
     parts = (lax.all_gather(part, AXIS, axis=part.ndim - 1, tiled=True) for part in chunk[1:4])
-    return Chunk(0, *parts)._replace(resolution=events.resolution)
+    return Chunk(0, *parts)._replace(resolution=events.resolution, limits=events.limits)
 
 
 def pass_over(visit: Callable[[Chunk], tuple[PerEvent, Sums]], events: Events) -> tuple[PerEvent, Sums]:

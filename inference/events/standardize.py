@@ -54,6 +54,13 @@ class Scaling(NamedTuple):
         """Which channels have rounded or piled values that `apply` spreads."""
         return self.pile.any(0) | (self.step > 0) | self.width.any(0)
 
+    @property
+    def censoring_limits(self) -> Float[np.ndarray, "2 d"]:
+        """The standardised values beyond which `apply` spreads each pile, or an infinity where there is none."""
+        outward = np.array([[-1], [1]])
+        edges = (self.limit - outward * self.step / 2 - self.center) / self.spread
+        return np.where(self.pile > 0, edges, outward * np.inf)
+
     def at_resolution(self, user_resolution: Float[np.ndarray, "d"]) -> "Scaling":
         """The scaling with this resolution, which is given in the user's units."""
         return self._replace(resolution=user_resolution / self.spread)

@@ -5,9 +5,14 @@ A new built-in family is one file with its kernel, whose `model` is its NumPyro 
 
 import copy
 
-from ..interfaces import Family, defines
+import numpy as np
+
+from ..events.standardize import Scaling
+from ..interfaces import Family, censors, defines
 from ..numerics.fingerprint import fingerprint
 from .base import ComponentDensity, FamilyKernel
+from .censored import CensoredKernel
+from .censored_normal import CensoredNormal
 from .custom import CustomKernel, traits
 from .density_only import DeclaredKernel
 from .gaussian import GaussianKernel
@@ -16,6 +21,7 @@ from .skew_t import SkewTKernel
 
 KERNELS = (SkewTKernel, SkewNormalKernel, GaussianKernel)
 FAMILIES = {kernel.model.name: kernel.model for kernel in KERNELS}  # the declarations, by the name that runs give them
+PARTS = {part.name: part for part in (CensoredNormal,)}  # ours that are written as a user's `Family` is
 
 
 def kernel_for(family: object) -> ComponentDensity:
@@ -32,7 +38,7 @@ def kernel_for(family: object) -> ComponentDensity:
     for kernel in KERNELS:
         if type(family) is kernel.model:
             return kernel(diagonal)
-    adapter = CustomKernel if isinstance(family, Family) else DeclaredKernel
+    adapter = CensoredKernel if censors(family) else CustomKernel if isinstance(family, Family) else DeclaredKernel
     return adapter(diagonal, copy.copy(family), fingerprint(family))
 
 
@@ -44,6 +50,11 @@ def gibbs_kernel_for(family: object) -> FamilyKernel:
             "and define draw_latents or draw_parameters"
         )
     return kernel
+
+
+def limits_for(family: object, scaling: Scaling) -> np.ndarray | None:
+    """Return the (2, d) `limits` of a family's events under this scaling, or None if none of them is censored."""
+    return scaling.censoring_limits if censors(family) and scaling.pile.any() else None
 
 
 def takes_resolution(family: object, dimension: int) -> bool:

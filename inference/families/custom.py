@@ -20,7 +20,7 @@ from ...models.priors import BaseMeasure
 from ...models.resolution import added_distance, equivalent_events
 from ..events.by_label import assigned_distances, pick, rows_of, sum_by_label, sum_products
 from ..events.chunks import Chunk, Events, add_rows, part_of, pass_over, products
-from ..interfaces import INHERITED, defines
+from ..interfaces import INHERITED, censors, defines
 from ..numerics import random, sites
 from ..numerics.arrays import matmul
 from ..numerics.niw import Regression
@@ -55,7 +55,8 @@ class Traits(NamedTuple):
         inherits: It keeps the normal-inverse-Wishart prior.
         is_conjugate: It does, and is normal given its latent variables.
         has_skew: It has ψ.
-        takes_resolution: It is conjugate, and leaves ξ, ψ and Σ to the regression. Any other is scored as at 0.
+        takes_resolution: It is conjugate, and leaves ξ, ψ and Σ to the regression. Any other is scored as at 0, and
+            so is one that censors, since a widened Σ would put the true values too far out.
     """
 
     inherits: bool
@@ -98,7 +99,7 @@ def traits(kernel: "CustomKernel", dimension: int) -> Traits:
         is_conjugate, has_skew = inherits and bool({"precision", "shift"} & set(latents)), component.skew is not None
         # On one channel, no event can be moved outwards and keep its place along ψ.
         takes_resolution = is_conjugate and keeps_shapes(component, latents) and (dimension > 1 or not has_skew)
-        found.append(Traits(inherits, is_conjugate, has_skew, takes_resolution))
+        found.append(Traits(inherits, is_conjugate, has_skew, takes_resolution and not censors(family)))
 
     jax.eval_shape(look)
     return found[0]

@@ -166,7 +166,14 @@ def seed_anomalies(chain: MixtureChain, values: np.ndarray) -> int:
     empty = np.flatnonzero(~np.asarray(before.counts).any(0))
     scale, hosts, resolution = np.asarray(before.scale, float), chain.placement.hosts, chain.events.resolution
     anomalies, shown = anomalies_among(
-        hosts, values, log_density, chain.prior.base, scale, len(empty), resolution=resolution
+        hosts,
+        values,
+        log_density,
+        chain.prior.base,
+        scale,
+        len(empty),
+        resolution=resolution,
+        limits=chain.events.limits,
     )
     if not anomalies:
         return 0

@@ -78,7 +78,7 @@ def gather(events: Events, labels: Array, pair: Int[Array, "2"]) -> Members:
         ), ()
 
     (values, sample), _ = pass_over(visit, Events(positions, positions, *counts))
-    return Members(Events(values, sample, *counts, events.resolution), positions)
+    return Members(Events(values, sample, *counts, events.resolution, events.limits), positions)
 
 
 def moments(

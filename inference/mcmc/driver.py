@@ -134,6 +134,7 @@ def run_chains(
     *,
     split_merge: bool = True,
     resolution: Float[np.ndarray, "d"] | None = None,
+    limits: Float[np.ndarray, "2 d"] | None = None,
 ) -> Run:
     """Sample a posterior: start the chains, warm them up, and keep their draws.
 
@@ -150,6 +151,7 @@ def run_chains(
         checkpoint: Where checkpoints are kept. Chains that resume from one end with the draws of an unbroken run.
         split_merge: Whether the model's split-merge moves are made between the sweeps.
         resolution: That of the events, as in `Scaling`. The multimer model takes none.
+        limits: As in `Events`. Each event may have only one value on them; see `imputation.first_on_limit`.
 
     Returns:
         The draws of all chains, and what the sampler has to say of them.
@@ -160,7 +162,7 @@ def run_chains(
     rng = np.random.default_rng(run_seed if hosts.count == 1 else run_seed.spawn(hosts.count)[hosts.index])
     shuffle = rng.permutation(count)
     shuffled = np.asarray(values, jnp.result_type(float))[shuffle]
-    events = placement.pack(shuffled, sample[shuffle]).at_resolution(resolution)
+    events = placement.pack(shuffled, sample[shuffle]).at_resolution(resolution).censored_at(limits)
     prior = jax.tree.map(lambda value: jax.device_put(np.asarray(value, shuffled.dtype)), prior)
     # All devices must meet the sums of the chains in one order, so sharded chains take turns.
     threads = 1 if placement.is_sharded else chains_at_once(schedule.chains, model.uses_declaration)

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 from scipy.special import gammaln
 
+from ...models.censoring import censored_sides
 from ...models.priors import BaseMeasure
 from ..events.hosts import Hosts
 
@@ -127,6 +128,7 @@ def anomalies_among(
     least_log_odds: float = 0.0,
     *,
     resolution: Float[np.ndarray, "d"] | None = None,
+    limits: Float[np.ndarray, "2 d"] | None = None,
 ) -> tuple[list[Anomaly], Any]:
     """Find separate groups of badly explained events among those of all hosts. Every host must call it.
 
@@ -139,11 +141,14 @@ def anomalies_among(
         most: The most groups to return.
         least_log_odds: The log odds that a group must exceed.
         resolution: That at which `log_density` was scored. A new component is scored at the same.
+        limits: Those at which the fit takes values as censored. Such events have no known place, and join no group.
 
     Returns:
         The groups, the best first; and `shown`, which indexes the rows that this host contributed. The groups' members
         are rows of `hosts.joined(values[shown])`.
     """
+    if limits is not None:
+        log_density = np.where(censored_sides(values, limits.astype(values.dtype)).any(1), np.inf, log_density)
     shown = slice(None) if hosts.count == 1 else hosts.lowest(log_density, MOST_CANDIDATES)
     candidates, candidate_log_density = hosts.joined(values[shown]), hosts.joined(log_density[shown])
     event_count = int(hosts.summed(len(values)))

@@ -115,6 +115,7 @@ def memberships(
     groups: Int[np.ndarray, "draws K"] | None = None,
     *,
     resolution: Float[np.ndarray, "d"] | None = None,
+    limits: Float[np.ndarray, "2 d"] | None = None,
 ) -> Iterator[Membership]:
     """Compute the events' membership probabilities under up to `MOST_DRAWS` posterior draws.
 
@@ -126,6 +127,7 @@ def memberships(
         sample: (n,), each event's sample.
         groups: (draws, K), each component's group in each draw, from 0 to K. By default all are in group 0.
         resolution: The fit's, to score events as its sweeps did. By default 0, which gives densities.
+        limits: The fit's, if its family takes the values that reach them as censored.
 
     Returns:
         A `Membership` for each batch of events, in order.
@@ -143,7 +145,7 @@ def memberships(
         rows = slice(first, first + chunks * size)
         count = len(sample[rows])
         events = Events(*lay_out(values[rows], sample[rows], chunks, size), np.int32(count)).at_resolution(cloud)
-        by_chunk = jax.device_get(_average(family, tables, *fixed, draws, events))
+        by_chunk = jax.device_get(_average(family, tables, *fixed, draws, events.censored_at(limits)))
         group, component, log_density = (np.hstack(array[: -(-count // size)])[:, :count] for array in by_chunk)
         return Membership(group, component, log_density[:draws])
 
@@ -159,6 +161,7 @@ def log_densities(
     sample: np.ndarray,
     *,
     resolution: Float[np.ndarray, "d"] | None = None,
+    limits: Float[np.ndarray, "2 d"] | None = None,
 ) -> Float[np.ndarray, "draws n"]:
     """The log density of each event under each of any number of posterior draws.
 
@@ -168,7 +171,7 @@ def log_densities(
         log_weights: (draws, samples, K).
         values: (n, d), the events, in the units of the components.
         sample: (n,), each event's sample.
-        resolution: As in `memberships`.
+        resolution: As in `memberships`, like `limits`.
 
     Returns:
         (draws, n).
@@ -178,6 +181,6 @@ def log_densities(
         drawn, drawn_log_weights = jax.tree.map(
             operator.itemgetter(slice(first, first + MOST_DRAWS)), (components, log_weights)
         )
-        parts = memberships(family, drawn, drawn_log_weights, values, sample, resolution=resolution)
+        parts = memberships(family, drawn, drawn_log_weights, values, sample, resolution=resolution, limits=limits)
         batches.append(np.hstack([part.log_density for part in parts]))
     return np.vstack(batches)

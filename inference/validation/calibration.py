@@ -16,22 +16,25 @@ from ...models.families import Gaussian
 from ...models.priors import ModelPrior, Priors
 from ..families import CustomKernel, GaussianKernel, gibbs_kernel_for
 from ..families.base import require
-from ..interfaces import Family, Weights, name_of
+from ..interfaces import DependentWeights, Family, Weights, censors, name_of
 from ..kernels import split_merge
 from ..kernels.blocked_gibbs import Mixture, State
+from ..kernels.imputation import ImputingMixture, on_imputed
 from ..runtime import one_blas_thread, use_compilation_cache
-from ..weights.custom import CustomWeights, weights_kernel
+from ..weights import weights_kernel_for
+from ..weights.custom import CustomWeights
 from ..weights.dirichlet_process import DirichletProcess
-from .conditionals import family_gaps, weights_gaps
+from .conditionals import dependent_gaps, family_gaps, weights_gaps
 from .geweke import draw_starts, geweke, part_statistics
 from .interface import validate
-from .joints import Joint, part_joint
+from .joints import Joint, censored_joint, part_joint
 
 TESTS = ("conditionals", "sweep", "split-merge")
 _MOST_GAP = 1e-5  # the relative error allowed in a conditional's log density
 _MOST_SCORE = 4.0  # a correct part passes a hundred such z-scores in more than 99 runs of 100
 _POINTS, _COMPONENTS, _STEPS, _RANKED_DRAWS = 8, 4, 6, 19
 _ONE_SAMPLE, _STUDY = (0,) * 6, (0, 1, 0, 0, 2, 1, 0, 0)  # the sample of each simulated event
+_COVARIATES = ((0.0, -1.2), (1.0, 0.3), (1.0, 0.9))  # of the study's samples
 
 
 class Finding(NamedTuple):
@@ -111,6 +114,8 @@ def _prepared(part: Any, channels: int, diagonal: bool, priors: Priors | None) -
         sample_concentration_shape=4,
     )
     prior = priors.resolve(np.zeros(channels), np.ones(channels), 100)
+    if isinstance(part, DependentWeights):
+        prior = prior._replace(covariates=np.array(_COVARIATES))
     validate(part, prior)
     use_compilation_cache()
     return part, jax.tree.map(lambda value: jnp.asarray(value, float), prior)
@@ -119,10 +124,22 @@ def _prepared(part: Any, channels: int, diagonal: bool, priors: Priors | None) -
 def _model(part: Any, prior: ModelPrior, sample: Sequence[int]) -> tuple[Mixture, Joint]:
     """The sampler and the exact simulator of a mixture that has this part, and is otherwise built in."""
     if isinstance(part, Family):
-        mixture = Mixture(gibbs_kernel_for(part), DirichletProcess())
-        return mixture, part_joint(prior, part, None, _COMPONENTS, np.array(sample))
-    mixture = Mixture(GaussianKernel(), weights_kernel(part, max(sample) + 1))
+        parts = gibbs_kernel_for(part), DirichletProcess()
+        joint = part_joint(prior, part, None, _COMPONENTS, np.array(sample))
+        if not censors(part):
+            return Mixture(*parts), joint
+        # Under the tests' own priors, about half of the values lie beyond these limits.
+        limits = prior.base.mean[0] + jnp.array([[-1.2], [0.5]]) * jnp.sqrt(jnp.diagonal(prior.base.scale))
+        return ImputingMixture(*parts), censored_joint(joint, limits)
+    mixture = Mixture(GaussianKernel(), weights_kernel_for(part, max(sample) + 1))
     return mixture, part_joint(prior, Gaussian(), part, _COMPONENTS, np.array(sample))
+
+
+def _designs(part: Any) -> list[Sequence[int]]:
+    """The sample of each simulated event, in each model that the part is tested in."""
+    if isinstance(part, DependentWeights):
+        return [_STUDY]
+    return [_ONE_SAMPLE, _STUDY] if isinstance(part, Weights) else [_ONE_SAMPLE]
 
 
 def _require_counts(**counts: tuple[Any, int]) -> None:
@@ -171,15 +188,14 @@ def check_part(
         (part, prior), key = _prepared(part, channels, diagonal, priors), jax.random.key(seed, impl="threefry2x32")
         if "conditionals" in tests:
             kernel: Any = require(gibbs_kernel_for(part), CustomKernel) if isinstance(part, Family) else None
-            gaps = functools.partial(*(family_gaps, kernel, prior.base) if kernel else (weights_gaps, part, prior))
+            of_weights = dependent_gaps if isinstance(part, DependentWeights) else weights_gaps
+            gaps = functools.partial(*(family_gaps, kernel, prior.base) if kernel else (of_weights, part, prior))
             found = jax.device_get(jax.jit(lambda keys: lax.map(gaps, keys))(jax.random.split(key, _POINTS)))
             findings += [Finding("conditionals", name, float(np.max(gap)), _MOST_GAP) for name, gap in found.items()]
-        for sample in (_ONE_SAMPLE, _STUDY) if isinstance(part, Weights) else (_ONE_SAMPLE,):
+        for sample in _designs(part):
             mixture, joint = _model(part, prior, sample)
-            kernels = {
-                "sweep": mixture.build_kernel(),
-                "split-merge": split_merge.build_kernel(mixture, launch_sweeps=2),
-            }
+            move = split_merge.build_kernel(mixture, launch_sweeps=2)
+            kernels = {"sweep": mixture.build_kernel(), "split-merge": on_imputed(move) if censors(part) else move}
             starts = None
             for test in (name for name in kernels if name in tests):
                 title = "Geweke's test of the " + ("sweep" if test == "sweep" else "split-merge move")
@@ -187,7 +203,8 @@ def check_part(
                     title += " of a joint fit"
                 if test == "split-merge" and mixture.build_move() is None:
                     needed = cast(CustomWeights, mixture.weights).split_merge_needs
-                    notes.append(f"{title}: skipped, as there is no such move without {needed}")
+                    cause = "with covariates" if isinstance(part, DependentWeights) else f"without {needed}"
+                    notes.append(f"{title}: skipped, as there is no such move {cause}")
                     continue
                 starts = starts or draw_starts(key, joint, chains)
                 scores = geweke(starts, kernels[test], prior, steps=_STEPS, statistics=part_statistics)
@@ -233,7 +250,7 @@ def calibrate(
     _require_counts(channels=(channels, 1), replicates=(replicates, 50), events=(events, 2), thin=(thin, 1))
     with jax.enable_x64(True):
         part, prior = _prepared(part, channels, diagonal, priors)
-        mixture, joint = _model(part, prior, [0] * events)
+        mixture, joint = _model(part, prior, np.resize(_designs(part)[0], events).tolist())
 
         def replicate(key: Array) -> tuple[dict[str, Array], dict[str, Array]]:
             start_key, chain_key = jax.random.split(key)
@@ -248,6 +265,8 @@ def calibrate(
                 return state, part_statistics(state, observed)
 
             start = jax.tree.map(lambda array: array[1], states)
+            if censors(part):
+                start = start._replace(latent=observed.values)
             true_values = part_statistics(truth, observed)
             return true_values, lax.scan(draw, start, jax.random.split(chain_key, 10 + _RANKED_DRAWS))[1]
 

@@ -19,8 +19,10 @@ from ..families import custom_sites
 from ..families.base import Summary
 from ..families.custom import CustomKernel, Extra, pick_components, traits
 from ..families.regression import as_regression
-from ..interfaces import Weights, defines
+from ..interfaces import DependentWeights, Weights, censors, defines
 from ..numerics import niw, sites
+from ..numerics.arrays import matmul
+from ..weights import dependent
 from .interface import in_event_plate
 
 _COMPONENTS, _EVENTS = 4, 9
@@ -32,6 +34,18 @@ def _gap(computed: Any, declared: Any) -> Array:
 
 def _take(components: Components, labels: Array) -> Components:
     return jax.tree.map(lambda array: array[labels], components)
+
+
+def _depth_gap(kernel: CustomKernel, own: Components, whitening: Array, values: Array, key: Array) -> Array:
+    """p(true values) / p(depth | recorded values) is p(recorded values). Each event gets one limit where it lies."""
+    channel_key, side_key, depth_key = jax.random.split(key, 3)
+    channels = jax.random.randint(channel_key, (len(values),), 0, values.shape[1])
+    censored = jax.nn.one_hot(channels, values.shape[1]) * jax.random.rademacher(side_key, (len(values), 1))
+    inverse = matmul(whitening.mT, whitening)
+    depth, drawn = sites.trace(kernel.family.draw_depth, own, values, censored, inverse, key=depth_key)
+    log_joint = kernel.family.distribution(own).log_prob(values + censored * depth[:, None])
+    recorded = jax.vmap(kernel.family.log_censored)(own, values[:, None], censored[:, None], inverse)[:, 0]
+    return jnp.where((depth >= 0).all(), _gap(recorded, log_joint - sites.log_density(drawn, 1)), jnp.inf)
 
 
 def family_gaps(kernel: CustomKernel, base: BaseMeasure, key: Array) -> dict[str, Array]:
@@ -85,6 +99,9 @@ def family_gaps(kernel: CustomKernel, base: BaseMeasure, key: Array) -> dict[str
             event_log_joint(event_components) - sites.log_density(drawn, 1), densities[labels, jnp.arange(_EVENTS)]
         ),
     }
+    if censors(family):
+        arguments = event_components, tables["whitening"][labels], values, jax.random.fold_in(key, 1)
+        gaps["log_censored or draw_depth"] = _depth_gap(kernel, *arguments)
     if traits(kernel, len(scale)).is_conjugate:
         law = niw.posterior(base, scale, regression, kernel.diagonal)
         moved = current | {name: other[name] for name in custom_sites.SHAPE_SITES if name in other}
@@ -111,6 +128,15 @@ def family_gaps(kernel: CustomKernel, base: BaseMeasure, key: Array) -> dict[str
         one_by_one = jnp.stack([block_gap([name]) for name in names]).max()
         gaps["draw_parameters"] = jnp.minimum(block_gap(names), one_by_one)
     return gaps
+
+
+def dependent_gaps(part: DependentWeights, prior: ModelPrior, key: Array) -> dict[str, Array]:
+    """Check that each sample's weights add up to 1. The steps may be of any kind, so they are left to Geweke's test."""
+    hyperparameter_key, site_key = jax.random.split(key)
+    hyperparameters = sites.trace(part.sample_hyperparameters, prior, key=hyperparameter_key)[0]
+    log_weights, expected, _ = dependent.declare(part, hyperparameters, _COMPONENTS, prior.covariates, key=site_key)
+    weights = jnp.exp(log_weights) if expected is None else jnp.concatenate([jnp.exp(log_weights), expected])
+    return {"sample_log_weights_at": _gap(weights.sum(1), 1)}
 
 
 def weights_gaps(part: Weights, prior: ModelPrior, key: Array) -> dict[str, Array]:

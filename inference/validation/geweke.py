@@ -87,6 +87,18 @@ def part_statistics(state: State, events: Events) -> dict[str, Array]:
         }
     for name, value in getattr(state.weights, "free", {}).items():
         statistics |= {name: value, f"{name} against clusters": value * statistics["clusters"]}
+    for name, value in getattr(state.weights, "sites", {}).items():
+        rows = jnp.arcsinh(jnp.atleast_1d(value))
+        statistics |= {name: rows.mean(), f"first {name}": rows[0].mean(), f"square of {name}": (rows**2).mean()}
+    if getattr(state.weights, "expected_weights", None) is not None:
+        apart = jnp.exp(state.weights.log_weights) - state.weights.expected_weights
+        statistics["weights against expected"] = jnp.abs(apart).mean()
+    if events.limits is not None:
+        imputed = state.latent[0].T
+        depth = jnp.log1p(jnp.abs(imputed - jnp.clip(imputed, *events.limits)))
+        statistics |= {"depth": depth.mean(), "depth in the last channel": depth[:, -1].mean()}
+        residual = jnp.tanh(imputed - event_components.location)
+        statistics["depth against residual"] = (depth * residual**2).mean()
     return statistics
 
 

@@ -19,20 +19,23 @@ from numpyro.ops.provenance import eval_provenance
 from ...models.families import Components
 from ...models.priors import BaseMeasure, ModelPrior
 from ..families import custom_sites
-from ..interfaces import INHERITED, Family, Weights, defines
+from ..interfaces import EXPECTED_WEIGHTS, INHERITED, DependentWeights, Family, Weights, base_of, censors, defines
 from ..numerics import sites
 from ..numerics.fingerprint import user_methods
+from ..weights import dependent
 
 COMPONENTS, EVENTS = 67, 71  # above any number of channels, so that no two axes can be confused
 _AXES = {COMPONENTS: "K", COMPONENTS - 1: "K − 1", EVENTS: "n"}
 # The other variables of a saved posterior.
 _RESERVED = {"weights", "shared_weights", "sample_concentration", "scale", "frequency", "labels", "events", "shifts"}
 _RESERVED |= {"chain", "draw", "sample", "component", "channel", "population", "log_density", "occupied"}
+_RESERVED |= {EXPECTED_WEIGHTS, "expected_frequency"}
 # The arguments of the methods that a `Weights` may leave out.
 _OPTIONAL = {
     "log_marginal": "hyperparameters, counts",
     "log_density": "hyperparameters, log_weights",
     "order_rates": "hyperparameters, counts",
+    "log_density_at": "hyperparameters, covariates, last",
 }
 
 
@@ -216,6 +219,21 @@ def _check_event_steps(inspection: Inspection, components: Components) -> tuple[
     return latents, statistics
 
 
+def _check_censoring(inspection: Inspection, components: Components) -> None:
+    """Check the two methods of a family that takes values as censored."""
+    inspection.require("log_censored", "component, values, censored, inverse", "gives a censored event's likelihood")
+    inspection.require("draw_depth", "own, values, censored, inverse", "draws the censored values in a Gibbs sweep")
+    own = jax.tree.map(lambda array: array[jnp.zeros(EVENTS, int)], components)
+    events, first = (own.location, jnp.zeros_like(own.location)), jax.tree.map(lambda array: array[0], components)
+    inspection.require_shape(
+        "densities", inspection.call("log_censored", first, *events, first.scale_tril)[0], (EVENTS,)
+    )
+    depth, drawn = inspection.call("draw_depth", own, *events, own.scale_tril)
+    inspection.require_shape("depths", depth, (EVENTS,))
+    if list(drawn) != ["depth"] or drawn["depth"]["value"] is not depth:
+        raise inspection.refuse("must draw one site, called 'depth', and return its value")
+
+
 def in_event_plate(family: Family, event_components: Components) -> dist.Distribution:
     """Call `given_latents` as a model does, inside the plate of events.
 
@@ -252,6 +270,8 @@ def _check_family(inspection: Inspection, base: BaseMeasure, gibbs: bool) -> Non
     for name, length in inspection.require_dict(family.walk).items():
         if name not in extras or not isinstance(length, numbers.Real) or not float(length) > 0:
             raise inspection.refuse(f"has {name!r}: {length!r}; give a positive step for some of {list(extras)}")
+    if censors(family):
+        _check_censoring(inspection, components)
     latents, statistics = _check_event_steps(inspection, components)
     sums = {name: jnp.zeros((COMPONENTS, *value.shape[1:])) for name, value in statistics.items()}
     moved = inspection.call("draw_parameters", base, scale, components, jnp.ones(COMPONENTS), sums)[0]
@@ -273,9 +293,8 @@ def _check_family(inspection: Inspection, base: BaseMeasure, gibbs: bool) -> Non
         )
 
 
-def _check_weights(inspection: Inspection, prior: ModelPrior, gibbs: bool) -> None:
-    """Check the declaration of a `Weights` and, with `gibbs`, its steps."""
-    inspection.require("sample_log_weights", "hyperparameters, size", "declares the weights")
+def _check_hyperparameters(inspection: Inspection, prior: ModelPrior) -> dict[str, Any]:
+    """Check the hyperparameters of a `Weights`, and return them by name."""
     hyperparameters, found = inspection.call("sample_hyperparameters", prior)
     inspection.require_free_names(
         inspection.require_dict(hyperparameters), _RESERVED | {*Components._fields, "covariance"}
@@ -283,7 +302,40 @@ def _check_weights(inspection: Inspection, prior: ModelPrior, gibbs: bool) -> No
     for name, value in (sites.values_of(found) | dict(hyperparameters)).items():
         inspection.require_shape(repr(name), value, ())
     inspection.require_continuous(found)
-    hyperparameters = {name: jnp.asarray(value, float) for name, value in hyperparameters.items()}
+    return {name: jnp.asarray(value, float) for name, value in hyperparameters.items()}
+
+
+def _check_dependent_weights(inspection: Inspection, prior: ModelPrior, gibbs: bool) -> None:
+    """Check the declaration of a `DependentWeights` and, with `gibbs`, its steps."""
+    inspection.require("sample_log_weights_at", "hyperparameters, size, covariates", "declares the weights")
+    hyperparameters, covariates = _check_hyperparameters(inspection, prior), prior.covariates
+    shape = len(covariates), COMPONENTS
+    with inspection.within("sample_log_weights_at"):
+        log_weights, expected, declared = dependent.declare(inspection.part, hyperparameters, COMPONENTS, covariates)
+    inspection.require_shape("log weights", log_weights, shape)
+    if expected is not None:
+        inspection.require_shape(f"the site {EXPECTED_WEIGHTS!r}", expected, shape)
+    inspection.require_continuous(declared)
+    inspection.require_free_names(set(declared) & {"log_weights", EXPECTED_WEIGHTS}, {"log_weights", EXPECTED_WEIGHTS})
+    if not gibbs:
+        return
+    inspection.require("draw_sites", "hyperparameters, counts, covariates, last", "draws the weights in a Gibbs sweep")
+    last = sites.values_of(declared) | {"log_weights": log_weights}
+    drawn = inspection.require_dict(
+        inspection.call("draw_sites", hyperparameters, jnp.ones(shape), covariates, last)[0]
+    )
+    as_sites = {name: {"value": value} for name, value in drawn.items()}
+    inspection.require_same_sites(as_sites, declared, "sample_log_weights_at")
+    if defines(inspection.part, "log_density_at"):
+        inspection.require_shape(
+            "a result", inspection.call("log_density_at", hyperparameters, covariates, last)[0], ()
+        )
+
+
+def _check_weights(inspection: Inspection, prior: ModelPrior, gibbs: bool) -> None:
+    """Check the declaration of a `Weights` and, with `gibbs`, its steps."""
+    inspection.require("sample_log_weights", "hyperparameters, size", "declares the weights")
+    hyperparameters = _check_hyperparameters(inspection, prior)
     log_weights, declared = inspection.call("sample_log_weights", hyperparameters, COMPONENTS)
     inspection.require_shape("log weights", log_weights, (COMPONENTS,))
     if not gibbs:
@@ -306,13 +358,13 @@ def _check_weights(inspection: Inspection, prior: ModelPrior, gibbs: bool) -> No
 
 def _check_signatures(inspection: Inspection) -> None:
     """Check that each method which the part defines takes the protocol's arguments."""
-    base = Weights if isinstance(inspection.part, Weights) else Family
+    base = base_of(inspection.part)
     wanted = {
         name: ", ".join(list(inspect.signature(member).parameters)[1:])
-        for name, member in vars(base).items()
-        if inspect.isfunction(member) and not name.startswith("_")
+        for name, member in inspect.getmembers(base, inspect.isfunction)
+        if not name.startswith("_")
     }
-    for inspection.method, arguments in (wanted | (_OPTIONAL if base is Weights else {})).items():
+    for inspection.method, arguments in (wanted | ({} if base is Family else _OPTIONAL)).items():
         if isinstance(inspection.part, base) and defines(inspection.part, inspection.method):
             try:
                 inspect.signature(getattr(inspection.part, inspection.method)).bind(*arguments.split())
@@ -325,7 +377,7 @@ def validate(part: Any, prior: ModelPrior, *, gibbs: bool = True) -> None:
 
     Args:
         part: A family, or a `Weights`.
-        prior: The prior that it will be fitted under, which gives the number of channels.
+        prior: The prior that it will be fitted under, which gives the number of channels, and any covariates.
         gibbs: Whether it must have Gibbs steps as well as a declaration.
 
     Raises:
@@ -336,7 +388,9 @@ def validate(part: Any, prior: ModelPrior, *, gibbs: bool = True) -> None:
     # NumPyro's own checks of constant arguments compile a little, so they wait until all else is right.
     for checks_arguments in (False, True):
         with numpyro.validation_enabled(checks_arguments):
-            if isinstance(part, Weights):
+            if isinstance(part, DependentWeights):
+                jax.eval_shape(lambda prior: _check_dependent_weights(inspection, prior, gibbs), prior)
+            elif isinstance(part, Weights):
                 jax.eval_shape(lambda prior: _check_weights(inspection, prior, gibbs), prior)
             else:
                 jax.eval_shape(lambda base: _check_family(inspection, base, gibbs), prior.base)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 from numpyro import handlers
 
+from ...models.dependent import dependent_mixture
 from ...models.families import Components, Gaussian
 from ...models.hierarchical import hierarchical_mixture
 from ...models.mixture import dirichlet_process_mixture
@@ -19,10 +20,13 @@ from ..events.chunks import Events
 from ..families.base import require
 from ..families.custom_sites import declare
 from ..families.regression import RegressionKernel
+from ..interfaces import EXPECTED_WEIGHTS, DependentWeights
 from ..kernels.blocked_gibbs import State
+from ..kernels.imputation import first_on_limit, one_on_limit
 from ..kernels.multimer import Nested
 from ..kernels.slice_sampler import SliceMixture, Slices, break_sticks
-from ..numerics.sites import trace, unconstrained
+from ..numerics.sites import trace, unconstrained, values_of
+from ..weights import dependent
 from ..weights.custom import CustomState
 from ..weights.dirichlet_process import Sticks
 from ..weights.hierarchical import HierarchicalProcess
@@ -150,7 +154,8 @@ def part_joint(prior: ModelPrior, family: Any, weights: Any, components: int, sa
     def joint(key: Array) -> tuple[State, Events]:
         model_key, slot_key = jax.random.split(key)
         if sample.any():
-            drawn = simulate_sites(model_key, hierarchical_mixture, sample, prior, **options)
+            model = dependent_mixture if isinstance(weights, DependentWeights) else hierarchical_mixture
+            drawn = simulate_sites(model_key, model, sample, prior, **options)
         else:
             drawn = simulate_sites(model_key, dirichlet_process_mixture, prior, event_count=len(sample), **options)
         scale = jnp.asarray(trace(family.sample_scale, prior.base, values=drawn)[0], float)
@@ -160,17 +165,35 @@ def part_joint(prior: ModelPrior, family: Any, weights: Any, components: int, sa
         weights_state = Sticks(log_weights, order, jnp.asarray(drawn.get("concentration", 0.0), float))
         if weights is not None:
             hyperparameters, hyperparameter_sites = trace(weights.sample_hyperparameters, prior, values=drawn)
-            shared = (jnp.log(drawn["shared_weights"]), drawn["sample_concentration"]) if sample.any() else ()
             hyperparameters = {name: jnp.asarray(value, float) for name, value in hyperparameters.items()}
-            weights_state = CustomState(
-                log_weights, order, unconstrained(hyperparameter_sites), hyperparameters, *shared
-            )
+            common = log_weights, order, unconstrained(hyperparameter_sites), hyperparameters
+            if isinstance(weights, DependentWeights):
+                found = dependent.declare(weights, hyperparameters, components, prior.covariates, values=drawn).sites
+                weights_state = dependent.DependentState(*common, values_of(found), drawn.get(EXPECTED_WEIGHTS))
+            elif sample.any():
+                weights_state = CustomState(*common, jnp.log(drawn["shared_weights"]), drawn["sample_concentration"])
+            else:
+                weights_state = CustomState(*common)
         counts = jnp.zeros(log_weights.shape, jnp.int32).at[event_samples, labels].add(1)
         slots = jax.tree.map(lambda array: array[jnp.argsort(order)], declared)
         events = Events(drawn["events"].T[None], event_samples[None], np.int32(len(sample)))
         return State(slots, scale, weights_state, counts, labels[None], ()), events
 
     return joint
+
+
+def censored_joint(joint: Joint, limits: Array) -> Joint:
+    """A `Joint` for an `ImputingMixture`: another's events are the true values, recorded up to the (2, d) limits."""
+
+    def censored(key: Array) -> tuple[State, Events]:
+        model_key, choice_key = jax.random.split(key)
+        state, events = joint(model_key)
+        true_values = events.values[0].T
+        recorded = first_on_limit(jnp.clip(true_values, *limits), limits)
+        state = state._replace(latent=one_on_limit(choice_key, true_values, limits).T[None])
+        return state, events._replace(values=recorded.T[None], limits=limits)
+
+    return censored
 
 
 def untruncated_joint(prior: ModelPrior, mixture: SliceMixture, components: int, event_count: int) -> Joint:
@@ -236,5 +259,6 @@ def shuffle_slots(key: Array, sites: dict[str, Array]) -> tuple[dict[str, Array]
     order = jax.random.permutation(key, len(sites["location"])).astype(jnp.int32)
     stick = jnp.argsort(order)
     moved = {name: sites[name][stick] for name in ("location", "covariance", "skew", "dof", "shifts") if name in sites}
-    moved |= {name: sites[name][..., stick] for name in ("weights", "shared_weights") if name in sites}
+    by_component = ("weights", "shared_weights", EXPECTED_WEIGHTS)
+    moved |= {name: sites[name][..., stick] for name in by_component if name in sites}
     return sites | moved | {"labels": order[sites["labels"]]}, order

@@ -4,14 +4,19 @@ A new built-in prior is one file with a `Weights`, as `pitman_yor` is, and an en
 of its own is a `WeightsKernel` instead, which goes straight into a `Mixture`.
 """
 
-from ..interfaces import Weights
+import copy
+
+from ..interfaces import DependentWeights, Weights
+from ..numerics.fingerprint import fingerprint
 from .base import WeightsKernel
 from .custom import weights_kernel
+from .dependent import DependentKernel
 from .dirichlet_process import DirichletProcess
 from .hierarchical import HierarchicalProcess, ReflectedMetropolis
+from .logistic_sticks import LogisticSticks
 from .pitman_yor import PitmanYor
 
-PRIORS: dict[str, type[Weights]] = {prior.name: prior for prior in (PitmanYor,)}  # beside the Dirichlet process
+PRIORS: dict[str, type[Weights]] = {prior.name: prior for prior in (PitmanYor, LogisticSticks)}
 STUDY_KERNELS = {"tables": HierarchicalProcess, "metropolis": ReflectedMetropolis}
 
 
@@ -23,6 +28,8 @@ def weights_kernel_for(weights: Weights | None, samples: int, method: str = "tab
         samples: How many samples have weights of their own.
         method: Which of `STUDY_KERNELS` samples the Dirichlet process of several.
     """
+    if isinstance(weights, DependentWeights):
+        return DependentKernel(copy.copy(weights), fingerprint(weights))
     if weights is not None:
         return weights_kernel(weights, samples)
     return DirichletProcess() if samples == 1 else STUDY_KERNELS[method](samples)

@@ -48,6 +48,8 @@ EXPECTED = {
     "halves": ("set == 'GvHD'", "`ARI of populations` > 0.7"),
     "flowsom-68983": ("seed == 0", "F > 0.9"),
     "edges": ("seed == 0", "F > 0.9"),
+    "covariate-effect": ("method == 'logistic-sticks' and cluster > 2", "estimate * truth > 0 and high - low > 0.5"),
+    "off-scale": ("method == 'censored-normal'", "abs(estimate - truth) < 0.1"),
     "drift": ("model == 'shifts'", "F > 0.95"),
     "compare-calibration": ("method == 'cytobayes'", "coverage >= 0.8 and power > 0"),
     "compare-swaps": ("assignment == 'true'", "`CD4_PeaReactive called` and `CD4_PeaReactive, log2` > 0.5"),
