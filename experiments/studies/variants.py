@@ -95,7 +95,7 @@ STUDIES = {
             Chart("Log2 fold change", ["truth", "estimate"], "cluster", only="method == 'logistic-sticks'"),
             Chart("Share of 95% intervals that hold the truth", ["covered"], "method", paper={"nominal": 0.95}),
         ],
-        Size(20, 500),
+        Size(10, 500),
         Size(1, 300),
     ),
     "off-scale": Study(

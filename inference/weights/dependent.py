@@ -16,7 +16,7 @@ from ..numerics import random, sites
 from .base import Counts
 from .custom import CustomWeights
 
-_ROUNDS = 4  # in each sweep; they touch no event, and one is only a step of a Markov chain
+_ROUNDS = 2  # in each sweep; they touch no event, and one is only a step of a Markov chain
 _SWAPS = 4  # of neighbours in the order, in each round
 
 

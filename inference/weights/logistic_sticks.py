@@ -71,26 +71,32 @@ class LogisticSticks(DependentWeights):
             if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
                 raise ValueError(f"{name} is {value!r}; give a positive number")
 
-    # The declaration. The coefficients are in units of their prior standard deviations, and about their prior means.
+    # The declaration. The coefficients are in units of their prior standard deviations.
 
     def design(self, covariates: Array) -> Float[Array, "samples 1+C"]:
-        """Return the matrix that takes a stick's standard normal coefficients to its logits."""
+        """Return the matrix that takes a stick's coefficients to the means of its logits."""
         return jnp.pad(self.effect_scale * covariates, ((0, 0), (1, 0)), constant_values=_INTERCEPT_SCALE)
+
+    def prior_mean(self, hyperparameters: Hyperparameters, covariates: Array) -> Float[Array, "1+C"]:
+        """Return that of a stick's coefficients."""
+        return (
+            jnp.zeros(1 + covariates.shape[1]).at[0].set(-jnp.log(hyperparameters["concentration"]) / _INTERCEPT_SCALE)
+        )
 
     def sample_sticks(self, hyperparameters: Hyperparameters, count: int, covariates: Array) -> dict[str, Any]:
         """Declare `count` sticks, and return their sites by name, each with a row for each stick."""
-        design = self.design(covariates)
+        mean = self.prior_mean(hyperparameters, covariates)
         with numpyro.plate("stick", count):
-            coefficients: Any = numpyro.sample("coefficients", dist.Normal(jnp.zeros(design.shape[1])).to_event(1))
+            coefficients: Any = numpyro.sample("coefficients", dist.Normal(mean).to_event(1))
             variance: Any = numpyro.sample("variance", dist.InverseGamma(1.0, self.variance_scale))
-            center = _dot(coefficients, design.T) - jnp.log(hyperparameters["concentration"])
+            center = _dot(coefficients, self.design(covariates).T)
             logits = numpyro.sample("logits", dist.Normal(center, jnp.sqrt(variance)[:, None]).to_event(1))
         return {"coefficients": coefficients, "variance": variance, "logits": logits}
 
     def sample_log_weights_at(self, hyperparameters: Hyperparameters, size: int, covariates: Array) -> Array:
         coefficients, variance, logits = self.sample_sticks(hyperparameters, size - 1, covariates).values()
         # The sticks are independent, so their mean shares give the mean weights.
-        center = _dot(coefficients, self.design(covariates).T) - jnp.log(hyperparameters["concentration"])
+        center = _dot(coefficients, self.design(covariates).T)
         nodes = center[..., None] + jnp.sqrt(variance)[:, None, None] * _NODES
         log_node_weights = np.log(_NODE_WEIGHTS / _NODE_WEIGHTS.sum())
         shares = (jax.nn.logsumexp(log_sigmoid(sign * nodes) + log_node_weights, -1) for sign in (1, -1))
@@ -100,7 +106,7 @@ class LogisticSticks(DependentWeights):
     # The steps. Given the labels, each stick is a binomial regression of its own.
 
     def _regression(self, covariates: Array, offsets: Array, variance: Array) -> tuple[Array, Array, Array]:
-        """The normal law of the coefficients, given the logits' (K − 1, samples) offsets from −log α.
+        """The normal law of the coefficients less their prior mean, given the logits' (K − 1, samples) offsets from −log α.
 
         Returns:
             The axes along which they are independent, as rows; and each stick's mean and variance along those.
@@ -126,8 +132,8 @@ class LogisticSticks(DependentWeights):
 
         axes, mean, doubt = self._regression(covariates, logits - intercept, last["variance"])
         along_axes: Any = numpyro.sample("along_axes", dist.Normal(mean, jnp.sqrt(doubt)))
-        coefficients = _dot(along_axes, axes)
-        center = intercept + _dot(coefficients, self.design(covariates).T)
+        coefficients = self.prior_mean(hyperparameters, covariates) + _dot(along_axes, axes)
+        center = _dot(coefficients, self.design(covariates).T)
         scale = self.variance_scale + ((logits - center) ** 2).sum(1) / 2
         variance: Any = numpyro.sample("variance", dist.InverseGamma(1 + len(counts) / 2, scale))
         logits = self.draw_logits(logits, center, variance[:, None], stopped, passed)

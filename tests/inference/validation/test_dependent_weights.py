@@ -87,7 +87,7 @@ def test_the_expected_weights_are_the_mean_over_samples_with_those_covariates():
     log_weights, expected = jax.device_get(declared(jax.random.key(0)))
     np.testing.assert_allclose(np.exp(log_weights).reshape(2, -1, 3).mean(1), expected[[0, -1]], atol=0.005)
     first = special.logit(np.exp(log_weights[:, 0])).reshape(2, -1)
-    np.testing.assert_allclose(first.mean(1), 3 * 0.2 - np.log(2) + np.array([0, 2 * -0.5]), atol=0.02)
+    np.testing.assert_allclose(first.mean(1), 3 * 0.2 + np.array([0, 2 * -0.5]), atol=0.02)
 
 
 def test_the_likelihood_of_a_step_stays_accurate_in_float32_at_millions_of_events():
