@@ -15,10 +15,13 @@ from jaxtyping import Array, Float, Int
 from scipy.special import logsumexp
 
 from ..inference.events.standardize import Scaling
+from ..inference.families import kernel_for, limits_for
 from ..inference.families.density_only import DeclaredKernel
 from ..inference.kernels.blocked_gibbs import Draw
 from ..inference.kernels.multimer import Nested, pair_log_weights
 from ..inference.numerics.fingerprint import fingerprint
+from ..inference.predictive import responsibilities
+from ..models.censoring import censored_sides
 from ..models.families import Components, Gaussian
 from ..models.resolution import sharpened
 
@@ -48,6 +51,12 @@ class Posterior(Protocol):
 def family_of(fit: Posterior) -> Any:
     """The family of a fit's components. Those of the multimer model are Gaussian."""
     return getattr(fit, "family", Gaussian())
+
+
+def as_recorded(fit: Posterior, values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+    """Standardised events, with any values that the fit's family takes as censored put on their limits."""
+    limits = limits_for(family_of(fit), fit.scaling)
+    return values if limits is None else np.clip(values, *limits)
 
 
 def one_draw(fit: Posterior, chain: int, index: int) -> Draw | Nested:
@@ -107,6 +116,18 @@ def _nested_log_density(law: DeclaredKernel, draw: Nested, values: Float[np.ndar
     return log_density
 
 
+def _censored_log_likelihood(
+    fit: Posterior, values: Float[np.ndarray, "n d"], row: Int[np.ndarray, "n"], limits: Float[np.ndarray, "2 d"]
+) -> Float[np.ndarray, "chain draw n"]:
+    """By the family's `log_censored`. A censored value has a probability and no density, so no change of units."""
+    draws: Any = jax.tree.map(lambda array: array.reshape(fit.log_density.size, *array.shape[2:]), fit.draws)
+    log_weights = draws.log_weights - logsumexp(draws.log_weights, -1, keepdims=True)
+    kernel = kernel_for(family_of(fit))
+    standard = responsibilities.log_densities(kernel, draws.components, log_weights, values, row, limits=limits)
+    is_measured = censored_sides(values, limits.astype(values.dtype)) == 0
+    return standard.reshape(*fit.log_density.shape, -1) - is_measured @ np.log(fit.scaling.spread)
+
+
 def weight_rows(fit: Posterior, sample: Int[np.ndarray, "n"]) -> Int[np.ndarray, "n"]:
     """Find the row of the weights that each event follows.
 
@@ -136,6 +157,8 @@ def log_likelihood(
         (chain, draw, n), log densities with respect to the user's units.
     """
     law, row = declared(family_of(fit)), weight_rows(fit, sample)
+    if (limits := limits_for(family_of(fit), fit.scaling)) is not None:
+        return _censored_log_likelihood(fit, values, row, limits)
     log_densities = np.empty((*fit.log_density.shape, len(values)))
     for chain, index in np.ndindex(fit.log_density.shape):
         draw = one_draw(fit, chain, index)

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from ..events.categorical import draw_labels, event_log_weights, relative_mass
 from ..events.chunks import Chunk, Events, pass_over, stored
 from ..families import kernel_for
+from ..interfaces import EXPECTED_WEIGHTS
 from ..kernels.allocation import count_labels
 from ..kernels.blocked_gibbs import Draw
 from ..kernels.multimer import Nested, label_masses
@@ -55,6 +56,8 @@ def parameters(
         names = [name for name, value in part_sites.items() if not value.ndim and name == saved_name(name)]
         if "sample_concentration" in names and jnp.shape(part_sites.get("shared_weights", 0)) == (part.size,):
             names.append("shared_weights")
+        if len(declaration.outline.parts) == 1 and jnp.shape(part_sites.get(EXPECTED_WEIGHTS, 0)) == (rows, part.size):
+            names.append(EXPECTED_WEIGHTS)
         for name in (*part.other, *(part.prefix + name for name in names)):
             del other_sites[name]
         components = match.completed(part.components(values))
