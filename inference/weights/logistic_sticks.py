@@ -106,7 +106,7 @@ class LogisticSticks(DependentWeights):
     # The steps. Given the labels, each stick is a binomial regression of its own.
 
     def _regression(self, covariates: Array, offsets: Array, variance: Array) -> tuple[Array, Array, Array]:
-        """The normal law of the coefficients less their prior mean, given the logits' (K − 1, samples) offsets from −log α.
+        """The normal law of the coefficients less their prior mean, given the (K − 1, samples) logits less theirs.
 
         Returns:
             The axes along which they are independent, as rows; and each stick's mean and variance along those.
