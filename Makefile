@@ -1,29 +1,36 @@
 PYTHON ?= python3
 VENV ?= .venv
+# The extra that the tests install.
+EXTRA ?= test
 BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -n 2
 
-.PHONY: demo test test-proofs test-examples test-arviz test-slow lint
+.PHONY: demo test test-proofs test-examples test-arviz test-pandas test-slow lint
 
 demo: $(VENV)/.installed
 	$(BIN)/cytobayes demo
 
-test: $(VENV)/.installed-test
+test: $(VENV)/.installed-$(EXTRA)
 	$(PYTEST) --dist loadfile -m "not slow"
 
 # Neighbouring tests share their draws, so each worker takes a run of them; one that is idle takes over the other's last.
-test-proofs: $(VENV)/.installed-test
+test-proofs: $(VENV)/.installed-$(EXTRA)
 	$(PYTEST) --dist worksteal -m proof
 
 # The longest come first, so that neither worker ends alone.
-test-examples: $(VENV)/.installed-test
+test-examples: $(VENV)/.installed-$(EXTRA)
 	$(PYTEST) --dist load --maxschedchunk 1 -m example tests/test_notebooks.py tests/test_manual.py tests/experiments/test_studies.py
 
 # Those tests of `test` and `test-examples` that must be repeated with the other major version of ArviZ.
-test-arviz: $(VENV)/.installed-test
+test-arviz: $(VENV)/.installed-$(EXTRA)
 	$(PYTEST) --dist loadfile -m "arviz and (example or not slow)"
 
-test-slow: $(VENV)/.installed-test
+# The tables that are read and saved, which must be repeated with the other major version of pandas.
+test-pandas: $(VENV)/.installed-$(EXTRA)
+	$(PYTEST) --dist loadfile -m "not slow" tests/cytometry/readers tests/cytometry/metadata tests/gating/storage/test_saved_run.py
+
+test-slow: $(VENV)/.installed-$(EXTRA)
 	$(PYTEST) --dist worksteal -m "slow and not proof and not example"
 
 lint: $(VENV)/.installed-dev
@@ -36,9 +43,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[flowjo]'
+	$(INSTALL) --editable '.[flowjo]'
 	touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	$(INSTALL) --editable '.[$*]'
 	touch $@
