@@ -73,7 +73,7 @@ def read_h5ad(content: bytes, origin: str) -> Recording:
 
         with h5py.File(io.BytesIO(content)) as file:
             parts: Any = file
-            if "X" not in file:
+            if "X" not in file or parts["X"].attrs.get("encoding-type") == "null":
                 raise InputError(f"{origin}: the file has no X; save the events as the X of an AnnData")
             stored = parts["X"]
             rows, columns = getattr(stored, "shape", None) or stored.attrs["shape"]
