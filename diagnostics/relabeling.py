@@ -1,6 +1,10 @@
 """Relabeling after Cron and West (2011): each draw takes the numbering that best matches a reference classification."""
 
+import functools
+from collections.abc import Mapping
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 from scipy.optimize import linear_sum_assignment
@@ -28,6 +32,11 @@ def best_permutations(
     return np.array(permutations, np.int32).reshape(*labels.shape[:-1], size)
 
 
+def is_over_components(name: str, draws: np.ndarray) -> bool:
+    """Whether a hyperparameter's (chain, draw, ...) draws end in an axis of components. Only those of weights do."""
+    return name.endswith("weights") and draws.ndim > 2
+
+
 def permute(draws: Draw, permutations: Int[np.ndarray, "chain draw K"]) -> Draw:
     """Renumber the components of every draw.
 
@@ -36,7 +45,7 @@ def permute(draws: Draw, permutations: Int[np.ndarray, "chain draw K"]) -> Draw:
         permutations: (chain, draw, K), from `best_permutations`.
 
     Returns:
-        The draws with their components, weights, counts, hyperparameters and labels in the new order.
+        The draws with their components, weights of every kind, counts and labels in the new order.
     """
     chain, draw = np.indices(permutations.shape[:2])[..., None]
 
@@ -49,7 +58,29 @@ def permute(draws: Draw, permutations: Int[np.ndarray, "chain draw K"]) -> Draw:
         log_weights=permute_last_axis(draws.log_weights),
         counts=permute_last_axis(draws.counts),
         hyperparameters={
-            name: permute_last_axis(value) if value.ndim > 2 else value for name, value in draws.hyperparameters.items()
+            name: permute_last_axis(value) if is_over_components(name, value) else value
+            for name, value in draws.hyperparameters.items()
         },
         labels=new_number[chain, draw, draws.labels],
     )
+
+
+def permute_sites(
+    sites: Mapping[str, np.ndarray], site_axes: Mapping[str, np.ndarray], *permutations: Int[np.ndarray, "chain draw K"]
+) -> dict[str, np.ndarray]:
+    """Renumber the components in the further sites of a declared model.
+
+    Args:
+        sites: Arrays that start with (chain, draw), by name.
+        site_axes: As in `Run`. A site that it lacks stays as it is.
+        *permutations: For each mixture, from `best_permutations`.
+
+    Returns:
+        The sites, each permuted along its own axes of components.
+    """
+    permuted = dict(sites)
+    for name, mixtures in site_axes.items():
+        for axis in np.flatnonzero(mixtures >= 0).tolist():
+            take = jax.vmap(jax.vmap(functools.partial(jnp.take, axis=axis)))
+            permuted[name] = np.asarray(take(permuted[name], permutations[mixtures[axis]]))
+    return permuted

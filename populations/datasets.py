@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..diagnostics.relabeling import is_over_components
 from ..inference.events.standardize import Scaling
 from ..inference.initialization.thresholds import Levels
 from ..inference.kernels.blocked_gibbs import Draw
@@ -76,18 +77,32 @@ def with_dimensions(
     }
 
 
+def site_arrays(fit: Any, components: Sequence[str]) -> dict[str, Any]:
+    """A fit's `sites` with dimensions. A site's first axis over each mixture takes its name from `components`."""
+    arrays = with_dimensions(fit.sites)
+    for name, mixtures in fit.site_axes.items():
+        dimensions = list(arrays[name][0])
+        for axis, mixture in enumerate(mixtures, len(_EACH)):
+            if mixture >= 0 and components[mixture] not in dimensions:
+                dimensions[axis] = components[mixture]
+        arrays[name] = tuple(dimensions), arrays[name][1]
+    return arrays
+
+
 def _prefixed(arrays: Mapping[str, Any], prefix: str) -> dict[str, Any]:
     return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
 
 def _variant_arrays(draws: Draw, other: str = "", hyper: str = "") -> dict[str, Any]:
-    """What a variant adds to the draws, under these prefixes. A hyperparameter's last axis, if any, is over slots."""
+    """What a variant adds to the draws, under these prefixes."""
     arrays = with_dimensions(draws.components.other, other, (*_EACH, "component"))
     for name, array in draws.hyperparameters.items():
         if name in _HYPERPARAMETERS:
             arrays[name] = array
         else:
-            inner = [f"{hyper}{name}_dim_{at}" for at in range(array.ndim - 3)] + ["component"] * (array.ndim > 2)
+            inner = [f"{hyper}{name}_dim_{at}" for at in range(array.ndim - len(_EACH))]
+            if is_over_components(name, array):
+                inner[-1] = "component"
             arrays[hyper + name] = (*_EACH, *inner), array
     return arrays
 
@@ -144,15 +159,17 @@ def _array_fields(kind: type) -> list[str]:
 
 
 def fields_to_arrays(fit: Any) -> dict[str, Any]:
-    """A fit's scaling, `stats` and `sites`, and those of its fields that are plain arrays, by name."""
+    """A fit's scaling, `stats`, `sites` and `site_axes`, and those of its fields that are plain arrays, by name."""
     arrays = fit.scaling._asdict() | {name: getattr(fit, name) for name in _array_fields(type(fit))}
+    arrays |= with_dimensions(fit.site_axes, "axes_of_", ())
     return arrays | with_dimensions(fit.stats, "stat_") | with_dimensions(fit.sites, "site_")
 
 
 def fields_from_arrays(kind: type, arrays: Mapping[str, Any]) -> dict[str, Any]:
     """The inverse of `fields_to_arrays`, less the scaling."""
     fields = {name: arrays[name] for name in _array_fields(kind) if name in arrays}
-    return fields | {"stats": _prefixed(arrays, "stat_"), "sites": _prefixed(arrays, "site_")}
+    prefixes = {"stats": "stat_", "sites": "site_", "site_axes": "axes_of_"}
+    return fields | {name: _prefixed(arrays, prefix) for name, prefix in prefixes.items()}
 
 
 def tuple_from_arrays(kind: Any, arrays: Mapping[str, Any]) -> Any:

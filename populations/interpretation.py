@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ..diagnostics.partitions import best_partition
-from ..diagnostics.relabeling import best_permutations, permute
+from ..diagnostics.relabeling import best_permutations, permute, permute_sites
 from ..inference.events.chunks import CHUNK
 from ..inference.events.hosts import ALONE, Hosts
 from ..inference.events.standardize import Scaling
@@ -147,7 +147,8 @@ def relabeled(
         memory=memory,
         permutations=permutations.astype(np.int16),
         stats=run.stats,
-        sites=run.sites,
+        sites=permute_sites(run.sites, run.site_axes, permutations),
+        site_axes=run.site_axes,
     )
     return fit, reference, classification
 

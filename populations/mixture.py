@@ -50,7 +50,7 @@ class MixtureFit:
         least_log_density: About 1 in 10,000 events like the fitted ones lie below it.
         memory: What the fit was told of earlier samples, if anything.
         permutations: (chain, draw, K), the sampler's own slot of each relabeled component, if that was saved.
-        stats: As in `Run`, like `sites`.
+        stats: As in `Run`, like `sites`, which are relabeled, and `site_axes`.
         pooled_counts: (chain, draw, tubes, K), each tube's events in the `thinned` draws, if tubes share their weights.
     """
 
@@ -71,6 +71,7 @@ class MixtureFit:
     stats: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     sites: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     pooled_counts: np.ndarray | None = None
+    site_axes: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @property
     def kernel(self) -> ComponentDensity:
@@ -250,7 +251,7 @@ class MixtureFit:
             sampler |= {f"part_{name}": value for name, value in self.memory.parts._asdict().items()}
             sampler |= {f"earlier_{name}": getattr(self.memory, name) for name in Memory._fields[1:]}
         groups = {
-            "posterior": datasets.make_dataset(posterior | datasets.with_dimensions(self.sites), coordinates),
+            "posterior": datasets.make_dataset(posterior | datasets.site_arrays(self, ["component"]), coordinates),
             "sample_stats": datasets.make_dataset(stats | datasets.with_dimensions(self.stats), coordinates),
             "sampler": datasets.make_dataset(sampler, coordinates),
         }

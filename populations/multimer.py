@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.special import logsumexp
 
-from ..diagnostics.relabeling import best_permutations, permute
+from ..diagnostics.relabeling import best_permutations, permute, permute_sites
 from ..inference.events.standardize import Scaling
 from ..inference.initialization.thresholds import Levels, as_numbers
 from ..inference.kernels.blocked_gibbs import Draw
@@ -38,7 +38,7 @@ class NestedFit:
         subtype: (chain, draw, J, K), each occupied pair's subtype from 1, and 0 for the others.
         modes: (subtypes, d).
         log_density: (chain, draw), the mean over a fixed random subset of the events.
-        stats: As in `Run`, like `sites`.
+        stats: As in `Run`, like `sites`, which are relabeled, and `site_axes`.
     """
 
     scaling: Scaling
@@ -49,6 +49,7 @@ class NestedFit:
     log_density: np.ndarray
     stats: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     sites: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    site_axes: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @property
     def family(self) -> Gaussian:
@@ -111,7 +112,8 @@ class NestedFit:
         """In `posterior`, each mixture's variables start with its name, as the sites of `multimer_mixture` do."""
         coordinates = datasets.coordinates_of(self.draws.multimer, samples, markers)
         coordinates["population"] = first_population + np.arange(len(self.modes))
-        posterior = {"frequency": self.frequency} | datasets.with_dimensions(self.sites)
+        sites = datasets.site_arrays(self, [f"{part}_component" for part in Nested._fields])
+        posterior = {"frequency": self.frequency} | sites
         stats = {name: self.traces[name] for name in ("log_density", "occupied")} | datasets.with_dimensions(self.stats)
         groups = {
             "posterior": datasets.make_dataset(posterior, coordinates),
@@ -166,18 +168,20 @@ def occupied_pairs(draw: Nested) -> Pairs:
     return Pairs(np.exp(pair_log_weights(draw)[indices].astype(float)), means, tril @ tril.mT, draw[1].counts[indices])
 
 
-def relabel(draws: Nested) -> Nested:
-    """The phenotypes first, which reorders the rows of ω, and then the multimer components."""
+def relabel(run: Run) -> tuple[Nested, dict[str, np.ndarray]]:
+    """The run's draws and sites, with the phenotypes relabeled, and so the rows of ω, and the multimer components."""
+    draws: Any = run.draws
 
     def permutations(mixture: Draw) -> np.ndarray:
         rank = np.argsort(np.argsort(-mixture.counts[0, -1].sum(0), kind="stable"))
         return best_permutations(mixture.labels, rank[mixture.labels[0, -1]], len(rank))
 
-    first = permutations(draws.phenotype)
+    first, second = map(permutations, draws)
     rows = {
         name: np.take_along_axis(getattr(draws[1], name), first[..., None], 2) for name in ("log_weights", "counts")
     }
-    return Nested(permute(draws.phenotype, first), permute(draws.multimer._replace(**rows), permutations(draws[1])))
+    relabeled = Nested(permute(draws.phenotype, first), permute(draws.multimer._replace(**rows), second))
+    return relabeled, permute_sites(run.sites, run.site_axes, first, second)
 
 
 def _join_shallow(density: NormalMixture, modes: np.ndarray, sizes: np.ndarray, unit: np.ndarray) -> np.ndarray:
@@ -224,7 +228,7 @@ def interpret_nested(scaling: Scaling, levels: Levels, run: Run, values: Float[n
     Returns:
         The fit, whose subtypes are not yet in order of size.
     """
-    draws = relabel(run.draws)
+    draws, sites = relabel(run)
     chains, length = draws.multimer.counts.shape[:2]
     lasts = [occupied_pairs(draw_at(draws, chain, -1)) for chain in range(min(chains, _CONSENSUS_CHAINS))]
     pairs = Pairs(*map(np.concatenate, zip(*lasts, strict=True)))
@@ -236,4 +240,4 @@ def interpret_nested(scaling: Scaling, levels: Levels, run: Run, values: Float[n
         occupied = occupied_pairs(draw_at(draws, *at))
         subtype[at][draws.multimer.counts[at] > 0] = of_pair[consensus.classify(occupied.means)] + 1
         log_density[at] = NormalMixture(*occupied[:3]).log_density(subset).mean()
-    return NestedFit(scaling, levels, draws, subtype, modes, log_density, run.stats, run.sites)
+    return NestedFit(scaling, levels, draws, subtype, modes, log_density, run.stats, sites, run.site_axes)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ...cytometry import InputError
+from ...inference.declared.component_axes import by_structure
 from ...inference.declared.convention import ConventionError, Declaration, arguments_for, is_ours, parameters_of
 from ...inference.declared.family_matching import check_candidates, family_finder
 from ...inference.declared.fit import fit, truncations
@@ -88,6 +89,7 @@ class _Model:
             if part.dimension and not 2 <= part.size <= MOST_COMPONENTS:
                 raise declaration.refuse(f"it has {part.size} components; give it from 2 to {MOST_COMPONENTS}")
         check_candidates(declaration)
+        by_structure(declaration)
         return declaration
 
     def limits(self, trial: Declaration) -> list[int | None]:

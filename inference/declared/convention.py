@@ -34,13 +34,15 @@ class Part(NamedTuple):
         prefix: What the names of its sites start with: "", "phenotype_" or "multimer_".
         dimension: Its number of channels, d. With none, it has one component and no sites.
         size: Its number of components, K.
-        other: Its sites beyond `COMPONENT_SITES` that have a value for each component.
+        other: Its sites beyond `COMPONENT_SITES` whose first axis is that of a plate over the components.
+        plates: The names of those plates.
     """
 
     prefix: str
     dimension: int
     size: int
     other: tuple[str, ...] = ()
+    plates: frozenset[str] = frozenset()
 
     def components(self, values: Mapping[str, Any]) -> Components:
         """The parameters of the K components, from one value of each site, by name."""
@@ -182,11 +184,13 @@ class Outline(NamedTuple):
         shapes: The shape of each site that is neither observed nor given for each event.
         latent: The shape of each latent site's unconstrained coordinates.
         parts: Its mixtures.
+        plates: For each site, the axis that each of its plates runs along, by the plate's name.
     """
 
     shapes: dict[str, tuple[int, ...]]
     latent: dict[str, tuple[int, ...]]
     parts: tuple[Part, ...]
+    plates: dict[str, dict[str, int]]
 
     @property
     def size(self) -> int:
@@ -259,20 +263,32 @@ def _outline(declaration: Declaration) -> Outline:
             raise declaration.refuse(f"the site {name!r} has a value for each event; integrate it out")
     if not traced.position:
         raise declaration.refuse("it has no latent site; give its parameters priors with numpyro.sample")
+    plates = {name: _plate_axes(traced.sites[name], shape) for name, shape in shapes.items()}
     if (markers := declaration.markers) is None:
-        parts = (_part(declaration, traced.sites, shapes, "", declaration.dimension, declaration.samples),)
+        parts = (_part(declaration, plates, shapes, "", declaration.dimension, declaration.samples),)
     else:
-        first = _part(declaration, traced.sites, shapes, "phenotype_", markers, 1)
+        first = _part(declaration, plates, shapes, "phenotype_", markers, 1)
         parts = (
             first,
-            _part(declaration, traced.sites, shapes, "multimer_", declaration.dimension - markers, first.size),
+            _part(declaration, plates, shapes, "multimer_", declaration.dimension - markers, first.size),
         )
-    return Outline(shapes, {name: free.shape for name, free in traced.position.items()}, parts)
+    return Outline(shapes, {name: free.shape for name, free in traced.position.items()}, parts, plates)
+
+
+def _plate_axes(site: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, int]:
+    """The axis of each plate around a site, by name. A computed site is taken to start with its plates' axes."""
+    frames = site.get("cond_indep_stack", ())
+    if site["type"] == "sample":
+        batch_axes = len(shape) - site["fn"].event_dim
+    else:
+        batch_axes = min(len(shape), max((-frame.dim for frame in frames), default=0))
+    axes = {frame: batch_axes + frame.dim for frame in frames}
+    return {frame.name: axis for frame, axis in axes.items() if axis >= 0 and shape[axis] == frame.size}
 
 
 def _part(
     declaration: Declaration,
-    sites: Mapping[str, Any],
+    plates: Mapping[str, Mapping[str, int]],
     shapes: Mapping[str, Any],
     prefix: str,
     dimension: int,
@@ -306,16 +322,15 @@ def _part(
                 f"{dimension} channels it needs {' or '.join(map(str, choices))}"
             )
 
-    def plates(name: str) -> set[str]:
-        return {frame.name for frame in sites[name].get("cond_indep_stack", ()) if frame.size == size}
+    def leading_plates(name: str) -> set[str]:
+        return {plate for plate, axis in plates.get(name, {}).items() if axis == 0 and shapes[name][0] == size}
 
-    component_plates = set().union(*(plates(prefix + name) for name in COMPONENT_SITES if prefix + name in shapes))
+    component_plates = frozenset().union(*(leading_plates(prefix + name) for name in COMPONENT_SITES))
     other = [
         name
-        for name, shape in shapes.items()
+        for name in shapes
         if name.startswith(prefix)
         and name.removeprefix(prefix) not in (*allowed, *_RESERVED_NAMES)
-        and shape[:1] == (size,)
-        and plates(name) & component_plates
+        and leading_plates(name) & component_plates
     ]
-    return Part(prefix, dimension, size, tuple(other))
+    return Part(prefix, dimension, size, tuple(other), component_plates)

@@ -1,7 +1,7 @@
 """From the values of a model's sites to the engine's draws, with labels drawn given each."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -30,7 +30,7 @@ def _scale(part: Part, values: Mapping[str, Any], fallback: Any) -> tuple[Any, b
 
 
 def parameters(
-    declaration: Declaration, match: Match, values: Mapping[str, Array], scales: Sequence[Any]
+    declaration: Declaration, match: Match, values: Mapping[str, Array], scales: Sequence[Any], ordered: Collection[str]
 ) -> tuple[list[Draw], dict[str, Array]]:
     """Convert one value of each site to the engine's draws.
 
@@ -39,12 +39,14 @@ def parameters(
         match: The family of its components.
         values: The value of each site, by name.
         scales: For each mixture, the (d, d) scale Λ to report if the model has no such site.
+        ordered: The sites that depend on the order of the components, and so are no parameters of theirs.
 
     Returns:
         A draw of each mixture, without labels or counts, and the remaining sites under their saved names.
     """
     other_sites, draws, rows = dict(values), [], declaration.samples
     for part, fallback in zip(declaration.outline.parts, scales, strict=True):
+        part = part._replace(other=tuple(name for name in part.other if name not in ordered))
         scale, is_site = _scale(part, values, fallback)
         if is_site:
             del other_sites[part.prefix + "scale"]

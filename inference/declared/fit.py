@@ -20,7 +20,8 @@ from ..mcmc.running import SamplerError
 from ..numerics.arrays import full_precision
 from ..runtime import one_blas_thread
 from . import draws as engine_draws
-from .convention import Declaration, Part
+from .component_axes import OTHER, site_axes
+from .convention import Declaration, Part, is_ours, saved_name
 from .density import BATCH, Batches, in_batches, site_values
 from .family_matching import Match
 from .preconditioning import Preconditioner, Target, preconditioners
@@ -117,6 +118,7 @@ def fit(
         ConventionError: If no family has the model's density.
     """
     began, rng, match = time.perf_counter(), np.random.default_rng([seed, 1]), find_family()
+    axes = site_axes(declaration)
     progress("climbing", None)
     weight = np.bincount(search.tracked, search.tracked_weight, len(values))
     starts = [_targets(declaration, search, chain) for chain in range(schedule.chains)]
@@ -131,7 +133,7 @@ def fit(
     @jax.jit
     def read(position: Array, preconditioner: Preconditioner, batches: Batches, scales: Any) -> tuple[Any, Any]:
         sites, _ = site_values(declaration, preconditioner.coordinates(position), preconditioner.spare, batches)
-        return sites, engine_draws.parameters(declaration, match, sites, scales)
+        return sites, engine_draws.parameters(declaration, match, sites, scales, axes.ordered)
 
     chains = []
     for positions, preconditioner in zip(output.positions, output.preconditioners, strict=True):
@@ -156,8 +158,23 @@ def fit(
         schedule=schedule,
         stats=output.stats,
         sites=other_sites,
-        warnings=output.warnings,
+        site_axes={
+            saved_name(name): np.array(mixture)
+            for name, mixture in axes.mixture.items()
+            if saved_name(name) in other_sites and set(mixture) - {OTHER}
+        },
+        warnings=[*output.warnings, *_order_warning(declaration, axes.ordered)],
     )
+
+
+def _order_warning(declaration: Declaration, ordered: set[str]) -> list[str]:
+    """What to tell the author of a model with these sites, which depend on the order of the components."""
+    if not ordered or is_ours(declaration.model):
+        return []
+    return [
+        "what depends on the order of the components cannot be relabeled, so summaries of "
+        f"{', '.join(sorted(ordered))} mean little; read the weights that they give"
+    ]
 
 
 def _stacked(trees: Sequence[Any]) -> Any:

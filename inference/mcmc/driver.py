@@ -63,7 +63,9 @@ class Run(NamedTuple):
         schedule: What was run, with the draws that were taken.
         stopped: Why the chains stopped, if that was left to them.
         stats: (chain, draw) statistics of the sampler, under ArviZ's names.
-        sites: The draws of a variant's sites that belong to no component.
+        sites: The draws of a variant's sites that are no parameters of its components.
+        site_axes: For those of them that must be relabeled, the number of the mixture whose components each axis
+            runs over, or −1.
         warnings: What the sampler has to say of its own run.
         fitted: This host's rows of the events that were fitted, if those are not all.
     """
@@ -77,6 +79,7 @@ class Run(NamedTuple):
     stopped: Reason | None = None
     stats: Mapping[str, np.ndarray] = {}
     sites: Mapping[str, np.ndarray] = {}
+    site_axes: Mapping[str, np.ndarray] = {}
     warnings: Sequence[str] = ()
     fitted: np.ndarray | None = None
 

@@ -92,6 +92,28 @@ def test_the_mode_of_a_foreign_law_whose_sites_are_computed(tmp_path):
     np.testing.assert_allclose(simulated["events"][0].mean(0) / UNITS, events.mean(0) / UNITS, atol=0.3)
 
 
+def by_tube(events, sample, components):
+    with numpyro.plate("tube", 3, dim=-2), numpyro.plate("component", components, dim=-1):
+        logit = numpyro.sample("logit", dist.Normal(0, 3))
+    weights = numpyro.deterministic("weights", jax.nn.softmax(logit))
+    with numpyro.plate("component", components):
+        location = numpyro.sample("location", dist.Normal(0, 2).expand([2]).to_event(1))
+        variance = numpyro.sample("covariance", dist.LogNormal(-2, 1).expand([2]).to_event(1))
+    law = dist.Normal(location, variance**0.5).to_event(1)
+    numpyro.sample("events", dist.MixtureSameFamily(dist.Categorical(weights[sample]), law), obs=events)
+
+
+@pytest.mark.arviz
+def test_a_site_over_tubes_and_components_is_relabeled_and_saved(tmp_path):
+    """The clusters are equally large, so the draws' components come in another order than the reference's."""
+    tubes = [clusters(seed, np.roll((150, 100, 50), seed))[0] for seed in range(3)]
+    result = cb.gate(tubes, model=by_tube, sampler="svi", components=5, chains=3, progress=False)
+    assert (result._contents.fits[0].permutations != np.arange(5)).any()
+    posterior = cb.load(result.save(tmp_path, report=False)).to_arviz()["posterior"]
+    assert posterior["logit"].dims[2:] == ("logit_dim_0", "component")
+    np.testing.assert_allclose(jax.nn.softmax(posterior["logit"].to_numpy()), posterior["weights"], atol=1e-5)
+
+
 @pytest.mark.arviz
 def test_decode_by_svi():
     kind = np.repeat(np.arange(4), (600, 400, 40, 20))
