@@ -16,6 +16,11 @@ def _arviz() -> Any:
     return arviz
 
 
+def is_version_1() -> bool:
+    """Whether the installed ArviZ is 1.x or later."""
+    return int(_arviz().__version__.split(".")[0]) >= 1
+
+
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     """Put groups in the container that the installed ArviZ uses.
 
@@ -25,10 +30,7 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     Returns:
         An `xarray.DataTree` for ArviZ 1.x, else an `arviz.InferenceData`.
     """
-    arviz = _arviz()
-    if int(arviz.__version__.split(".")[0]) >= 1:
-        return xr.DataTree.from_dict(dict(groups))
-    return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups)) if is_version_1() else _arviz().InferenceData(**groups)
 
 
 def varies(traces: Float[np.ndarray, "chain draw *quantity"]) -> np.ndarray:

@@ -64,6 +64,13 @@ def one_draw(fit: Posterior, chain: int, index: int) -> Draw | Nested:
     return jax.tree.map(lambda array: array[chain, index], fit.draws)
 
 
+def sharp_draw(fit: Posterior, chain: int, index: int) -> Draw | Nested:
+    """`one_draw`, with the fit's resolution taken out of its covariances. The multimer model has none."""
+    if isinstance(draw := one_draw(fit, chain, index), Nested):
+        return draw
+    return draw._replace(components=sharpened(draw.components, fit.scaling.resolution))
+
+
 def declared(family: Any) -> DeclaredKernel:
     """Wrap a family, even one that cannot be hashed, so that it can be a static argument of compiled code."""
     return DeclaredKernel(family=family, identity=fingerprint(family))
@@ -161,10 +168,9 @@ def log_likelihood(
         return _censored_log_likelihood(fit, values, row, limits)
     log_densities = np.empty((*fit.log_density.shape, len(values)))
     for chain, index in np.ndindex(fit.log_density.shape):
-        draw = one_draw(fit, chain, index)
+        draw = sharp_draw(fit, chain, index)
         if isinstance(draw, Nested):
             log_densities[chain, index] = _nested_log_density(law, draw, values)
         else:
-            draw = draw._replace(components=sharpened(draw.components, fit.scaling.resolution))
             log_densities[chain, index] = _mixture_log_density(law, draw, values, row)
     return log_densities - np.log(fit.scaling.spread).sum()

@@ -21,18 +21,18 @@ def _checked(labels: Any) -> np.ndarray:
     return labels
 
 
-def _merge_columns(labels: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One column for all the events that share a label in every draw, with their total weight."""
+def _like_columns(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Group the events that share a label in every draw: the first event of each group, and each event's group."""
     columns = np.ascontiguousarray(labels.T)
-    _, first, group = np.unique(columns.view(f"V{columns[0].nbytes}").ravel(), return_index=True, return_inverse=True)
-    return labels[:, first], np.bincount(group, weight)
+    return np.unique(columns.view(f"V{columns[0].nbytes}").ravel(), return_index=True, return_inverse=True)[1:]
 
 
 class _Draws:
     """Partitions of weighted events, with each draw's clusters numbered from 0."""
 
     def __init__(self, labels: np.ndarray, weight: np.ndarray) -> None:
-        labels, self.weight = _merge_columns(labels, weight)
+        first, group = _like_columns(labels)
+        labels, self.weight = labels[:, first], np.bincount(group, weight)
         self.clusters = np.empty(labels.shape, np.min_scalar_type(labels.shape[1]))
         for draw, partition in enumerate(labels):
             self.clusters[draw] = np.unique(partition, return_inverse=True)[1]
@@ -153,17 +153,20 @@ def best_partition(labels: Any, weight: Any = None, criterion: Criterion = "bind
     return int(partition_losses(labels, weight, criterion).argmin())
 
 
-def co_clustering(labels: Any) -> np.ndarray:
+def co_clustering(labels: Any, dtype: type = float) -> np.ndarray:
     """Compute the posterior co-clustering matrix of a small subset of the events.
 
     Args:
         labels: (S, m), each event's cluster in each draw.
+        dtype: That of the result.
 
     Returns:
         (m, m), the share of the draws in which two events are in one cluster.
     """
     labels = _checked(labels)
-    together = np.zeros((labels.shape[1],) * 2, np.min_scalar_type(len(labels)))
-    for partition in np.ascontiguousarray(labels):
+    # Most events share their cluster with others in every draw, and each such group is counted once.
+    first, group = _like_columns(labels)
+    together = np.zeros((len(first),) * 2, np.min_scalar_type(len(labels)))
+    for partition in np.ascontiguousarray(labels[:, first]):
         together += partition[:, None] == partition
-    return together / len(labels)
+    return np.divide(together[np.ix_(group, group)], len(labels), dtype=dtype)

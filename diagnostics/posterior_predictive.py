@@ -1,4 +1,4 @@
-"""Events drawn from the posterior predictive law, for checks of one channel at a time.
+"""Events drawn from the posterior predictive law.
 
 The built-in families are drawn in NumPy, so that saving a run compiles nothing.
 """
@@ -16,7 +16,7 @@ from ..inference.families.density_only import DeclaredKernel
 from ..inference.kernels.blocked_gibbs import Draw
 from ..inference.kernels.multimer import Nested, pair_log_weights
 from ..models.families import FAMILIES, Components
-from .log_likelihood import Posterior, declared, family_of, one_draw, weight_rows
+from .log_likelihood import Posterior, declared, family_of, one_draw, sharp_draw, weight_rows
 
 REPLICATES = 39  # Their range is a 95% band: a fortieth falls outside it 2 times in 40.
 
@@ -34,16 +34,20 @@ def _draw_labels(rng: np.random.Generator, log_weights: Float[np.ndarray, "rows 
     return np.clip(found - row * ends.shape[1], 0, ends.shape[1] - 1)
 
 
-def _draw_margins(rng: np.random.Generator, components: Components, labels: np.ndarray) -> Float[np.ndarray, "n d"]:
-    """ξ + (ψ|u| + ε) / √γ. Each channel has its exact law, but their noise is drawn as if independent."""
-    spread = np.linalg.norm(components.scale_tril.astype(float), axis=-1)[labels]
-    centred = spread * rng.standard_normal(spread.shape, np.float32)
-    if components.skew is not None:
-        centred += components.skew[labels] * np.abs(rng.standard_normal((len(labels), 1)))
-    if components.dof is not None:
-        half = components.dof[labels, None].astype(float) / 2
-        centred /= np.sqrt(rng.gamma(half, 1 / half))
-    return components.location[labels] + centred
+def draw_events(
+    rng: np.random.Generator | np.random.RandomState, components: Components, labels: Int[np.ndarray, "n"]
+) -> Float[np.ndarray, "n d"]:
+    """Draw y = ξ + (ψ|u| + ε)/√γ from the built-in component of each label. JAX would compile anew for every count."""
+    location, scale_tril, skew, dof = components[:4]
+    offsets = rng.standard_normal((len(labels), location.shape[1]))
+    for component in np.unique(labels):
+        offsets[labels == component] = offsets[labels == component] @ scale_tril[component].T
+    if skew is not None:
+        offsets += skew[labels] * np.abs(rng.standard_normal((len(labels), 1)))
+    if dof is not None:
+        half = dof[labels].astype(float) / 2
+        offsets /= np.sqrt(rng.gamma(half, 1 / half))[:, None]
+    return location[labels] + offsets
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -57,7 +61,7 @@ def _simulate_mixture(rng: np.random.Generator, family: Any, draw: Draw, row: np
     components = draw.components
     labels, shifts = _draw_labels(rng, draw.log_weights, row), components.shifts
     if is_built_in(family):
-        events = _draw_margins(rng, components, labels)
+        events = draw_events(rng, components, labels)
     else:
         key = jax.random.key(rng.integers(2**31), impl="threefry2x32")
         events = np.asarray(_sample(declared(family), key, components._replace(shifts=None), labels))
@@ -69,8 +73,17 @@ def _simulate_nested(rng: np.random.Generator, draw: Nested, row: np.ndarray) ->
     log_weights = pair_log_weights(draw)
     labels = np.divmod(_draw_labels(rng, log_weights.reshape(1, -1), row), log_weights.shape[1])
     return np.hstack(
-        [_draw_margins(rng, part.components, part_labels) for part, part_labels in zip(draw, labels, strict=True)]
+        [draw_events(rng, part.components, part_labels) for part, part_labels in zip(draw, labels, strict=True)]
     )
+
+
+def _simulate(rng: np.random.Generator, fit: Posterior, draw: Draw | Nested, row: np.ndarray) -> np.ndarray:
+    """(n, d) events in the user's units, from one draw of a fit."""
+    if isinstance(draw, Nested):
+        events = _simulate_nested(rng, draw, row)
+    else:
+        events = _simulate_mixture(rng, family_of(fit), draw, row)
+    return fit.scaling.center + fit.scaling.spread * events
 
 
 def as_modelled(rng: np.random.Generator, fit: Posterior, values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
@@ -103,9 +116,24 @@ def replicates(
     """
     row, length = weight_rows(fit, sample), fit.log_density.shape[1]
     for number in np.linspace(0, fit.log_density.size - 1, REPLICATES).round().astype(int):
-        draw = one_draw(fit, *divmod(int(number), length))
-        if isinstance(draw, Nested):
-            events = _simulate_nested(rng, draw, row)
-        else:
-            events = _simulate_mixture(rng, family_of(fit), draw, row)
-        yield fit.scaling.center + fit.scaling.spread * events
+        yield _simulate(rng, fit, one_draw(fit, *divmod(int(number), length)), row)
+
+
+def replicated_events(
+    rng: np.random.Generator, fit: Posterior, sample: Int[np.ndarray, "n"]
+) -> Float[np.ndarray, "chain draw n d"]:
+    """Simulate events under every draw, from the law whose density `log_likelihood` gives.
+
+    Args:
+        rng: The source of randomness.
+        fit: The posterior.
+        sample: (n,), the sample of each event to simulate, from 0.
+
+    Returns:
+        Events in the user's units. The fit's resolution is taken out, so they are like the events themselves.
+    """
+    row = weight_rows(fit, sample)
+    events = np.empty((*fit.log_density.shape, len(sample), len(fit.scaling.center)), np.float32)
+    for at in np.ndindex(fit.log_density.shape):
+        events[at] = _simulate(rng, fit, sharp_draw(fit, *at), row)
+    return events

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..cytometry import InputError, Sample, read
 from ..cytometry.names import name_channels
+from ..diagnostics.posterior_predictive import draw_events
 from ..inference.events.standardize import Scaling
 from ..inference.families import FAMILIES, limits_for
 from ..inference.predictive.responsibilities import Membership, memberships
@@ -152,7 +153,7 @@ class GatingMixture(DensityMixin, BaseEstimator):
         components = jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]).astype(float), self._sharpened)
         events = np.empty((n_samples, len(self._columns) + len(self._left_out)))
         if type(family := self._fit.family) in FAMILIES.values():
-            events[:, self._columns] = _draw_events(rng, self._fit.scaling.to_user_units(components), chosen)
+            events[:, self._columns] = draw_events(rng, self._fit.scaling.to_user_units(components), chosen)
         else:
             law = family.distribution(jax.tree.map(lambda array: array[chosen], components))
             standard = np.asarray(law.sample(jax.random.key(rng.randint(2**31), impl="threefry2x32")))
@@ -179,19 +180,6 @@ class GatingMixture(DensityMixin, BaseEstimator):
         draws = components, self._log_weights
         scoring = {"resolution": scaling.resolution, "limits": limits_for(self._fit.family, scaling)}
         return memberships(self._fit.kernel, *draws, standard, sample, self._groups, **scoring)
-
-
-def _draw_events(rng: np.random.RandomState, components: Components, chosen: np.ndarray) -> np.ndarray:
-    """y = ξ + (ψ|z| + ε)/√γ, in NumPy, since JAX would compile anew for every count."""
-    location, scale_tril, skew, dof = components[:4]
-    offsets = rng.standard_normal((len(chosen), location.shape[1]))
-    for component in np.unique(chosen):
-        offsets[chosen == component] = offsets[chosen == component] @ scale_tril[component].T
-    if skew is not None:
-        offsets += skew[chosen] * np.abs(rng.standard_normal((len(chosen), 1)))
-    if dof is not None:
-        offsets /= np.sqrt(rng.gamma(dof[chosen] / 2, 2 / dof[chosen]))[:, None]
-    return location[chosen] + offsets
 
 
 def _as_sample(values: np.ndarray, names: Any) -> Sample:

@@ -14,6 +14,7 @@ from ..cytometry import InputError, read_recorded
 from ..diagnostics.arviz_adapter import inference_data
 from ..diagnostics.convergence import Convergence
 from ..inference.events.placement import DEFAULT_DEVICE
+from . import memberships
 from . import score as scoring
 from .options.option import lists_options, options_of
 from .options.table import PredictOptions, RegroupOptions
@@ -124,7 +125,13 @@ class Result:
         return copy.deepcopy(self._contents.record)
 
     def to_arviz(
-        self, *, sample_dim: str = "sample", log_likelihood: bool | int = False, seed: int = 0, drop_empty: bool = False
+        self,
+        *,
+        sample_dim: str = "sample",
+        log_likelihood: bool | int = False,
+        posterior_predictive: bool | int = False,
+        seed: int = 0,
+        drop_empty: bool = False,
     ) -> Any:
         """The relabeled draws in the user's units: an `InferenceData` for ArviZ 0.23, a `DataTree` for 1.x.
 
@@ -133,11 +140,40 @@ class Result:
                 so `arviz.extract` and some of its plots need another, such as "tube".
             log_likelihood: Add the log density of this many random events under each draw, for `arviz.loo`.
                 True takes 2,000. After `load`, the input files are read again.
+            posterior_predictive: Add a replicate of each of those events under each draw, for ArviZ's predictive
+                plots and LOO-PIT. It brings the log likelihood along, and may give the number of events.
             seed: Chooses those events. It is not the run's, so that runs on the same events take the same ones.
             drop_empty: Leave out the components that mostly hold no events, whose draws are the prior's.
         """
-        groups = arviz_export.groups(self._contents, self._events, log_likelihood, seed, drop_empty)
+        groups = arviz_export.groups(
+            self._contents, self._events, log_likelihood, posterior_predictive, seed, drop_empty
+        )
         return inference_data(arviz_export.with_sample_dim(groups, sample_dim))
+
+    def probabilities(self, tube: str | None = None) -> pd.DataFrame:
+        """Each event's probability of each population. After `load`, the input files are read again.
+
+        Args:
+            tube: The sample's name. It is not needed if there is only one.
+
+        Returns:
+            A row for each input event, and a column for each population, by its number. A row adds up to 1; it is NaN
+            for an event that was not gated, or that no population explains.
+        """
+        return memberships.probabilities(self._contents, self._events, tube)
+
+    def co_clustering(self, tube: str | None = None) -> pd.DataFrame:
+        """The share of the draws in which two events are in one component, among the tracked events.
+
+        Those are all the fitted events, or 8,192 of them, among which the rare components are over-represented.
+
+        Args:
+            tube: Take only this sample's events. It is needed if each sample has a fit of its own.
+
+        Returns:
+            A square table. Its rows and columns are labelled by `sample`, and by `row` from 0 in the input.
+        """
+        return memberships.co_clustering(self._contents, tube)
 
     def plot(
         self, kind: str = "scatter", *, channels: Sequence[str] | None = None, sample: str | None = None

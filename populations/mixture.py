@@ -213,15 +213,24 @@ class MixtureFit:
             parts.append((best, np.minimum(part.group[1:].max(0), 1), within.astype(np.int32), mean_log_density(part)))
         return Assignment.by_component(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def probabilities(
+        self, values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]
+    ) -> Iterator[Float[np.ndarray, "populations+1 batch"]]:
+        """For events as `label` takes them, yield the probability of each population by its number, batch by batch."""
+        numbers = np.unique(np.append(0, self.reference_population))
+        for part in self.memberships(self.population, numbers, values, sample):
+            by_number = np.zeros((self.population_count + 1, part.group.shape[1]), part.group.dtype)
+            by_number[numbers] = part.group[: len(numbers)]
+            yield by_number
+
     def probability_of(
         self, labels: Int[np.ndarray, "n"], values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]
     ) -> Float[np.ndarray, "n"]:
         """For events as `label` takes them, the probability of the population that each has in `labels`."""
-        numbers = np.unique(np.append(0, self.reference_population))
-        rows, found = np.searchsorted(numbers, labels), []
-        for part in self.memberships(self.population, numbers, values, sample):
-            chunk_rows, rows = np.split(rows, [part.group.shape[1]])
-            found.append(np.take_along_axis(part.group, chunk_rows[None], 0)[0])
+        found = []
+        for batch in self.probabilities(values, sample):
+            batch_labels, labels = np.split(labels, [batch.shape[1]])
+            found.append(np.take_along_axis(batch, batch_labels[None], 0)[0])
         return np.minimum(np.concatenate(found), 1)
 
     @property

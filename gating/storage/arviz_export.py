@@ -1,7 +1,7 @@
-"""A run as ArviZ's groups: those of `fit.nc` that it reads, and on request a pointwise log likelihood."""
+"""A run as ArviZ's groups: those of `fit.nc` that it reads, and on request a log likelihood and replicates."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,10 @@ import xarray as xr
 
 from ...cytometry import InputError
 from ...cytometry.limits import require_memory
+from ...cytometry.names import make_unique
 from ...diagnostics import log_likelihood as pointwise
+from ...diagnostics.arviz_adapter import is_version_1
+from ...diagnostics.posterior_predictive import replicated_events
 from ...inference.runtime import use_compilation_cache
 from ...populations.datasets import Groups
 from ..options.settings import Settings
@@ -18,14 +21,23 @@ from ..run.study_events import Tubes, standardize
 from . import netcdf
 
 _DEFAULT_EVENTS = 2000
+_SCORE = "at a resolution this is a penalised score, and no density; compare runs by the group log_likelihood"
+_TAKEN = ("events", "event", "event_sample", "event_row", "chain", "draw", "channel", "sample")
 
 
-def groups(contents: Contents, events: Callable[[], Tubes], log_likelihood: Any, seed: Any, drop_empty: bool) -> Groups:
-    """See `Result.to_arviz`. `events` is called only for the log likelihood."""
+def groups(
+    contents: Contents,
+    events: Callable[[], Tubes],
+    log_likelihood: Any,
+    posterior_predictive: Any,
+    seed: Any,
+    drop_empty: bool,
+) -> Groups:
+    """See `Result.to_arviz`. `events` is called only for the log likelihood and the replicates."""
     if not contents.kind.has_draws:
         raise InputError(f"{contents.kind.title} draws no posterior; gate with another model")
-    count, seed = _event_count(log_likelihood), Settings.checked("seed", seed)
-    if seed and not count:
+    count = _event_count({"log_likelihood": log_likelihood, "posterior_predictive": posterior_predictive})
+    if (seed := Settings.checked("seed", seed)) and not count:
         raise InputError("seed chooses the events of the log likelihood; drop it, or pass log_likelihood=True")
     found = {name: group for name, group in netcdf.groups(contents).items() if not name.endswith("sampler")}
     _describe_fits(contents, found)
@@ -34,7 +46,7 @@ def groups(contents: Contents, events: Callable[[], Tubes], log_likelihood: Any,
     if len(contents.fits) > 1:
         _join_fits(contents, found)
     if count:
-        found |= _pointwise(contents, all_events(contents, events), count, seed)
+        found |= _pointwise(contents, all_events(contents, events), count, seed, bool(posterior_predictive))
     about = {"inference_library": "cytobayes", "inference_library_version": contents.record["versions"]["cytobayes"]}
     return {name: group.assign_attrs(about) for name, group in found.items()}
 
@@ -58,12 +70,15 @@ def all_events(contents: Contents, events: Callable[[], Tubes]) -> Tubes:
     return tubes
 
 
-def _event_count(asked: Any) -> int:
-    if isinstance(asked, bool | np.bool_):
-        return _DEFAULT_EVENTS if asked else 0
-    if not isinstance(asked, numbers.Integral) or int(asked) < 1:
-        raise InputError(f"log_likelihood is {asked!r}; give True, or a number of events from 1")
-    return int(asked)
+def _event_count(asked: Mapping[str, Any]) -> int:
+    """How many events these options ask for. They share them, since LOO-PIT needs both of each event."""
+    given = {name: value for name, value in asked.items() if not isinstance(value, bool | np.bool_)}
+    for name, value in given.items():
+        if not isinstance(value, numbers.Integral) or int(value) < 1:
+            raise InputError(f"{name} is {value!r}; give True, or a number of events from 1")
+    if len(counts := set(map(int, given.values()))) > 1:
+        raise InputError(f"{' and '.join(given)} are of the same events; give one number")
+    return counts.pop() if counts else _DEFAULT_EVENTS if any(asked.values()) else 0
 
 
 def _describe_fits(contents: Contents, found: Groups) -> None:
@@ -75,6 +90,8 @@ def _describe_fits(contents: Contents, found: Groups) -> None:
         facts = {"sampler": settings.get("sampler", "blocked"), "warmup": settings["warmup"], "thin": about["thin"]}
         facts |= {f"split_merge_{name}": count for name, count in about.get("split_merge", {}).items()}
         found[f"{prefix}sample_stats"] = found[f"{prefix}sample_stats"].assign_attrs(facts)
+        if fit.scaling.resolution.any():
+            found[f"{prefix}sample_stats"]["log_density"].attrs["note"] = _SCORE
         if constants := fit.constant_data(first):
             coordinates = {dimension: found[f"{prefix}posterior"][dimension] for dimension, _ in constants.values()}
             found[f"{prefix}constant_data"] = xr.Dataset(constants, coordinates)
@@ -90,7 +107,7 @@ def _drop_empty(contents: Contents, found: Groups) -> None:
 def _join_fits(contents: Contents, found: Groups) -> None:
     """The numbers that every sample's fit has go where ArviZ looks, along `sample`."""
     for group in ("posterior", "sample_stats"):
-        parts = [found[prefix + group] for prefix in netcdf.prefixes(contents)]
+        parts = [found[prefix + group].sel(draw=found["posterior"]["draw"]) for prefix in netcdf.prefixes(contents)]
         names = [
             name for name, array in parts[0].data_vars.items() if array.ndim == 2 and all(name in p for p in parts)
         ]
@@ -101,28 +118,53 @@ def _join_fits(contents: Contents, found: Groups) -> None:
         found[group] = found[group].assign(joined.data_vars) if group in found else joined
 
 
-def _pointwise(contents: Contents, tubes: Tubes, count: int, seed: int | None) -> Groups:
-    """Each event is scored by its own sample's fit, at the value that was fitted, with its ties broken."""
-    count, shape = min(count, len(tubes.values)), contents.fits[0].log_density.shape
-    require_memory(24 * count * shape[0] * shape[1], "the log likelihood", "ask for fewer events")
+def _pointwise(contents: Contents, tubes: Tubes, count: int, seed: int, replicates: bool) -> Groups:
+    """Each event is scored, and replicated, by its own sample's fit. It counts as it was fitted, with ties broken."""
+    count, markers = min(count, len(tubes.values)), contents.preprocessing.markers
+    shape = len(contents.fits[0].log_density), netcdf.shared_draws(contents)
+    per_event = 24 + (8 * len(markers) if replicates else 0)
+    require_memory(per_event * count * shape[0] * shape[1], "the log likelihood", "ask for fewer events")
     use_compilation_cache()
-    chosen = np.sort(np.random.default_rng(seed).choice(len(tubes.values), count, replace=False))
-    densities, observed, start = [], [], 0
+    rng = np.random.default_rng(seed)
+    chosen = np.sort(rng.choice(len(tubes.values), count, replace=False))
+    densities, observed, replicated, start = [], [], [], 0
     for fit, part in zip(contents.fits, tubes.each() if len(contents.fits) > 1 else [tubes], strict=True):
         local_rows = chosen[(start <= chosen) & (chosen < start + len(part.values))] - start
         start += len(part.values)
         if len(local_rows):
             values = standardize(fit.scaling, part, contents.record["settings"]["seed"])[local_rows]
-            densities.append(pointwise.log_likelihood(fit, values, part.sample[local_rows]))
+            densities.append(pointwise.log_likelihood(fit, values, part.sample[local_rows])[:, : shape[1]])
             observed.append(fit.scaling.center + fit.scaling.spread * values)
+            if replicates:
+                replicated.append(_replicated(rng, fit, part.sample[local_rows])[:, : shape[1]])
     where = {
         "event": np.arange(count),
         "event_sample": ("event", np.array(tubes.names, object)[tubes.sample[chosen]]),
         "event_row": ("event", np.concatenate([np.flatnonzero(rows) for rows in tubes.usable])[chosen]),
     }
     each = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
-    channels = {"channel": np.array(contents.preprocessing.markers, object)}
-    return {
+    on_channels = where | {"channel": np.array(markers, object)}
+    found = {
         "log_likelihood": xr.Dataset({"events": ((*each, "event"), np.concatenate(densities, -1))}, each | where),
-        "observed_data": xr.Dataset({"events": (("event", "channel"), np.concatenate(observed))}, where | channels),
+        "observed_data": xr.Dataset({"events": (("event", "channel"), np.concatenate(observed))}, on_channels),
     }
+    if replicates:
+        events = (*each, "event", "channel"), np.concatenate(replicated, 2)
+        found["posterior_predictive"] = xr.Dataset({"events": events}, each | on_channels)
+        if not is_version_1():
+            found |= {name: _with_each_channel(found[name]) for name in ("observed_data", "posterior_predictive")}
+    return found
+
+
+def _replicated(rng: np.random.Generator, fit: Any, sample: np.ndarray) -> np.ndarray:
+    try:
+        return replicated_events(rng, fit, sample)
+    except NotImplementedError:
+        raise InputError("the family's distribution has no method called sample; add it for replicates") from None
+
+
+def _with_each_channel(group: xr.Dataset) -> xr.Dataset:
+    """The group with a variable for each channel too. LOO-PIT in ArviZ 0.23 takes only one number for an event."""
+    names = make_unique([*_TAKEN, *(marker.replace("/", "_") for marker in group["channel"].to_numpy())])[len(_TAKEN) :]
+    channels = {name: group["events"].isel(channel=at, drop=True) for at, name in enumerate(names)}
+    return xr.Dataset(channels | {"events": group["events"]})

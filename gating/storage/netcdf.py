@@ -21,6 +21,11 @@ def prefixes(contents: Contents) -> list[str]:
     return [f"fit{number}_" for number in range(1, count + 1)] if count > 1 else [""]
 
 
+def shared_draws(contents: Contents) -> int:
+    """How many draws every fit has in each chain. Each stops by itself, so what joins them takes only so many."""
+    return min(fit.frequency.shape[1] for fit in contents.fits)
+
+
 def groups(contents: Contents) -> Groups:
     """The groups of a run by name. Several fits each have their own, and `posterior` then joins their frequencies."""
     frequencies: list[xr.Dataset] = []
@@ -32,6 +37,7 @@ def groups(contents: Contents) -> Groups:
         if "posterior" in datasets:
             frequencies.append(datasets["posterior"][["frequency"]])
     if len(frequencies) > 1:
+        frequencies = [part.isel(draw=slice(shared_draws(contents))) for part in frequencies]
         return {"posterior": xr.concat(frequencies, "sample", join="outer", fill_value=0.0), **found}
     return found
 

@@ -129,6 +129,12 @@ class FlowPeaks:
         faint = height - summit[population] <= (math.log(least_density) if least_density else -np.inf)
         return PeakLabels(cluster, population, probability, wild | faint | (probability <= least_probability))
 
+    def probabilities(self, values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n populations"]:
+        """Each population's share of the density at these finite events."""
+        events, _ = standardise(_checked_events(values), self.middle, self.span)
+        with one_blas_thread():
+            return self._mixture().shares(events.T, self.population[:, None] == 1 + np.arange(self.population.max()))
+
     def dissimilarity(self) -> Float[np.ndarray, "K K"]:
         """How far apart clusters are: below 1 within a population, and from 1 to 2 between populations.
 

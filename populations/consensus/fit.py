@@ -156,14 +156,11 @@ class ConsensusFit(MixtureFit):
             )
         return Assignment(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def probability_of(
-        self, labels: Int[np.ndarray, "n"], values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]
-    ) -> Float[np.ndarray, "n"]:
-        found = []
-        for of_subsets, _ in self.subset_probabilities(values, sample):
-            batch_labels, labels = np.split(labels, [of_subsets.shape[1]])
-            found.append((of_subsets * (self.subset_population[:, None] == batch_labels)).sum(0))
-        return np.minimum(np.concatenate(found), 1)
+    def probabilities(
+        self, values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]
+    ) -> Iterator[Float[np.ndarray, "P+1 batch"]]:
+        in_population = self._in_population()
+        return (in_population @ of_subsets for of_subsets, _ in self.subset_probabilities(values, sample))
 
     def to_datasets(self, samples: Sequence[str], markers: Sequence[str], first_population: int) -> datasets.Groups:
         groups = super().to_datasets(samples, markers, first_population)
