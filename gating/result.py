@@ -141,7 +141,8 @@ class Result:
             log_likelihood: Add the log density of this many random events under each draw, for `arviz.loo`.
                 True takes 2,000. After `load`, the input files are read again.
             posterior_predictive: Add a replicate of each of those events under each draw, for ArviZ's predictive
-                plots and LOO-PIT. It brings the log likelihood along, and may give the number of events.
+                plots and LOO-PIT, as a variable for each channel.
+                It brings the log likelihood along, and may give the number of events.
             seed: Chooses those events. It is not the run's, so that runs on the same events take the same ones.
             drop_empty: Leave out the components that mostly hold no events, whose draws are the prior's.
         """

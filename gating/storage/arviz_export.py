@@ -1,7 +1,7 @@
 """A run as ArviZ's groups: those of `fit.nc` that it reads, and on request a log likelihood and replicates."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -148,12 +148,10 @@ def _pointwise(contents: Contents, tubes: Tubes, count: int, seed: int, replicat
         "log_likelihood": xr.Dataset({"events": ((*each, "event"), np.concatenate(densities, -1))}, each | where),
         "observed_data": xr.Dataset({"events": (("event", "channel"), np.concatenate(observed))}, on_channels),
     }
-    if replicates:
-        events = (*each, "event", "channel"), np.concatenate(replicated, 2)
-        found["posterior_predictive"] = xr.Dataset({"events": events}, each | on_channels)
-        if not is_version_1():
-            found |= {name: _with_each_channel(found[name]) for name in ("observed_data", "posterior_predictive")}
-    return found
+    if not replicates:
+        return found
+    events = (*each, "event", "channel"), np.concatenate(replicated, 2)
+    return _by_channel(found | {"posterior_predictive": xr.Dataset({"events": events}, each | on_channels)}, markers)
 
 
 def _replicated(rng: np.random.Generator, fit: Any, sample: np.ndarray) -> np.ndarray:
@@ -163,8 +161,20 @@ def _replicated(rng: np.random.Generator, fit: Any, sample: np.ndarray) -> np.nd
         raise InputError("the family's distribution has no method called sample; add it for replicates") from None
 
 
-def _with_each_channel(group: xr.Dataset) -> xr.Dataset:
-    """The group with a variable for each channel too. LOO-PIT in ArviZ 0.23 takes only one number for an event."""
-    names = make_unique([*_TAKEN, *(marker.replace("/", "_") for marker in group["channel"].to_numpy())])[len(_TAKEN) :]
-    channels = {name: group["events"].isel(channel=at, drop=True) for at, name in enumerate(names)}
-    return xr.Dataset(channels | {"events": group["events"]})
+def _by_channel(found: Groups, markers: Sequence[str]) -> Groups:
+    """The pointwise groups with a variable for each channel, since LOO-PIT takes only one number for an event.
+
+    It leaves out whole events, so all channels share the log likelihood. ArviZ 0.23 finds that as the only variable of
+    its group. 1.x looks for it under each observed variable's name, and fails on one that has several channels.
+    """
+    names = make_unique([*_TAKEN, *(marker.replace("/", "_") for marker in markers)])[len(_TAKEN) :]
+    split = dict(found)
+    for group in ("observed_data", "posterior_predictive"):
+        events = found[group]["events"]
+        channels = {name: events.isel(channel=at, drop=True) for at, name in enumerate(names)}
+        split[group] = xr.Dataset(channels if is_version_1() else channels | {"events": events})
+    if is_version_1():
+        split["log_likelihood"] = found["log_likelihood"].assign(
+            dict.fromkeys(names, found["log_likelihood"]["events"])
+        )
+    return split

@@ -43,7 +43,9 @@ def held_out(runs):
 
 def miscalibration(data):
     """The largest Kolmogorov distance of the events from their replicates: in some directions, and in depth."""
-    observed, replicated = (data[group]["events"].to_numpy() for group in ("observed_data", "posterior_predictive"))
+    observed, replicated = (
+        np.stack([data[group]["CD3"], data[group]["CD4"]], -1) for group in ("observed_data", "posterior_predictive")
+    )
     replicated = np.concatenate(replicated)[::4]
     depths = true_log_density(replicated.reshape(-1, 2)).reshape(len(replicated), -1), true_log_density(observed)
     along = (replicated @ DIRECTIONS).reshape(-1, 4), observed @ DIRECTIONS
@@ -125,7 +127,7 @@ def test_fits_that_stopped_at_different_lengths_are_joined_over_the_draws_that_a
     data = run.to_arviz(posterior_predictive=30)
     np.testing.assert_allclose(data["posterior"]["frequency"].sum("population"), np.ones((2, 6, 2)))
     assert data["sample_stats"]["log_density"].shape == (2, 6, 2)
-    assert data["posterior_predictive"]["events"].shape == (2, 6, 30, 2)
+    assert data["posterior_predictive"]["CD4"].shape == (2, 6, 30)
     assert data["fit2_posterior"].sizes["draw"] == 10
 
 
@@ -141,10 +143,13 @@ def test_arviz_checks_the_replicates_in_its_own_ways(runs):
     data = runs[COARSE].to_arviz(sample_dim="tube", posterior_predictive=300, drop_empty=True)
     if az.__version__.startswith("0."):
         ranks = az.loo_pit(data, y="CD4")
-        az.plot_ppc(data, var_names=["CD4"], num_pp_samples=5)
+        az.plot_ppc(data, num_pp_samples=5)
+        az.plot_loo_pit(data, y="CD4")
     else:
-        ranks = az.loo_pit(data)["events"].sel(channel="CD4")
-        az.plot_ppc_dist(data, coords={"channel": "CD4"}, num_samples=5)
+        ranks = az.loo_pit(data)["CD4"]
+        az.plot_ppc_dist(data, num_samples=5)
+        az.plot_loo_pit(data)
+    assert az.loo(data, var_name="events", pointwise=True).pareto_k.shape == (300,)
     pyplot.close("all")
     assert ranks.shape == (300,)
     assert stats.kstest(ranks, "uniform").pvalue > 0.01
