@@ -51,7 +51,7 @@ def write(contents: Contents, path: Path) -> None:
             large = [name for name, array in dataset.data_vars.items() if array.size > 10_000]
             encoding = {name: {"zlib": True, "complevel": 1} for name in large}
             dataset.dump_to_store(H5NetCDFStore(file, group, mode="w"), encoding=encoding)
-    path.write_bytes(image.getbuffer())
+    path.write_bytes(image.getvalue())  # A view of the buffer in a traceback crashes Python 3.12 at exit.
 
 
 def read(path: Path, contents: Contents, model: Any = None) -> list[Fit]:
