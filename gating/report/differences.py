@@ -49,9 +49,11 @@ def sheet_columns(contents: Contents) -> dict[str, list[str]]:
     }
 
 
-def _column_that_goes_with(values: Float[np.ndarray, "tubes"], sheet: Mapping[str, Sequence[str]]) -> str | None:
-    """The column whose groups differ most clearly in these values, by an analysis of variance, if any does."""
-    chances = {}
+def column_that_goes_with(
+    events: Int[np.ndarray, "tubes"], totals: Int[np.ndarray, "tubes"], sheet: Mapping[str, Sequence[str]]
+) -> str | None:
+    """The column whose groups differ most clearly in a share, by an analysis of variance of its log odds; if any."""
+    values, chances = np.log((events + 0.5) / (totals - events + 0.5)), {}
     for name, cells in sheet.items():
         _, group, sizes = np.unique(cells, return_inverse=True, return_counts=True)
         if 1 < len(sizes) <= len(values) - 2:
@@ -81,10 +83,10 @@ def most_different(
     """
     scores, shares = np.array([variation(column, totals) for column in events.T]), events / totals[:, None]
     is_notable = (scores >= _NOTABLE_VARIATION) & (shares.max(0) >= _NOTABLE_FOLD * shares.min(0))
-    log_odds, found = np.log((events + 0.5) / (totals[:, None] - events + 0.5)), []
+    found = []
     for at in sorted(np.flatnonzero(is_notable).tolist(), key=lambda at: -scores[at])[:_MOST_LISTED]:
         least, most = shares[:, at].argmin(), shares[:, at].argmax()
-        column = _column_that_goes_with(log_odds[:, at], sheet)
+        column = column_that_goes_with(events[:, at], totals, sheet)
         found.append(Difference(at + 1, shares[least, at], tubes[least], shares[most, at], tubes[most], column))
     return found
 

@@ -20,7 +20,7 @@ from .document import mark, percent, stability
 KINDS = ("tree", "subsets", "markers")
 SHADES = 16  # page.css has a colour for each, and one for 0
 _MOST_ROWS = 200  # of the saved plot of the subsets
-_RANGE_EVENTS = 20_000
+_RANGE_EVENTS = 5000
 _LEAST_RANGE = 2.5  # in the panel's common unit, so that a marker with no positive cells stays dark
 
 

@@ -11,11 +11,11 @@ import pandas as pd
 
 from ...cytometry import InputError
 from ...diagnostics.convergence import ESS_LIMIT, RHAT_LIMIT, STABILITY_LIMIT
-from ..run.levels import WHY_SUBSETS_VARY, most_variable
+from ..run.levels import most_variable
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
 from . import differences, document, groups, methods, plots, selection
-from .differences import Difference, by_tube
+from .differences import by_tube
 from .document import Image, mark, packed
 from .explorer.events import shown_events
 from .html import has_intervals
@@ -55,7 +55,7 @@ def write(contents: Contents, events: Callable[[], Tubes], folder: Path) -> None
         folder,
         "report.html",
         _SCRIPTS,
-        _script_data(contents, tubes["samples"], tubes["different"]) | {"events": shown},
+        _script_data(contents, tubes) | {"events": shown},
         images=images,
         further=[image for kind, image in images.items() if kind not in _PLACED],
         missing=missing,
@@ -73,6 +73,27 @@ def _rows(table: pd.DataFrame | None) -> list[dict[str, Any]] | None:
 
 def _shares_populations(contents: Contents) -> bool:
     return len(contents.fits) == 1 or contents.is_sequence
+
+
+def _variable_subsets(contents: Contents, events: np.ndarray, sheet: dict[str, list[str]]) -> list[dict[str, Any]]:
+    """The rows of `most_variable`, each with the sheet's `column` for it. `events` is (tubes, populations)."""
+    subsets, counts = (contents.more_tables.get(name) for name in ("subsets", "subset_counts"))
+    if subsets is None or counts is None or len(subsets) <= len(contents.populations):
+        return []
+    rows = most_variable(subsets.iloc[:, : list(subsets).index("variation") + 1], counts).to_dict("records")
+    inside = np.nan_to_num(
+        by_tube(counts, "subset", "events", list(contents.events), counts["subset"].to_numpy().max())
+    )
+    return [
+        row
+        | {
+            "column": differences.column_that_goes_with(
+                inside[:, row["subset"] - 1], events[:, row["population"] - 1], sheet
+            )
+        }
+        for row in rows
+        if row["population"]
+    ]
 
 
 def _tube_variables(contents: Contents) -> dict[str, Any]:
@@ -103,22 +124,18 @@ def _tube_variables(contents: Contents) -> dict[str, Any]:
         }
         for at, tube in enumerate(tubes)
     ]
-    variable, subsets = [], contents.more_tables.get("subsets")
-    if subsets is not None and len(subsets) > len(names):
-        subsets = subsets.iloc[:, : list(subsets).index("variation") + 1]
-        variable = most_variable(subsets, contents.more_tables["subset_counts"]).to_dict("records")
     return {
         "samples": samples,
         "sheet_columns": list(sheet),
         "is_comparable": is_comparable,
         "different": differences.most_different(events, totals, tubes, sheet) if is_comparable else [],
-        "variable": variable,
+        "variable": _variable_subsets(contents, events, sheet) if is_comparable else [],
     }
 
 
 def _level(table: pd.DataFrame, level: str, counts: pd.DataFrame, tubes: list[str]) -> dict[str, Any]:
     """One kind of group for the scripts: the `groups`, and their (tubes, groups) `frequency`, `low` and `high`."""
-    count = int(table[level].to_numpy().max(initial=0))
+    count = int(max(held[level].to_numpy().max(initial=0) for held in (table, counts)))
     described = [
         {
             "number": row[level],
@@ -136,8 +153,8 @@ def _level(table: pd.DataFrame, level: str, counts: pd.DataFrame, tubes: list[st
     return {"groups": described, "count": count, "shares": shares}
 
 
-def _script_data(contents: Contents, samples: list[dict[str, Any]], different: list[Difference]) -> dict[str, Any]:
-    """What `run.js` reads, apart from the events."""
+def _script_data(contents: Contents, of_tubes: Mapping[str, Any]) -> dict[str, Any]:
+    """What `run.js` reads, apart from the events. `of_tubes` is from `_tube_variables`."""
     tubes, more = list(contents.events), contents.more_tables
     levels = {"population": _level(contents.populations, "population", contents.counts, tubes)}
     if "subsets" in more:
@@ -147,13 +164,14 @@ def _script_data(contents: Contents, samples: list[dict[str, Any]], different: l
         calls = more["specificities"].assign(specificity=[numbers[name] for name in more["specificities"]["name"]])
         codes = pd.DataFrame({"specificity": numbers.values(), "name": numbers.keys()})
         levels["specificity"] = _level(codes, "specificity", calls, tubes)
+    columns = [row.column for row in of_tubes["different"]] + [row["column"] for row in of_tubes["variable"]]
     colours = max(len(tubes), *(level["count"] for level in levels.values()))
     return {
         "levels": levels,
         "lineages": groups.lineages(contents),
-        "tubes": [{key: sample[key] for key in ("name", "events", "unlike")} for sample in samples],
+        "tubes": [{key: sample[key] for key in ("name", "events", "unlike")} for sample in of_tubes["samples"]],
         "sheet": list(differences.sheet_columns(contents).items()),
-        "firstGroup": next((row.column for row in different if row.column), None),
+        "firstGroup": next(filter(None, columns), None),
         "colours": [mark(number)["colour"] for number in range(colours + 1)],
         "parent": decoding and decoding["parent"],
     }
@@ -166,7 +184,6 @@ def _run_variables(contents: Contents) -> dict[str, Any]:
         "record": record,
         "preprocessing": contents.preprocessing,
         "has_stability": bool(contents.populations["stability"].notna().to_numpy().any()),
-        "why_subsets_vary": WHY_SUBSETS_VARY,
         "most_cells": _MOST_CELLS,
         "most_in_full": _MOST_IN_FULL,
         "has_intervals": has_intervals(contents),

@@ -116,7 +116,7 @@ def with_medians(contents: Contents, tubes: Tubes, unclustered: Sequence[Sample]
         unclustered: Its other channels, from `read_unclustered` or `unclustered_events`.
 
     Returns:
-        The run with those tables. It records how the other channels were read, and keeps them if no file holds them.
+        The run with those tables. It records how the other channels were read, and keeps them for its report.
     """
     count, hosts = len(contents.populations), contents.record.get("hosts", 1)
     population, sample = contents.column(tubes, "population"), tubes.sample
@@ -149,7 +149,7 @@ def with_medians(contents: Contents, tubes: Tubes, unclustered: Sequence[Sample]
     record = {key: value for key, value in contents.record.items() if key != "unclustered"}
     if unclustered:
         record["unclustered"] = unclustered[0].preprocessing.to_dict()
-    kept = unclustered if hosts == 1 and any(entry["path"] is None for entry in record["inputs"]) else ()
+    kept = unclustered if hosts == 1 else ()
     return dataclasses.replace(
         contents, record=record, more_tables={**contents.more_tables, **tables}, unclustered=kept
     )

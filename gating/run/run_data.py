@@ -32,7 +32,7 @@ class Contents:
         populations: As in `Result`, like `counts`, `anomalies` and `events`.
         more_tables: Those that the model's `Fitter.tables` names. For `gate`: `subsets`, `subset_counts` and `tree`.
             Also `medians` and `spreads`, unless the run was saved without them.
-        unclustered: For input from memory, the channels that were not clustered on. They are not saved.
+        unclustered: The channels that were not clustered on, if they have been read. They are not saved.
     """
 
     record: dict[str, Any]

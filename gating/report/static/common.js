@@ -119,6 +119,16 @@ function fillList(list, groups) {
   }
 }
 
+/** Where the explorer has no room beside the page, it follows the first section. */
+function placeExplorer(isBeside) {
+  (isBeside ? document.querySelector("main") : all("main > h2")[1]).before(byId("explorer"));
+}
+
+if (byId("explorer")) {
+  const wide = matchMedia("(min-width: 1000px)"); // as in page.css
+  wide.onchange = () => placeExplorer(wide.matches);
+  placeExplorer(wide.matches);
+}
 document.documentElement.classList.add("scripted");
 all("table.sortable").forEach(makeSortable);
 all("details.still").forEach((details) => (details.open = false));

@@ -29,7 +29,7 @@ function strataLook(view) {
   const [total, count] = [sum(shown.map(({ size }) => size)), sum(shown.map(({ chosen }) => chosen))];
   const isFew = sum([...chosen.values()]) < 0.05 * count;
   const isRare = (at) => isFew || (colouring.isOfGroups && colouring.categories.length <= 30 && sizes.get(category[at]) < RARE * total);
-  return { category, layer: layer.map((level, at) => (level === 2 && isRare(at) ? 3 : level)), chosen, total, count };
+  return { category, layer: layer.map((level, at) => (level === 2 && isRare(at) ? 3 : level)), chosen, count };
 }
 
 /** Each foreground event's level on the ramp, by how many of the run's events lie around it. */
@@ -150,7 +150,8 @@ function framing(view, size, margin, hasLegend) {
   return { ...layout, title, width: size.width + room, margin: { ...margin, t: 40, r: margin.r + room } };
 }
 
-function subsampleNote({ count, total }) {
+function subsampleNote({ isShown }, { count }) {
+  const total = sum(DATA.tubes.map(({ events }, tube) => (isShown[tube] ? events : 0)));
   return count < total ? `${thousands(count)} of ${thousands(total)} events.` : `All ${thousands(total)} events.`;
 }
 
@@ -162,7 +163,7 @@ function dotFigure(view, size, places, ranges, margin) {
   const [hover, numbers] = namesOnPlot(view, look, places, ranges, box.width, box.height);
   const key = colourKey(view, look, size.isSaved);
   const layout = { ...framing(view, size, margin, key.some((trace) => trace.showlegend)), images: [raster.over(...ranges)] };
-  return { data: [...(size.isSaved ? [] : [hover]), numbers, ...key], layout, box, note: subsampleNote(look) };
+  return { data: [...(size.isSaved ? [] : [hover]), numbers, ...key], layout, box, note: subsampleNote(view, look) };
 }
 
 /** The thresholds of `decode` on these axes, as dashed lines. */

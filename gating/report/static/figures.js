@@ -119,7 +119,7 @@ class Figure {
     const isFirst = this.size === undefined;
     const { data, layout, caption, regions } = this.sized(false);
     Object.assign(this, { isStale: false, size: this.measured(), regions: regions ?? [] });
-    Plotly.react(this.element, data, layout, { displayModeBar: false, showTips: false, staticPlot: Boolean(regions) });
+    Plotly.react(this.element, data, layout, { displayModeBar: false, showTips: false, doubleClick: "autosize", staticPlot: Boolean(regions) });
     byId(`${this.element.id}-caption`).textContent = caption;
     if (isFirst) for (const [name, handle] of Object.entries(this.handlers)) this.element.on(name, handle);
   }

@@ -113,7 +113,7 @@ function update(changes) {
   markChosen("tube", (tube) => state.tubes !== "all" && shown.includes(Number(tube)));
   const values = { ...state, selected: selection?.key };
   for (const list of all(".controls select")) list.value = values[list.id] ?? "";
-  byId("clear").disabled = !selection && state.tubes === "all";
+  byId("clear").disabled = !selection && state.tubes === "all" && !Object.values(state.zoom).some(Boolean);
   byId("status").textContent = describe(state);
   FIGURES.forEach((figure) => figure.refresh());
 }
@@ -138,14 +138,20 @@ function pinAxes(axes) {
 }
 
 function zoomable(id, build) {
+  let beforeClick = { time: -Infinity };
   const figure = new Figure(id, (size) => build(currentView(), size), {
-    // A click in the plot of two markers must not take those away.
-    plotly_click: ({ points }) => points[0].customdata && toggle(points[0].customdata, id === "dots"),
+    plotly_click: ({ points: [{ customdata: key }] }) => {
+      beforeClick = { time: performance.now(), state: { selection: state.selection, x: state.x, y: state.y } };
+      // A click in the plot of two markers must not take those away.
+      if (key) toggle(key, id === "dots");
+    },
+    // Its first half has counted as a click.
+    plotly_doubleclick: () => performance.now() - beforeClick.time < 1000 && update(beforeClick.state),
     plotly_relayout: (change) => {
       const { xaxis, yaxis } = figure.element.layout;
       const isZoom = Object.keys(change).some((name) => name.includes("range["));
       state.zoom[id] = isZoom ? [[...xaxis.range], id === "dots" && state.y === HISTOGRAM ? WHOLE : [...yaxis.range]] : undefined;
-      figure.refresh();
+      update({});
     },
   });
 }
@@ -217,6 +223,7 @@ function setUpSelection() {
   const clear = () => update({ selection: null, tubes: "all", zoom: {} });
   byId("selected").onchange = ({ target }) => select(target.value);
   byId("clear").onclick = clear;
+  matchMedia("(min-width: 1000px)").addEventListener("change", () => enlarge(false));
   byId("enlarge").onclick = () => enlarge(!byId("explorer").matches(".large"));
   document.addEventListener("keydown", ({ key }) => key === "Escape" && (byId("explorer").matches(".large") ? enlarge(false) : clear()));
   onChoice("select", (key) => toggle(key));

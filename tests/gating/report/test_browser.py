@@ -16,8 +16,10 @@ from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
 import cytobayes as cb
+from cytobayes.cytometry import read_study
 from cytobayes.gating.comparison import figures
 from cytobayes.gating.report import plots
+from cytobayes.gating.run.study_events import Tubes
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
 
@@ -29,7 +31,7 @@ OFFLINE = (
     "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update "
     "--disable-sync"
 )
-expect.set_options(timeout=60_000)
+expect.set_options(timeout=30_000)
 
 
 @pytest.fixture(scope="module")
@@ -121,6 +123,7 @@ def test_the_first_screen_answers_the_three_questions(page):
     for shown in ("#population-table", "#population-table svg", "#differs", "#doubts", "#dots", "#map"):
         expect(page.locator(shown)).to_be_in_viewport(ratio=0.9)
     expect(page.locator("section:has(#differs)")).to_contain_text("drift in staining")
+    expect(page.locator('section:has(#differs) li:has([title*="CD69+"])').first).to_contain_text("by dose")
     expect(page.locator("#warnings")).to_contain_text("1 unstable population")
     assert page.evaluate("byId('map').layout.images.length") == 1
 
@@ -176,6 +179,20 @@ def test_a_branch_of_the_tree_and_a_cloud_in_the_plot_can_be_clicked(page, run):
     page.mouse.down()
     page.mouse.up()
     expect(page.locator("#selected")).to_have_value("population:1")
+
+
+@pytest.mark.parametrize("figure", ["dots", "map"])
+def test_a_drag_zooms_with_a_new_picture_and_clear_goes_back(page, figure):
+    box, layout = page.locator(f"#{figure}").bounding_box(), f"byId('{figure}').layout"
+    page.mouse.move(box["x"] + 0.5 * box["width"], box["y"] + 0.1 * box["height"])
+    page.mouse.down()
+    page.mouse.move(box["x"] + 0.9 * box["width"], box["y"] + 0.5 * box["height"], steps=3)
+    page.mouse.up()
+    expect(page.locator("#clear")).to_be_enabled()
+    zoomed = page.evaluate(layout)
+    assert zoomed["images"][0]["x"] == zoomed["xaxis"]["range"][0] > 0.3
+    page.click("#clear")
+    assert page.evaluate(layout)["xaxis"]["range"] == [0, 1]
 
 
 def test_the_keyboard_selects_and_sorts(page):
@@ -238,9 +255,17 @@ def test_a_comparison_shows_the_tubes_behind_an_effect_in_the_instruments_units(
         assert page.evaluate("byId('behind').data[1].y") == pytest.approx([1e4] * 6, rel=0.1)
 
 
-def test_a_run_of_decode_in_format_1_shows_its_specificities(opened, tmp_path):
+def test_a_run_of_decode_in_format_1_shows_its_specificities_with_or_without_events(opened, tmp_path):
     run = cb.load(Path(__file__).parents[1] / "saved_runs" / "format_1" / "decode")
-    with opened(saved(run.regroup(), tmp_path)) as page:
+    with opened(saved(run.regroup(), tmp_path / "without")) as page:
         page.click('tr[data-select="specificity:1"]')
         expect(page.locator("#status")).to_contain_text("CMV: 12 events")
         expect(page.locator("#explorer")).to_contain_text("holds no events")
+
+    # It was made from memory, so its events are stood in for by points around their populations' medians.
+    values = np.random.default_rng(0).normal(run._contents.medians[run.labels["sample"] - 1], 0.1)
+    events = pd.DataFrame(values, columns=run._contents.preprocessing.markers)
+    with opened(saved(cb.Result(run._contents, Tubes.of(read_study(events).samples)), tmp_path / "with")) as page:
+        expect(page.locator("#colour")).to_have_value("specificity")
+        expect(page.locator("#dots .textpoint text")).to_have_text(["1"])
+        assert len(page.evaluate("byId('dots').layout.shapes")) == 2
