@@ -6,10 +6,14 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -n 2
 
-.PHONY: demo test test-proofs test-examples test-arviz test-pandas test-slow lint
+.PHONY: demo notebooks test test-proofs test-examples test-arviz test-pandas test-slow lint
 
 demo: $(VENV)/.installed
 	$(BIN)/cytobayes demo
+
+# Run the notebooks, and store them with their outputs.
+notebooks: $(VENV)/.installed-$(EXTRA)
+	$(BIN)/python notebooks/refresh.py
 
 test: $(VENV)/.installed-$(EXTRA)
 	$(PYTEST) --dist loadfile -m "not slow"
