@@ -31,7 +31,8 @@ def annotate(data: Any, contents: Contents, tubes: Tubes, key_added: str | None)
     """Give each AnnData of a run's input its labels in `obs` and the settings in `uns`, in place of any of that key.
 
     `obs[key_added]` is a categorical of population numbers as text, with "0" for unassigned events. Beside it go
-    `<key_added>_probability` and `<key_added>_subset`, or after `decode` `<key_added>_specificity`. `X` is not touched.
+    `<key_added>_probability` and `<key_added>_subset`, or after `decode` `<key_added>_specificity`; and with a table of
+    types, `<key_added>_type`. `X` is not touched.
     """
     if key_added is None:
         return
@@ -72,10 +73,10 @@ def _annotate_one(adata: Any, contents: Contents, events: pd.DataFrame, key_adde
     adata.obs[f"{key_added}_probability"] = events["probability"].fillna(0).to_numpy(np.float32)
     if (subsets := contents.more_tables.get("subsets")) is not None:
         adata.obs[f"{key_added}_subset"] = _categorical(events["subset"], subsets["subset"])
-    if "specificity" in events:
-        names = events["specificity"].astype(object).to_numpy()
+    for column in {"specificity", "type"} & set(events):
+        names = events[column].astype(object).to_numpy()
         known = pd.Index(sorted({name for name in names if isinstance(name, str) and name}), dtype=object)
-        adata.obs[f"{key_added}_specificity"] = pd.Categorical.from_codes(known.get_indexer(names), known)  # pyright: ignore[reportArgumentType]
+        adata.obs[f"{key_added}_{column}"] = pd.Categorical.from_codes(known.get_indexer(names), known)  # pyright: ignore[reportArgumentType]
     numbers = [int(number) for number in labels.categories]
     palette = colours(max(numbers))
     adata.uns[f"{key_added}_colors"] = [to_hex(palette[number]) for number in numbers]

@@ -1,11 +1,13 @@
 """`gate`: from events to populations."""
 
+import dataclasses
 import time
 from typing import Any
 
 from ..cytometry import InputError
 from . import pipeline
 from .fitting.registry import fitter_of
+from .options.models import TYPES
 from .options.option import verb_with
 from .options.settings import Settings
 from .options.table import GateOptions
@@ -31,7 +33,11 @@ def gate(data: Any = None, **options: Any) -> Result:
     """
     began, asked = time.perf_counter(), GateOptions(**options)
     settings = Settings.among(vars(asked))
-    fitter = fitter_of(settings.kind)(asked, settings, _open_earlier(asked, settings), _open_parent(asked))
+    earlier = _open_earlier(asked, settings)
+    settings = _with_types(asked, settings, earlier)
+    if earlier:
+        earlier.check_model(settings)
+    fitter = fitter_of(settings.kind)(asked, settings, earlier, _open_parent(asked))
     return result_of(pipeline.run(data, fitter, began))
 
 
@@ -52,9 +58,21 @@ def _open_earlier(options: GateOptions, settings: Settings) -> EarlierRun | None
     if not settings.kind.has_draws:
         raise InputError(f"{option} has no effect with --model {settings.model_name}; drop it, or use predict")
     contents, folder = open_run(source, option)
-    earlier = EarlierRun(contents, option if folder is None else f"{option} {folder}", is_prior)
-    earlier.check_model(settings)
-    return earlier
+    return EarlierRun(contents, option if folder is None else f"{option} {folder}", is_prior)
+
+
+def _with_types(options: GateOptions, settings: Settings, earlier: EarlierRun | None) -> Settings:
+    """The settings with the model of named types, if a table or an earlier run asks for it."""
+    if options.types is None and not (earlier and earlier.contents.kind is TYPES):
+        return settings
+    if settings.model_name not in (Settings.model, "gaussian", "types"):
+        raise InputError(
+            f"named types have a model of their own, not {settings.model_name}; "
+            "drop --model, or name its run afterwards with regroup --types"
+        )
+    if earlier and not (earlier.is_prior and earlier.contents.kind is TYPES):
+        raise InputError(f"{earlier.origin}: named types build only on the --prior of a run with --types; drop one")
+    return dataclasses.replace(settings, model="types")
 
 
 def _open_parent(options: GateOptions) -> Parent | None:

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..inference.compiled import release_old_code
+from ..populations.base import dropped_leaves
 from . import pipeline
 from .anndata_output import annotate, check_key
 from .fitting.assembly import tabulated
+from .fitting.dropped import revived, without_last
 from .fitting.gate_fitter import is_notable
 from .fitting.registry import fitter_of
 from .options.option import values_of
@@ -43,7 +45,12 @@ def predict(earlier: Contents, data: Any, options: PredictOptions, parent: Paren
     tubes, shifted, moved = batches.align_again(study, tubes, settings, earlier.record)
 
     release_old_code()
-    outcome = fitter_of(earlier.kind).predict(earlier, tubes, settings, own_weights)
+    fitter, fit = fitter_of(earlier.kind), earlier.fits[-1]
+    if dropped_leaves(fit).any():
+        whole = dataclasses.replace(earlier, fits=[fit.grouped(revived(fit, fit.leaf_population))])
+        outcome = without_last(fitter.predict(whole, tubes, settings, own_weights))
+    else:
+        outcome = fitter.predict(earlier, tubes, settings, own_weights)
     is_explained = outcome.columns["unexplained"] == 0
     assignment = outcome.assignment._replace(
         population=np.where(is_explained, outcome.assignment.population, 0),

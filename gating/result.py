@@ -69,6 +69,13 @@ class Result:
         """`node`, `parent`, `name`, and the `subset` or `population` that a node is. Parents come before children."""
         return self._gated("tree")
 
+    @property
+    def parent_counts(self) -> pd.DataFrame:
+        """As `counts`, for each `parent_type` of a table of types: the total of all the types under it."""
+        if "parent_counts" not in self._contents.more_tables:
+            raise AttributeError("only a run whose table of types has parents has parent_counts")
+        return self._contents.more_tables["parent_counts"].copy()
+
     def _gated(self, name: str) -> pd.DataFrame:
         if name not in self._contents.more_tables:
             raise AttributeError("a result of decode has no subsets and no tree")
@@ -185,7 +192,8 @@ class Result:
             kind: "scatter", "tree", "subsets", "samples", "markers", "heatmap" or "frequencies".
                 A Bayesian fit also has "traces",
                 "gelman-rubin", "relabeling", "predictive", "weights" and "co-clustering"; flowPeaks has "peaks";
-                a result of `decode` has "colours" and "phenotypes"; and a cleaned run has "cleaning".
+                a result of `decode` has "colours" and "phenotypes"; a cleaned run has "cleaning";
+                and a run with a table of types has "types".
             channels: A pair for "scatter", "samples" and "peaks"; one for "relabeling"; any for "predictive".
             sample: Show only this sample in "traces", "gelman-rubin", "relabeling" or "predictive".
         """
@@ -223,7 +231,7 @@ class Result:
             **options
 
         Returns:
-            A result whose populations are numbered anew from the largest. Its subsets keep their numbers.
+            A result whose subsets keep their numbers. A cut or a join numbers the populations anew, from the largest.
         """
         changes = {name: value for name, value in vars(RegroupOptions(**options)).items() if value is not None}
         contents = regroup(self._contents, self._events, populations, changes)
@@ -260,7 +268,8 @@ class Result:
         with folders.staged(Path(folder), last=saved_run.RECORD) as stage:
             saved_run.write(self._contents, stage)
             if write_fcs:
-                fcs_copies.write(stage, record["inputs"], self._contents.events, offsets=record["reading"]["offsets"])
+                names, offsets = list(self._contents.populations["name"]), record["reading"]["offsets"]
+                fcs_copies.write(stage, record["inputs"], self._contents.events, offsets=offsets, names=names)
             if report:
                 self._write_report(stage)
         return Path(folder)

@@ -1,5 +1,6 @@
 """What is assumed: distributions, priors, and the NumPyro declaration of each model."""
 
+from .cell_types import typed_mixture
 from .censoring import censored_mixture
 from .dependent import dependent_mixture
 from .distributions import MultivariateSkewNormal, MultivariateSkewT
@@ -35,4 +36,5 @@ __all__ = [
     "shifted_mixture",
     "student_log_cdf",
     "student_log_normalizer",
+    "typed_mixture",
 ]

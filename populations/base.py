@@ -151,6 +151,11 @@ def counted_subsets(fit: TreeFit) -> Int[np.ndarray, "leaves"]:
     return np.where(subset > 0, subset, largest[population])
 
 
+def dropped_leaves(fit: TreeFit, population: Int[np.ndarray, "leaves"] | None = None) -> Bool[np.ndarray, "leaves"]:
+    """The leaves that `regroup` dropped: those with events but no population, in the fit or else in `population`."""
+    return ((fit.leaf_population if population is None else population) == 0) & (fit.tree.leaf_events > 0)
+
+
 def count_by_sample(labels: Int[np.ndarray, "n"], count: int, sample: Int[np.ndarray, "n"], samples: int) -> np.ndarray:
     """(samples, count), the events of each sample, from 0, that have each label from 1. Label 0 is not counted."""
     cells = np.bincount(sample.astype(int) * (count + 1) + labels, minlength=samples * (count + 1))

@@ -183,6 +183,10 @@ class MixtureFit:
         scalars = {name: value for name, value in self.draws.hyperparameters.items() if value.ndim == 2}
         return {"log_density": self.log_density, "occupied": self.occupied, **scalars}
 
+    def as_scored(self, values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]) -> np.ndarray:
+        """Standardised events as the kernel labels them. A model that observes more of an event adds columns."""
+        return values
+
     def memberships(
         self, group: Int[np.ndarray, "chain draw K"], numbers: np.ndarray, values: np.ndarray, sample: np.ndarray
     ) -> Iterator[Membership]:
@@ -200,6 +204,7 @@ class MixtureFit:
         # A component of no group is all but empty; its share of an event goes to the others.
         log_weights = np.where(group[:, None] > 0, log_weights, np.minimum(log_weights, -1e30))
         rows, resolution = np.searchsorted(numbers, group), self.scaling.resolution
+        values = self.as_scored(values, sample)
         return memberships(
             self.kernel, components, log_weights, values, sample, rows, resolution=resolution, limits=self.limits
         )

@@ -55,7 +55,7 @@ def project(
         The `thinned` fit with a row of weights and counts for each sample, and no label draws. No event has been
         labelled yet, so its `leaf_counts` are 0: see `MixtureFit.counted`.
     """
-    fit = fit.thinned()
+    fit, values = fit.thinned(), fit.as_scored(values, sample)
     draws, leaf, population = fit.draws, fit.leaf, fit.population
     chains, length = population.shape[:2]
     dtype, events = jnp.result_type(float), placement.pack(values, sample).at_resolution(fit.scaling.resolution)

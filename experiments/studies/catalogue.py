@@ -2,6 +2,7 @@
 
 from . import (
     accuracy,
+    cell_types,
     comparison,
     drift,
     flowpeaks,
@@ -27,6 +28,7 @@ STUDIES = {
         flowpeaks,
         labelled,
         accuracy,
+        cell_types,
         drift,
         comparison,
         variants,

@@ -14,7 +14,7 @@ from ...populations.mode_merging import normal_approximation
 from ...populations.naming import Subsets
 from ...populations.signs import summarize
 from ..options.settings import Settings
-from ..run import levels, provenance, tables
+from ..run import levels, provenance, tables, type_tables
 from ..run.run_data import Contents, first_subsets
 from ..run.study_events import Tubes
 from .base import Outcome
@@ -75,7 +75,9 @@ def tabulated(
     cuts = tables.marker_cuts(tubes, population, markers)
     summary = summarize(tubes.values, subset_columns["subset"], len(subset_stability), tubes.shown)
     subsets = Subsets(summary, levels.population_of_subsets(labelled, len(subset_stability)))
+    names = type_tables.with_type_names(record, labelled, names)
     populations = tables.population_table(tubes, population, len(stability), markers, names, stability, subsets, cuts)
+    populations["frequency"] = populations["events"] / sum(part.sizes.sum() for part in labelled)
     more_tables = levels.subset_tables(
         labelled, subset_counts, summary, cuts, list(populations["name"]), record, earlier_tree
     )
@@ -90,7 +92,8 @@ def tabulated(
     record["warnings"] += provenance.anomaly_warning(anomalies) + _stretch_warning(counts, settings)
     counts = tables.finished_counts(counts, populations, record)
     anomaly_table = tables.anomaly_table(tubes, anomalies, markers)
-    return Contents(record, fits, populations, counts, anomaly_table, events, more_tables)
+    contents = Contents(record, fits, populations, counts, anomaly_table, events, more_tables)
+    return type_tables.with_types(contents, labelled, tubes)
 
 
 def _stretch_warning(counts: pd.DataFrame, settings: Settings) -> list[str]:

@@ -18,6 +18,7 @@ from ..run.earlier_run import EarlierRun
 from ..run.parent_run import Parent
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
+from ..run.type_tables import inherited_types
 from .assembly import assemble, parts_of
 from .base import Fitter, Outcome, PlanT
 
@@ -80,6 +81,12 @@ class GateFitter(Fitter[PlanT]):
             names = list(self.earlier.contents.populations["name"])
             if self.earlier.fit.shares_subsets and outcomes[0].fit.shares_subsets:
                 tree = self.earlier.contents.more_tables["tree"]
+            if "types" in (earlier := self.earlier.contents).record and "types" not in record:
+                record = record | {"types": earlier.record["types"]}
+                outcomes = [
+                    outcome._replace(facts=outcome.facts | {"subset_types": inherited_types(earlier, outcome.fit)})
+                    for outcome in outcomes
+                ]
         contents = assemble(tubes, outcomes, self.settings, record, names, self.warnings, tree)
         asked = self.settings.populations
         for part, outcome in zip(parts_of(tubes, self.settings), outcomes, strict=True):

@@ -38,6 +38,7 @@ from ...populations.new_samples import project
 from ...populations.sequential import learn
 from ..options import variants
 from ..options.compatibility import check_joint_options
+from ..options.models import TYPES
 from ..options.settings import Settings
 from ..run import provenance, tables
 from ..run.covariates import Covariates, read_covariates
@@ -226,20 +227,37 @@ class MixtureFitter(GateFitter[MixturePlan]):
             fit, assignment, renumbered = interpret(run, model, events, grouping)
             if isinstance(previous, ConsensusFit) and wants_consensus(settings):
                 fit, assignment = with_earlier_subsets(fit, previous, events)
+        facts = {
+            "fitted_events": int(tubes.hosts.summed(len(fitted.values))),
+            "searches": SEARCHES if consensus else 0,
+            "renumbered": [list(pair) for pair in renumbered],
+            "seconds": seconds | run.seconds | {"populations": time.perf_counter() - began},
+        }
+        return self._outcome(plan, fit, assignment, events, run, prior, facts)
+
+    def _outcome(
+        self,
+        plan: MixturePlan,
+        fit: MixtureFit,
+        assignment: Assignment,
+        events: StandardEvents,
+        run: Run,
+        prior: ModelPrior,
+        facts: Mapping[str, Any],
+    ) -> Outcome:
+        """Finish a fit with its anomalies under this prior, and with these `facts` and those that every mixture has."""
+        settings, tubes = self.settings, plan.tubes
         fit = _counted_by_tube(fit, events.values, assignment.leaf, tubes, settings.seed)
         anomalies = _find_anomalies(fit, prior, events, assignment)
         facts = {
             "samples": ["pooled"] if self._weight_rows(tubes) < len(tubes.samples) else tubes.names,
             "events": tubes.total(),
-            "fitted_events": int(tubes.hosts.summed(len(fitted.values))),
             "components": fit.population.shape[-1],
-            "searches": SEARCHES if consensus else 0,
             **lengths_of(run),
             **plan.regularization.to_facts(tubes.samples[0].markers),
             "warnings": list(run.warnings),
-            "renumbered": [list(pair) for pair in renumbered],
             "split_merge": {"tried": int(run.moves[:, 0].sum()), "accepted": int(run.moves[:, 1].sum())},
-            "seconds": seconds | run.seconds | {"populations": time.perf_counter() - began},
+            **facts,
         }
         if self._covariates:
             facts["covariates"] = {name: column.tolist() for name, column in self._covariates.columns.items()}
@@ -287,7 +305,8 @@ class MixtureFitter(GateFitter[MixturePlan]):
     @staticmethod
     def warnings(outcome: Outcome, tubes: Tubes, settings: Settings) -> list[str]:
         found = []
-        if settings.sampler not in ("slice", "mode") and (truncated := truncation_warning(outcome.fit.draws.counts)):
+        is_truncated = settings.sampler not in ("slice", "mode") and settings.kind is not TYPES
+        if is_truncated and (truncated := truncation_warning(outcome.fit.draws.counts)):
             found.append(f"{tubes.origin}: {truncated}")
         found += [f"{tubes.origin}: {text}" for text in outcome.facts.get("warnings", ())]
         if settings.max_events and outcome.facts.get("fitted_events", 0) < outcome.facts.get("events", 0):

@@ -200,6 +200,38 @@ def of_mixture(record: Mapping[str, Any]) -> list[str]:
     return [*sentences, *_departures(record), _grouping(record), *_fitted_share(record), *_sampling(record)]
 
 
+def of_types(record: Mapping[str, Any]) -> list[str]:
+    """On the model of named types and its sampler."""
+    settings, searches = record["settings"], record["fits"][0]["searches"]
+    where = (
+        "taken from an earlier run" if settings.get("prior") else "found among all events and then within each parent"
+    )
+    is_study = len(record["inputs"]) > 1 and settings["samples"] in ("joint", "sequential")
+    return [
+        "Cell types were defined by a table of marker signs. The borders between negative and positive were "
+        f"{where}{', and moved with the drift of each sample' if is_study else ''}.",
+        "The model was a Gaussian mixture whose means are anchored at each type's levels (Lin et al. 2013), and which "
+        "was held to those borders.",
+        *([] if settings["samples"] in ("joint", "sequential") else _sharing(record)),
+        *_departures(record),
+        f"Subsets, and the populations of the events that fit no type, were agreed by {searches} independent searches. "
+        "The intervals were widened by the disagreement between the searches, and between borders found on random "
+        "halves of the events.",
+        *_fitted_share(record),
+        *_sampling(record),
+    ]
+
+
+def of_corrections(record: Mapping[str, Any]) -> list[str]:
+    """On what `regroup` has split, dropped or named."""
+    sentences = {
+        "split": "The population “{}” was then split at its next node in the tree.",
+        "drop": "The population “{}” was then left out, and frequencies are shares of the other events.",
+        "types": "Each subset was then given the cell type, of a table of marker signs, that most of its events fit.",
+    }
+    return [sentences[action].format(name) for step in record.get("corrections", ()) for action, name in step.items()]
+
+
 def of_flowpeaks(record: Mapping[str, Any]) -> list[str]:
     """On flowPeaks and its settings."""
     settings = record["settings"]

@@ -29,7 +29,9 @@ class Model(NamedTuple):
 
 
 MIXTURE = Model("a mixture", "mixture.MixtureFitter")
+TYPES = Model("the model of named types", "cell_types.TypeFitter")
 MODELS = {
+    "types": TYPES,
     "flowpeaks": Model("flowPeaks", "flowpeaks.PeakFitter", uses=(PEAKS,), samples=("pooled", "separate")),
     "multimer": Model("the multimer model", "multimer.MultimerFitter", command="decode"),
 }

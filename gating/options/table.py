@@ -466,6 +466,12 @@ class RunOptions(OutputOptions, SamplerOptions, SelectionOptions, TransformOptio
     progress: Annotated[bool, Option(RUNNING, "Show progress on standard error.")] = True
 
 
+_TYPES = Option(
+    POPULATIONS,
+    "Call the populations by the cell types of this table of signs; or of the starter table pbmc or t-cells.",
+    typed_as=str,
+    metavar="TABLE",
+)
 _PRIORS = Option(
     MODEL,
     "A TOML file of priors. In Python also a dict of them, or `Priors` (`MultimerPriors` for `decode`).",
@@ -488,6 +494,7 @@ class GateOptions(RunOptions, ModelOptions):
         ),
     ] = None
     exclude: Annotated[Sequence[str] | None, Option(INPUT, "Channels to drop from the default.", typed_as=NAMES)] = None
+    types: Annotated[Any, _TYPES] = None
     priors: Annotated[Any, _PRIORS] = None
     warm_start: Annotated[
         Any,
@@ -584,8 +591,21 @@ class PredictOptions(OutputOptions, SourceOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class RegroupOptions:
-    """The settings that `regroup` can change without fitting again."""
+    """What `regroup` can change without fitting again. A population is given by number or by name."""
 
+    split: Annotated[
+        Any, Option(POPULATIONS, "Part this population at its next node in the tree.", typed_as=list[str], metavar="P")
+    ] = None
+    drop: Annotated[
+        Any,
+        Option(
+            POPULATIONS,
+            "Leave this population out, and give frequencies among the rest.",
+            typed_as=list[str],
+            metavar="P",
+        ),
+    ] = None
+    types: Annotated[Any, _TYPES] = None
     tol: Annotated[float | None, _setting_of_run("tol")] = None
     h: Annotated[float | None, _setting_of_run("h")] = None
     h0: Annotated[float | None, _setting_of_run("h0")] = None

@@ -17,9 +17,11 @@ from ...inference.interfaces import DependentWeights, censors, defines
 from ...inference.numerics.sites import trace
 from ...inference.validation.interface import ProtocolError, validate
 from ...inference.weights.custom import weights_kernel
+from ...models.cell_types import TypedGaussian
 from ...models.families import Components
 from ...models.priors import ModelPrior, Priors
 from .loading import describe_part, is_family, load_part, source_of
+from .models import TYPES
 from .settings import Settings
 
 
@@ -32,6 +34,8 @@ def _with_covariance(family: Any, diagonal: bool) -> Any:
 def family_of(settings: Settings) -> Any:
     """The component family."""
     diagonal = settings.covariance == "diagonal"
+    if settings.kind is TYPES:
+        return TypedGaussian()
     return (
         _with_covariance(settings.model, diagonal) if is_family(settings.model) else FAMILIES[settings.model](diagonal)
     )

@@ -8,7 +8,7 @@ from ...cytometry import Preprocessing
 from ...cytometry.names import listing
 from ...cytometry.transforms import Arcsinh, Logicle
 from ..fitting.registry import fitter_of
-from ..fitting.wording import counted, in_words
+from ..fitting.wording import counted, in_words, of_corrections
 from ..options.models import model_called
 from . import selection
 
@@ -80,6 +80,7 @@ def describe(record: Mapping[str, Any], preprocessing: Preprocessing) -> Methods
     if joined := record.get("joined"):
         groups = "; ".join(_quoted(names) for names in joined)
         sentences.append(f"These populations were then joined by hand: {groups}.")
+    sentences += of_corrections(record)
     if threshold := settings.get("min_probability"):
         sentences.append(f"Events whose best population had a probability below {threshold:g} were left unassigned.")
     paragraph = " ".join(filter(None, sentences))

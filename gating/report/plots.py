@@ -14,10 +14,11 @@ from ..fitting.registry import fitter_of
 from ..options.table import PARTITIONS
 from ..run.run_data import Contents
 from ..run.study_events import Tubes
-from . import check_plots, groups, selection
+from . import cell_types, check_plots, groups, selection
 from .explorer.events import decoding_cuts, part_labels
 
 CAPTIONS = {
+    "types": cell_types.CAPTION,
     "tree": "Each population's median in each marker, from dim (dark) to bright (light), beside their tree.",
     "subsets": "The same for the subsets. White lines part the populations.",
     "cleaning": "Each step in each tube, among the events that reached it. What it flagged is orange, with its share.",
@@ -38,7 +39,7 @@ CAPTIONS = {
     "weights": "Sorted component weights. Under a truncation that is high enough, they drop below the dashed line.",
 }
 _OF_PAIRS = ("scatter", "samples", "peaks")
-_OF_EVERY_RUN = ("cleaning", "scatter", *groups.KINDS, "samples", "heatmap", "frequencies")
+_OF_EVERY_RUN = ("types", "cleaning", "scatter", *groups.KINDS, "samples", "heatmap", "frequencies")
 _OF_DECODING = ("colours", "phenotypes")
 
 
@@ -55,6 +56,8 @@ def default_kinds(contents: Contents) -> list[str]:
     skipped = ["gelman-rubin", "relabeling", *fitter.unsaved_plots(contents), *groups.unsaved_plots(contents)]
     if not contents.record.get("cleaning"):
         skipped += ["cleaning"]
+    if "types" not in contents.record:
+        skipped += ["types"]
     if len(contents.events) == 1:
         skipped += ["samples", "heatmap"]
     if not check_plots.is_quick_to_replicate(contents):
@@ -98,6 +101,8 @@ def draw(
     if kind not in (*_OF_EVERY_RUN, *_OF_DECODING, *fitter_of(contents.kind).plots):
         raise InputError(f"a {contents.model} fit has no plot called {kind}; try {', '.join(default_kinds(contents))}")
     _check_options(kind, channels, sample)
+    if kind == "types":
+        return cell_types.draw(contents, events)
     if kind == "cleaning":
         return selection.draw_cleaning(contents, events)
     if kind in check_plots.KINDS:

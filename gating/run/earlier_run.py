@@ -9,6 +9,7 @@ from ...cytometry import InputError, Preprocessing
 from ...cytometry.names import find, listing
 from ...cytometry.study.transform_choice import Choice, parse_overrides
 from ...cytometry.transforms import Arcsinh, Linear
+from ...populations.cell_types.fit import TypedFit
 from ...populations.mixture import MixtureFit
 from ..options.loading import source_of
 from ..options.settings import Settings
@@ -52,7 +53,10 @@ class EarlierRun(NamedTuple):
             raise InputError(f"{origin} is a {contents.model} fit, not {name}; pass --model {wanted}")
         if not self.is_prior:
             return
-        if "concentration" not in self.fit.draws.hyperparameters:
+        steps = {action for step in contents.record.get("corrections", ()) for action in step}
+        if "drop" in steps or (isinstance(self.fit, TypedFit) and (steps or self.fit.is_regrouped)):
+            raise InputError(f"{origin} was regrouped in a way that a prior cannot keep; give the run of gate")
+        if "concentration" not in self.fit.draws.hyperparameters and not isinstance(self.fit, TypedFit):
             raise InputError(f"{origin} has no concentration to learn from; use it as --warm-start")
         if contents.record["command"] == "predict":
             raise InputError(f"{origin} is a run of predict, which fits nothing; give the run of gate that it used")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from ...populations.base import Frequencies, TreeFit, count_by_sample, counted_subsets
+from ...populations.base import Frequencies, TreeFit, count_by_sample, counted_subsets, dropped_leaves
 from ...populations.hierarchy import nodes_of
 from ...populations.naming import name_nodes
 from ...populations.signs import Cuts, Summary
@@ -52,9 +52,15 @@ class Labelled(NamedTuple):
         """Each event's subset, or 0 if it has no population."""
         return np.where(self.population > 0, counted_subsets(self.fit)[self.leaf - 1], 0)
 
+    @property
+    def sizes(self) -> Int[np.ndarray, "samples"]:
+        """The events that each sample's frequencies are shares of: all but those of dropped populations."""
+        is_counted = ~np.append(False, dropped_leaves(self.fit))[self.leaf]
+        return np.maximum(np.bincount(self.sample[is_counted], minlength=len(self.names)), 1)
+
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
         """The ends of the populations' intervals and of the subsets', each as (2, samples, groups)."""
-        samples, sizes = len(self.names), np.bincount(self.sample)
+        samples, sizes = len(self.names), self.sizes
         subset_counts = count_by_sample(self.subset, self.frequencies.subset.shape[-1], self.sample, samples)
         differences = intervals.disagreement(self.fit, subset_counts / sizes[:, None])
         population_ends, subset_ends = (
@@ -72,10 +78,10 @@ def in_run(labels: np.ndarray, first: int) -> np.ndarray:
 def subset_columns(parts: Sequence[Labelled], is_thresholded: bool) -> dict[str, np.ndarray]:
     """The event tables' columns on subsets, for the events of all fits.
 
-    An event under the least probability has no subset. `regroup` may give it one, so `likeliest_subset` keeps it.
+    An event under the least probability, or of a dropped population, has no subset. `likeliest_subset` keeps it.
     """
     columns = {"subset": np.concatenate([in_run(part.subset, part.first_subset) for part in parts])}
-    if is_thresholded:
+    if is_thresholded or any(dropped_leaves(part.fit).any() for part in parts):
         columns["likeliest_subset"] = np.concatenate(
             [in_run(counted_subsets(part.fit)[part.leaf - 1], part.first_subset) for part in parts]
         )
@@ -97,7 +103,8 @@ def count_tables(parts: Sequence[Labelled]) -> tuple[pd.DataFrame, pd.DataFrame]
                 unknown = last.frequencies[at].shape[-1] - ends.shape[-1]
                 fill = 0.0 if part.frequencies[at].size else np.nan
                 ends = np.pad(ends, ((0, 0), (0, 0), (0, unknown)), constant_values=fill)
-            found[level].append(tables.count_table(part, in_run(labels[at], firsts[at]), ends, firsts[at], level))
+            numbers = in_run(labels[at], firsts[at])
+            found[level].append(tables.count_table(part, numbers, ends, firsts[at], level, part.sizes))
     return pd.concat(found["population"], ignore_index=True), pd.concat(found["subset"], ignore_index=True)
 
 
@@ -228,7 +235,7 @@ def subset_tables(
         "name": names[numbers - 1].tolist(),
         "population": population[numbers - 1],
         "events": summary.sizes[numbers - 1],
-        "frequency": summary.sizes[numbers - 1] / sum(len(part.sample) for part in parts),
+        "frequency": summary.sizes[numbers - 1] / sum(part.sizes.sum() for part in parts),
         "stability": stabilities(parts)[1][numbers - 1],
         "variation": [variation(events[rows_of[number]], totals[rows_of[number]]) for number in numbers],
     }

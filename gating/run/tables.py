@@ -85,15 +85,20 @@ def with_names(counts: pd.DataFrame, populations: pd.DataFrame) -> pd.DataFrame:
     return with_column(counts, "population_name", populations["name"].array[counts["population"].to_numpy() - 1])
 
 
+def zeros_of(tubes: Tubes) -> np.ndarray:
+    """(d,), where each channel's transform puts zero, or NaN if it has none."""
+    scales = tubes.samples[0].preprocessing.transforms
+    return np.array([np.nan if scale == Linear() else scale.forward(np.zeros(1))[0] for scale in scales])
+
+
 def marker_cuts(tubes: Tubes, population: np.ndarray, markers: Sequence[str]) -> Cuts:
     """Where each of the first channels, which have these `markers`, turns positive, given the (n,) populations."""
     first, count = tubes.samples[0], len(markers)
-    zeros = [np.nan if scale == Linear() else scale.forward(np.zeros(1))[0] for scale in first.preprocessing.transforms]
     is_stain = [kind.is_signal for kind in first.channel_types]
     if len(is_stain) != len(first.channels):
         is_stain = [not is_scatter(name) for name in first.channels]
     labels = population if tubes.shown is None else population[tubes.shown]
-    return find_cuts(markers, tubes.values[:, :count], labels, np.array(zeros[:count]), np.array(is_stain[:count]))
+    return find_cuts(markers, tubes.values[:, :count], labels, zeros_of(tubes)[:count], np.array(is_stain[:count]))
 
 
 def population_table(
@@ -128,8 +133,22 @@ def population_table(
     return with_column(with_medians(columns, markers, summary.medians), "stability", stability)
 
 
+def honest_ends(ends: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of intervals for shares of so many events, no closer than counting allows.
+
+    A sample never shows that a group is absent, and a small fraction of an event does not show that it is there.
+    """
+    low, high = ends[0], np.maximum(ends[1], np.minimum(_JEFFREYS_EVENTS / sizes, 1))
+    return np.where(low * sizes < _LEAST_EVENTS, 0, low), np.where((1 - high) * sizes < _LEAST_EVENTS, 1, high)
+
+
 def count_table(
-    tubes: BySample, labels: np.ndarray, ends: np.ndarray, first: int = 1, level: str = "population"
+    tubes: BySample,
+    labels: np.ndarray,
+    ends: np.ndarray,
+    first: int = 1,
+    level: str = "population",
+    sizes: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """Each group's events and frequency in each sample, with its interval.
 
@@ -142,15 +161,12 @@ def count_table(
         ends: (2, sample, group), of the intervals.
         first: The run's number for the fit's first group.
         level: What to call the column of the groups' numbers.
+        sizes: (sample,), the events that frequencies are shares of, if those are not all.
     """
     samples, count = ends.shape[1:]
     events = count_by_sample(np.where(labels > 0, labels - first + 1, 0), count, tubes.sample, samples)
-    sizes = np.bincount(tubes.sample, minlength=samples)[:, None]
-    frequency, (low, high) = events / sizes, ends
-    # A sample never shows that a group is absent, and a small fraction of an event does not show that it is there.
-    high = np.maximum(high, np.minimum(_JEFFREYS_EVENTS / sizes, 1))
-    low = np.where(low * sizes < _LEAST_EVENTS, 0, low)
-    high = np.where((1 - high) * sizes < _LEAST_EVENTS, 1, high)
+    sizes = (np.bincount(tubes.sample, minlength=samples) if sizes is None else sizes)[:, None]
+    frequency, (low, high) = events / sizes, honest_ends(ends, sizes)
     return pd.DataFrame(
         {
             "sample": [name for name in tubes.names for _ in range(count)],

@@ -20,6 +20,7 @@ from ...cytometry.study.reread import require_unchanged
 from ...cytometry.study.sample_column import group_rows
 
 FOLDER = "fcs"
+_NAME_KEYWORD = "CYTOBAYES_POPULATION_"
 Record = Mapping[str, Any]
 
 
@@ -43,7 +44,12 @@ def check(inputs: Sequence[Record]) -> None:
 
 
 def write(
-    folder: Path, inputs: Sequence[Record], events: Mapping[str, pd.DataFrame], *, offsets: str | None = None
+    folder: Path,
+    inputs: Sequence[Record],
+    events: Mapping[str, pd.DataFrame],
+    *,
+    offsets: str | None = None,
+    names: Sequence[str] = (),
 ) -> list[Path]:
     """Write `fcs/<sample>.fcs` under `folder` for each input.
 
@@ -52,6 +58,7 @@ def write(
         inputs: The `inputs` of `run.json`.
         events: Each sample's table of events, with `population`, `probability` and perhaps `subset`.
         offsets: The option that the run was read with.
+        names: The name of each population, which becomes the keyword `CYTOBAYES_POPULATION_<number>`.
 
     Returns:
         The new files, in the order of `inputs`.
@@ -86,7 +93,9 @@ def write(
         if "subset" in tops:
             parameters.append(Parameter("subset", table["subset"].to_numpy(), tops["subset"]))
         paths.append(folder / FOLDER / f"{safe_file_name(record['sample'])}.fcs")
-        write_copy(paths[-1], original, parameters)
+        kept = {key: text for key, text in original.keywords.items() if not key.startswith(_NAME_KEYWORD)}
+        named = {f"{_NAME_KEYWORD}{number}": name for number, name in enumerate(names, 1)}
+        write_copy(paths[-1], original._replace(keywords=kept | named), parameters)
     return paths
 
 

@@ -17,7 +17,7 @@ from ...cytometry.readers.text_encoding import to_utf8
 from ..fitting.registry import fitter_of
 from ..options.loading import names_code
 from ..options.models import model_called
-from ..run import medians
+from ..run import medians, type_tables
 from ..run.levels import LEVEL_TABLES, OPTIONAL_NUMBERS
 from ..run.provenance import FORMAT_VERSION
 from ..run.run_data import Contents
@@ -28,10 +28,11 @@ from .folders import CHECKPOINTS, RECORD
 # The tables of every run, each with its columns of numbers; or None if all but the second are numbers.
 _TABLES = {
     "populations": None,
-    "counts": ("population", "events", "frequency", "low", "high", "stretched"),
+    "counts": ("population", "events", "frequency", "low", "high", "stretched", *type_tables.SHARE_COLUMNS),
     "anomalies": None,
 }
 _TABLE_ENDS = "tables.json"  # how each table ends, which tells one that was cut short from one that was saved again
+_EVENT_TEXT = ("specificity", "flag", "type")
 _GUARD = re.compile(r"^'(?='*[=+\-@\t\r])")
 
 
@@ -44,10 +45,11 @@ def _map_text(table: pd.DataFrame, columns: Sequence[str], pattern: re.Pattern[s
 
 
 def _tables_of(record: dict[str, Any], has: Callable[[str], bool]) -> dict[str, Sequence[str] | None]:
-    """Those of every run, those of its model, and those of medians if it `has` them, as early runs do not."""
+    """Those of every run, those of its model, and those of medians and of parent types if it `has` them."""
     return (
         _TABLES
         | dict.fromkeys(filter(has, medians.TABLES))
+        | {name: numbers for name, numbers in type_tables.TABLES.items() if has(name)}
         | fitter_of(model_called(record["settings"]["model"])).tables
     )
 
@@ -56,7 +58,9 @@ def _text_columns(columns: Sequence[str], number_columns: Sequence[str] | None) 
     """A table's further columns are either its channels' medians, or the text of a sample sheet."""
     if columns[0] == "sample" and number_columns is None:
         return ["sample", "population_name"]
-    return [columns[1]] if number_columns is None else [name for name in columns if name not in number_columns]
+    if number_columns is None:
+        return [columns[1], *({"parent_type"} & set(columns[-1:]))]
+    return [name for name in columns if name not in number_columns]
 
 
 def write(contents: Contents, folder: Path) -> None:
@@ -75,7 +79,7 @@ def write(contents: Contents, folder: Path) -> None:
         )
     (folder / "events").mkdir()
     for name, table in contents.events.items():
-        _map_text(table, ["specificity"], FORMULA, "'").to_csv(folder / "events" / f"{name}.csv", index=False)
+        _map_text(table, _EVENT_TEXT, FORMULA, "'").to_csv(folder / "events" / f"{name}.csv", index=False)
     netcdf.write(contents, folder / "fit.nc")
     (folder / RECORD).write_text(
         json.dumps(contents.record, indent=1, ensure_ascii=False, allow_nan=False),
@@ -133,11 +137,11 @@ def _read_events(folder: Path, sample: str, count: int) -> pd.DataFrame:
     if sample != safe_file_name(sample):
         raise ValueError(f"{sample!r} is not a sample's name")
     path = folder / "events" / f"{sample}.csv"
-    table = pd.read_csv(path, dtype={"specificity": str, "flag": str}, keep_default_na=False, na_values=[""])
-    table = _map_text(table.fillna({"specificity": "", "flag": ""}), ["specificity"], _GUARD, "")
+    table = pd.read_csv(path, dtype=dict.fromkeys(_EVENT_TEXT, str), keep_default_na=False, na_values=[""])
+    table = _map_text(table.fillna(dict.fromkeys(_EVENT_TEXT, "")), _EVENT_TEXT, _GUARD, "")
     if len(table) != count:
         raise ValueError(f"events/{sample}.csv has {len(table)} rows, not {count}")
-    whole = [name for name in table.columns if not name.endswith(("probability", "specificity", "flag"))]
+    whole = [name for name in table.columns if not name.endswith("probability") and name not in _EVENT_TEXT]
     return table.astype(dict.fromkeys(whole, np.int32))
 
 

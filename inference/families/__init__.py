@@ -18,6 +18,7 @@ from .density_only import DeclaredKernel
 from .gaussian import GaussianKernel
 from .skew_normal import SkewNormalKernel
 from .skew_t import SkewTKernel
+from .typed import TypedKernel
 
 KERNELS = (SkewTKernel, SkewNormalKernel, GaussianKernel)
 FAMILIES = {kernel.model.name: kernel.model for kernel in KERNELS}  # the declarations, by the name that runs give them
@@ -35,7 +36,7 @@ def kernel_for(family: object) -> ComponentDensity:
         too, since it may declare anything.
     """
     diagonal = getattr(family, "diagonal", False)
-    for kernel in KERNELS:
+    for kernel in (*KERNELS, TypedKernel):
         if type(family) is kernel.model:
             return kernel(diagonal)
     adapter = CensoredKernel if censors(family) else CustomKernel if isinstance(family, Family) else DeclaredKernel

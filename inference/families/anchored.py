@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ...models.anchors import AnchoredBase, AnchoredGaussian
+from ...models.cell_types import TypedBase
 from ...models.families import Components
 from ...models.linalg import invert_tril
 from ..numerics import niw, random
@@ -25,14 +26,14 @@ def anchor_conditional(base: AnchoredBase, location: Float[Array, "K p"]) -> Flo
     return jax.nn.log_softmax(matmul(location, pull.T) - (quadratic + constant) / 2)
 
 
-def covariance_conditional(base: AnchoredBase, scale: Array, statistics: Regression) -> tuple[Array, Array]:
+def covariance_conditional(base: AnchoredBase | TypedBase, scale: Array, statistics: Regression) -> tuple[Array, Array]:
     """Return the (K,) degrees of freedom and (K, p, p) factor of the scale of Σ, given Λ and the present means."""
     total = scale + statistics.gram[:, 1:, 1:]
     return base.covariance_dof + statistics.counts, niw.guarded_cholesky(total, total)
 
 
 def location_conditional(
-    base: AnchoredBase, anchor: Int[Array, "K"], scale_tril: Array, statistics: Regression
+    base: AnchoredBase | TypedBase, anchor: Int[Array, "K"], scale_tril: Array, statistics: Regression
 ) -> tuple[Float[Array, "K p"], Float[Array, "K p p"]]:
     """Return the mean of μ given its anchor and the factor of Σ, and a root of its covariance."""
     whitening, prior_precision = invert_tril(scale_tril), base.anchor_precision[anchor]

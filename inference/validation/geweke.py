@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ...models.cell_types import CALL_COLUMNS
 from ...models.distributions import log_diagonal
 from ..events.chunks import Events
 from ..families.custom_sites import extras_of
@@ -115,6 +116,17 @@ def nested_statistics(state: Nested, events: Events) -> dict[str, Array]:
     return statistics | {
         "pairs": (state.multimer.counts > 0).sum().astype(float),
         "colours together": jnp.tanh(means[:, 0] * means[:, -1] / 4).mean(),
+    }
+
+
+def typed_statistics(state: State, events: Events) -> dict[str, Array]:
+    """Scalar statistics by name for the mixture of named types: those of any mixture, and some of the calls."""
+    values, (call, runner_up, firmness) = events.values[:, :-CALL_COLUMNS], events.values[0, -CALL_COLUMNS:]
+    group = state.components.other["group"][state.labels[0]]
+    return _statistics(state, events._replace(values=values)) | {
+        "as called": jnp.mean(group == call, dtype=float),
+        "as called, firmly": jnp.mean(firmness * (group == call)),
+        "as the runner-up": jnp.mean(group == runner_up, dtype=float),
     }
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 from numpyro import handlers
 
+from ...models.cell_types import TypedGaussian, typed_mixture
 from ...models.dependent import dependent_mixture
 from ...models.families import Components, Gaussian
 from ...models.hierarchical import hierarchical_mixture
@@ -29,6 +30,7 @@ from ..numerics.sites import trace, unconstrained, values_of
 from ..weights import dependent
 from ..weights.custom import CustomState
 from ..weights.dirichlet_process import Sticks
+from ..weights.finite import FiniteState
 from ..weights.hierarchical import HierarchicalProcess
 
 # Draws a sampler's state and the events that go with it, from a random key.
@@ -98,6 +100,21 @@ def dirichlet_process_joint(prior: ModelPrior, family: Gaussian, components: int
             jnp.asarray(sites.get("concentration", prior.concentration), float),
         )
         return state_from_sites(sites, family, weights, prior, jnp.zeros(event_count, jnp.int32))
+
+    return joint
+
+
+def typed_joint(prior: ModelPrior, sample: np.ndarray, firmness: np.ndarray) -> Joint:
+    """A `Joint` of the mixture of named types, for events of these (n,) samples whose calls are so firm."""
+    base: Any = prior.base
+
+    def joint(key: Array) -> tuple[State, Events]:
+        sites = simulate_sites(key, typed_mixture, sample, firmness, prior)
+        weights = FiniteState(jnp.log(sites["weights"]))
+        state, events = state_from_sites(sites, TypedGaussian(), weights, prior, jnp.asarray(sample, jnp.int32))
+        calls = jnp.stack([*(group + 1 for group in jnp.divmod(sites["calls"], base.group.max())), firmness])
+        components = state.components._replace(other={"group": jnp.asarray(base.group, float)})
+        return state._replace(components=components), events._replace(values=jnp.hstack([events.values, calls[None]]))
 
     return joint
 

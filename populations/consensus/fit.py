@@ -106,6 +106,8 @@ class ConsensusFit(MixtureFit):
             shares = np.maximum(np.random.default_rng(1).standard_gamma(shares), 1e-300)
         subset = group_frequency(log_weights, self.cluster, int(cluster.max()))[..., cluster - 1]
         subset *= shares / (shares @ same_cluster)
+        if not population.all():  # some were dropped
+            subset *= (population > 0) / np.maximum(subset @ (population > 0), 1e-300)[..., None]
         return Frequencies(subset @ (population[:, None] == np.arange(1, self.population_count + 1)), subset)
 
     def subset_probabilities(

@@ -62,7 +62,7 @@ def assert_nested(result):
     named = result.populations.set_index("population")["name"].to_dict()
     assert tree.dropna(subset="population").set_index("population")["name"].to_dict() == named
     assert result.counts["population_name"].tolist() == result.counts["population"].map(named).tolist()
-    for number, under in zip(tree["population"], levels._subsets_under(tree), strict=True):
+    for number, under in zip(tree["population"], levels.subsets_under(tree), strict=True):
         assert pd.isna(number) or under == set(subsets.index[subsets["population"] == number])
 
 
