@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.ndimage import gaussian_filter1d
-from scipy.special import xlogy
+from scipy.special import ndtr, xlogy
 
 _BINS = 160
 _BLUR = 0.12  # no level counts as narrower, so that a pile of events on zero does not decide everything
@@ -15,7 +15,7 @@ _LEAST_GAIN = 8.0  # in log likelihood, of two levels over one
 _LEAST_GAP = 0.7  # between two levels
 _DEEPEST_PASS, _LEAST_DIP = 0.7, 2.5  # a valley against its lower peak: as a share, and in deviations of the counts
 _TO_MIDDLE = 0.15  # how far a border moves from the edge of a valley towards its middle
-_TAIL_SHARE = 0.1
+_TAIL_SHARE, _LEAST_EXCESS = 0.1, 4.0  # the most events in a tail; in deviations, over what a normal would have
 _TAIL_START, _TAIL_SPREADS = (
     1.0,
     1.8,
@@ -97,12 +97,18 @@ class Histogram:
         if not (is_allowed := self.is_allowed & (self.gain > _LEAST_GAIN)).any():
             return None
         at = _best(self.gain, is_allowed)
-        if self.below[at] > (1 - _TAIL_SHARE) * len(self.ordered):  # the criterion is nearly flat along a tail
-            bulk = self.lows[at]
-            reach = max(_TAIL_START, _TAIL_SPREADS * (bulk - self.ordered[int(0.16 * self.below[at])]))
-            border = np.clip(self.borders[at], bulk + _TAIL_START, bulk + reach)
-            at = min(int(np.searchsorted(self.borders, border)), int(np.flatnonzero(self.is_allowed)[-1]))
-        return self._cut(at)
+        is_tail = self.below[at] > (1 - _TAIL_SHARE) * len(self.ordered)
+        return self._cut(self._start_of_tail(at) if is_tail else at)
+
+    def _start_of_tail(self, at: int) -> int:
+        """The criterion is nearly flat along a tail, so a heavy one is cut where a normal bulk would thin out."""
+        bulk = self.lows[at]
+        spread = bulk - self.ordered[int(0.16 * self.below[at])]
+        border = np.clip(self.borders[at], bulk + _TAIL_START, bulk + max(_TAIL_START, _TAIL_SPREADS * spread))
+        start = min(int(np.searchsorted(self.borders, border)), int(np.flatnonzero(self.is_allowed)[-1]))
+        expected = len(self.ordered) * ndtr((bulk - border) / max(spread, _BLUR))
+        is_heavy = len(self.ordered) - self.below[start] > expected + _LEAST_EXCESS * np.sqrt(expected)
+        return start if is_heavy else at
 
     def halves(self) -> Cut | None:
         """Cut in the middle, for a marker that is known to have two levels although they run together."""

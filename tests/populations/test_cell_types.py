@@ -66,9 +66,10 @@ def test_a_cloud_that_fits_no_type_gets_none_and_a_stray_keeps_its_own():
 
 def test_the_tail_of_a_neighbour_does_not_make_an_absent_type():
     values, label = clouds([[2.5, 0], [0, 2.5]], [5000, 5000], 0.45)
-    kind, borders = call(values, label, defined([[1, -1], [-1, 1], [1, 1]]))
-    assert (borders.shared.costs(values.T)[2] == 0).sum() > 10
-    assert not (kind == 3).any()
+    assert not (call(values, label, defined([[1, -1], [-1, 1], [1, 1]]))[0] == 3).any()
+    kind, borders = call(values, label, defined([[1, 1]]))
+    assert (borders.shared.costs(values.T) == 0).sum() > 10
+    assert not kind.any()
 
 
 def test_an_event_that_meets_two_types_goes_to_the_rarer():
