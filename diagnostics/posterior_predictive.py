@@ -16,7 +16,7 @@ from ..inference.families.density_only import DeclaredKernel
 from ..inference.kernels.blocked_gibbs import Draw
 from ..inference.kernels.multimer import Nested, pair_log_weights
 from ..models.families import FAMILIES, Components
-from .log_likelihood import Posterior, declared, family_of, one_draw, sharp_draw, weight_rows
+from .log_likelihood import Posterior, as_recorded, declared, family_of, one_draw, sharp_draw, weight_rows
 
 REPLICATES = 39  # Their range is a 95% band: a fortieth falls outside it 2 times in 40.
 
@@ -83,7 +83,7 @@ def _simulate(rng: np.random.Generator, fit: Posterior, draw: Draw | Nested, row
         events = _simulate_nested(rng, draw, row)
     else:
         events = _simulate_mixture(rng, family_of(fit), draw, row)
-    return fit.scaling.center + fit.scaling.spread * events
+    return fit.scaling.center + fit.scaling.spread * as_recorded(fit, events)
 
 
 def as_modelled(rng: np.random.Generator, fit: Posterior, values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
@@ -95,7 +95,7 @@ def as_modelled(rng: np.random.Generator, fit: Posterior, values: Float[np.ndarr
         values: (n, d), events in the user's units, like the result.
     """
     scaling = fit.scaling
-    standard = scaling.apply(values, rng, float)
+    standard = as_recorded(fit, scaling.apply(values, rng, float))
     if scaling.resolution.any():
         standard += scaling.resolution * rng.standard_normal(standard.shape)
     return scaling.center + scaling.spread * standard

@@ -95,7 +95,7 @@ STUDIES = {
             Chart("Log2 fold change", ["truth", "estimate"], "cluster", only="method == 'logistic-sticks'"),
             Chart("Share of 95% intervals that hold the truth", ["covered"], "method", paper={"nominal": 0.95}),
         ],
-        Size(10, 500),
+        Size(5, 500),
         Size(1, 300),
     ),
     "off-scale": Study(
@@ -104,7 +104,7 @@ STUDIES = {
         _off_scale,
         _recovery,
         [Chart("Mean in the first channel", ["estimate"], "method", "limited", paper={"truth": _BRIGHT_MEAN[0]})],
-        Size(10, 2000),
+        Size(3, 2000),
         Size(1, 2000),
     ),
 }

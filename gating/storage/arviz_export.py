@@ -134,7 +134,7 @@ def _pointwise(contents: Contents, tubes: Tubes, count: int, seed: int, replicat
         if len(local_rows):
             values = standardize(fit.scaling, part, contents.record["settings"]["seed"])[local_rows]
             densities.append(pointwise.log_likelihood(fit, values, part.sample[local_rows])[:, : shape[1]])
-            observed.append(fit.scaling.center + fit.scaling.spread * values)
+            observed.append(fit.scaling.center + fit.scaling.spread * pointwise.as_recorded(fit, values))
             if replicates:
                 replicated.append(_replicated(rng, fit, part.sample[local_rows])[:, : shape[1]])
     where = {

@@ -127,7 +127,7 @@ def test_a_censored_run_needs_no_code_to_predict_and_scores_events_as_recorded(t
     events = np.minimum(true_values, [6.43, 5.43])
     result = cb.gate(events, model="censored-normal", ties="keep", **SHORT)
     again = cb.load(result.save(tmp_path / "run"))
-    groups = again.to_arviz(log_likelihood=True, posterior_predictive=True)
+    groups = result.to_arviz(log_likelihood=True, posterior_predictive=True)
     location = groups.posterior["location"].sel(component=2).median(("chain", "draw"))
     np.testing.assert_allclose(location, true_values[1200:].mean(0), atol=0.06)
     np.testing.assert_allclose(groups.observed_data["events"], events, atol=1e-4)

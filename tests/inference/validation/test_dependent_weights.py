@@ -62,7 +62,7 @@ def test_logistic_sticks_pass_every_check():
 def test_the_step_is_right_and_a_wrong_one_of_the_logits_drifts():
     with jax.enable_x64(True):
         assert not STUDY.drifted(step_of(LogisticSticks()))
-        assert "logits" in STUDY.drifted(step_of(DoubledCounts()), FEW)
+        assert "own weight" in STUDY.drifted(step_of(DoubledCounts()), FEW)
 
 
 @pytest.mark.slow
@@ -74,6 +74,31 @@ def test_a_wrong_density_of_the_order_drifts():
 @pytest.mark.slow
 def test_logistic_sticks_are_calibrated():
     assert (report := calibrate(LogisticSticks, replicates=200)).passed, report
+
+
+@pytest.mark.slow
+def test_intervals_of_an_effect_hold_the_truth_as_often_as_they_claim():
+    """The weights alone, on the counts of 100 studies with the design of the experiment `covariate-effect`."""
+    rng, is_treated = np.random.default_rng(0), np.repeat([0.0, 1.0], 6)
+    means = np.log([0.55, 0.25, 0.15, 0.05]) + np.outer(is_treated, [0, 0, 0.7, -0.7])
+    weights = special.softmax(means + rng.normal(0, 0.3, (30_000, *means.shape)), -1)
+    truth = np.log2(weights[:, 6:].mean((0, 1)) / weights[:, :6].mean((0, 1)))
+    counts = np.pad(rng.multinomial(500, weights[:100]), ((0, 0), (0, 0), (0, 2)))
+    prior = Priors().resolve(np.zeros(1), np.ones(1), 6000)._replace(covariates=is_treated[:, None])
+    kernel = weights_kernel_for(LogisticSticks(), len(is_treated))
+
+    def effects(key, counts):
+        def step(state, key):
+            state = kernel.update(key, prior, state, counts)
+            return state, jnp.log2(state.expected_weights[-1, :4] / state.expected_weights[0, :4])
+
+        return jax.lax.scan(step, kernel.init(prior, -jnp.arange(6.0)), jax.random.split(key, 300))[1][50:]
+
+    drawn = jax.jit(jax.vmap(effects))(jax.random.split(jax.random.key(0), len(counts)), counts)
+    low, median, high = np.quantile(drawn, [0.025, 0.5, 0.975], 1)
+    is_covered = (low < truth) & (truth < high)
+    assert 0.92 < is_covered.mean() < 0.99
+    np.testing.assert_allclose(median.mean(0), truth, atol=0.1)
 
 
 def test_the_expected_weights_are_the_mean_over_samples_with_those_covariates():
