@@ -51,7 +51,8 @@ def probabilities(contents: Contents, events: Callable[[], Tubes], tube: str | N
         gated = fit.probabilities(tubes.values[in_tube])
     found = np.full((len(table), count), np.nan)
     found[tubes.usable[position]] = gated
-    found /= found.sum(1, keepdims=True)  # only single precision's rounding is missing from 1
+    found[contents.is_dropped(list(contents.events)[_position(contents, tube)])] = np.nan
+    found /= found.sum(1, keepdims=True)  # only rounding, or a dropped population, is missing from 1
     if "unexplained" in table:
         found[table["unexplained"].to_numpy() > 0] = np.nan
     populations = pd.Index(contents.first_populations[number] + np.arange(count), name="population")

@@ -166,7 +166,7 @@ class Result:
 
         Returns:
             A row for each input event, and a column for each population, by its number. A row adds up to 1; it is NaN
-            for an event that was not gated, or that no population explains.
+            for an event that was not gated or was dropped, or that no population explains.
         """
         return memberships.probabilities(self._contents, self._events, tube)
 

@@ -118,6 +118,8 @@ def prepare(page):
     write_files(page)
     if page == "input.md":
         Path("samples.csv").write_text(tables[-1], "utf-8")
+    elif page == "types.md":
+        Path("types.csv").write_text(tables[0], "utf-8")
     elif page == "sweeps.md":
         Path("spec.toml").write_text(tables[0], "utf-8")
     elif page == "variants.md":

@@ -173,6 +173,7 @@ def read_types(source: Any) -> tuple[TypeTable, list[str]]:
     Returns:
         The table, in which a type has the signs of its parents' rows wherever it has none of its own; and notices.
     """
+    source = os.fsdecode(source) if isinstance(source, os.PathLike) else source
     if isinstance(source, str) and source in STARTERS and not os.path.isfile(source):
         with resources.as_file(resources.files(__package__ or "") / "starter_types" / f"{source}.csv") as path:
             return read_types(path)[0]._replace(origin=f"the starter table {source}", is_starter=True), []

@@ -34,12 +34,11 @@ def _named(trial: Trial) -> Rows:
                 result = trial.gate(table[labelled.channels_of(table)], types=types, seed=seed)
                 (events,) = result.events.values()
                 scores = _scores(np.array([names[label] for label in table["label"]]), events["type"].to_numpy(str))
-                yield {"set": name, "sample": sample, "held out": labelled.is_held_out(sample), "seed": seed, **scores}
+                yield {"set": name, "sample": sample, "seed": seed, **scores}
 
 
 def _means(fits: pd.DataFrame) -> pd.DataFrame:
-    held_out = fits[fits["held out"]].assign(set=lambda rows: rows["set"] + ", held out")
-    return pd.DataFrame(pd.concat([fits, held_out]).groupby("set", as_index=False, sort=False)[_SCORES].mean())
+    return pd.DataFrame(fits.groupby("set", as_index=False, sort=False)[_SCORES].mean())
 
 
 STUDIES = {

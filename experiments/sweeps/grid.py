@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...cytometry import InputError
+from ...cytometry.metadata.type_table import STARTERS
 from ...gating.options.models import model_called
 from ...gating.options.settings import DEPARTURES, unused_by
 from .data import Data, locate, read_data
@@ -105,7 +106,7 @@ def _resolve(folder: Path, name: str, text: str) -> _Resolved:
         value, portable, files = f"{path}:{definition}", f"{path.name}:{definition}", code_of(str(path))
     elif name in VARIANT_OPTIONS and place:
         files = code_of(place)
-    elif name in PATH_OPTIONS:
+    elif name in PATH_OPTIONS and not (name == "types" and text in STARTERS):
         path = locate(text, folder)
         value, portable, files = str(path), path.name, files_of(path)
     return _Resolved(value, portable, {str(file): checksum(str(file)) for file in files})

@@ -145,7 +145,7 @@ def _from_run(run: Result, origin: str, sheet: Sheet | None) -> Source:
         entry["sample"]: Path(entry["path"]) if entry["path"] and "part" not in entry else None for entry in inputs
     }
     rows, left_out = _sheet_rows(contents.record.get("annotations", {}), paths, sheet)
-    tubes, totals = list(paths), np.array([entry["finite_events"] for entry in inputs], float)
+    tubes, totals = list(paths), np.array(list(contents.totals.values()), float)
     notices = list(sheet.notices) if sheet else []
 
     drawn = [fit.tube_frequencies() for fit in contents.fits]
@@ -160,7 +160,7 @@ def _from_run(run: Result, origin: str, sheet: Sheet | None) -> Source:
         notices.append(f"{origin}: each sample of the sequence has subsets of its own, so they are not compared")
     else:
         names = run.subsets[["population", "subset", "name"]].set_axis(["population", "subset", "subset_name"], axis=1)
-        labels = names.merge(labels, how="left")[["population", "population_name", "subset", "subset_name"]]
+        labels = names.merge(labels)[["population", "population_name", "subset", "subset_name"]]
         counts = run.subset_counts.pivot(index="subset", columns="sample", values="events")
         counts = counts.loc[labels["subset"], tubes].to_numpy(float)
         draws = _events([frequencies.subset for frequencies in drawn], totals)

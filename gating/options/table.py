@@ -469,7 +469,7 @@ class RunOptions(OutputOptions, SamplerOptions, SelectionOptions, TransformOptio
 _TYPES = Option(
     POPULATIONS,
     "Call the populations by the cell types of this table of signs; or of the starter table pbmc or t-cells.",
-    typed_as=str,
+    typed_as=Path,
     metavar="TABLE",
 )
 _PRIORS = Option(

@@ -100,7 +100,7 @@ def _tube_variables(contents: Contents) -> dict[str, Any]:
     """The page's `samples`, with their shares of each population, and what differs between them."""
     tubes, names, sheet = list(contents.events), list(contents.populations["name"]), differences.sheet_columns(contents)
     # Events outside a parent population, or with a missing value, were not gated and are in no percentage.
-    gated = {entry["sample"]: entry["finite_events"] for entry in contents.record["inputs"]}
+    gated = contents.totals
     totals = np.array([gated[tube] for tube in tubes])
     events, frequency, low, high = (
         by_tube(contents.counts, "population", column, tubes, len(names))

@@ -85,6 +85,20 @@ class Contents:
         """Whether several fits share their population numbers. The last then stands for the run."""
         return self.record["settings"].get("samples") == "sequential"
 
+    def is_dropped(self, sample: str) -> np.ndarray:
+        """For each input event of a sample, whether `regroup` has left its population out."""
+        table = self.events[sample]
+        if "likeliest_subset" not in table or "subsets" not in self.more_tables:
+            return np.zeros(len(table), bool)
+        subsets = self.more_tables["subsets"]
+        return np.isin(table["likeliest_subset"], subsets["subset"][subsets["population"] == 0])
+
+    @property
+    def totals(self) -> dict[str, int]:
+        """For each sample, the events that its frequencies are shares of."""
+        gated = {entry["sample"]: entry["finite_events"] for entry in self.record["inputs"]}
+        return {sample: count - int(self.is_dropped(sample).sum()) for sample, count in gated.items()}
+
     def column(self, tubes: Tubes, name: str) -> np.ndarray:
         """A column of the event tables, for the events that were gated."""
         parts = zip(tubes.names, tubes.usable, strict=True)

@@ -15,6 +15,7 @@ from cytobayes.gating.cli.app import main
 
 # For each study, some rows of fits.csv, and what must hold in all of them even after short chains.
 EXPECTED = {
+    "types": ("seed == 0", "accuracy > 0.75"),
     "paper-simulation": ("seed >= 0", "F > 0.98"),
     "families": ("model == 'skew-t'", "F > 0.98"),
     "gvhd": ("strategy == 'separate'", "F > 0.8"),

@@ -141,6 +141,8 @@ def test_drop_gives_frequencies_among_the_rest_also_after_a_join_and_in_predict(
     assert list(dropped.populations["name"]) == NAMES
     assert dropped.populations["frequency"].sum() == pytest.approx(1)
     assert (dropped.labels["a"] == 0).sum() == 200
+    assert dropped._contents.totals == {"a": 1300, "b": 1100}
+    np.testing.assert_array_equal(dropped.probabilities("a")[1].isna(), dropped.labels["a"] == 0)
     joined = dropped.regroup(["naive", "memory"])
     assert (joined.labels["a"] == 0).sum() == 200
     assert "mono" in set(joined.populations["name"])
