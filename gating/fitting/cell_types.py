@@ -22,7 +22,7 @@ from ...populations.cell_types.calls import Caller, called_types, find_near_miss
 from ...populations.cell_types.drift import TubeBorders, seen_events
 from ...populations.cell_types.fit import TypedFit, interpret_types, typed_fit_from, with_calls
 from ...populations.cell_types.layout import agreement_of, anchored_prior, chain_start, lay_out
-from ...populations.consensus.search import SEARCHES, Consensus
+from ...populations.consensus.search import Consensus
 from ...populations.datasets import Loader
 from ...populations.interpretation import StandardEvents
 from ...populations.mixture import group_frequency
@@ -197,7 +197,7 @@ class TypeFitter(MixtureFitter):
         fit, assignment = interpret_types(run, scaling, called, layout, caller, consensus.voters, agreement, families)
         facts = {
             "fitted_events": fitted_events,
-            "searches": SEARCHES,
+            "searches": consensus.searches,
             "subset_types": [("", *self.table.names)[kind] for kind in fit.subset_type],
             "seconds": seconds | run.seconds | {"populations": time.perf_counter() - began},
         }

@@ -30,7 +30,7 @@ from ...models.priors import ModelPrior
 from ...populations.base import Assignment, count_by_sample
 from ...populations.consensus.fit import ConsensusFit, mixture_fit_from
 from ...populations.consensus.interpretation import frequency_traces, interpret_consensus, with_earlier_subsets
-from ...populations.consensus.search import SEARCHES, Consensus
+from ...populations.consensus.search import Consensus
 from ...populations.datasets import Loader
 from ...populations.interpretation import FittedModel, StandardEvents, interpret
 from ...populations.mixture import MixtureFit, saved_built_in_family
@@ -229,7 +229,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
                 fit, assignment = with_earlier_subsets(fit, previous, events)
         facts = {
             "fitted_events": int(tubes.hosts.summed(len(fitted.values))),
-            "searches": SEARCHES if consensus else 0,
+            "searches": consensus.searches if consensus else 0,
             "renumbered": [list(pair) for pair in renumbered],
             "seconds": seconds | run.seconds | {"populations": time.perf_counter() - began},
         }

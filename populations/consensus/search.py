@@ -1,6 +1,7 @@
 """From events to agreed populations and subsets: independent searches, and their vote."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from .clouds import Cloud, clouds_of
 from .merging import FEWEST_EVENTS, Partition, agglomerate, merge_tiles, numbering
 from .voting import Ballots
 
-SEARCHES = 8
+SEARCHES, _MOST_SEARCHES = 8, 24  # in a round, and in all
+_SETTLED = 0.96  # the stability of a typical event's population, below which there is another round
 MOST_SUBSETS = 150
 _POPULATION_AGREEMENT, _SUBSET_AGREEMENT = 0.5, 0.6
 _REPLICATES = 16
@@ -35,7 +37,8 @@ class Consensus(NamedTuple):
         population: (G,), the population of each subset, from 0 for the largest.
         voters: They give any event its subset.
         agreement: With replicates of the consensus.
-        searched: (searches, m), each event's subset in each search.
+        searched: (`SEARCHES`, m), each event's subset in each search of the first round.
+        searches: How many there were in all rounds.
     """
 
     summary: EventSummary
@@ -45,6 +48,7 @@ class Consensus(NamedTuple):
     voters: Voters
     agreement: Agreement
     searched: np.ndarray
+    searches: int
 
 
 def _nested(population: Int[np.ndarray, "m"], subset: Int[np.ndarray, "m"]) -> tuple[np.ndarray, np.ndarray]:
@@ -105,7 +109,7 @@ def _settle(
 def find_consensus(
     summary: EventSummary, resolution: Float[np.ndarray, "d"], seed: np.random.SeedSequence, progress: Progress
 ) -> Consensus:
-    """Run the searches side by side, and agree on populations and subsets.
+    """Run rounds of searches until they agree on the populations, or there are enough, and hold their vote.
 
     Args:
         summary: The events.
@@ -114,31 +118,51 @@ def find_consensus(
         progress: Is told how many of the searches are done.
     """
     features = quadratic_features(summary.values)
-    replicate_seed, *seeds = seed.spawn(SEARCHES + 1)
+    replicate_seed, *seeds = seed.spawn(_MOST_SEARCHES + 1)
     pool = ChainPool(SEARCHES, chains_at_once(SEARCHES, False), progress, seconds={})
+    found: list[tuple[Tiling, Partition]] = []
 
     def search(number: int) -> tuple[Tiling, Partition]:
-        tiling = tile_events(summary, features, resolution, np.random.default_rng(seeds[number]))
+        tiling = tile_events(summary, features, resolution, np.random.default_rng(seeds[len(found) + number]))
         partition = merge_tiles(summary, tiling, resolution)
         pool.report(1)
         return tiling, partition
 
-    found = pool.run("searches", 1, search)
-    tiles = np.array([tiling.labels for tiling, _ in found])
-    searched = np.array([partition.subset[tiling.labels] for tiling, partition in found])
+    while True:
+        found += pool.run("further searches" if found else "searches", 1, search)
+        consensus = _agree(summary, resolution, found, np.random.default_rng(replicate_seed))
+        if len(found) >= _MOST_SEARCHES or _typical_stability(consensus) >= _SETTLED:
+            return consensus
+
+
+def _agree(
+    summary: EventSummary, resolution: np.ndarray, found: Sequence[tuple[Tiling, Partition]], rng: np.random.Generator
+) -> Consensus:
+    """All searches vote on the populations, and the first round on the subsets, whose patterns more would shatter."""
+    first_round = found[:SEARCHES]
+    tiles = np.array([tiling.labels for tiling, _ in first_round])
+    searched = np.array([partition.subset[tiling.labels] for tiling, partition in first_round])
     on_subsets = Ballots(searched)
     on_populations = Ballots(np.array([partition.population[tiling.labels] for tiling, partition in found]))
 
     def vote(say: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return _nested(
-            on_populations.consensus(say, _POPULATION_AGREEMENT), on_subsets.consensus(say, _SUBSET_AGREEMENT)
+            on_populations.consensus(say, _POPULATION_AGREEMENT),
+            on_subsets.consensus(say[:SEARCHES] / say[:SEARCHES].sum(), _SUBSET_AGREEMENT),
         )
 
-    subset, population, composition = _settle(tiles, *vote(np.full(SEARCHES, 1 / SEARCHES)), summary.weight)
-    says = np.random.default_rng(replicate_seed).dirichlet(np.full(SEARCHES, _SAY_SHAPE), _REPLICATES)
+    subset, population, composition = _settle(tiles, *vote(np.full(len(found), 1 / len(found))), summary.weight)
+    says = rng.dirichlet(np.full(len(found), _SAY_SHAPE), _REPLICATES)
     agreement = Agreement.between(subset, population, [vote(say) for say in says], summary.weight)
-    voters = Voters.of([tiling.coefficients for tiling, _ in found], composition, summary.to_common)
-    return Consensus(summary, resolution, subset, population, voters, agreement, searched)
+    voters = Voters.of([tiling.coefficients for tiling, _ in first_round], composition, summary.to_common)
+    return Consensus(summary, resolution, subset, population, voters, agreement, searched, len(found))
+
+
+def _typical_stability(consensus: Consensus) -> float:
+    """The mean over the events of their population's stability."""
+    sizes = np.bincount(consensus.population[consensus.subset], consensus.summary.weight)
+    matches = consensus.agreement.of_populations(consensus.population + 1, len(sizes))
+    return float(np.average(matches.stability, weights=sizes))
 
 
 def starting_groups(consensus: Consensus, chain: int, most: int) -> Int[np.ndarray, "m"]:

@@ -1,11 +1,14 @@
 """Valleys on the events, the searches' vote, its replicates, and the clusters. None of these needs the sampler."""
 
+import itertools
+
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from cytobayes.inference.tiling.summary import EventSummary
 from cytobayes.inference.tiling.votes import vote
+from cytobayes.populations.consensus import search
 from cytobayes.populations.consensus.agreement import Agreement
 from cytobayes.populations.consensus.clouds import clouds_of, contrast, profile_of
 from cytobayes.populations.consensus.clusters import confirmed_populations, find_clusters
@@ -140,3 +143,18 @@ def test_a_small_population_with_no_component_and_no_sure_valley_becomes_a_subse
     doubtful = consensus._replace(subset=invented, population=np.arange(5))
     assert confirmed_populations(doubtful, np.array([1, 2, 3, 4, 1])).tolist() == [0, 1, 2, 3, 0]
     assert confirmed_populations(doubtful, np.arange(1, 6)).tolist() == [0, 1, 2, 3, 4]
+
+
+def test_only_searches_that_disagree_are_followed_by_more(monkeypatch):
+    values = np.random.default_rng(0).normal(size=(1000, 3)) + np.outer(np.arange(1000) % 2, [8, 0, 0])
+    assert consensus_of(values).searches == 8
+    merge_tiles, turns = search.merge_tiles, itertools.count()
+
+    def missing_every_other_valley(*arguments):
+        partition = merge_tiles(*arguments)
+        return partition._replace(population=partition.population * (next(turns) % 2))
+
+    monkeypatch.setattr(search, "merge_tiles", missing_every_other_valley)
+    consensus = consensus_of(values)
+    assert consensus.searches == 24
+    assert len(consensus.searched) == len(consensus.voters.tile_coefficients) == 8
