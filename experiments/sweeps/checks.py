@@ -12,6 +12,7 @@ from ...cytometry.errors import NoEventsError
 from ...cytometry.readers.dispatch import load
 from ...gating.fitting.registry import fitter_of
 from ...gating.options.loading import BUILT_IN_NAMES, as_priors
+from ...gating.options.option import NAMES
 from ...gating.options.settings import SETTINGS, Settings
 from ...gating.options.table import GateOptions
 from ...gating.run.selection import screen_of
@@ -57,7 +58,7 @@ def _check_kind(name: str, value: Any) -> None:
     is_switch = SETTINGS[name].is_switch if name in SETTINGS else isinstance(DEFAULTS[name], bool)
     if is_switch and not isinstance(value, bool):
         raise InputError(f"{name} is {value!r}; make it true or false")
-    if isinstance(value, list) and name in SETTINGS:
+    if isinstance(value, list) and name in SETTINGS and SETTINGS[name].typed_as != NAMES:
         raise InputError(f"{name} is {value!r}; give one value, or list them under [grid]")
     is_text = name in (*VARIANT_OPTIONS, *PATH_OPTIONS)
     if (is_text and not isinstance(value, str)) or (isinstance(value, bool) and not is_switch):

@@ -165,14 +165,15 @@ def _by_channel(found: Groups, markers: Sequence[str]) -> Groups:
     """The pointwise groups with a variable for each channel, since LOO-PIT takes only one number for an event.
 
     It leaves out whole events, so all channels share the log likelihood. ArviZ 0.23 finds that as the only variable of
-    its group. 1.x looks for it under each observed variable's name, and fails on one that has several channels.
+    its group. 1.x looks for it under each observed variable's name, and fails on one that has several channels,
+    so there `events` becomes a coordinate.
     """
     names = make_unique([*_TAKEN, *(marker.replace("/", "_") for marker in markers)])[len(_TAKEN) :]
     split = dict(found)
     for group in ("observed_data", "posterior_predictive"):
         events = found[group]["events"]
         channels = {name: events.isel(channel=at, drop=True) for at, name in enumerate(names)}
-        split[group] = xr.Dataset(channels if is_version_1() else channels | {"events": events})
+        split[group] = xr.Dataset(channels | {"events": events}).set_coords(["events"] if is_version_1() else [])
     if is_version_1():
         split["log_likelihood"] = found["log_likelihood"].assign(
             dict.fromkeys(names, found["log_likelihood"]["events"])

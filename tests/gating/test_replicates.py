@@ -43,9 +43,7 @@ def held_out(runs):
 
 def miscalibration(data):
     """The largest Kolmogorov distance of the events from their replicates: in some directions, and in depth."""
-    observed, replicated = (
-        np.stack([data[group]["CD3"], data[group]["CD4"]], -1) for group in ("observed_data", "posterior_predictive")
-    )
+    observed, replicated = (data[group]["events"].to_numpy() for group in ("observed_data", "posterior_predictive"))
     replicated = np.concatenate(replicated)[::4]
     depths = true_log_density(replicated.reshape(-1, 2)).reshape(len(replicated), -1), true_log_density(observed)
     along = (replicated @ DIRECTIONS).reshape(-1, 4), observed @ DIRECTIONS
@@ -127,7 +125,7 @@ def test_fits_that_stopped_at_different_lengths_are_joined_over_the_draws_that_a
     data = run.to_arviz(posterior_predictive=30)
     np.testing.assert_allclose(data["posterior"]["frequency"].sum("population"), np.ones((2, 6, 2)))
     assert data["sample_stats"]["log_density"].shape == (2, 6, 2)
-    assert data["posterior_predictive"]["CD4"].shape == (2, 6, 30)
+    assert data["posterior_predictive"]["events"].shape == (2, 6, 30, 2)
     assert data["fit2_posterior"].sizes["draw"] == 10
 
 
