@@ -132,8 +132,9 @@ class FlowPeaks:
     def probabilities(self, values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n populations"]:
         """Each population's share of the density at these finite events."""
         events, _ = standardise(_checked_events(values), self.middle, self.span)
+        members = self.population[:, None] == 1 + np.arange(self.population.max())
         with one_blas_thread():
-            return self._mixture().shares(events.T, self.population[:, None] == 1 + np.arange(self.population.max()))
+            return np.concatenate([block @ members for block in self._mixture().shares(events.T)])
 
     def dissimilarity(self) -> Float[np.ndarray, "K K"]:
         """How far apart clusters are: below 1 within a population, and from 1 to 2 between populations.

@@ -4,7 +4,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
-from scipy.special import softmax
 
 from ..numerics.normal_mixture import NormalMixture
 from .clusters import neighbours
@@ -195,7 +194,3 @@ class SmoothedMixture(NormalMixture):
             mass *= group[rows, None] == groups
             height[rows], share[rows], first = top + np.log(total), mass.sum(1) / total, rows.stop
         return height, share
-
-    def shares(self, points: Float[np.ndarray, "n d"], members: Bool[np.ndarray, "K G"]) -> Float[np.ndarray, "n G"]:
-        """The share of the density at each point that each group's clusters give."""
-        return np.concatenate([softmax(block, 1) @ members for block in self._blocks(points)])
