@@ -6,6 +6,7 @@ from typing import Any
 
 from ..cytometry import InputError
 from . import pipeline
+from .fitting.base import Fitter
 from .fitting.registry import fitter_of
 from .options.models import TYPES
 from .options.option import verb_with
@@ -31,14 +32,18 @@ def gate(data: Any = None, **options: Any) -> Result:
         InputError: For a bad file or option, before any sampling.
         SamplerError: If a chain stops being finite.
     """
-    began, asked = time.perf_counter(), GateOptions(**options)
-    settings = Settings.among(vars(asked))
-    earlier = _open_earlier(asked, settings)
-    settings = _with_types(asked, settings, earlier)
+    began = time.perf_counter()
+    return result_of(pipeline.run(data, fitter_for(GateOptions(**options)), began))
+
+
+def fitter_for(options: GateOptions) -> Fitter[Any]:
+    """Check the options of `gate`, open what they name but the events, and return the model that they ask for."""
+    settings = Settings.among(vars(options))
+    earlier = _open_earlier(options, settings)
+    settings = _with_types(options, settings, earlier)
     if earlier:
         earlier.check_model(settings)
-    fitter = fitter_of(settings.kind)(asked, settings, earlier, _open_parent(asked))
-    return result_of(pipeline.run(data, fitter, began))
+    return fitter_of(settings.kind)(options, settings, earlier, _open_parent(options))
 
 
 def _open_earlier(options: GateOptions, settings: Settings) -> EarlierRun | None:

@@ -10,7 +10,7 @@ import numpy as np
 from ...cytometry import InputError, read_study
 from ...cytometry.errors import NoEventsError
 from ...cytometry.readers.dispatch import load
-from ...gating.fitting.registry import fitter_of
+from ...gating.gate import fitter_for
 from ...gating.options.loading import BUILT_IN_NAMES, as_priors
 from ...gating.options.option import NAMES
 from ...gating.options.settings import SETTINGS, Settings
@@ -46,11 +46,12 @@ def check_settings(cells: Sequence[Cell]) -> None:
 
 
 def _check_together(options: GateOptions) -> None:
-    """What `gate` checks before it reads any events, but for its earlier runs."""
-    settings = Settings.among(vars(options))
+    """What `gate` checks before it reads any events, but for earlier runs, which are slow to open."""
     screen_of(options, options.offsets)
-    if not any(getattr(options, name) for name in _EARLIER_RUNS):
-        fitter_of(settings.kind)(options, settings, None, None)
+    if any(getattr(options, name) for name in (*_EARLIER_RUNS, "parent")):
+        Settings.among(vars(options))
+    else:
+        fitter_for(options)
 
 
 def _check_kind(name: str, value: Any) -> None:

@@ -114,6 +114,8 @@ def _resolve(folder: Path, name: str, text: str) -> _Resolved:
 
 def default_of(name: str, options: Options) -> Any:
     """What `gate` takes for an option that is not given, beside these."""
+    if name == "model" and options.get("types"):
+        return "types"
     if name == "samples":
         return model_called(options.get("model")).samples[0]
     if name in DEPARTURES:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...cytometry.names import fold
 from ...diagnostics.scores import Scores, best_node_f
 from ...gating.result import Result
 
 COLUMNS = {
     **dict.fromkeys(("events", "unassigned", "populations_found", "subsets_found"), "Int64"),
-    **dict.fromkeys((*Scores._fields, "best_node_f", "best_node_macro_f1"), float),
+    **dict.fromkeys((*Scores._fields, "best_node_f", "best_node_macro_f1", "accuracy"), float),
     **dict.fromkeys(("rare_true", "rare_found"), "Int64"),
     **dict.fromkeys(("stability", "least_stability", "subset_stability"), float),
     "converged": "boolean",
@@ -78,7 +79,17 @@ def _scores(result: Result, labels: dict[str, np.ndarray], column: str | None) -
     scores[["best_node_f", "best_node_macro_f1"]] = [
         best_node_f(truth, events[name]["subset"], tree) for name, truth in labels.items()
     ]
+    if "types" in result.info and all(truth.dtype.kind in "OU" for truth in labels.values()):
+        scores["accuracy"] = [_accuracy(truth, events[name]["type"]) for name, truth in labels.items()]
     return {name: float(np.mean(scores[name])) for name in scores}
+
+
+def _accuracy(truth: np.ndarray, called: pd.Series) -> float:
+    """The share of the events with a true label whose type has that name, in any letter case."""
+    pairs = pd.DataFrame({"true": truth, "called": called.to_numpy(object)}).value_counts(dropna=False)
+    labelled = _sizes(truth)
+    right = sum(count for (true, name), count in pairs.items() if true in labelled and fold(true) == fold(str(name)))
+    return right / labelled.sum()
 
 
 def _rarest(result: Result, labels: dict[str, np.ndarray]) -> dict[str, int]:

@@ -210,3 +210,15 @@ def test_a_panel_is_an_axis_and_the_best_nodes_do_not_depend_on_the_cut(tubes, r
     assert list(table["f"] == 1) == [False, True] * 2
     assert (table[["best_node_f", "best_node_macro_f1"]] == 1).all(axis=None)
     assert (table["subsets_found"] >= 2).all()
+
+
+@pytest.mark.slow
+def test_named_types_are_scored_by_their_names(tubes, ran):
+    table = pd.read_csv(tubes / "t1.csv")
+    table.assign(expert=table["expert"].map({1: "b", 2: "T"})).to_csv("named.csv", index=False)
+    Path("right.csv").write_text("type,CD3\nT,+\nB,-\n")
+    Path("swapped.csv").write_text("type,CD3\nT,-\nB,+\n")
+    data = {"files": "named.csv", "truth": "expert", "exclude": ["coin"]}
+    found = cb.sweep({"data": data, "grid": {"types": ["right.csv", "swapped.csv"]}}, "out")
+    assert found[["f", "accuracy"]].to_numpy().tolist() == [[1, 1], [1, 0]]
+    assert (found["stability"] > 0.9).all()

@@ -144,3 +144,23 @@ def test_every_spec_of_the_manual_is_valid(tubes):
     for text in specs:
         Path("spec.toml").write_text(text)
         assert len(cb.sweep("spec.toml", dry_run=True)) > 1
+
+
+def test_tables_of_types_are_an_axis_and_part_of_a_cells_identity(tubes, monkeypatch):
+    Path("spec.toml").write_text('data = "tubes"\ngrid.types = [false, "t-cells", "tubes/types.csv"]')
+    monkeypatch.chdir(tubes)
+    tables = []
+    for sign in "+-":
+        Path("types.csv").write_text(f"type,CD3,CD4\nT,+,{sign}\nB,-,\n")
+        tables.append(cb.sweep("../spec.toml", dry_run=True))
+    assert list(tables[0]["model"]) == ["skew-t", "types", "types"]
+    assert list(tables[0]["cell"] == tables[1]["cell"]) == [True, True, False]
+
+
+def test_batches_covariates_and_cleaning_are_axes(tubes):
+    Path("sheet.csv").write_text("file,day,dose\ntubes/t1.csv,a,x\ntubes/t2.csv,a,y\ntubes/t10.csv,b,y\n")
+    grids = [
+        {"batch": [False, "day"], "clean": [False, True]},
+        {"weights": "logistic-sticks", "covariates": [["day"], ["day", "dose"]]},
+    ]
+    assert listed(data={"sheet": "sheet.csv"}, grid=grids)["cell"].nunique() == 6
