@@ -16,6 +16,7 @@ _USUAL_TOP = 262_144.0
 _LEAST_TOP, _MOST_TOP = 2.0**-40, 2.0**80
 _MIN_DECADES, _MAX_DECADES = 4.5, 6.5
 _MIN_WIDTH, MAX_WIDTH = 0.5, 2.0
+_WIDEST_WITH_MORE_DECADES = 1.5
 _MIN_NEGATIVES = 10
 _LARGEST = 1e38
 _WIDTH_EVENTS = 100_000  # About this many, evenly spaced, give a width.
@@ -209,8 +210,11 @@ def fit_transform(
     if len(negatives) >= _MIN_NEGATIVES:
         # The 5th percentile of the negative values, but never one of the few most extreme.
         rank = max(len(negatives) // 20, _MIN_NEGATIVES - 1)
-        reference = -float(np.partition(negatives, rank)[rank])
-        width = min(max((decades - math.log10(top / reference)) / 2, _MIN_WIDTH), MAX_WIDTH)
+        above_noise = math.log10(top / -float(np.partition(negatives, rank)[rank]))
+        if (decades - above_noise) / 2 > _WIDEST_WITH_MORE_DECADES:
+            # The units are small, and no cells are dim. Decades spent on noise would part the negative cells at zero.
+            decades = max(above_noise + 2, _MIN_DECADES)
+        width = min(max((decades - above_noise) / 2, _MIN_WIDTH), MAX_WIDTH)
     return Logicle(float(top), round(width, 4), round(decades, 4))
 
 

@@ -147,6 +147,13 @@ def test_a_range_that_does_not_hold_the_floats_comes_from_the_data(fcs_file, dye
     assert ("taken from the data" in "".join(sample.notices)) == (stated == 20)
 
 
+def test_floats_in_far_smaller_units_get_the_same_scale(fcs_file, dyes):
+    usual, inflated = (
+        read(fcs_file(factor * dyes, NAMES, {f"$P{number}R": 1024 for number in (1, 2, 3)})) for factor in (1, 2**13)
+    )
+    assert_allclose(inflated.events, usual.events, atol=0.02)
+
+
 def test_linear_and_transformed_files_do_not_mix(fcs_file, dyes, transformed):
     linear = fcs_file(dyes, NAMES)
     for first, second in ((linear, transformed), (transformed, linear)):
