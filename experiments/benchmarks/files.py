@@ -16,7 +16,7 @@ from .mock_runs import mock_run
 
 _EVENTS, _CHANNELS = 1_000_000, 30
 _SCATTER = ("FSC-A", "SSC-A")
-_MOST_MEGABYTES = 10
+_MOST_MEGABYTES = 15
 
 
 def _write_tube(path: Path, count: int) -> None:
@@ -82,20 +82,20 @@ def reading() -> Iterator[Figure]:
 
 
 def _report_seconds_and_megabytes(count: int) -> tuple[float, float]:
-    contents, tubes = mock_run(events=count, samples=10, populations=30, channels=10)
+    contents, tubes = mock_run(events=count, samples=50, populations=30, channels=40)
     with tempfile.TemporaryDirectory() as folder:
-        began = time.perf_counter()
+        began = time.process_time()
         page.write(contents, lambda: tubes, Path(folder))
-        return time.perf_counter() - began, Path(folder, "report.html").stat().st_size / 1e6
+        return time.process_time() - began, Path(folder, "report.html").stat().st_size / 1e6
 
 
 def large_report() -> Iterator[Figure]:
-    """The report of a million simulated events in 10 samples and 30 populations, on 10 channels."""
-    _report_seconds_and_megabytes(1000)  # This loads Matplotlib's fonts.
+    """The report of a million simulated events in 50 samples and 30 populations, on 40 channels."""
+    _report_seconds_and_megabytes(5000)  # This loads Matplotlib's fonts.
     small, _ = _report_seconds_and_megabytes(_EVENTS // 10)
     seconds, megabytes = _report_seconds_and_megabytes(_EVENTS)
     yield Figure(f"report.html, {_EVENTS:,} events", megabytes, "MB", "the limit", _MOST_MEGABYTES)
-    yield Figure(f"writing the report, {_EVENTS:,} events", seconds, "s", "a tenth of the events", small)
+    yield Figure(f"writing the report, {_EVENTS:,} events", seconds, "CPU s", "a tenth of the events", small)
 
 
 BENCHMARKS = {"reading": reading, "report": large_report}

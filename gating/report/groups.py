@@ -68,14 +68,22 @@ def _figures(groups: pd.DataFrame) -> list[Column]:
     return columns
 
 
-def _subset_table(subsets: pd.DataFrame, names: Sequence[str], is_study: bool) -> list[Column]:
-    """The columns beside the subsets. A population is named on its first row, and a subset by what it adds to that."""
-    population = subsets["population"].tolist()
-    parents = [names[int(number) - 1] if number else "" for number in population]
-    added = [
+def what_subsets_add(subsets: pd.DataFrame, names: Sequence[str]) -> list[str]:
+    """Each subset's name without its number, and without that of its population, which has one of these `names`."""
+    parents = [names[int(number) - 1] if number else "" for number in subsets["population"]]
+    return [
         name.removesuffix(f"(subset {number})").removeprefix(parent).strip("; ")
         for number, name, parent in zip(subsets["subset"], subsets["name"], parents, strict=True)
     ]
+
+
+def _subset_table(subsets: pd.DataFrame, names: Sequence[str], is_study: bool) -> list[Column]:
+    """The columns beside the subsets. A population is named on its first row, and a subset by what it adds to that."""
+    population = subsets["population"].tolist()
+    parents, added = (
+        [names[int(number) - 1] if number else "" for number in population],
+        what_subsets_add(subsets, names),
+    )
     firsts = [
         f"{number}  {shorten(parent, 32)}" if number != before else ""
         for number, before, parent in zip(population, [0, *population], parents, strict=False)
@@ -158,7 +166,11 @@ def heat_tables(contents: Contents, events: Callable[[], Tubes]) -> list[HeatTab
     levels = {"population": (contents.populations, contents.medians)}
     if len(subsets := contents.more_tables.get("subsets", contents.populations)) > len(contents.populations):
         of_population = subsets["events"] / subsets.groupby("population")["events"].transform("sum")
-        levels["subset"] = (subsets.assign(**{"of population": of_population}), _subset_medians(contents))
+        added = what_subsets_add(subsets, list(contents.populations["name"]))
+        levels["subset"] = (
+            subsets.assign(**{"of population": of_population, "what it adds": added}),
+            _subset_medians(contents),
+        )
 
     found, columns = [], None
     for level, (table, medians) in levels.items():

@@ -80,7 +80,10 @@ def _variable_subsets(contents: Contents, events: np.ndarray, sheet: dict[str, l
     subsets, counts = (contents.more_tables.get(name) for name in ("subsets", "subset_counts"))
     if subsets is None or counts is None or len(subsets) <= len(contents.populations):
         return []
-    rows = most_variable(subsets.iloc[:, : list(subsets).index("variation") + 1], counts).to_dict("records")
+    variable = most_variable(subsets.iloc[:, : list(subsets).index("variation") + 1], counts)
+    rows = variable.assign(added=groups.what_subsets_add(variable, list(contents.populations["name"]))).to_dict(
+        "records"
+    )
     inside = np.nan_to_num(
         by_tube(counts, "subset", "events", list(contents.events), counts["subset"].to_numpy().max())
     )

@@ -102,7 +102,8 @@ function namesOnPlot(view, look, [xs, ys], [[x0, x1], [y0, y1]], width, height) 
   const hover = { type: "heatmap", x0: x0 + dx / 2, dx, y0: y0 + dy / 2, dy, opacity: 0, showscale: false, hoverongaps: false, hoverinfo: "text" };
   Object.assign(hover, { z: grid(() => 1), text: grid((group) => plain(group.title, 60)), customdata: grid((group) => group.key) });
 
-  const inFront = new Set(groups.filter((_, at) => look.layer[at] >= 2));
+  // A population's number on one of its subsets would mislead.
+  const behind = new Set(groups.filter((_, at) => [0, 1].includes(look.layer[at])));
   const peaks = new Map();
   cells.forEach((cell, at) => {
     for (const group of colouring.isOfGroups ? cell.keys() : []) {
@@ -110,7 +111,7 @@ function namesOnPlot(view, look, [xs, ys], [[x0, x1], [y0, y1]], width, height) 
       const near = sum(AROUND.map((step) => Math.sqrt(cells[at + step]?.get(group) ?? 0)));
       // A place where the group shows is better than one where others cover it.
       const merit = near * (commonest[at] === group ? 1 : 0.6);
-      if (inFront.has(group) && merit > (peaks.get(group)?.merit ?? 0)) peaks.set(group, { group, merit, at });
+      if (!behind.has(group) && merit > (peaks.get(group)?.merit ?? 0)) peaks.set(group, { group, merit, at });
     }
   });
   const labels = [];
@@ -143,7 +144,8 @@ function colourKey(view, look, isSaved) {
 
 /** What a legend, and the title of a saved figure, add to a layout. */
 function framing(view, size, margin, hasLegend) {
-  const layout = { margin, showlegend: hasLegend, legend: { itemclick: false, itemdoubleclick: false, font: { size: 11 } } };
+  const heading = { text: plain(view.colouring.title ?? "", 24) };
+  const layout = { margin, showlegend: hasLegend, legend: { title: heading, itemclick: false, itemdoubleclick: false, font: { size: 11 } } };
   if (!size.isSaved) return { ...layout, legend: { ...layout.legend, orientation: "h", x: 0, y: 1, yanchor: "bottom" } };
   const room = hasLegend ? 270 : 0;
   const title = { text: plain(view.title, 70), font: { size: 13 } };

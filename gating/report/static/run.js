@@ -54,7 +54,7 @@ function colouringOf(choice) {
     const each = (tube) => ({ title: tubeLabel(tube), colour: DATA.colours[tube + 1], tubes: [tube] });
     const categories = kind === "tube" ? TUBES.map(each) : sheetGroups(Number(column));
     const position = TUBES.map((tube) => categories.findIndex(({ tubes }) => tubes.includes(tube)));
-    return { categories, categoryOf: ({ tube }) => position[tube], isOfTubes: true };
+    return { categories, categoryOf: ({ tube }) => position[tube], isOfTubes: true, title: DATA.sheet[column]?.[0] };
   }
   return { categories: [], categoryOf: () => 0, isDensity: kind === "density", channel: kind === "marker" ? Number(column) : undefined };
 }
