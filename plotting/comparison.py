@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import FixedFormatter, FixedLocator, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from .style import PngFigure, Ticks, colours, fixed_grid, grid, mark_channel, plain, shorten, text_inches
 
@@ -112,7 +112,9 @@ def tubes(
             axes.yaxis.set_major_locator(MaxNLocator(4))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         if layout.ticks:
-            axes.set_xticks(list(layout.ticks), labels, **turned)
+            axes.xaxis.set_major_locator(FixedLocator(list(layout.ticks)))
+            axes.xaxis.set_major_formatter(FixedFormatter(labels))
+            axes.xaxis.majorTicks[0].label1.set(**turned)  # the other ticks copy the first
             axes.set_xlim(min(layout.ticks) - 0.5, max(layout.ticks) + 0.5)
         _title(axes, f"{title} *" if is_called else title, is_called)
     figure.supxlabel(plain(layout.title), fontsize=9, y=0.05 / figure.get_figheight())

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 from matplotlib.patches import Patch
+from matplotlib.ticker import FixedLocator
 from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import squareform
 
@@ -26,8 +27,9 @@ _NAME_WIDTH = 34
 
 def histograms(values: Float[np.ndarray, "n d"], limits: Float[np.ndarray, "2 d"]) -> np.ndarray:
     """Count (n, d) events in equal bins between (2, d) limits, giving (d, bins). Events beyond them are in none."""
-    position = np.nan_to_num((values - limits[0]) / (limits[1] - limits[0]) * _BINS, nan=-1)
-    cells = (np.clip(position, -1, _BINS) + 1).astype(int) + (_BINS + 2) * np.arange(values.shape[1])
+    # With a row for each channel, NumPy's inner loops are long. `fmax` also takes NaN to the bin below the first.
+    position = (np.ascontiguousarray(values.T) - limits[0, :, None]) * (_BINS / (limits[1] - limits[0]))[:, None]
+    cells = (np.minimum(np.fmax(position, -1), _BINS) + 1).astype(int) + (_BINS + 2) * np.arange(len(position))[:, None]
     return np.bincount(cells.ravel(), minlength=(_BINS + 2) * values.shape[1]).reshape(-1, _BINS + 2)[:, 1:-1]
 
 
@@ -79,7 +81,8 @@ def plot_predictive(
         axes.plot(edges, median, drawstyle="steps-post", color=_FIT, lw=0.6)
         axes.plot(edges, seen, drawstyle="steps-post", color="0.15", lw=0.7)
         axes.set_yscale("function", functions=(_signed_root, _signed_square))
-        axes.set_yticks(sorted({0, *(int(float(f"{top * share:.1g}")) for share in (0.04, 0.25, 0.65))}))
+        levels = {0, *(int(float(f"{top * share:.1g}")) for share in (0.04, 0.25, 0.65))}
+        axes.yaxis.set_major_locator(FixedLocator(sorted(levels)))
         mark_channel(axes.xaxis, ticks[at], (edges[0], edges[-1]))
         axes.set(xlim=(edges[0], edges[-1]), ylim=(0, top))
         axes.set_xlabel(plain(shorten(markers[int(at)], 30)), fontsize=9)

@@ -16,10 +16,17 @@ from matplotlib.axis import Axis
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
-from matplotlib.textpath import text_to_path
-from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter, NullLocator, StrMethodFormatter
+from matplotlib.ticker import (
+    EngFormatter,
+    FixedFormatter,
+    FixedLocator,
+    MaxNLocator,
+    NullFormatter,
+    NullLocator,
+    StrMethodFormatter,
+)
 
-from .rendering import as_png
+from .rendering import as_png, ems
 
 # A channel's tick positions, and their labels in the instrument's units. None leaves the ticks to Matplotlib.
 Ticks = tuple[list[float], list[str]] | None
@@ -126,10 +133,8 @@ def plain(text: Any) -> str:
 
 
 def text_inches(texts: Sequence[str], size: float) -> float:
-    """About the width of the widest of some texts, at this size in points. Only the longest few are measured."""
-    longest, font = sorted(texts, key=lambda text: len(text) + text.count("+") / 2)[-4:], FontProperties(size=size)
-    widths = [text_to_path.get_text_width_height_descent(text, font, False)[0] for text in longest]
-    return 1.05 * max(widths, default=0) / 72
+    """About the width of the widest of some texts, at this size in points."""
+    return 1.05 * size * max((ems(text, FontProperties()) for text in texts), default=0) / 72
 
 
 def bulk_range(values: np.ndarray, reach: float = 0.25) -> np.ndarray:
@@ -164,7 +169,10 @@ def mark_channel(axis: Axis, ticks: Ticks, limits: tuple[float, float]) -> None:
     if ticks:
         # The labels next to zero would run into it on a short axis.
         zero, room = dict(zip(ticks[1], ticks[0], strict=True)).get("0", np.inf), _TICK_ROOM * (limits[1] - limits[0])
-        axis.set_ticks(ticks[0], ["" if 0 < abs(at - zero) < room else label for at, label in zip(*ticks, strict=True)])
+        labels = ["" if 0 < abs(at - zero) < room else label for at, label in zip(*ticks, strict=True)]
+        # Unlike `set_ticks`, this builds no tick before it is drawn.
+        axis.set_major_locator(FixedLocator(ticks[0]))
+        axis.set_major_formatter(FixedFormatter(labels))
     elif max(map(abs, limits)) >= 10_000:
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(EngFormatter(sep=""))

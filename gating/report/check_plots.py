@@ -19,7 +19,7 @@ from ..storage.arviz_export import all_events
 from .html import WITHOUT_CHAINS
 
 KINDS = ("traces", "gelman-rubin", "relabeling", "predictive")
-_MOST_EVENTS, _MOST_VALUES = 20_000, 150_000  # in one replicate
+_MOST_EVENTS, _MOST_VALUES = 10_000, 100_000  # in one replicate
 _MOST_PANELS = 12
 _MOST_COMPONENTS = 10
 
@@ -116,7 +116,7 @@ def _draw_relabeling(contents: Contents, fit: Any, rows: slice, columns: Sequenc
 
 
 def _draw_predictive(contents: Contents, tubes: Tubes, columns: list[int], position: int | None) -> PngFigure:
-    """Plot up to 20,000 events of one sample, or of all, against replicates from the fits."""
+    """Plot up to 10,000 events of one sample, or of all, against replicates from the fits."""
     if not is_quick_to_replicate(contents):
         use_compilation_cache()
     rng, preprocessing, has_one_fit = np.random.default_rng(0), contents.preprocessing, len(contents.fits) == 1

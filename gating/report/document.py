@@ -117,6 +117,7 @@ def _environment() -> jinja2.Environment:
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        optimized=False,  # a template is compiled to be rendered once
     )
     environment.filters |= {"percent": percent, "stability": stability, "thousands": thousands, "digits": digits}
     environment.filters |= {"counted": counted, "shorten": shorten}
