@@ -1,6 +1,7 @@
 """What the table says of one cell's result."""
 
 import math
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -80,15 +81,14 @@ def _scores(result: Result, labels: dict[str, np.ndarray], column: str | None) -
         best_node_f(truth, events[name]["subset"], tree) for name, truth in labels.items()
     ]
     if "types" in result.info and all(truth.dtype.kind in "OU" for truth in labels.values()):
-        scores["accuracy"] = [_accuracy(truth, events[name]["type"]) for name, truth in labels.items()]
+        scores["accuracy"] = [_accuracy(truth, events[name]["type"].to_numpy(str)) for name, truth in labels.items()]
     return {name: float(np.mean(scores[name])) for name in scores}
 
 
-def _accuracy(truth: np.ndarray, called: pd.Series) -> float:
+def _accuracy(truth: np.ndarray, called: np.ndarray) -> float:
     """The share of the events with a true label whose type has that name, in any letter case."""
-    pairs = pd.DataFrame({"true": truth, "called": called.to_numpy(object)}).value_counts(dropna=False)
-    labelled = _sizes(truth)
-    right = sum(count for (true, name), count in pairs.items() if true in labelled and fold(true) == fold(str(name)))
+    labelled, pairs = _sizes(truth), Counter(zip(truth.tolist(), called.tolist(), strict=True))
+    right = sum(count for (true, name), count in pairs.items() if true in labelled and fold(true) == fold(name))
     return right / labelled.sum()
 
 

@@ -28,7 +28,6 @@ PRIORS = {field.name: field.default for field in dataclasses.fields(Priors)}
 DEFAULTS = {name: option.default for name, option in _OPTIONS.items()} | PRIORS | {"precision": "single"}
 PATH_OPTIONS = {name for name, option in _OPTIONS.items() if option.typed_as is Path}
 
-# TOML has no null, so for these, false stands for "not given".
 _OPTIONAL = {
     name for name, option in _OPTIONS.items() if option.default is None and not (option.is_switch or option.choices)
 }
@@ -152,6 +151,11 @@ def _require_option(name: str, place: str, others: Sequence[str] = ()) -> None:
     require_known(name, [*DEFAULTS, *others], f"option of {place}")
 
 
+def _unless_false(name: str, value: Any) -> Any:
+    """TOML has no null, so false stands for an option that is not given, where it can mean nothing else."""
+    return None if value is False and name in _OPTIONAL else value
+
+
 def options_of(table: Mapping[str, Any], folder: Path, place: str, others: Sequence[str] = ()) -> Options:
     """Check a table of the spec, which holds options of `gate` and fields of `Priors` side by side.
 
@@ -171,8 +175,7 @@ def options_of(table: Mapping[str, Any], folder: Path, place: str, others: Seque
         _require_option(name, place, others)
         if name == "precision":
             require_known(value, ("single", "double"), "precision")
-        if value is False and name in _OPTIONAL:
-            value = None
+        value = _unless_false(name, value)
         if name != "priors":
             options[name] = value
         elif value is not None:
