@@ -115,5 +115,5 @@ def learn_shift(measured: Float[np.ndarray, "n d"], anchor: Anchor, rng: np.rand
 
 
 def farthest_move(shift: BatchShift) -> float:
-    """Return how far any group moves on its own, in standard deviations of a channel within a group."""
-    return _BLEND * float(np.linalg.norm(shift.moves / shift.widths, axis=1).max())
+    """Return how far any group moves on its own in any channel, in the standard deviations within a group."""
+    return _BLEND * float(np.abs(shift.moves / shift.widths).max())
