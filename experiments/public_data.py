@@ -31,6 +31,8 @@ _SOURCES = {  # a folder's or a file's name, and its repository on GitHub
     "poised_counts": "abbioinfo/runPOISED",
     "bcr_xl": "bioc/CATALYST",
     "wnv_marrow": "ImmuneDynamics/Spectre",
+    "cytonorm": "saeyslab/CytoNorm",
+    "aurora_batches": "DavidRach/Coereba",
     "rituximab": "RGLab/flowClust",
 }
 

@@ -22,7 +22,7 @@ from .intervals import assert_exact_intervals
 ROOT = Path(__file__).parents[1]
 PAGES = {own.name: own for own in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
 # These need a GPU, several hosts, hours or real tubes, or are the studies' own tests. Their options are still checked.
-NOT_RUN = re.compile(r"gpu|--hosts|--scheduler|cytobayes experiment \w|\.wsp|controls|comp/")
+NOT_RUN = re.compile(r"gpu|--hosts|--scheduler|cytobayes experiment \w|\.wsp|controls|comp/|t_cells")
 FILES = {
     0: ("day0", "tube", "tube1", "week0", "tubes/tube1", "day1/tube1"),
     1: ("day7", "tube2", "week4", "tubes/tube2", "day8/tube1"),

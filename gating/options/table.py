@@ -255,7 +255,8 @@ class ModelOptions(DepartureOptions):
         str | None,
         Option(
             MODEL,
-            "The sheet's column of batches. Each batch gets one shift, which brings it onto the most typical one.",
+            "The sheet's column of batches. Each batch gets one shift, which brings it onto the most typical one. "
+            "A batch in which two populations have run together can then merge them in all.",
             metavar="COLUMN",
         ),
     ] = None
