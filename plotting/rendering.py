@@ -141,7 +141,7 @@ def _can_stamp(axis: Axis) -> bool:
     is_usual = axis.get_label_position() in ("bottom", "left") and not axis.majorTicks[0].label2.get_visible()
     if not (axis.get_visible() and is_usual and len(axis.majorTicks) == 1) or len(axis.get_minorticklocs()):
         return False
-    axis.get_major_formatter().set_locs(axis.get_majorticklocs())
+    axis.get_major_formatter().set_locs(list(axis.get_majorticklocs()))
     return not axis.get_major_formatter().get_offset()
 
 

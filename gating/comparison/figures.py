@@ -118,4 +118,6 @@ def draw(outcome: Outcome, kind: str) -> PngFigure:
         assert outcome.positives is not None
         return plots.thresholds(titles, [outcome.positives.cuts[at] for at in chosen], design.levels or ["all tubes"])
     values = outcome.as_shown(name, features.shown)[chosen]
-    return plots.tubes(titles, values, significant[chosen].any(1), tube_layout(design), what_is_shown(outcome, name))
+    return plots.tubes(
+        titles, values, np.asarray(significant[chosen].any(1)), tube_layout(design), what_is_shown(outcome, name)
+    )

@@ -85,7 +85,7 @@ def most_different(
     is_notable = (scores >= _NOTABLE_VARIATION) & (shares.max(0) >= _NOTABLE_FOLD * shares.min(0))
     found = []
     for at in sorted(np.flatnonzero(is_notable).tolist(), key=lambda at: -scores[at])[:_MOST_LISTED]:
-        least, most = shares[:, at].argmin(), shares[:, at].argmax()
+        least, most = int(shares[:, at].argmin()), int(shares[:, at].argmax())
         column = column_that_goes_with(events[:, at], totals, sheet)
         found.append(Difference(at + 1, shares[least, at], tubes[least], shares[most, at], tubes[most], column))
     return found
@@ -119,7 +119,7 @@ def _odd_staining(medians: pd.DataFrame, spreads: pd.DataFrame, tubes: int) -> d
     # Where most events share one value, as zeros do in mass cytometry, a population's own spread is no unit.
     width = np.ma.median(widths, 0)
     offsets = (values - np.ma.median(values, 0)) / np.ma.masked_equal(np.ma.maximum(width, width.max(0) / 2), 0)
-    shifts = np.ma.average(offsets, 1, np.broadcast_to(events, offsets.shape)).filled(0)
+    shifts = np.ma.filled(np.ma.average(offsets, 1, np.broadcast_to(events, offsets.shape)), 0)
     reasons = {}
     for tube in _isolated(np.array([np.abs(shifts - row).max(1) for row in shifts]), _LEAST_SHIFT):
         at = np.abs(shifts[tube]).argmax()
@@ -146,7 +146,7 @@ def unlike_the_others(
         For each tube, the reasons in words. Most have none.
     """
     usual = np.median(totals)
-    few = np.flatnonzero(totals < _FEW_EVENTS * usual)
+    few: list[int] = np.flatnonzero(totals < _FEW_EVENTS * usual).tolist()
     found = [{tube: f"it has {totals[tube]:,} events, against {usual:,.0f} in the median tube" for tube in few}]
     if events is not None and len(totals) >= _FEWEST_TUBES:
         found.append(_odd_composition(events, totals, names))
