@@ -41,7 +41,9 @@ def _coded(heading: str, cells: Sequence[str]) -> Covariates:
         notice = f"The covariate {heading} is taken as a number; put a letter before its values to make them groups"
         return Covariates({heading: (numbers - numbers.mean()) / numbers.std()}, [notice])
     if len(levels) == len(cells) > 2:
-        remedy = f"correct {cells[is_number.argmin()]!r} if it is a number" if is_number.any() else "choose another"
+        remedy = (
+            f"correct {cells[int(is_number.argmin())]!r} if it is a number" if is_number.any() else "choose another"
+        )
         raise InputError(f"--covariates: no two tubes have the same {heading}, so it has no effect to learn; {remedy}")
     others = list(levels.items())[1:]
     return Covariates(

@@ -48,13 +48,13 @@ class Declared(NamedTuple):
 def declare(part: DependentWeights, hyperparameters: Any, size: int, covariates: Any, **choices: Any) -> Declared:
     """Run the declaration of `size` weights in each sample. `choices` go to `sites.trace`."""
 
-    def with_expected() -> tuple[Array, Any]:
+    def with_expected() -> tuple[Any, Any]:
         recorder = handlers.trace(part.sample_log_weights_at)
         log_weights = recorder(hyperparameters, size, covariates)
         return log_weights, recorder.trace.get(EXPECTED_WEIGHTS, {}).get("value")
 
-    weights, found = sites.trace(with_expected, **choices)
-    return Declared(*weights, found)
+    (log_weights, expected_weights), found = sites.trace(with_expected, **choices)
+    return Declared(log_weights, expected_weights, found)
 
 
 @dataclasses.dataclass(frozen=True)
