@@ -23,7 +23,7 @@ MOST_FILES = 20
 
 
 def sources(folder):
-    return [path for path in (ROOT / folder).rglob("*") if path.suffix in (".py", ".html", ".css", ".js")]
+    return [path for path in (ROOT / folder).rglob("*") if path.suffix in (".py", ".html", ".css", ".js", ".csv")]
 
 
 def imports_of(path):
