@@ -195,17 +195,18 @@ def _overlapping_study(seed: int, events: int) -> tuple[dict[str, np.ndarray], n
 
 
 def _overlap(trial: Trial) -> Rows:
-    for seed in trial.seeds:
+    for consensus, seed in itertools.product(trial.each((False, True), 1), trial.seeds):
         tubes, centres, truth = _overlapping_study(seed, trial.events)
         sheet = pd.DataFrame({"sample": list(tubes), "group": np.repeat(["control", "treated"], 6)})
-        result = trial.gate(tubes, sheet=sheet, model="gaussian", populations=len(centres), seed=seed)
+        options = {"model": "gaussian", "populations": len(centres), "consensus": consensus, "seed": seed}
+        result, borders = trial.gate(tubes, sheet=sheet, **options), ", by consensus" if consensus else ""
         trial.show("A treated tube", tubes["tube11"], result.labels["tube11"])
         places = result.populations[["V1", "V2"]].to_numpy()
         nearest = np.linalg.norm(places[:, None] - centres, axis=-1).argmin(1)
         if len(set(nearest)) < len(centres):
-            yield {"seed": seed, "counts": "clusters not found"}
+            yield {"seed": seed, "counts": f"clusters not found{borders}"}
             continue
-        for counts, data in {"from the run": result, "taken as exact": result.counts}.items():
+        for counts, data in {f"from the run{borders}": result, f"taken as exact{borders}": result.counts}.items():
             table = _compare(data, by="group").abundance
             error = (table["log2_fold_change"] - truth[nearest]) * np.sign(truth[nearest])
             yield {"seed": seed, "counts": counts, **_coverage(table, truth[nearest]), "overstatement": error.sum() / 3}
