@@ -17,6 +17,7 @@ _FAR, _LEAST_SPREAD = 4.0, 0.25  # deviations from a marker's only level to a bo
 _MID = 0.4  # how far "mid" reaches on each side of a border, as a share of the way to that side's level
 _LEAST_COST, _MOST_COST = 0.1, 1.0  # of a missed sign; in between it grows with the distance, in gaps between levels
 _TIE = 1e-4
+_FEWEST_IN_CLOUD = 100  # events, for their lowest percentiles to show the noise
 
 
 class Definitions(NamedTuple):
@@ -112,6 +113,25 @@ def _alone(column: np.ndarray, signs: np.ndarray, zero: float) -> Cut:
     return whole.valley() or (whole.halves() if has_both else None) or _only_level(column, is_positive, np.inf)
 
 
+def _scatters_around(column: np.ndarray, zero: float) -> bool:
+    """Whether the events are one cloud that reaches well below zero. An unknown zero is 0."""
+    if len(column) < _FEWEST_IN_CLOUD:
+        return False
+    zero, (lowest, low, middle) = float(np.nan_to_num(zero)), np.percentile(column, [2.5, 10, 50])
+    if low >= zero or middle - zero >= zero - lowest:
+        return False
+    return Histogram(column, (zero, 2 * middle - lowest)).valley() is None
+
+
+def _beyond_noise(column: np.ndarray, cut: Sequence[float], zero: float) -> Sequence[float]:
+    """A cut, moved out of a cloud that scatters around zero. That is all negative, however wide spillover makes it."""
+    if not _scatters_around(column, zero):
+        return cut
+    lowest, middle = np.percentile(column, [1, 50])
+    end = 2 * middle - lowest
+    return cut if cut[0] >= end else Cut(end, middle, max(cut[2], 1.5 * end - 0.5 * middle))
+
+
 def _first_cuts(values: Float[np.ndarray, "d n"], definitions: Definitions) -> Float[np.ndarray, "3 d"]:
     """Each marker's border and levels among all events."""
     signs, _, units, zeros = definitions
@@ -129,6 +149,7 @@ def _first_cuts(values: Float[np.ndarray, "d n"], definitions: Definitions) -> F
             cuts[:, channel] = _beside_others(values[channel], *np.median(like, 0))
         else:
             cuts[:, channel] = _alone(values[channel], signs[:, channel], zeros[channel])
+        cuts[:, channel] = _beyond_noise(values[channel], cuts[:, channel].tolist(), zeros[channel])
     return cuts
 
 
@@ -159,9 +180,13 @@ def _boxes(definitions: Definitions, cuts: Float[np.ndarray, "3 T d"], bands: np
     return Borders(*(array.astype(np.float32) for array in (lower, upper, *cuts)), np.arange(len(signs)))
 
 
-def _moved(column: np.ndarray, cut: Sequence[float]) -> Sequence[float]:
+def _moved(column: np.ndarray, cut: Sequence[float], zero: float) -> Sequence[float]:
     """A border and its levels among fewer events, if those show two levels between the old ones."""
-    return Histogram(column, (cut[1], cut[2])).edge() or cut
+    histogram = Histogram(column, (cut[1], cut[2]))
+    found = histogram.edge() or cut
+    if found[0] > cut[0] and _scatters_around(column, zero):  # far out in a tail, a few strays would decide
+        found = histogram.valley() or cut
+    return _beyond_noise(column, found, zero)
 
 
 def _three_levels(column: np.ndarray) -> tuple[Cut, Cut] | None:
@@ -179,7 +204,7 @@ def _three_levels(column: np.ndarray) -> tuple[Cut, Cut] | None:
 
 def find_borders(values: Float[np.ndarray, "d n"], definitions: Definitions) -> Borders:
     """Find the borders of some types, from events without labels."""
-    signs = definitions.signs
+    signs, zeros = definitions.signs, definitions.zeros
     cuts = np.repeat(_first_cuts(values, definitions)[:, None], len(signs), 1)
     for family in definitions.families:
         borders, children, child = _boxes(definitions, cuts), signs[family], int(family.argmax())
@@ -187,7 +212,9 @@ def find_borders(values: Float[np.ndarray, "d n"], definitions: Definitions) -> 
         is_inside = (borders.beyond(child, values)[is_shared[borders.is_signed[child]]] <= 0).all(0)
         inside = values[:, is_inside & family[borders.nearest(borders.costs(values))]]
         for channel in np.flatnonzero(~is_shared & (children > -1).any(0)):
-            cuts[:, family, channel] = np.array(_moved(inside[channel], cuts[:, child, channel]))[:, None]
+            cuts[:, family, channel] = np.array(_moved(inside[channel], cuts[:, child, channel], zeros[channel]))[
+                :, None
+            ]
 
     # Between two types that only one marker parts, the border is that among the events with all their other signs.
     borders, differs = _boxes(definitions, cuts), np.abs(signs[:, None] - signs) > 0
@@ -199,7 +226,7 @@ def find_borders(values: Float[np.ndarray, "d n"], definitions: Definitions) -> 
             if has_neighbour[kind, channel] or is_mid[kind, channel]:
                 column = values[channel, misses.sum(0) == missed]
                 if has_neighbour[kind, channel]:
-                    cuts[:, kind, channel] = _moved(column, cuts[:, kind, channel])
+                    cuts[:, kind, channel] = _moved(column, cuts[:, kind, channel], zeros[channel])
                 mids = np.unique(signs[are_siblings[kind] & is_mid[:, channel], channel])
                 if is_mid[kind, channel] and len(mids) == 1 and (levels := _three_levels(column)):
                     between_valleys[kind, channel] = levels

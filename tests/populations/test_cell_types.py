@@ -57,6 +57,13 @@ def test_a_marker_with_one_level_gets_its_sign_from_the_other_stains_or_from_zer
     assert (kind == 2).all()
 
 
+def test_a_negative_cloud_that_spillover_has_widened_is_not_cut_in_two():
+    values, _ = clouds([[0, 0], [4, 0.4], [4, 3]], [6000, 3000, 150], 0.15)
+    values[6000:9000, 1] = np.random.default_rng(1).normal(0.4, 0.6, 3000)
+    borders = find_borders(values.T, defined([[1, -1], [1, 1]], [[1, 1]], zero=0))
+    assert ((borders.border[:, 1] > 1.5) & (borders.border[:, 1] < 2.7)).all()
+
+
 def test_a_cloud_that_fits_no_type_gets_none_and_a_stray_keeps_its_own():
     values, label = clouds([[3, 0], [0, 3], [0, 0]], [2000, 2000, 100])
     values[0] = 3, 2
