@@ -14,7 +14,7 @@ import typer.main
 
 import cytobayes as cb
 from cytobayes.cytometry import write_fcs
-from cytobayes.experiments import write_assay, write_study
+from cytobayes.experiments import simulators, write_assay, write_study
 from cytobayes.gating.cli.app import app, main
 
 from .intervals import assert_exact_intervals
@@ -23,6 +23,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = {own.name: own for own in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
 # These need a GPU, several hosts, hours or real tubes, or are the studies' own tests. Their options are still checked.
 NOT_RUN = re.compile(r"gpu|--hosts|--scheduler|cytobayes experiment \w|\.wsp|controls|comp/|t_cells")
+LONGEST = {"--warmup": 100, "--draws": 25}  # on the page of the papers, whose own chains take minutes
 FILES = {
     0: ("day0", "tube", "tube1", "week0", "tubes/tube1", "day1/tube1"),
     1: ("day7", "tube2", "week4", "tubes/tube2", "day8/tube1"),
@@ -95,6 +96,22 @@ def write_files(page):
     shutil.copytree(ROOT / "examples", "examples")
 
 
+def write_papers_files(priors):
+    """Events of the shapes that the papers' notebooks fit, so that both share their compiled code."""
+    samples = [simulators.paper_sample(0), simulators.paper_sample(1, 200), *simulators.four_samples(0)]
+    for name, sample in zip(("week0", "week4", "one", "two", "three", "four"), samples, strict=True):
+        write_fcs(f"{name}.fcs", 150 * np.sinh(sample.events / 4 + 4), ["FITC-A", "PE-A"], ["CD4", "CD8"])
+    write_assay("assay")
+    shutil.copytree("assay", ".", dirs_exist_ok=True)
+    for text in priors:
+        Path(text.split()[1]).write_text(text, "utf-8")  # its first line names it
+
+
+def shortened(arguments):
+    pairs = itertools.pairwise(["", *arguments])
+    return [str(min(int(value), LONGEST[flag])) if flag in LONGEST else value for flag, value in pairs]
+
+
 def prepare(page):
     """Write the files that a page takes for granted, and return the names that it does."""
     import anndata
@@ -103,6 +120,9 @@ def prepare(page):
     from sklearn.preprocessing import StandardScaler
 
     names, tables = {"cb": cb, "az": arviz}, [code for kind, code in blocks(page) if kind in ("csv", "toml")]
+    if page == "papers.md":
+        write_papers_files(tables)
+        return names
     if page == "multimers.md":
         for number in (1, 2):
             shutil.copy(*write_assay(f"assay{number}", number), f"tube{number}.fcs")
@@ -162,7 +182,7 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, capsys):
             exec(compile(example, page, "exec"), names)
             continue
         with pytest.raises(SystemExit) as stop:
-            main(example)
+            main(shortened(example) if page == "papers.md" else example)
         assert stop.value.code == 0, f"{example}\n{capsys.readouterr().err}"
         for out in (value for flag, value in itertools.pairwise(example) if flag == "--out"):
             assert any(Path(out).rglob("*.csv")), example

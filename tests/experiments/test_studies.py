@@ -19,6 +19,8 @@ EXPECTED = {
     "paper-simulation": ("seed >= 0", "F > 0.98"),
     "families": ("model == 'skew-t'", "F > 0.98"),
     "gvhd": ("strategy == 'separate'", "F > 0.8"),
+    "gvhd-priors": ("prior == 'firm' and sample == 1", "`F of components` > 0.8 and components < 12"),
+    "departures": ("setting == 'defaults'", "F > 0.8 and `ARI of two seeds` > 0.8"),
     "rare-cluster": ("seed == 0", "F > 0.99"),
     "sequential-convergence": ("prior == 'learned'", "0 < sweeps <= 100"),
     "sequential-small": ("prior == 'learned'", "`macro F1` > 0.9"),
