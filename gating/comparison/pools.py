@@ -26,7 +26,7 @@ def parted_by(marker: str, names: list[str], medians: pd.DataFrame) -> np.ndarra
         (populations,), the position of the one that each is counted with, which for most is its own.
     """
     pool, positive, both = np.arange(len(names)), f"{marker}+", {f"{marker}+", f"{marker}-"}
-    is_host = np.array([positive not in _signs(name) for name in names]) & medians.notna().all(axis=1).to_numpy()
+    is_host = np.array([positive not in _signs(name) for name in names]) & np.isfinite(medians.to_numpy(float)).all(1)
     if marker not in medians or medians.shape[1] < 2 or not is_host.any():
         return pool
     places = medians.to_numpy(float) / common_units(medians.dropna().to_numpy(float))

@@ -1,5 +1,6 @@
 """Each population's share of events above a threshold, in each tube."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -106,7 +107,7 @@ def learn_thresholds(values: Sequence[np.ndarray], design: Design) -> np.ndarray
     held_out = dict(zip(folds, folds, strict=True)) | {unit: folds[at % len(folds)] for at, unit in enumerate(others)}
     by_fold = {}
     for fold in folds:
-        pooled = np.concatenate([values[tube] for tube in np.flatnonzero(is_reference & (design.units != fold))])
+        pooled = np.concatenate(list(itertools.compress(values, is_reference & (design.units != fold))))
         by_fold[fold] = np.quantile(pooled, QUANTILE, method="weibull") if len(pooled) >= FEWEST_EVENTS else np.nan
     return np.array([by_fold[held_out[unit]] for unit in design.units])
 

@@ -100,9 +100,14 @@ def assign(events: np.ndarray, groups: Groups, uniform: np.ndarray) -> tuple[Boo
     Where a group has events close by, those further off are other cells, which the anchor lacks. They join no group.
     """
     squares, usual = groups.squares(events), np.sqrt(events.shape[1])
-    for _ in range(3):
+
+    def reweighted(groups: Groups) -> tuple[np.ndarray, Groups]:
         shares = shares_of(groups.log_odds(squares))
-        groups = groups._replace(weights=(shares.sum(0) + 1) / (len(events) + len(groups.weights)))
+        return shares, groups._replace(weights=(shares.sum(0) + 1) / (len(events) + len(groups.weights)))
+
+    for _ in range(2):
+        groups = reweighted(groups)[1]
+    shares, groups = reweighted(groups)
     members = (shares.cumsum(1)[:, :-1] < uniform[:, None]).sum(1) == np.arange(len(groups.weights))[:, None]
     for is_member, distance in zip(members, np.sqrt(np.maximum(squares.T, 0)), strict=True):
         if is_member.any():
