@@ -59,7 +59,7 @@ def split(contents: Contents, chosen: Any) -> Correction:
     record = _noted(contents, "split", *(names[number - 1] for number in numbers))
     for number in numbers:
         node = tree["node"][tree["population"].eq(number).fillna(False)]
-        children = np.flatnonzero(tree["parent"].isin(node).to_numpy(bool))
+        children = np.flatnonzero(tree["parent"].isin(list(node)).to_numpy(bool))
         if len(children) != 2:
             raise InputError(
                 f"population {number} ({names[number - 1]}) is a single subset, so its tree ends there; "

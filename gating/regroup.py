@@ -131,7 +131,7 @@ def regroup(contents: Contents, events: Callable[[], Tubes], populations: Any, c
     joined_before = record.pop("joined", [])
     if corrected:
         population, names, changed, notices = _corrected(contents, events, corrected)
-        record = contents.record | changed | {"warnings": [*record["warnings"], *notices]}
+        record.update(contents.record | changed, warnings=[*record["warnings"], *notices])
     elif smoothing:
         settings = dataclasses.replace(settings, populations="modes", **smoothing)
     elif isinstance(populations, numbers.Integral):
@@ -150,7 +150,7 @@ def regroup(contents: Contents, events: Callable[[], Tubes], populations: Any, c
         labels = Assignment(unknown, unknown, component, unknown, _leaves(contents, part, fit, first_subset))
         before = Outcome(fit, labels, np.empty(0), [], facts)
         if (grouping := population) is None:
-            grouping = np.where(dropped_leaves(fit), 0, _kept_tree(fit).cut(populations))
+            grouping = np.where(dropped_leaves(fit), 0, _kept_tree(fit).cut(int(populations or 0)))
         outcome = fitter.regrouped(before, part, settings, revived(fit, grouping))
         outcomes.append(without_last(outcome) if dropped_leaves(fit, grouping).any() else outcome)
 

@@ -47,7 +47,7 @@ def _draw_marker(
     axes: Axes, typed: TypedEvents, kinds: list[int], members: list[np.ndarray], channel: int, limits: np.ndarray
 ) -> None:
     """One ridge for each of these types, with its sign and its borders. It is pale if the marker does not define it."""
-    bins, palette = np.linspace(*limits, _BINS + 1), colours(max(typed.populations))
+    bins, palette = np.linspace(limits[0], limits[1], _BINS + 1), colours(max(typed.populations))
     at, ridges, fills = (bins[1:] + bins[:-1]) / 2, [], []
     for row, kind in enumerate(kinds, 1):
         sign = typed.signs[kind, channel]

@@ -187,7 +187,7 @@ def with_types(contents: Contents, parts: Sequence[Labelled], tubes: Tubes) -> C
 
 def inherited_types(earlier: Contents, fit: Any) -> list[str]:
     """Return the `subset_types` of a fit that keeps the population numbers of an earlier run with types."""
-    last, before = earlier.fits[-1], np.array(earlier.record["fits"][-1]["subset_types"], object)
+    last, before = earlier.fits[-1], earlier.record["fits"][-1]["subset_types"]
     kinds = collections.defaultdict(set)
     for subset, population in zip(last.leaf_subset, last.leaf_population, strict=True):
         kinds[population] |= {before[subset - 1]} if subset else set()

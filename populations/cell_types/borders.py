@@ -177,7 +177,7 @@ def _boxes(definitions: Definitions, cuts: Float[np.ndarray, "3 T d"], bands: np
         top = np.where(is_between.any(0), np.where(is_between, upper, -np.inf).max(0), border[kind])
         bottom = np.where(is_between.any(0), np.where(is_between, lower, np.inf).min(0), border[kind])
         lower[kind, row == 1], upper[kind, row == -1] = top[row == 1], bottom[row == -1]
-    return Borders(*(array.astype(np.float32) for array in (lower, upper, *cuts)), np.arange(len(signs)))
+    return Borders(*(array.astype(np.float32) for array in (lower, upper, *cuts)), rank=np.arange(len(signs)))
 
 
 def _moved(column: np.ndarray, cut: Sequence[float], zero: float) -> Sequence[float]:
@@ -212,9 +212,9 @@ def find_borders(values: Float[np.ndarray, "d n"], definitions: Definitions) -> 
         is_inside = (borders.beyond(child, values)[is_shared[borders.is_signed[child]]] <= 0).all(0)
         inside = values[:, is_inside & family[borders.nearest(borders.costs(values))]]
         for channel in np.flatnonzero(~is_shared & (children > -1).any(0)):
-            cuts[:, family, channel] = np.array(_moved(inside[channel], cuts[:, child, channel], zeros[channel]))[
-                :, None
-            ]
+            cuts[:, family, channel] = np.array(
+                _moved(inside[channel], cuts[:, child, channel].tolist(), zeros[channel])
+            )[:, None]
 
     # Between two types that only one marker parts, the border is that among the events with all their other signs.
     borders, differs = _boxes(definitions, cuts), np.abs(signs[:, None] - signs) > 0
@@ -226,7 +226,7 @@ def find_borders(values: Float[np.ndarray, "d n"], definitions: Definitions) -> 
             if has_neighbour[kind, channel] or is_mid[kind, channel]:
                 column = values[channel, misses.sum(0) == missed]
                 if has_neighbour[kind, channel]:
-                    cuts[:, kind, channel] = _moved(column, cuts[:, kind, channel], zeros[channel])
+                    cuts[:, kind, channel] = _moved(column, cuts[:, kind, channel].tolist(), zeros[channel])
                 mids = np.unique(signs[are_siblings[kind] & is_mid[:, channel], channel])
                 if is_mid[kind, channel] and len(mids) == 1 and (levels := _three_levels(column)):
                     between_valleys[kind, channel] = levels
