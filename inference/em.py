@@ -153,7 +153,8 @@ def posterior_mode(
     if components < 2 or min(starts, iterations) < 1:
         raise ValueError("components must be at least 2, and starts and iterations at least 1")
     center, spread, dtype = events.mean(0), events.std(0), jnp.result_type(float)
-    base, concentration, _ = (priors or Priors()).resolve(center, spread, len(events)).standardized(center, spread)
+    prior = (priors or Priors()).resolve(center, spread, len(events)).standardized(center, spread)
+    base, concentration = prior.base, prior.concentration
     if isinstance(concentration, GammaPrior):
         concentration = concentration.shape / concentration.rate
     if concentration < 1:

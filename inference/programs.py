@@ -105,7 +105,7 @@ class Program:
     def __init__(self, function: Callable[..., Any], static: int, runs: Runs) -> None:
         functools.update_wrapper(self, function)
         self.jitted, self._static, self._runs = jax.jit(function, static_argnums=range(static)), static, runs
-        self._compiled = Versions()
+        self._name, self._compiled = function.__name__, Versions()
         self._lock = threading.Lock()  # a second chain waits for the first one's compilation
 
     def __call__(self, *arguments: Any) -> Any:
@@ -130,7 +130,7 @@ class Program:
         def call(*given: Any) -> Any:
             return lowered.call(*given)
 
-        call.__name__ = self.jitted.__name__
+        call.__name__ = self._name
         return jax.jit(call).lower(*arguments[self._static :]).compile(options)
 
     def _path(self, signature: tuple[Any, ...]) -> Path | None:
@@ -141,7 +141,7 @@ class Program:
             return None
         shapes = [(kind.shape, str(kind.dtype), kind.weak_type) for kind in types]
         text = f"{_surroundings()} {self.jitted.__module__} {fixed} {structure} {shapes} {settings}"
-        return Path(in_use, f"{self.jitted.__name__}-{hashlib.sha256(text.encode()).hexdigest()}-program")
+        return Path(in_use, f"{self._name}-{hashlib.sha256(text.encode()).hexdigest()}-program")
 
 
 def program(static: int = 0, runs: Runs = "often") -> Callable[[Callable[..., Any]], Program]:

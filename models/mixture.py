@@ -134,7 +134,7 @@ def observe_mixture(
             numpyro.sample("events", law, obs=events)
             numpyro.factor(FACTOR_SITE, log_factor(law, jnp.asarray(resolution)))
         else:
-            values: Any = numpyro.sample("events", law.mask(False), obs=events)
+            values: Any = numpyro.sample("events", law.mask(False), obs=events)  # pyright: ignore[reportArgumentType]
             scores = log_scores(family, parameters, values, jnp.asarray(resolution))
             log_weights = jax.nn.log_softmax(dist.CategoricalProbs(weights).logits)
             numpyro.factor(FACTOR_SITE, jax.nn.logsumexp(log_weights + scores, -1))

@@ -58,7 +58,7 @@ def log_factor(given_latents: dist.Distribution, resolution: Any) -> Float[Array
     """Return −γ tr(Σ⁻¹R)/2 for each event, from its normal distribution given its latent variables."""
     if not isinstance(given_latents, dist.MultivariateNormal):
         raise ValueError("a resolution needs a family whose given_latents returns a MultivariateNormal")
-    return -added_distance(invert_tril(given_latents.scale_tril), resolution) / 2
+    return -added_distance(invert_tril(jnp.asarray(given_latents.scale_tril)), resolution) / 2
 
 
 def log_scores(family: Any, components: Components, events: Float[Array, "n d"], resolution: Any) -> Array:

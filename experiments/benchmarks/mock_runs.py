@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...cytometry import read_study
 from ...diagnostics.convergence import diagnose, judge
-from ...gating.options.settings import Settings
+from ...gating.options.settings import FULL_LENGTHS, Settings
 from ...gating.run import intervals, provenance, tables
 from ...gating.run.run_data import Contents
 from ...gating.run.study_events import Tubes, describe_inputs
@@ -51,7 +51,7 @@ def mock_run(
     fit = _mock_fit(
         np.array([np.bincount(sample_labels, minlength=populations) for sample_labels in labels]), settings, rng
     )
-    convergence = judge(diagnose(fit, tubes.names), settings.chains, settings.draws)
+    convergence = judge(diagnose(fit, tubes.names), *fit.frequency.shape[:2])
     facts = provenance.provenance("gate") | {
         "settings": settings.to_dict(),
         "seed": seed,
@@ -81,7 +81,7 @@ def _names(given: int | Sequence[str], stem: str, first: Sequence[str] = ()) -> 
 
 def _mock_fit(counts: np.ndarray, settings: Settings, rng: np.random.Generator) -> Any:
     """As much of a `Fit` as the plots and the diagnosis read: independent Dirichlet draws, with one spare slot."""
-    shape, counts = (settings.chains, settings.draws), np.pad(counts, ((0, 0), (0, 1)))
+    shape, counts = (settings.chains, settings.draws or FULL_LENGTHS["draws"]), np.pad(counts, ((0, 0), (0, 1)))
     weights = rng.gamma(counts + 0.2, size=(*shape, *counts.shape)) + 1e-30
     weights /= weights.sum(-1, keepdims=True)
     return types.SimpleNamespace(

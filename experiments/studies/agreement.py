@@ -1,5 +1,7 @@
 """Measures of a run's tree against manual gates, and of two runs against each other."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
@@ -38,14 +40,15 @@ def between_seeds(results: list[Result], events: list[pd.DataFrame]) -> dict[str
         and subsets, the mean stability, the mean Jaccard index that it estimates, and the mean error of that estimate.
     """
     pairs = list(zip(results, events, events[1:] + events[:1], strict=True))
-    found = {"ARI of two seeds": np.mean([adjusted_rand_score(a["population"], b["population"]) for _, a, b in pairs])}
+    indices = [adjusted_rand_score(a["population"], b["population"]) for _, a, b in pairs]
+    found: dict[str, Any] = {"ARI of two seeds": np.mean(indices)}
     common = pd.concat(
         result.counts.join(
             matches(a["population"].to_numpy(), b["population"].to_numpy()), "population", rsuffix=" of match"
         )
         for result, a, b in pairs
     ).query(f"frequency > {_COMMON}")
-    if common["low"].notna().all():
+    if np.all(common["low"].notna()):
         found["common populations"] = len(common)
         found["intervals that hold"] = common["frequency of match"].between(common["low"], common["high"]).sum()
         found["relative width"] = ((common["high"] - common["low"]) / common["frequency"]).median()

@@ -99,13 +99,14 @@ def _stem_cells(trial: Trial) -> Rows:
 def _responders(trial: Trial) -> Rows:
     """The responding cells are model-labelled by thresholds on the compensated values, which are asinh(x/500)."""
     tubes = {path.stem: trial.read(path) for path in public_data.find("studies/ot_activation/t_cells/Activation*.csv")}
-    values = 500 * np.sinh(pd.concat(tubes.values()))
+    values = pd.DataFrame(500 * np.sinh(pd.concat(tubes.values())))
     is_responding = np.asarray(values.eval("CD4 > 700 and CD8 < 1000 and CD69 > 3500"))
     for seed in trial.seeds:
         result = trial.gate(tubes, seed=seed)
         f1, subset = _best_f1(is_responding, pd.concat(result.events.values())["subset"].to_numpy())
-        rank = result.subsets.set_index("subset")["variation"].rank(ascending=False, method="min")[subset]
-        yield {"seed": seed, "F1": f1, "rank by variation": int(rank), "subsets": len(result.subsets)}
+        variation = dict(zip(result.subsets["subset"], result.subsets["variation"], strict=True))
+        rank = 1 + sum(other > variation[subset] for other in variation.values())
+        yield {"seed": seed, "F1": f1, "rank by variation": rank, "subsets": len(result.subsets)}
 
 
 def _halves(trial: Trial) -> Rows:

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ...diagnostics import bootstrap_interval, score_labels
+from ..quiet import unwarned
 
 
 def f_scores(truth: Any, found: Any) -> dict[str, float]:
     """Score (n,) found labels against true ones, as the columns "F" and "macro F1"."""
-    scores = score_labels(truth, found)
+    with unwarned():  # that events with the label 0 are left out is meant
+        scores = score_labels(truth, found)
     return {"F": scores.f, "macro F1": scores.macro_f1}
 
 

@@ -142,7 +142,7 @@ def choose(
     values = tubes.pooled(tubes.values[:: -(-tubes.total() // _MOST_EVENTS)])
     units = common_units(values)
     values = values / units
-    if not isinstance(settings.resolution, str):
+    if settings.resolution is not None and not isinstance(settings.resolution, str):
         stain_unit = _stain_unit(units, tubes.samples[0].channels)
         if settings.resolution > _COARSEST * stain_unit:
             raise InputError(
@@ -154,7 +154,7 @@ def choose(
         resolution = choose_resolution(values, np.random.default_rng(settings.seed)) * units
     else:
         resolution = earlier_resolution
-    if not isinstance(settings.shrinkage, str):
+    if settings.shrinkage is not None and not isinstance(settings.shrinkage, str):
         shrinkage = settings.shrinkage
     else:
         shrinkage = auto_shrinkage(len(units)) if earlier_shrinkage is None else earlier_shrinkage

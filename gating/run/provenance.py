@@ -88,7 +88,7 @@ def kept_ties_notice(origin: str, scaling: Scaling, markers: Sequence[str]) -> l
     """Which channels have ties that this scaling would spread, for a fit that keeps them."""
     tied = [
         f"{markers[channel]} ({'piled on a limit' if scaling.pile[:, channel].any() else 'rounded'})"
-        for channel in np.flatnonzero(scaling.is_tied)
+        for channel in np.flatnonzero(scaling.is_tied).tolist()
     ]
     if not tied:
         return []

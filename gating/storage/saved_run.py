@@ -172,7 +172,7 @@ def read(folder: Path, model: Any = None, inputs: Any = None) -> Contents:
         }
         if "tree" in tables:
             tables["tree"] = tables["tree"].astype(OPTIONAL_NUMBERS)
-        common = {name: tables.pop(name) for name in _TABLES}
+        common: dict[str, Any] = {name: tables.pop(name) for name in _TABLES}
         contents = Contents(record, [], events=events, more_tables=tables, **common)
         contents.fits.extend(netcdf.read(folder / "fit.nc", contents, model))
         _require_whole(contents)

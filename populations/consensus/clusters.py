@@ -54,7 +54,7 @@ def find_clusters(
         reference: Their components in a further partition, which counts as one more draw, the last.
     """
     count, (chains, length) = int(consensus.population.max()) + 1, drawn.shape[:2]
-    labels = np.vstack(drawn if reference is None else [*drawn, reference])
+    labels = np.vstack([*drawn] if reference is None else [*drawn, reference])
     table = np.array([np.bincount(row.astype(int) * count + population, weight, slots * count) for row in labels])
     table, cluster = table.reshape(len(labels), slots, count), np.arange(count)
     component_sizes, draw = table.sum(2), np.arange(len(labels))[:, None]
