@@ -26,7 +26,7 @@ _WORDS = {
 }
 _DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-"))
 _PARENT = re.compile(r"parent(?:type|population|name)?|level\d*")
-_REMARK = re.compile(r"(?:note|comment|source|reference|description|colou?r)s?")
+_REMARK = re.compile(r"(?:note|remark|comment|source|reference|description|colou?r)s?")
 # Other names of the starter tables' markers.
 _SYNONYMS = {"CD3": ("CD3e",), "CD8": ("CD8a",), "CCR7": ("CD197",), "CD127": ("IL7Ra",), "CD56": ("NCAM",)}
 
