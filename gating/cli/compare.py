@@ -1,7 +1,7 @@
 """The command `compare`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -38,9 +38,9 @@ def compare(
     check_free(out)
     from ..comparison.compare import compare
 
-    question = {"by": by, "reference": reference, "pair": pair, "each": each, "of": of, "sheet": sheet}
+    question: dict[str, Any] = {"by": by, "reference": reference, "pair": pair, "each": each, "of": of, "sheet": sheet}
     question |= {"adjust": ",".join(adjust or ()), "positive": ",".join(positive or ()), "seed": seed}
-    comparison = compare(data, **question, **({} if draws is None else {"draws": draws}))
+    comparison = compare(data, **(question if draws is None else question | {"draws": draws}))
     comparison.save(out)
     _show(comparison._outcome)
     say(f"Tables: {out}   Plots: {out / 'plots'}   Report: {out / 'report.html'}")

@@ -120,17 +120,17 @@ def make_design(sheet: pd.DataFrame, question: Question, origin: str, batch: str
     whole = sheet.drop(index=list(left_out))
     if whole.empty:
         raise InputError(f"{origin}: no tube has {listing(question.columns)} filled in; complete the sheet")
-    sheet = pd.DataFrame({name: _one_spelling(whole[name], notices) for name in question.columns})
+    sheet = pd.DataFrame({name: _one_spelling(whole.loc[:, name], notices) for name in question.columns})
 
     donor = _donors(sheet, question, origin)
     units = np.arange(len(sheet)) if donor is None else donor
-    levels, position, reference = _groups(sheet[question.by], question.reference, origin, notices)
+    levels, position, reference = _groups(sheet.loc[:, question.by], question.reference, origin, notices)
     question = question._replace(reference=reference)
     columns, contrasts = _effect_columns(sheet, question, levels, position, units, origin)
     matrix = np.column_stack(columns)
 
     for name in question.adjust:
-        added = _adjuster_columns(sheet[name], units, notices)
+        added = _adjuster_columns(sheet.loc[:, name], units, notices)
         _refuse_confounding(matrix, contrasts, added, f"{origin}: {question.by} coincides with {name}")
         for column in added.T:
             if _rank(matrix, column) > matrix.shape[1]:
@@ -141,8 +141,8 @@ def make_design(sheet: pd.DataFrame, question: Question, origin: str, batch: str
             "are fitted; allow for fewer columns, or add tubes"
         )
     for name in whole.columns.drop(question.columns):
-        values = whole[name].map(fold)
-        is_shared = not values.isin(map(fold, MISSING)).any() and 1 < values.nunique() < len(set(units))
+        values = pd.Series(whole[name].map(fold))
+        is_shared = set(values).isdisjoint(map(fold, MISSING)) and 1 < values.nunique() < len(set(units))
         if is_shared and (_BATCH.fullmatch(fold(name)) or fold(name) == fold(batch or "")):
             cause = f"{origin}: {question.by} coincides with {name}"
             _refuse_confounding(np.column_stack(columns), contrasts, _indicators(values), cause)
@@ -178,7 +178,7 @@ def _one_spelling(cells: pd.Series, notices: list[str]) -> pd.Series:
     unified = cells.groupby(numbers if is_measured else cells.map(fold).to_numpy()).transform("first")
     if changed := [f"{cell!r} as {first!r}" for cell, first in zip(cells, unified, strict=True) if cell != first]:
         notices.append(f"In the column {cells.name}, read {listing(changed)}")
-    return unified
+    return pd.Series(unified)
 
 
 def _donors(sheet: pd.DataFrame, question: Question, origin: str) -> np.ndarray | None:

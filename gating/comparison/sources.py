@@ -149,7 +149,7 @@ def _from_run(run: Result, origin: str, sheet: Sheet | None) -> Source:
     notices = list(sheet.notices) if sheet else []
 
     drawn = [fit.tube_frequencies() for fit in contents.fits]
-    labels = run.populations[["population", "name"]].set_axis(["population", "population_name"], axis=1)
+    labels = run.populations.loc[:, ["population", "name"]].set_axis(["population", "population_name"], axis=1)
     counts = run.counts.pivot(index="population", columns="sample", values="events")[tubes].to_numpy(float)
     draws = _events([frequencies.population for frequencies in drawn], totals)
     if draws is None:
@@ -159,8 +159,8 @@ def _from_run(run: Result, origin: str, sheet: Sheet | None) -> Source:
     if len(firsts := set(contents.first_subsets)) > 1:
         notices.append(f"{origin}: each sample of the sequence has subsets of its own, so they are not compared")
     else:
-        names = run.subsets[["population", "subset", "name"]].set_axis(["population", "subset", "subset_name"], axis=1)
-        labels = names.merge(labels)[["population", "population_name", "subset", "subset_name"]]
+        names = run.subsets.loc[:, ["population", "subset", "name"]].rename(columns={"name": "subset_name"})
+        labels = names.merge(labels).loc[:, ["population", "population_name", "subset", "subset_name"]]
         counts = run.subset_counts.pivot(index="subset", columns="sample", values="events")
         counts = counts.loc[labels["subset"], tubes].to_numpy(float)
         draws = _events([frequencies.subset for frequencies in drawn], totals)
@@ -182,7 +182,9 @@ def _events(frequencies: list[np.ndarray], totals: np.ndarray) -> np.ndarray | N
         # A draw without the group in any tube doubts that it is a group, and says nothing of its events.
         is_there = draws[:, :, group].any(-1)
         if is_there.any():
-            draws[:, :, group][~is_there] = np.resize(draws[:, :, group][is_there], (np.sum(~is_there), len(totals)))
+            draws[:, :, group][~is_there] = np.resize(
+                draws[:, :, group][is_there], (np.count_nonzero(~is_there), len(totals))
+            )
     return draws
 
 

@@ -69,7 +69,7 @@ def read_unclustered(data: Any, reading: Mapping[str, Any], contents: Contents) 
     names, hosts = _unclustered_channels(contents.record), contents.record.get("hosts", 1)
     if not names:
         return [], []
-    options = {name: reading[name] for name in _SOURCE_OPTIONS} | {"channels": names}
+    options: dict[str, Any] = {name: reading[name] for name in _SOURCE_OPTIONS} | {"channels": names}
     if earlier := contents.record.get("unclustered"):  # of the run that `predict` applies
         options |= {"channels": None, "preprocessing": Preprocessing.from_dict(earlier)}
         options |= {name: reading.get(name) for name in ("spillover", "panel")}

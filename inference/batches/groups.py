@@ -80,7 +80,7 @@ def fit_groups(events: Float[np.ndarray, "n d"], rng: np.random.Generator) -> Gr
         return Groups(means, shares.T @ events**2 / sizes - means**2 + blur**2, sizes[:, 0] / sizes.sum())
 
     def criterion(groups: Groups) -> float:
-        log_likelihood = np.sum(logsumexp(groups.log_odds(groups.squares(events)), axis=1))
+        log_likelihood = np.asarray(logsumexp(groups.log_odds(groups.squares(events)), axis=1)).sum()
         return log_likelihood - (2 * groups.means.size + len(groups.means)) * np.log(len(events)) / 2
 
     labels = rough_kmeans(events, min(_MOST_GROUPS, len(events) // _EVENTS_PER_GROUP), rng)[0]
