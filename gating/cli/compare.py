@@ -40,7 +40,9 @@ def compare(
 
     question: dict[str, Any] = {"by": by, "reference": reference, "pair": pair, "each": each, "of": of, "sheet": sheet}
     question |= {"adjust": ",".join(adjust or ()), "positive": ",".join(positive or ()), "seed": seed}
-    comparison = compare(data, **(question if draws is None else question | {"draws": draws}))
+    if draws is not None:
+        question["draws"] = draws
+    comparison = compare(data, **question)
     comparison.save(out)
     _show(comparison._outcome)
     say(f"Tables: {out}   Plots: {out / 'plots'}   Report: {out / 'report.html'}")
