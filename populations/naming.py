@@ -38,15 +38,15 @@ def _sign_word(marker: str, sign: int) -> str:
     return marker + ("+" if sign > 0 else "-")
 
 
-def _with_doubts(cuts: Cuts, populations: Summary, subsets: Subsets) -> Summary:
-    """The populations, marked as mixed in each channel where a sizeable subset has the opposite sign."""
-    signs, subset_signs = cuts.signs(populations), cuts.signs(subsets.summary)
-    is_mixed = np.zeros(signs.shape, bool)
+def _opposing_subsets(cuts: Cuts, populations: Summary, subsets: Subsets) -> Int[np.ndarray, "P d"]:
+    """For each population and channel, its largest sizeable subset that has the opposite sign, from 1, or else 0."""
+    signs, subset_signs, sizes = cuts.signs(populations), cuts.signs(subsets.summary), subsets.summary.sizes[:, None]
+    opposing = np.zeros(signs.shape, int)
     for at, size in enumerate(populations.sizes):
-        inside = subsets.population == at + 1
         least = np.maximum(np.where(signs[at] > 0, _SIZEABLE_NEGATIVE, _SIZEABLE_POSITIVE) * size, _SIZEABLE_EVENTS)
-        is_mixed[at] = ((subset_signs[inside] * signs[at] < 0) & (subsets.summary.sizes[inside, None] >= least)).any(0)
-    return populations._replace(is_mixed=is_mixed)
+        opposes = (subsets.population[:, None] == at + 1) & (subset_signs * signs[at] < 0) & (sizes >= least)
+        opposing[at] = np.where(opposes.any(0), (opposes * sizes).argmax(0) + 1, 0)
+    return opposing
 
 
 def _telling_signs(cuts: Cuts, signs: np.ndarray, medians: np.ndarray, size: int, rivals: Summary) -> list[str]:
@@ -83,6 +83,22 @@ def marker_words(cuts: Cuts, populations: Summary) -> list[str]:
         rivals = populations.take(present[present != at])
         words[at] = " ".join(_telling_signs(cuts, signs[at], populations.medians[at], populations.sizes[at], rivals))
     return words
+
+
+def omitted_signs(cuts: Cuts, populations: Summary, subsets: Subsets) -> list[dict[str, int | str]]:
+    """Find the signs that the populations' names would have, if a subset did not have the opposite one.
+
+    Returns:
+        For each, the `population`, that `subset`, and the subset's `sign`, such as `Va2+`.
+    """
+    signs, words = cuts.signs(populations), marker_words(cuts, populations)
+    opposing = _opposing_subsets(cuts, populations, subsets)
+    return [
+        {"population": at + 1, "subset": int(opposing[at, channel]), "sign": _sign_word(marker, -signs[at, channel])}
+        for at in range(len(words))
+        for channel, marker in enumerate(cuts.markers)
+        if opposing[at, channel] and _says(words[at], _sign_word(marker, signs[at, channel]))
+    ]
 
 
 def _contrasts(cuts: Cuts, group: Summary, others: Summary) -> list[tuple[float, int, str]]:
@@ -174,7 +190,7 @@ def name_populations(
         given: Names that the first populations keep, where not None.
     """
     if subsets is not None:
-        populations = _with_doubts(cuts, populations, subsets)
+        populations = populations._replace(is_mixed=_opposing_subsets(cuts, populations, subsets) > 0)
     found = marker_words(cuts, populations)
     for at in range(len(found)) if len(cuts.markers) > _MOST_SIGNS else ():
         # Negatives alone say little on a wide panel, so the markers in which the population is brightest follow.

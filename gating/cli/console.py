@@ -81,6 +81,8 @@ def _show_subsets(result: "Result") -> None:
     subsets = result.subsets
     if len(subsets) > len(result.populations):
         say(f"The populations hold {len(subsets):,} subsets; see subsets.csv.")
+    for entry in result.info.get("omitted_signs", ()):
+        say("Population {population}'s name leaves out a sign, since its subset {subset} is {sign}.".format(**entry))
     if (variable := most_variable(subsets, result.subset_counts)).empty:
         return
     say(f"These subsets vary most between tubes, as a share of their population. {WHY_SUBSETS_VARY}.")

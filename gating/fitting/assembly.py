@@ -11,7 +11,7 @@ from ...inference.predictive.anomalies import Anomaly
 from ...populations.base import Assignment, Frequencies
 from ...populations.mixture import MixtureFit, spread_over_chains
 from ...populations.mode_merging import normal_approximation
-from ...populations.naming import Subsets
+from ...populations.naming import Subsets, omitted_signs
 from ...populations.signs import summarize
 from ..options.settings import Settings
 from ..run import levels, provenance, tables, type_tables
@@ -77,6 +77,9 @@ def tabulated(
     subsets = Subsets(summary, levels.population_of_subsets(labelled, len(subset_stability)))
     names = type_tables.with_type_names(record, labelled, names)
     populations = tables.population_table(tubes, population, len(stability), markers, names, stability, subsets, cuts)
+    given = {number for number, name in enumerate(names, 1) if name is not None}
+    omitted = omitted_signs(cuts, summarize(tubes.values, population, len(stability), tubes.shown), subsets)
+    record["omitted_signs"] = [entry for entry in omitted if entry["population"] not in given]
     populations["frequency"] = populations["events"] / sum(part.sizes.sum() for part in labelled)
     more_tables = levels.subset_tables(
         labelled, subset_counts, summary, cuts, list(populations["name"]), record, earlier_tree

@@ -6,7 +6,7 @@ import pytest
 
 from cytobayes.populations.hierarchy import nodes_of
 from cytobayes.populations.merge_tree import Tree
-from cytobayes.populations.naming import Subsets, name_nodes, name_populations
+from cytobayes.populations.naming import Subsets, name_nodes, name_populations, omitted_signs
 from cytobayes.populations.signs import find_cuts, summarize
 
 
@@ -74,6 +74,15 @@ def test_a_sign_that_a_sizeable_subset_contradicts_goes_to_the_subsets():
     assert (names[0], subsets[:2]) == ("CD4+", ["CD4+; Va2-", "CD4+; Va2+"])
     names, subsets, _ = names_of(["CD4", "Va2"], *clusters(centres, [3000, 12, 2000]), [1, 1, 2])
     assert (names[0], subsets[1]) == ("CD4+ Va2-", "CD4+ Va2+")
+
+
+def test_a_sign_that_is_left_out_points_to_its_subset():
+    values, subset = clusters([[5, 0], [5, 5], [0, 5]], [3000, 100, 2000])
+    population = np.array([1, 1, 2])
+    labels = population[subset - 1]
+    cuts = find_cuts(["CD4", "Va2"], values, labels, np.full(2, np.nan), np.ones(2, bool))
+    found = omitted_signs(cuts, summarize(values, labels, 2), Subsets(summarize(values, subset, 3), population))
+    assert found == [{"population": 1, "subset": 2, "sign": "Va2+"}]
 
 
 def test_a_lineage_has_the_signs_that_its_members_share():
