@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from ..cytometry.errors import InputError
+from ..gating.cli.compare import compare
 from ..gating.cli.console import say, show_result, show_table
 from ..gating.storage.folders import check_free
 
@@ -35,16 +36,20 @@ def demo(
         Path | None, typer.Option(help="A new or empty folder. By default cytobayes-demo.", metavar="DIR")
     ] = None,
 ) -> None:
-    """Simulate a small study as FCS files, and gate it."""
+    """Simulate a small trial as FCS files, name its cell types, and compare its two visits."""
     out = _free_folder(out, "cytobayes-demo")
     from ..gating.gate import gate
-    from .demo import write_study
+    from .demo import write_trial
 
-    truth = write_study(out / "fcs")
-    say(f"Simulated {len(truth)} samples. Running: cytobayes gate {' '.join(map(str, truth))} --out {out / 'run'}")
-    result = gate(list(truth))
-    show_result(result, result.save(out / "run"))
+    truth = write_trial(out / "fcs")
+    sheet, types, run, visits = out / "fcs" / "samples.csv", out / "fcs" / "types.csv", out / "run", out / "visits"
+    say(f"Simulated {len(truth)} tubes. After treatment there are twice the CD8 T cells, and ten times the DP T cells.")
+    say(f"Running: cytobayes gate --sheet {sheet} --types {types} --out {run}")
+    result = gate(list(truth), sheet=sheet, types=types)
+    show_result(result, result.save(run))
     say(f"Mean F against the simulation's own labels: {result.score(list(truth.values()))['f'].mean():.3f}")
+    say(f"Running: cytobayes compare {run} --by visit --pair donor --out {visits}")
+    compare(run, by="visit", out=visits, pair="donor")
 
 
 def experiment(

@@ -38,7 +38,8 @@ for package in "cytometry diagnostics experiments gating inference models plotti
             importlib.import_module(module.name)
 for arguments in json.loads(sys.argv[1]):
     if arguments == ["demo"]:  # `decode` stands for the samplers
-        gate.gate = functools.partial(gate.gate, model="flowpeaks", channels=["CD3", "CD4"])
+        quick = functools.partial(gate.gate, model="flowpeaks", channels=["CD3", "CD4"])
+        gate.gate = lambda files, types, **options: quick(files, **options)
     try:
         main(arguments)
     except SystemExit as stop:
