@@ -1,4 +1,16 @@
-"""What each channel is: by its declared type, then by its name, then by its values."""
+"""What each channel is: by its declared type, then by its name, then by its values.
+
+Examples of the kinds that are not clustered by default:
+
+- time, bookkeeping: `Time`, `HDR-T`, `Event_length`, `FileNum`, `Sorted`; whole numbers that count up.
+- label: `label`, `population`, `FlowSOM_metacluster`; 0 and 1 alone; in an FCS file, up to 30 whole numbers without a
+  marker.
+- derived: `UMAP1`, `tSNE2`, `PC1`, `File_scattered`; in an FCS file, tiny values under a name unlike the detectors'.
+- image feature: `Size (FSC)`, `Eccentricity (FSC)`.
+- raw detector: `UV1 (375)-A`, in a file that also has unmixed dyes.
+- mass control: Barcodes, beads, DNA and background: `BC1`, `191Ir_DNA1`, `140Ce`.
+- unstained: A marker of `-`, `NA` or `empty`; a mass without a marker, where others have one.
+"""
 
 import enum
 import re

@@ -1,4 +1,11 @@
-"""Short and true names for populations, subsets and lineages, such as `CD3+ CD4+` and `CD3+ CD4+; CD69+`."""
+"""Short and true names for populations, subsets and lineages, such as `CD3+ CD4+` and `CD3+ CD4+; CD69+`.
+
+- A sign is left out if a subset of 15 events or more has the opposite one, and holds 1% of a negative population or 5%
+  of a positive one. That subset's name then has it. A smaller subset has its own sign in the place of its
+  population's.
+- A lineage has the signs that its members share, or else lists its populations. Names that would still be alike get a
+  number.
+"""
 
 import collections
 from collections.abc import Container, Hashable, Iterable, Sequence

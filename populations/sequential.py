@@ -1,4 +1,11 @@
-"""What one fit hands to the next: a base measure, a prior on α, and the numbers of its populations."""
+"""What one fit hands to the next: a base measure, a prior on α, and the numbers of its populations.
+
+A component takes the population of the part that it most probably came from, unless the new sample shows otherwise. If
+a valley parts an earlier population, the larger side keeps the number. Earlier populations on one peak join the
+largest if they have 1,600 events, enough for any valley to have shown; smaller ones stay apart. This overrules an
+earlier `regroup` too, and a warning names the numbers. A group with no earlier component takes the number of an absent
+population if their Bhattacharyya distance is under 1, and a new number otherwise.
+"""
 
 import functools
 from typing import Any, NamedTuple

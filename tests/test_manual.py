@@ -3,7 +3,6 @@
 import importlib
 import itertools
 import re
-import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -15,6 +14,7 @@ import typer.main
 import cytobayes as cb
 from cytobayes.cytometry import write_fcs
 from cytobayes.experiments import simulators, write_assay, write_study
+from cytobayes.experiments.demo import write_trial
 from cytobayes.gating.cli.app import app, main
 
 from .intervals import assert_exact_intervals
@@ -25,9 +25,9 @@ PAGES = {own.name: own for own in (ROOT / "README.md", *sorted((ROOT / "docs").g
 NOT_RUN = re.compile(r"gpu|--hosts|--scheduler|cytobayes experiment \w|\.wsp|controls|comp/|t_cells")
 LONGEST = {"--warmup": 100, "--draws": 25}  # on the page of the papers, whose own chains take minutes
 FILES = {
-    0: ("day0", "tube", "tube1", "week0", "tubes/tube1", "day1/tube1"),
-    1: ("day7", "tube2", "week4", "tubes/tube2", "day8/tube1"),
-    2: ("day28", "later", "new", "week8"),
+    0: ("day0", "tube", "tube1", "week0", "tubes/tube1"),
+    1: ("day7", "tube2", "week4", "tubes/tube2"),
+    2: ("day28", "week8"),
 }
 
 
@@ -73,7 +73,7 @@ def test_every_command_has_the_options_that_the_manual_gives_it():
 
 
 def test_every_public_name_is_in_the_reference():
-    words = set(re.findall(r"\w+", " ".join(re.findall("`[^`]+`", PAGES["reference.md"].read_text("utf-8")))))
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", PAGES["reference.md"].read_text("utf-8")))))
     for path in ROOT.glob("[a-z]*/**/__init__.py"):
         if path.relative_to(ROOT).parts[0] in dir(cb):
             package = importlib.import_module(".".join(["cytobayes", *path.relative_to(ROOT).parent.parts]))
@@ -81,15 +81,9 @@ def test_every_public_name_is_in_the_reference():
     assert set(cb.__all__) <= words
 
 
-def write_files(page):
-    """The demo's study under every name that the manual uses, with scatter channels only where a page asks."""
-    for number, (path, labels) in enumerate(write_study("simulated", events=2000).items()):
-        if "FSC-A" in "".join(code for _, code in blocks(page)):
-            sample, noise = cb.read(path, transform="none"), np.random.default_rng(number).normal(0, 4e3, (2000, 2))
-            scatter = noise + np.where(labels[:, None] == 4, 1.2e5, 5e4)
-            channels, markers = ["FSC-A", "SSC-A", *sample.channels], ["", "", *sample.markers]
-            path = path.with_suffix(".lmd")
-            write_fcs(path, np.hstack([scatter, sample.events]), channels, markers)
+def write_files():
+    """A simulated study, under every name that the manual uses."""
+    for number, path in enumerate(write_study("simulated", events=2000)):
         for name in FILES[number]:
             Path(name).parent.mkdir(exist_ok=True)
             shutil.copy(path, f"{name}.fcs")
@@ -114,10 +108,7 @@ def shortened(arguments):
 
 def prepare(page):
     """Write the files that a page takes for granted, and return the names that it does."""
-    import anndata
     import arviz
-    from sklearn.pipeline import make_pipeline
-    from sklearn.preprocessing import StandardScaler
 
     names, tables = {"cb": cb, "az": arviz}, [code for kind, code in blocks(page) if kind in ("csv", "toml")]
     if page == "papers.md":
@@ -129,33 +120,24 @@ def prepare(page):
         Path("codes.csv").write_text(tables[0], "utf-8")
         return names
     if page == "compare.md":
-        for donor in (1, 2, 3):
-            for path in write_study(f"donor{donor}", donor, events=2000):
-                shutil.copy(path, f"donor{donor}_{path.name}")
-        Path("samples.csv").write_text(tables[0], "utf-8")
-        Path("counts.csv").write_text(tables[1], "utf-8")
+        Path("counts.csv").write_text(tables[0], "utf-8")
         return names
-    write_files(page)
-    if page == "input.md":
-        Path("samples.csv").write_text(tables[-1], "utf-8")
-    elif page == "types.md":
-        Path("types.csv").write_text(tables[0], "utf-8")
-    elif page == "sweeps.md":
+    write_files()
+    if page == "start.md":
+        for path in write_trial(Path("trial")):
+            shutil.copy(path, path.name)
+        Path("samples.csv").write_text(tables[0], "utf-8")
+        Path("types.csv").write_text(tables[1], "utf-8")
+    elif page == "performance.md":
         Path("spec.toml").write_text(tables[0], "utf-8")
-    elif page == "variants.md":
-        names["StudentT"] = runpy.run_path("examples/student_t.py")["StudentT"]
-    elif page in ("output.md", "convergence.md"):
+    elif page == "output.md":
         names["result"] = cb.gate("tubes", channels=["CD3", "CD4", "CD8", "CD19"])
         names["result"].save("run")
-    elif page == "reference.md":
-        events = cb.read("day7.fcs").events
-        adata = anndata.AnnData(np.array(events), obs={"donor": ["one", "two"] * (len(events) // 2)})
-        names |= {"adata": adata, "events": events, "make_pipeline": make_pipeline, "StandardScaler": StandardScaler}
     return names
 
 
 def check_own_model(names):
-    """What the examples of samplers.md give."""
+    """What the examples of variants.md give."""
     result, events = names["result"], names["events"]
     assert list(result.counts["events"]) == pytest.approx([350, 150], abs=3)
     assert_exact_intervals(result.counts, 0.02)
@@ -175,6 +157,7 @@ def check_own_model(names):
 @pytest.mark.parametrize("page", [own for own in PAGES if any(examples(own))])
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     names = prepare(page)
     for example in examples(page):
@@ -186,5 +169,5 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, capsys):
         assert stop.value.code == 0, f"{example}\n{capsys.readouterr().err}"
         for out in (value for flag, value in itertools.pairwise(example) if flag == "--out"):
             assert any(Path(out).rglob("*.csv")), example
-    if page == "samplers.md":
+    if page == "variants.md":
         check_own_model(names)

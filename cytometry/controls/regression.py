@@ -1,4 +1,13 @@
-"""How much of one dye each detector sees, by Tukey's resistant line through a control's dark and bright events."""
+"""How much of one dye each detector sees, by Tukey's resistant line through a control's dark and bright events.
+
+Autofluorescent cells, far above the line, are left out. The matrix is then corrected until no slope is left after
+compensation. A control is refused if it is:
+
+- dim: its bright events are under 30, or under 7 standard deviations above the dark ones;
+- saturated: over 20% of them are off scale;
+- doubly stained: another detector has a signal that its dye does not explain. Two dyes in a fixed ratio on every
+  particle look like one, and pass.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,15 @@
-"""From the bytes of an FCS file to linear, compensated events."""
+"""From the bytes of an FCS file to linear, compensated events.
+
+What is done about faults:
+
+- DATA ends one byte late or is padded; one set of offsets is missing: Read.
+- 24-bit integers; 10 bits stored in 16; mixed widths or types; a `$PnR` of `NA`: Read.
+- HEADER and TEXT offsets disagree: The ones that give sound events are used, with a notice. If both do, choose with
+  `--offsets`.
+- A marker name is missing or repeated: The detector's name, or `CD4 (FL2-A)`. A repeated detector becomes `FL1_2`.
+- `$TOT` does not match DATA; the file is cut off; offsets that agree but give unsound events: Error.
+- ASCII data, histograms, integers packed across bytes: Error.
+"""
 
 import re
 

@@ -1,4 +1,8 @@
-"""A panel from a CSV file or a DataFrame."""
+"""A panel from a CSV file or a DataFrame.
+
+The headings are `Channel` and `Marker`. They may also be `fcs_colname`, `detector` or `name`, and `antigen`, `target`
+or `desc`. Punctuation in names is ignored.
+"""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,14 @@
-"""Choosing a transform for each channel, by default or as the user asks, and applying them."""
+"""Choosing a transform for each channel, by default or as the user asks, and applying them.
+
+The logicle's parameters:
+
+- Top, `T`, which becomes 1: `$PnR` after linearising. For a table, and where `$PnR` is missing or far below the
+  values, a power of two from the data.
+- Decades, `M`: 4.5 up to a top of 262,144, and one more for each tenfold above, up to 6.5. If `W` would then pass 1.5,
+  those that make it 1, but at least 4.5.
+- Width, `W`: `(M − log10(T / r)) / 2`, kept between 0.5 and 2. `−r` is the 5th percentile of the negative values, but
+  never one of the nine lowest.
+"""
 
 import math
 import numbers

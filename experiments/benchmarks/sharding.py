@@ -1,4 +1,13 @@
-"""The inputs of the cost model for many devices: the time for each event, and the traffic of each sweep."""
+"""The inputs of the cost model for many devices: the time for each event, and the traffic of each sweep.
+
+For n events on D devices, a sweep takes about
+
+    n · c / D  +  f  +  m · 2 log₂(D) · latency  +  2 b / bandwidth
+
+Here c is the time for each event on one device, f the part that does not depend on the events, and m and b the number
+of sums in a sweep and their bytes. In d channels, b is about 2K(d + 2)(d + 3). This leaves out compilation, every
+host's pass over the files for their checksums, and the first host's work on the tables.
+"""
 
 import math
 import re

@@ -1,4 +1,12 @@
-"""Run cells on a Dask cluster."""
+"""Run cells on a Dask cluster.
+
+- Each worker process fits one cell at a time, so give it `--nthreads 1`.
+- Workers must see the data and the variants at the same paths, and `--out` too with `--save-runs`. They check each
+  file's checksum.
+- A dead worker's cell goes to another. With no worker left, the sweep waits for one.
+- Each worker is sent one cell at a time, so start the workers yourself: an adaptive cluster sees no queue.
+- If the scheduler is lost, the sweep stops, and keeps the finished cells.
+"""
 
 import contextlib
 import threading

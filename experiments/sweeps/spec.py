@@ -1,4 +1,18 @@
-"""A sweep's spec, from a TOML file or a dict, with every key checked. docs/sweeps.md gives the format."""
+"""A sweep's spec, from a TOML file or a dict, with every key checked. docs/performance.md gives the format.
+
+The keys of a `[[data]]` table:
+
+- `files`: A file, folder or pattern such as `"day*/**/*.fcs"`, or a list of them. Without it, the files of `sheet`.
+- `each`: `true` makes each file a study of its own.
+- `truth`: The column of true labels. It is scored against, and never clustered on.
+- `simulator`, `arguments`: In place of files: a function of `experiments/simulators.py` that takes a seed, such as
+  `paper_sample`, `five_clusters`, `four_samples`, `spike_in` or `drifting_study`.
+- `name`: What the table calls it.
+- any option: That option for this study alone.
+
+`precision` is "single" or "double". `priors` in a grid may list whole sets, or TOML files. flowPeaks cells leave out
+the priors and the samplers' options, and the other cells leave out those of flowPeaks.
+"""
 
 import dataclasses
 import difflib

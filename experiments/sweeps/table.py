@@ -1,4 +1,25 @@
-"""The tidy table: a row for each cell, with its settings and what it found."""
+"""The tidy table: a row for each cell, with its settings and what it found.
+
+The columns of `results.csv`:
+
+- `cell`, `data`, `model`, each option named: The settings. An option is empty where `gate` chooses it, or the model
+  lacks it.
+- `seed`: The spec's seed. A simulator gets it, so cells that share it see the same events.
+- `fit_seed`: The seed of `gate`: a digest of `seed`, the files' names or the simulator, and the options that are not
+  at their defaults.
+- `status`, `error`, `warnings`: `done` or `failed`, and why. `cells/<cell>.json` has the traceback.
+- `events`, `unassigned`, `populations_found`, `subsets_found`: Over all samples.
+- `f`, `macro_f1`, `ari`, `v_measure`: The mean over the samples that have true labels.
+- `best_node_f`, `best_node_macro_f1`: The same, when each true population takes its best node of the tree.
+- `accuracy`: With `types` and a truth of names, the share of events called by theirs.
+- `stability`, `least_stability`, `subset_stability`: The populations' mean and lowest, and the subsets' mean.
+- `rare_true`, `rare_found`: The events of the rarest true population, and of the population that holds most of them,
+  summed over the samples that have any.
+- `converged`, `rhat`, `ess`: The verdict, and the worst R-hat and ESS of the frequencies.
+- `seconds`: The time in `gate`. A worker's first cell of a shape includes tracing and compiling.
+- `compilations`, `compile_seconds`: The programs that were compiled or loaded from the cache, and the time for that.
+- `version`, `run`: The version of cytobayes, and the folder of the saved run.
+"""
 
 import json
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,29 @@
-"""Several hosts under `jax.distributed`: joining them, their messages, and the end of a run when one is lost."""
+"""Several hosts under `jax.distributed`: joining them, their messages, and the end of a run when one is lost.
+
+What the hosts share:
+
+- Reading: Each checks the checksum of every file. Of a plain FCS file it decodes only its rows. Any other file is read
+  whole and then cut, so each such file must fit in one host's memory.
+- Channels and transforms: About 500,000 evenly spaced events, which every host reads.
+- Scaling, and the levels and parent cuts of `decode`: Up to a million events.
+- The start: Up to 8,192 events for k-means. Rare populations are sought among each host's 6,000 least likely events,
+  and in `decode` among up to 4,096 of each combination of colours.
+- Sweeps and split-merge moves: Sums over all events.
+- The saved run: Host 0 gets every event's labels, so its counts are exact. It gets the values of about a million
+  events for the medians and plots, with at least 5,000 of each population, or all of a smaller one, and every event
+  that has a code.
+
+JAX writes its compilation cache on host 0 only, so on CPUs the other hosts compile in every run. Host 0 needs about
+100 bytes for each event of the study to write the tables. `--write-fcs` and `regroup` read whole files there.
+
+A process that waits for a lost host cannot be woken, so in a script too it exits, and raises nothing.
+
+JAX's own default is to listen on every interface. cytobayes binds the coordinator to the one address that
+`--coordinator` resolves to, and refuses `0.0.0.0`. The CPU links (Gloo) listen at a free port of the one address from
+which each host reaches the coordinator. With `--coordinator 127.0.0.1:PORT`, both listen on loopback only. The GPU
+links (NCCL) choose for themselves, so set `NCCL_SOCKET_IFNAME`. JAX's detection of clusters is switched off, so no
+metadata service is asked, and no web proxy is used. Messages are arrays, and never pickles.
+"""
 
 import atexit
 import ctypes

@@ -1,4 +1,11 @@
-"""Where the hosts of a run meet: from the options, or from SLURM's variables."""
+"""Where the hosts of a run meet: from the options, or from SLURM's variables.
+
+- `--hosts N`: How many processes share the run. With `--hosts slurm`: `SLURM_STEP_NUM_TASKS`, else `SLURM_NTASKS`.
+- `--host-index I`: This one's place, from 0. Host 0 writes the run. `SLURM_PROCID`.
+- `--coordinator HOST:PORT`: An address of host 0, and a free port. The first of `SLURM_STEP_NODELIST`, and a port from
+  20000 to 29999 that follows from the job and the step.
+- `--host-timeout S`: The seconds to wait for a late or silent host; 120 by default.
+"""
 
 import ipaddress
 import numbers

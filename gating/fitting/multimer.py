@@ -1,4 +1,18 @@
-"""The multimer model of `decode`."""
+"""The multimer model of `decode`.
+
+Each anchor m_r has every colour low, at the background, or high. In Q_r, two colours that are both high or both low
+have a correlation of 0.6, and a high and a low one have −0.6.
+
+- Anchors come from the events. The background is a colour's largest peak, unless a large one below it is not debris.
+  High is the median of the cells that show a code, or eight background deviations up if there are fewer than five. Low
+  is the debris, or two thirds of that gap below the background.
+- The sampler is exact blocked Gibbs. It draws j with k summed out, which is one matrix product, and then k given j. In
+  that product, ω is held above e⁻⁶⁰ of its column's largest value. There are no split-merge moves.
+- The start gives each occupied anchor a component, so that ten cells in a corner are found.
+- Subtypes are the modes of the joint density. Phenotypes are relabeled first, and then the multimer components. The
+  occupied pairs of the chains' last draws climb to their modes, all at once, and modes that are bright in the same
+  colours join by the rule for populations. An event's probabilities are averaged over 20 draws.
+"""
 
 import dataclasses
 import numbers

@@ -1,4 +1,13 @@
-"""The resolution and the shrinkage of one fit: what `auto` means, and which parts can take them."""
+"""The resolution and the shrinkage of one fit: what `auto` means, and which parts can take them.
+
+All stains get one size, since a size in proportion to each one's spread would blow up a nearly empty channel. Channels
+in other units, such as linear scatter, get the same share of their own spread. Each fit in `run.json` has the size for
+every channel under `resolution`. Runs of format 1, `decode` and NumPyro models of your own have 0.
+
+Under `auto`, the resolution is what widens the narrowest peak of any channel to the spread within 30 cells of k-means,
+or to 0.35 of the root mean variance of the stains if that is less. Smooth events get 0. With `--prior` or
+`--warm-start`, and in later fits of a sequence, that of the earlier fit. `predict` always takes the run's.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence

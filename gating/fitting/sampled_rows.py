@@ -1,4 +1,22 @@
-"""Which events the chains sweep: all, or a seeded sample of each tube."""
+"""Which events the chains sweep: all, or a seeded sample of each tube.
+
+Where they sweep a sample, the results come from:
+
+- The populations and subsets: The searches, which see a weighted summary of all events, in which rare ones are
+  favoured.
+- The components, and the hyperparameters: The posterior given the sampled events alone, by the same proved kernels. It
+  is as wide as that many events make it.
+- Labels and counts: Every event.
+- Each tube's weights and intervals: Its expected counts over all its events, from three passes under one draw of each
+  chain. In each draw they are scaled as the sampled events' counts of that draw are, and the weights are drawn given
+  them.
+
+The last step is an approximation, and not a Gibbs step: the events that were left out never inform the components. A
+population with under 20 events in the sample, and no component of its own, gets its events by the searches' vote
+alone.
+
+Labels are averaged over 20 draws, and over fewer above 100,000 events, down to 4 at half a million.
+"""
 
 import bisect
 

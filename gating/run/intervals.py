@@ -1,4 +1,13 @@
-"""How sure a run is of its groups: intervals for their frequencies, and how far other searches agree."""
+"""How sure a run is of its groups: intervals for their frequencies, and how far other searches agree.
+
+- Where searches disagree on a group, its interval is widened to hold the frequency of its match in 95% of them.
+- A draw that lacks a group in every sample is left out of its interval. Doubt that the events form a group shows in
+  `stability` and in R-hat.
+- `low` is 0 unless it amounts to a twentieth of an event, so a `low` above 0 says that the group is present. `high`
+  amounts to at least 2.5 events, the bound for a count of 0.
+- Labels can give a `frequency` outside the interval, where groups overlap or `--min-probability` leaves events out.
+  The interval is then stretched to hold it, `stretched` is True, and for a population the run warns.
+"""
 
 import numpy as np
 from jaxtyping import Float

@@ -1,4 +1,11 @@
-"""A run as ArviZ's groups: those of `fit.nc` that it reads, and on request a log likelihood and replicates."""
+"""A run as ArviZ's groups: those of `fit.nc` that it reads, and on request a log likelihood and replicates.
+
+- The events that are scored depend only on the events and on the `seed` of `to_arviz`, not on the run's.
+- Rounded values, and piles on an axis limit, are scored where the fit spread them. That depends on the run's seed, so
+  give the runs that you compare the same one.
+- In a sequence, each event is scored by its own sample's fit, given the earlier samples.
+- After `predict`, the components have not seen the events. Average the densities over the draws for a held-out score.
+"""
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence

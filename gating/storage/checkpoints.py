@@ -1,4 +1,15 @@
-"""The folder of a run's checkpoints: its lock, and the record of what may not change before it is resumed."""
+"""The folder of a run's checkpoints: its lock, and the record of what may not change before it is resumed.
+
+A checkpoint is written at the first pause after 30 seconds, or after `--checkpoint-seconds`. Warm-up and sampling
+pause every five draws, or 25 on a GPU, and the start after every ten sweeps and every trial. So with some millions of
+events under `--no-summary`, or a large `--thin`, the gaps can pass a minute. The searches, which see at most 50,000
+events, labelling and saving are done again in full. The tables are saved before the plots and the report; if a run is
+cut off between them, `--resume` adds what is missing. Each of several hosts keeps its own share in
+`DIR/checkpoint/host-N`. flowPeaks, NUTS, SVI and the mode keep no checkpoints.
+
+The lock ends with its process, and on a shared file system is as good as that system's `flock`. A checkpoint holds no
+events and no pickle.
+"""
 
 import contextlib
 import importlib.metadata

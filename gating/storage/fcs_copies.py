@@ -1,4 +1,11 @@
-"""`--write-fcs`: a copy of each input with its events' populations, for FlowJo and its like."""
+"""`--write-fcs`: a copy of each input with its events' populations, for FlowJo and its like.
+
+A matrix from `--spillover` is not put in. The inputs are read again, and must not have changed. Keywords keep their
+spelling; `$FIL` is the copy's name, and `$ORIGINALITY` is `Appended`.
+
+A table's copy holds its columns of numbers. In a file that mixes integers and floats, log-amplified integers are
+stored linear.
+"""
 
 import contextlib
 import os

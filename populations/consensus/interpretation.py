@@ -1,4 +1,12 @@
-"""From a consensus and the draws to a `ConsensusFit`, and a label for each event."""
+"""From a consensus and the draws to a `ConsensusFit`, and a label for each event.
+
+A component belongs to the population that holds most of its events. A *cluster* is a population, or several, whose
+components match its events in every draw: with a Jaccard index of 0.9; of 0.75 if the chains agree on its size; or of
+0.5 if under 0.2% of the events are at stake. A population that fails joins the cluster that it is most confused with.
+
+A population that has no cluster of its own becomes a subset of its neighbour if chance may have dug its valley: if
+that is under 2.5 standard errors deep with 60 events or fewer, and a bound that falls to 0 at 1,000 events.
+"""
 
 import dataclasses
 

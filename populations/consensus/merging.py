@@ -1,4 +1,20 @@
-"""One search's tiles, merged into subsets, and those into populations."""
+"""One search's tiles, merged into subsets, and those into populations.
+
+A valley is judged on the events of two groups, projected on Fisher's direction between them. Peak heights would mean
+little in many channels. Each event's own pull on that direction is taken back, since it would dig a valley.
+
+Why the constants are as they are:
+
+- Dip between two populations: 0.475 r^2.3 of the lower peak, where r is the lower over the higher, and at least 0.03.
+  A transform can part one negative population at zero into two equal peaks, whereas a small population on a flank
+  leaves only a slight dip. The margin is narrow: at 0.45 some seeds part the B cells of 68983, and at 0.5 some join
+  two barcodes.
+- Noise: A dip counts less 0.3 of its standard error. More loses small types; the posterior referees what this lets
+  through.
+- Between two subsets: Any dip of 0.02, or means 2.8 deviations apart. The two halves of a normal cloud are 2.65 apart.
+- Between tubes: Shares that differ by about a half, at five standard errors. Drift in staining moves shares too, so
+  this makes a subset and never a population.
+"""
 
 import dataclasses
 import math

@@ -139,7 +139,7 @@ def test_the_example_is_the_study_of_81_settings():
 
 def test_every_spec_of_the_manual_is_valid(tubes):
     Path("student_t.py").write_text((ROOT / "examples" / "student_t.py").read_text("utf-8"), "utf-8")
-    specs = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "sweeps.md").read_text("utf-8"), re.DOTALL)
+    specs = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "performance.md").read_text("utf-8"), re.DOTALL)
     assert len(specs) > 1
     for text in specs:
         Path("spec.toml").write_text(text)

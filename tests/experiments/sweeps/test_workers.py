@@ -157,7 +157,7 @@ def test_a_missing_dask_or_scheduler_is_a_clear_error(start, monkeypatch):
 @pytest.mark.slow
 def test_cells_of_one_shape_share_their_compilations(tubes):
     """The manual's first spec. JAX reports each program that it compiles, or loads from the cache on disk."""
-    text = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "sweeps.md").read_text("utf-8"), re.DOTALL)[0]
+    text = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "performance.md").read_text("utf-8"), re.DOTALL)[0]
     Path("spec.toml").write_text(text)
     table = cb.sweep("spec.toml", "out", workers=1)
     first, *later = table.query("model == 'gaussian'")["compilations"]
