@@ -201,7 +201,9 @@ class TypeFitter(MixtureFitter):
             "subset_types": [("", *self.table.names)[kind] for kind in fit.subset_type],
             "seconds": seconds | run.seconds | {"populations": time.perf_counter() - began},
         }
-        return self._outcome(plan, fit, assignment, events, run, vague, facts)
+        outcome = self._outcome(plan, fit, assignment, events, run, vague, facts)
+        # Normal components, held at the levels, fit the tails of any type badly. That is no missed population.
+        return outcome._replace(anomalies=[group for group in outcome.anomalies if group.is_foreign])
 
     @staticmethod
     def predict(earlier: Contents, tubes: Tubes, settings: Settings, own_weights: bool) -> Outcome:

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 FALSE_DISCOVERY_RATE = 0.05
 _NEGLIGIBLE = 0.02  # A log fold change this small counts as none.
 _TYPICAL_CHANGE = 1.0  # The standard deviation of the log fold changes that are real.
-_SHIFTS, _SHARES = 400, 20  # The sizes of the grid.
+_SHIFTS, _SHARES = 400, 10  # The sizes of the grid.
 
 
 class Effect(NamedTuple):
@@ -35,7 +35,8 @@ def _draw_unchanged(
 ) -> Bool[np.ndarray, "draws features"]:
     """Sets of unchanged populations. Their effects are one unknown shift, and the others' scatter around it."""
     shifts = np.linspace(estimate.min(), estimate.max(), _SHIFTS)
-    shares = (np.arange(_SHARES) + 0.5) / _SHARES  # Of unchanged populations, with a Beta(2, 1) prior.
+    # Of unchanged populations: a Beta(2, 1) prior, above a half. Without a majority no shift could be preferred.
+    shares = 0.5 + (np.arange(_SHARES) + 0.5) / (2 * _SHARES)
     squares, wide = (estimate - shifts[:, None]) ** 2, variance + _TYPICAL_CHANGE**2
     unchanged = np.log(shares)[:, None, None] - (squares / variance + np.log(variance)) / 2
     changed = np.log1p(-shares)[:, None, None] - (squares / wide + np.log(wide)) / 2

@@ -63,6 +63,9 @@ EXPECTED = {
     "batches": ("model == 'batch'", "`between subsets` < 0.35"),
 }
 
+# Most of a quick study's time is compilation, so CI takes those that the README quotes, and some that need little.
+IN_CI = {"accuracy", "wide-panels", "types", "compare-calibration", "paper-simulation", "four-samples", "barcode"}
+
 
 def run(*arguments):
     with pytest.raises(SystemExit) as stop:
@@ -86,8 +89,9 @@ def concave_data(no_data, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.example
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.example if name in IN_CI else ()) for name in STUDIES]
+)
 def test_a_study_runs_at_its_quick_size(name, tmp_path, request, monkeypatch):
     if STUDIES[name].data == PUBLIC:
         monkeypatch.setenv("CYTOBAYES_DATA", str(request.getfixturevalue("data_dir")))
