@@ -73,7 +73,11 @@ def adds_floats_in_any_order(operation):
     return adds and isinstance(operation.results[0].type.element_type, ir.FloatType)
 
 
-def faults_on_cuda(function, *arguments):
+def is_small(scatter, most):
+    return np.prod(scatter.operands[-1].type.shape) <= most
+
+
+def faults_on_cuda(function, *arguments, most_scattered=0):
     """The calls back to the host, scatters of floats, conditionals, and products that a GPU would round to ten bits."""
     lowered = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",))
     lines = [line.split("loc(")[0] for line in lowered.as_text().splitlines()]
@@ -83,7 +87,7 @@ def faults_on_cuda(function, *arguments):
     return sorted(
         ["host" for line in lines if re.search(r"callback|lapack_|stablehlo\.((in|out)feed|send)", line)]
         + ["rounded" for line in products if "precision = [HIGHEST, HIGHEST]" not in line]
-        + ["scatter" for operation in every if adds_floats_in_any_order(operation)]
+        + ["scatter" for one in every if adds_floats_in_any_order(one) and not is_small(one, most_scattered)]
         + ["conditional" for operation in every if is_conditional(operation)]
     )
 
@@ -149,13 +153,15 @@ def test_nuts_keeps_full_precision():
     declaration = Declaration(
         dirichlet_process_mixture, {"prior": prior, "family": SkewT(), "components": SLOTS}, 2, 1, None
     )
-    batches = in_batches(np.random.default_rng(0).normal(size=(50, 2)), np.zeros(50, int))
+    batches = in_batches(np.random.default_rng(0).normal(size=(500, 2)), np.zeros(500, int))
 
     def step(key, position, batches):
         log_density = functools.partial(log_posterior, declaration, spare={}, batches=batches)
         return nuts.step(key, nuts.init(position), log_density, nuts.stages(30))
 
-    faults = faults_on_cuda(step, jax.random.key(0), np.zeros(declaration.outline.size, np.float32), batches)
+    # NumPyro's transforms fill each component's 2 × 2 factor by a scatter. One over the events would be larger.
+    position = np.zeros(declaration.outline.size, np.float32)
+    faults = faults_on_cuda(step, jax.random.key(0), position, batches, most_scattered=4 * SLOTS)
     assert set(faults) <= {"conditional"}  # a trajectory decides at each step whether to go on
 
 
