@@ -98,7 +98,9 @@ def marker_cuts(tubes: Tubes, population: np.ndarray, markers: Sequence[str]) ->
     if len(is_stain) != len(first.channels):
         is_stain = [not is_scatter(name) for name in first.channels]
     labels = population if tubes.shown is None else population[tubes.shown]
-    return find_cuts(markers, tubes.values[:, :count], labels, zeros_of(tubes)[:count], np.array(is_stain[:count]))
+    return find_cuts(
+        markers, tubes.values[:, :count], labels, zeros_of(tubes)[:count], np.array(is_stain[:count], bool)
+    )
 
 
 def population_table(
