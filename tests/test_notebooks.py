@@ -51,7 +51,7 @@ def test_a_notebook_uses_only_public_names(path):
 
 
 def test_tidying_keeps_the_results_and_drops_what_is_this_machines():
-    scratch, png = Path("/tmp/scratch"), io.BytesIO()
+    scratch, png = Path("/tmp/kernel"), io.BytesIO()
     Image.new("RGBA", (1800, 600), "red").save(png, "png")
     outputs = [
         new_output("stream", name="stdout", text=f"saved\n{scratch}/tmpab_12/run\n"),
@@ -61,7 +61,7 @@ def test_tidying_keeps_the_results_and_drops_what_is_this_machines():
     ]
     cell = new_code_cell(outputs=outputs, metadata={"execution": {"iopub.status.busy": "noon"}})
     notebook = new_notebook(cells=[cell], metadata={"kernelspec": {"name": "python3", "display_name": "Python 3"}})
-    assert refresh.machine_paths(notebook) == ["/tmp/scratch/tmpab_12/run", "/home/someone/cell.py"]
+    assert refresh.machine_paths(notebook) == ["/tmp/kernel/tmpab_12/run", "/home/someone/cell.py"]
 
     notebook = refresh.tidied(notebook, scratch)
     assert not refresh.machine_paths(notebook)
