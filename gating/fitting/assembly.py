@@ -76,9 +76,12 @@ def tabulated(
     summary = summarize(tubes.values, subset_columns["subset"], len(subset_stability), tubes.shown)
     subsets = Subsets(summary, levels.population_of_subsets(labelled, len(subset_stability)))
     names = type_tables.with_type_names(record, labelled, names)
-    populations = tables.population_table(tubes, population, len(stability), markers, names, stability, subsets, cuts)
+    of_populations = summarize(tubes.values, population, len(stability), tubes.shown)
+    populations = tables.population_table(
+        tubes, population, len(stability), markers, names, stability, subsets, cuts, of_populations
+    )
     given = {number for number, name in enumerate(names, 1) if name is not None}
-    omitted = omitted_signs(cuts, summarize(tubes.values, population, len(stability), tubes.shown), subsets)
+    omitted = omitted_signs(cuts, of_populations, subsets)
     record["omitted_signs"] = [entry for entry in omitted if entry["population"] not in given]
     populations["frequency"] = populations["events"] / sum(part.sizes.sum() for part in labelled)
     more_tables = levels.subset_tables(

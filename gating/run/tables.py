@@ -12,7 +12,7 @@ from ...cytometry.transforms import Linear
 from ...inference.predictive.anomalies import Anomaly
 from ...populations.base import Assignment, count_by_sample
 from ...populations.naming import Subsets, name_populations
-from ...populations.signs import Cuts, find_cuts, summarize
+from ...populations.signs import Cuts, Summary, find_cuts, summarize
 from .selection import event_columns
 from .study_events import Tubes
 
@@ -112,6 +112,7 @@ def population_table(
     stability: np.ndarray | float = np.nan,
     subsets: Subsets | None = None,
     cuts: Cuts | None = None,
+    summary: Summary | None = None,
 ) -> pd.DataFrame:
     """The table of `Result.populations`, with medians in the user's units.
 
@@ -124,8 +125,10 @@ def population_table(
         stability: (count,), or NaN if it was not measured.
         subsets: Those inside the populations, whose signs the names must not contradict.
         cuts: From `marker_cuts`, if they are at hand.
+        summary: Of each population's events, likewise.
     """
-    summary = summarize(tubes.values, population, count, tubes.shown)
+    if summary is None:
+        summary = summarize(tubes.values, population, count, tubes.shown)
     columns = {
         "population": np.arange(1, count + 1),
         "name": name_populations(cuts or marker_cuts(tubes, population, markers), summary, subsets, names),
