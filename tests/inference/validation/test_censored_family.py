@@ -113,7 +113,7 @@ def test_a_wrong_depth_is_named_by_the_conditionals():
     assert failure.quantity == "log_censored or draw_depth"
 
 
-@pytest.mark.slow
+@pytest.mark.proof
 def test_the_split_merge_move_is_right_on_censored_events():
     report = check_part(CensoredNormal, tests="split-merge", chains=5000)
     assert report.passed, report

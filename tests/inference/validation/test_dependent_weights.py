@@ -49,7 +49,7 @@ class AnyOrder(LogisticSticks):
         return jnp.zeros(())
 
 
-@pytest.mark.slow
+@pytest.mark.proof
 def test_logistic_sticks_pass_every_check():
     report = check_part(LogisticSticks, chains=5000)
     assert report.passed, report
@@ -65,7 +65,7 @@ def test_the_step_is_right_and_a_wrong_one_of_the_logits_drifts():
         assert "own weight" in STUDY.drifted(step_of(DoubledCounts()), FEW)
 
 
-@pytest.mark.slow
+@pytest.mark.proof
 def test_a_wrong_density_of_the_order_drifts():
     with jax.enable_x64(True):
         assert "first stick" in STUDY.drifted(step_of(AnyOrder()))
