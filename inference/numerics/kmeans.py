@@ -43,7 +43,9 @@ def seed_rows(
 
 def nearest_center(values: Float[np.ndarray, "n d"], centers: Float[np.ndarray, "K d"]) -> Int[np.ndarray, "n"]:
     """Return the index of each event's closest centre."""
-    return (np.einsum("kd,kd->k", centers, centers) / 2 - values @ centers.T).argmin(1)
+    closeness = values @ centers.T
+    closeness -= np.einsum("kd,kd->k", centers, centers) / 2
+    return closeness.argmax(1)
 
 
 def rough_kmeans(

@@ -1,5 +1,6 @@
 """Tile the events with many normal components, by a few steps of EM at a finite resolution."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,12 @@ MOST_TILES = 100
 SHARPNESS = 1.5  # the power of the responsibilities. At 1, tiles of one cloud drift together and part nothing.
 _EVENTS_PER_TILE = 20
 _STEPS = 11
+_FULL_STEPS = (1, 3, 7)  # these score every tile; the others, only those that were near a batch then
+_BATCH_EVENTS = 500
 _LEAST_EVENTS = 3.0  # a tile with fewer is dropped
 _LEAST_VARIANCE = 1e-4  # in common units, for a resolution of 0
 _POOLED_EVENTS = 100.0  # what the pooled weights count for in each sample's
-_LEAST_LOG_ODDS = -30.0  # lower ones would make denormal numbers, which are slow
+_LEAST_LOG_ODDS = -15.0  # a tile below these for all of a batch's events is not near it
 
 
 class Tiling(NamedTuple):
@@ -35,6 +38,29 @@ def quadratic_features(values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "f
     """Return the products of each pair among 1 and the channels, in the order of `np.triu_indices`."""
     rows = np.vstack([np.ones(len(values), values.dtype), values.T])
     return np.concatenate([row * rows[first:] for first, row in enumerate(rows)])
+
+
+class Batch(NamedTuple):
+    """n events of a summary that lie close together, and so share few tiles.
+
+    Attributes:
+        rows: (n,), their positions in the summary.
+        features: (features, n), their `quadratic_features`.
+        in_sample: (samples, n), one where an event is of a sample.
+    """
+
+    rows: np.ndarray
+    features: np.ndarray
+    in_sample: sparse.csr_array
+
+
+def in_batches(summary: EventSummary) -> list[Batch]:
+    """Divide the events by k-means. That only saves work, so all searches share one division."""
+    count = len(summary.values)
+    cell = rough_kmeans(summary.values, max(1, count // _BATCH_EVENTS), np.random.default_rng(0), trials=1)[0]
+    in_sample = sparse.csc_array((np.ones(count, np.float32), (summary.sample, np.arange(count))))
+    cells = (np.flatnonzero(cell == number) for number in np.unique(cell))
+    return [Batch(rows, quadratic_features(summary.values[rows]), in_sample[:, rows].tocsr()) for rows in cells]
 
 
 def _log_odds(sums: Float[np.ndarray, "K features"], dimension: int, resolution: np.ndarray) -> np.ndarray:
@@ -66,7 +92,7 @@ def _enrichment(counts: Float[np.ndarray, "K samples"]) -> Float[np.ndarray, "K 
 
 def tile_events(
     summary: EventSummary,
-    features: Float[np.ndarray, "features m"],
+    batches: Sequence[Batch],
     resolution: Float[np.ndarray, "d"],
     rng: np.random.Generator,
 ) -> Tiling:
@@ -76,7 +102,7 @@ def tile_events(
 
     Args:
         summary: The events.
-        features: Their `quadratic_features`.
+        batches: The same, from `in_batches`.
         resolution: Each event counts as a cloud with these standard deviations, in common units.
         rng: Draws the start.
 
@@ -84,28 +110,46 @@ def tile_events(
         The tiles. Their borders are the same in every sample, and lie about where those of a sample do in which a tile
         is common.
     """
-    (count, dimension), rows = summary.values.shape, np.arange(len(summary.values))
+    (count, dimension), samples = summary.values.shape, summary.sample.max() + 1
     labels = rough_kmeans(summary.values, int(np.clip(count // _EVENTS_PER_TILE, 2, MOST_TILES)), rng)[0]
-    shares = np.zeros((labels.max() + 1, count), np.float32)
-    shares[labels, rows] = summary.weight
-    in_sample = sparse.csr_array((np.ones(count, np.float32), (summary.sample, rows)))
-    is_study = in_sample.shape[0] > 1  # pyright: ignore[reportOptionalSubscript]
+    size = labels.max() + 1
+    near = [np.unique(labels[batch.rows]) for batch in batches]  # the tiles that may have a share of each batch
+    is_alive, coefficients, enrichment = np.ones(size, bool), np.empty(0), np.empty(0)
 
-    def maximize(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        sums = (shares @ features.T).astype(float)
-        is_kept = sums[:, 0] >= min(_LEAST_EVENTS, sums[:, 0].max())
-        counts = (in_sample @ shares.T).T if is_study else sums[:, :1]
-        return _log_odds(sums[is_kept], dimension, resolution).astype(np.float32), _enrichment(counts[is_kept])
+    def shares_of(number: int, step: int) -> Float[np.ndarray, "near events"]:
+        """The E step of one batch."""
+        rows, features, _ = batches[number]
+        if not step:
+            return (labels[rows] == near[number][:, None]) * summary.weight[rows]
+        tiles = near[number][is_alive[near[number]]]
+        if is_full := step in _FULL_STEPS or not len(tiles):
+            tiles = np.flatnonzero(is_alive)
+        odds = coefficients[tiles] @ features
+        if samples > 1:
+            odds += np.log(enrichment[tiles], dtype=np.float32)[:, summary.sample[rows]]
+        odds -= odds.max(0)
+        odds *= SHARPNESS
+        if is_full:
+            is_near = odds.max(1) > _LEAST_LOG_ODDS
+            tiles, odds = tiles[is_near], odds[is_near]
+        near[number], shares = tiles, np.exp(np.maximum(odds, _LEAST_LOG_ODDS, out=odds), out=odds)
+        return shares * (summary.weight[rows] / shares.sum(0))
 
-    coefficients, enrichment = maximize(shares)
-    for _ in range(_STEPS):
-        shares = coefficients @ features
-        if is_study:
-            shares += np.log(enrichment, dtype=np.float32)[:, summary.sample]
-        shares -= shares.max(0)
-        shares *= SHARPNESS
-        np.exp(np.maximum(shares, _LEAST_LOG_ODDS, out=shares), out=shares)
-        shares *= summary.weight / shares.sum(0)
-        coefficients, enrichment = maximize(shares)
+    for step in range(_STEPS + 1):
+        sums, counts = np.zeros((size, len(batches[0].features))), np.zeros((size, samples))
+        for number, batch in enumerate(batches):
+            shares = shares_of(number, step)
+            sums[near[number]] += shares @ batch.features.T
+            if samples > 1:
+                counts[near[number]] += (batch.in_sample @ shares.T).T
+        is_alive = sums[:, 0] >= min(_LEAST_EVENTS, sums[:, 0].max())
+        coefficients, enrichment = np.zeros(sums.shape, np.float32), np.ones(counts.shape)
+        coefficients[is_alive] = _log_odds(sums[is_alive], dimension, resolution)
+        if samples > 1:
+            enrichment[is_alive] = _enrichment(counts[is_alive])
+
     coefficients[:, 0] += np.log((enrichment**4).mean(1)) / 4  # a soft maximum over the samples
-    return Tiling(coefficients, (features.T @ coefficients.T).argmax(1))
+    coefficients = coefficients[is_alive]
+    for batch in batches:
+        labels[batch.rows] = (batch.features.T @ coefficients.T).argmax(1)
+    return Tiling(coefficients, labels)

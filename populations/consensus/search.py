@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from ...inference.mcmc.parallel import ChainPool, Progress
 from ...inference.runtime import chains_at_once, one_blas_thread
 from ...inference.tiling.summary import EventSummary
-from ...inference.tiling.tiles import MOST_TILES, Tiling, quadratic_features, tile_events
+from ...inference.tiling.tiles import MOST_TILES, Tiling, in_batches, tile_events
 from ...inference.tiling.votes import Voters
 from .agreement import Agreement
 from .clouds import Cloud, clouds_of
@@ -117,13 +117,13 @@ def find_consensus(
         seed: Of the searches' starts, and of the replicates.
         progress: Is told how many of the searches are done.
     """
-    features = quadratic_features(summary.values)
+    batches = in_batches(summary)
     replicate_seed, *seeds = seed.spawn(_MOST_SEARCHES + 1)
     pool = ChainPool(SEARCHES, chains_at_once(SEARCHES, False), progress, seconds={})
     found: list[tuple[Tiling, Partition]] = []
 
     def search(number: int) -> tuple[Tiling, Partition]:
-        tiling = tile_events(summary, features, resolution, np.random.default_rng(seeds[len(found) + number]))
+        tiling = tile_events(summary, batches, resolution, np.random.default_rng(seeds[len(found) + number]))
         partition = merge_tiles(summary, tiling, resolution)
         pool.report(1)
         return tiling, partition

@@ -69,3 +69,17 @@ def test_a_tiles_log_odds_are_its_weighted_density_less_the_blur():
     blur = np.trace(np.linalg.solve(covariance, np.diag(resolution**2))) / 2
     expected = multivariate_normal(values.mean(0), covariance).logpdf(values) - blur + 1.5 * np.log(2 * np.pi)
     np.testing.assert_allclose(found[0], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("samples", [1, 3])
+def test_scoring_only_the_near_tiles_changes_hardly_a_label(samples, monkeypatch):
+    rng = np.random.default_rng(0)
+    summary = summarize_events(blobs(rng), rng.integers(samples, size=6000), np.ones(5), rng)
+
+    def labels():
+        return tiles.tile_events(summary, tiles.in_batches(summary), np.full(5, 0.2), np.random.default_rng(1)).labels
+
+    pruned = labels()
+    monkeypatch.setattr(tiles, "_FULL_STEPS", range(100))
+    monkeypatch.setattr(tiles, "_BATCH_EVENTS", 6000)
+    assert np.mean(pruned == labels()) > 0.99
