@@ -8,9 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .chunks import products, stored
+from ..numerics.arrays import matmul
+from .chunks import add_rows, products, stored
 
 _FEW = 4  # for so few components, a product with zeros and ones is quicker than indexing
+_MANY_ROWS = 16  # from so many, products within blocks are quicker than a scatter of each event's
+_BLOCK = 32  # events
 
 
 def rows_of(table: Float[Array, "K ..."], labels: Int[Array, "chunk"]) -> Float[Array, "chunk ..."]:
@@ -87,8 +90,30 @@ def sum_by_label(rows: Float[Array, "F chunk"], labels: Array, valid: Array, siz
     )
 
 
+def _in_blocks(labels: Array, valid: Array, size: int) -> tuple[Int[Array, "blocks events"], Int[Array, "blocks"]]:
+    """Sort a chunk's events into blocks of one label each.
+
+    Returns:
+        The columns of each block's events, filled up with one past the last column; and each block's label, which is
+        `size` for a spare block and for the invalid events.
+    """
+    # A counting sort, by runs of events. XLA's own sort takes longer than the products.
+    runs, within = jnp.where(valid, labels, size).reshape(-1, _BLOCK), np.arange(_BLOCK)
+    number = np.arange(len(runs))[:, None]
+    sizes = jnp.zeros((len(runs), size + 1), jnp.int32).at[number, runs].add(1)
+    blocks = -(-sizes.sum(0) // _BLOCK)
+    ends = jnp.cumsum(blocks)
+    starts = (ends - blocks) * _BLOCK + jnp.cumsum(sizes, 0) - sizes
+    earlier = add_rows(((runs == runs[:, at, None]) & (within > at)).astype(jnp.int32) for at in within[:-1])
+    count, most = len(labels), len(runs) + size
+    columns = (
+        jnp.full(most * _BLOCK, count).at[starts[number, runs] + earlier].set(np.arange(count).reshape(runs.shape))
+    )
+    return columns.reshape(most, _BLOCK), (ends[:size] <= np.arange(most)[:, None]).sum(1)
+
+
 def sum_products(rows: Float[Array, "m chunk"], labels: Array, valid: Array, size: int) -> Float[Array, "pairs K"]:
-    """`sum_by_label` of the `products` of the rows, which on a CPU are never written to memory.
+    """`sum_by_label` of the `products` of the rows, in the form that suits the device.
 
     Args:
         rows: (m, chunk).
@@ -102,8 +127,18 @@ def sum_products(rows: Float[Array, "m chunk"], labels: Array, valid: Array, siz
     if size <= _FEW:
         return _by_product(products(rows), labels, valid, size)
 
-    def scattered() -> Array:
-        by_event, (first, second) = stored(jnp.transpose, rows), np.triu_indices(len(rows))
-        return _by_scatter(by_event[:, :, None] * by_event[:, None], labels, valid, size)[:, first, second].T
+    first, second = np.triu_indices(len(rows))
 
-    return lax.platform_dependent(cpu=scattered, default=lambda: _by_product(products(rows), labels, valid, size))
+    def by_event() -> Array:
+        events = stored(jnp.transpose, rows)
+        return _by_scatter(events[:, :, None] * events[:, None], labels, valid, size)[:, first, second].T
+
+    def by_block() -> Array:
+        columns, label = _in_blocks(labels, valid, size)
+        blocks = rows_of(stored(lambda rows: jnp.pad(rows.T, ((0, 1), (0, 0))), rows), columns)
+        return _by_scatter(matmul(blocks.mT, blocks), label, label < size, size)[:, first, second].T
+
+    return lax.platform_dependent(
+        cpu=by_event if len(rows) < _MANY_ROWS or len(labels) % _BLOCK else by_block,
+        default=lambda: _by_product(products(rows), labels, valid, size),
+    )

@@ -75,6 +75,17 @@ def test_sums_leave_out_the_padding_whatever_it_holds(size):
     np.testing.assert_allclose(by_label.sum_products(*arguments), rows[first] * rows[second] @ member, atol=1e-5)
 
 
+@pytest.mark.parametrize("sizes", [[256], [33] * 7 + [25], [1] * 11 + [245], [0, 64, 0, 32, 160]])
+def test_products_of_many_channels_are_summed_in_blocks(sizes):
+    rng, size = np.random.default_rng(0), 12
+    labels, rows = rng.permutation(np.repeat(np.arange(len(sizes)), sizes)), rng.normal(size=(20, 256))
+    first, second = np.triu_indices(len(rows))
+    for valid in (np.arange(256) < count for count in (256, 201, 0)):
+        member = (labels[:, None] == np.arange(size)) & valid[:, None]
+        found = jax.jit(by_label.sum_products, static_argnums=3)(np.where(valid, rows, np.nan), labels, valid, size)
+        np.testing.assert_allclose(found, rows[first] * rows[second] @ member, atol=2e-4)
+
+
 def test_the_quick_logarithm_is_accurate():
     points = np.concatenate([np.geomspace(1e-20, 1e30, 5000), -np.geomspace(1e-20, 0.9999, 5000)]).astype(np.float32)
     np.testing.assert_allclose(jax.jit(log1p)(points), np.log1p(points.astype(float)), rtol=4e-7)
