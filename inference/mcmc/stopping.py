@@ -23,15 +23,23 @@ _FIXED_COST = 8  # what an event costs for each component whatever its channels,
 _OVERDRAFT = 4  # times the budget, for chains that would then be precise
 
 
+def _next_end(draws: int) -> int:
+    """The end of the round that follows so many draws."""
+    return draws * 3 // 2 // BLOCK * BLOCK
+
+
 def affordable_draws(events: int, components: int, channels: int) -> int:
-    """Return the draws that a chain may take whatever they achieve. The dearer a sweep is, the fewer.
+    """Return the draws that a chain may take whatever they achieve, in whole rounds. Dearer sweeps get fewer.
 
     Args:
         events: How many a draw passes over.
         components: The chain's slots.
         channels: Of each event.
     """
-    return max(FEWEST_DRAWS, int(_BUDGET / (events * components * (channels + _FIXED_COST))) // BLOCK * BLOCK)
+    draws = FEWEST_DRAWS
+    while _next_end(draws) * events * components * (channels + _FIXED_COST) <= _BUDGET:
+        draws = _next_end(draws)
+    return draws
 
 
 def round_ends(most: int, affordable: int) -> list[int]:
@@ -39,7 +47,7 @@ def round_ends(most: int, affordable: int) -> list[int]:
     last = min(most, _OVERDRAFT * affordable)
     ends = [min(FEWEST_DRAWS, last)]
     while ends[-1] < last:
-        ends.append(min(last, ends[-1] * 3 // 2 // BLOCK * BLOCK))
+        ends.append(min(last, _next_end(ends[-1])))
     return ends
 
 
@@ -72,8 +80,8 @@ def reason_to_stop(traces: Float[np.ndarray, "chain draw quantity"], most: int, 
     is_precise = (ess >= _ENOUGH_ESS) & (rhat < _RHAT_LIMIT)
     if is_precise.all():
         return "precise"
-    # The ESS grows at best in step with the draws. Half the goal allows for the noise of its estimate.
-    is_within_reach = ess[~is_precise] * most / draws >= _ENOUGH_ESS / 2
-    if draws >= most or (draws >= affordable and not is_within_reach.all()):
+    # The ESS grows at best in step with the draws. Within the budget, half the goal allows for its noise.
+    final_ess = ess[~is_precise] * most / draws
+    if draws >= most or (draws >= affordable and final_ess.min() < _ENOUGH_ESS):
         return "limit"
-    return None if is_within_reach.any() else "stuck"
+    return None if final_ess.max() >= _ENOUGH_ESS / 2 else "stuck"

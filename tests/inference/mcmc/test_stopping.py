@@ -46,7 +46,7 @@ def test_arviz_agrees_with_what_is_called_precise():
 
 def test_the_limit_falls_as_a_sweep_gets_dearer():
     assert round_ends(500, affordable_draws(1000, 32, 4)) == [60, 90, 135, 200, 300, 450, 500]
-    assert 60 < affordable_draws(20_000, 32, 22) < 200
+    assert affordable_draws(18_000, 32, 22) == 135
     assert round_ends(500, affordable_draws(10**6, 64, 40)) == [60, 90, 135, 200, 240]
 
 
