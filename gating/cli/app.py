@@ -1,5 +1,6 @@
 """The `cytobayes` command. JAX and pandas are imported inside the commands, so that `--help` is quick."""
 
+import atexit
 import gc
 import importlib.metadata
 import io
@@ -182,8 +183,9 @@ def _complain(kind: str, message: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command, and exit with 0 when done, 2 for bad input or usage, and 1 for anything else."""
-    # Importing JAX and tracing make millions of lasting objects, which the default would scan for seconds.
+    # Importing JAX and tracing make millions of lasting objects, which Python would scan for seconds, at exit too.
     gc.set_threshold(200_000, 50, 50)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a marker's µ in an ASCII terminal
     with warnings.catch_warnings():

@@ -42,14 +42,18 @@ def groups(contents: Contents) -> Groups:
     return found
 
 
+def _is_compressible(array: xr.DataArray) -> bool:
+    """Whether compressing it pays. Draws of real numbers shrink by a quarter, in as long as the chains took."""
+    return array.size > 10_000 and not (array.dtype.kind == "f" and "draw" in array.dims)
+
+
 def write(contents: Contents, path: Path) -> None:
     """Write a run's fits to this file."""
     # HDF5 crashes the process if the disk fills under it, so it writes to memory.
     image = io.BytesIO()
     with h5netcdf.File(image, "w") as file:
         for group, dataset in groups(contents).items():
-            large = [name for name, array in dataset.data_vars.items() if array.size > 10_000]
-            encoding = {name: {"zlib": True, "complevel": 1} for name in large}
+            encoding = {name: {"zlib": True, "complevel": 1} for name in dataset if _is_compressible(dataset[name])}
             dataset.dump_to_store(H5NetCDFStore(file, group, mode="w"), encoding=encoding)
     path.write_bytes(image.getvalue())  # A view of the buffer in a traceback crashes Python 3.12 at exit.
 
