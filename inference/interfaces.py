@@ -163,7 +163,7 @@ class Family:
 
     def draw_depth(
         self,
-        own: Components,
+        component: Components,
         values: Float[Array, "n d"],
         censored: Float[Array, "n d"],
         inverse: Float[Array, "n d d"],
@@ -175,7 +175,7 @@ class Family:
         Returns:
             (n,), the value of the site `depth`, from 0. Those of events with no censored value are not read.
         """
-        raise NotImplementedError(f"{type(self).__name__} has no draw_depth(own, values, censored, inverse)")
+        raise NotImplementedError(f"{type(self).__name__} has no draw_depth(component, values, censored, inverse)")
 
 
 class Weights:

@@ -35,11 +35,11 @@ class CensoredNormal(Family):
         """The true values are normal as they are, so the regression draws ξ and Σ."""
         return {"precision": jnp.ones_like(distance)}
 
-    def draw_depth(self, own: Components, values: Array, censored: Array, inverse: Array) -> Any:
+    def draw_depth(self, component: Components, values: Array, censored: Array, inverse: Array) -> Any:
         """Given the other channels, the censored one is normal, and cut at its limit."""
         row = (censored[..., None] * inverse).sum(1)
         precision = jnp.where(censored.any(1), (row * censored).sum(1), 1)
-        center = (row * (own.location - values)).sum(1) / precision
+        center = (row * (component.location - values)).sum(1) / precision
         return numpyro.sample("depth", dist.TruncatedNormal(center, precision**-0.5, low=0.0))
 
     def log_censored(self, component: Components, values: Array, censored: Array, inverse: Array) -> Float[Array, "n"]:
