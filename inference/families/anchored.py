@@ -12,6 +12,7 @@ from ...models.families import Components
 from ...models.linalg import invert_tril
 from ..numerics import niw, random
 from ..numerics.arrays import matmul
+from ..numerics.keys import split_key
 from ..numerics.niw import Regression
 from .base import Summary
 from .gaussian import NormalEvents
@@ -52,7 +53,7 @@ class AnchoredKernel(NormalEvents):
 
     def draw_components(self, key: Array, base: Any, scale: Array, summary: Summary) -> Components:
         """The anchor given μ, then Σ given μ, then μ given both. `base` is an `AnchoredBase`."""
-        anchor_key, covariance_key, location_key = jax.random.split(key, 3)
+        anchor_key, covariance_key, location_key = split_key(key, 3)
         base, statistics = jax.tree.map(jnp.asarray, base), summary.regression
         # An empty component is drawn whole from the prior, so that it can leave its anchor.
         odds = jnp.where(statistics.counts[:, None] > 0, jnp.exp(anchor_conditional(base, statistics.origin[:, 0])), 1)

@@ -18,6 +18,7 @@ from ..events.by_label import rows_of
 from ..events.chunks import Chunk
 from ..numerics import sites
 from ..numerics.arrays import matmul
+from ..numerics.keys import split_key
 from .base import LabelledEvents, Labels, Latent, Score, Summary, Tables
 from .custom import CustomKernel, pick_components
 
@@ -75,7 +76,7 @@ class CensoredKernel(CustomKernel):
         """A family that walks keeps the true values for its second pass."""
         if chunk.limits is None:
             return super().draw_latents(key, tables, chunk, labels, distance, held)
-        depth_key, latent_key = jax.random.split(key)
+        depth_key, latent_key = split_key(key)
         values = self.true_values(depth_key, tables, chunk, labels)
         distance = self.exact_distance(tables, values, labels)
         drawn, terms = super().draw_latents(latent_key, tables, chunk._replace(values=values), labels, distance, held)

@@ -23,6 +23,7 @@ from ..events.chunks import Chunk, Events, add_rows, part_of, pass_over, product
 from ..interfaces import INHERITED, censors, defines
 from ..numerics import random, sites
 from ..numerics.arrays import matmul
+from ..numerics.keys import fold_in, split_key
 from ..numerics.niw import Regression
 from . import custom_sites
 from .base import LabelledEvents, Labels, Latent, Score, SearchableFamily, Summary, Tables
@@ -235,7 +236,7 @@ class CustomKernel(SearchableFamily):
     def summarize(
         self, key: Array, base: BaseMeasure, tables: Tables, labelled: LabelledEvents
     ) -> tuple[Latent, Summary]:
-        accept_key, latent_key = jax.random.split(key)
+        accept_key, latent_key = split_key(key)
         components, sums, counts = from_tables(tables), labelled.sums, labelled.counts
         if self.family.walk:
             proposed = from_tables(tables, "proposed")
@@ -247,7 +248,7 @@ class CustomKernel(SearchableFamily):
 
             def visit(chunk: Chunk) -> tuple[tuple[()], Array]:
                 labels, distance = part_of((labelled.labels, labelled.drawn), chunk)
-                chunk_key = jax.random.fold_in(latent_key, chunk.number)
+                chunk_key = fold_in(latent_key, chunk.number)
                 rows, statistics = self._drawn_terms(chunk_key, tables, chunk, labels, distance)
                 further = [sum_by_label(terms, labels, chunk.valid, len(counts)) for terms in _as_rows(statistics)]
                 return (), jnp.concatenate([sum_products(rows, labels, chunk.valid, len(counts)), *further])
@@ -280,7 +281,7 @@ class CustomKernel(SearchableFamily):
 
     def _regress(self, key: Array, base: BaseMeasure, scale: Array, regression: Regression) -> tuple[Any, Components]:
         """ξ, ψ and Σ from the regression; and components that are draws from the prior where it has no events."""
-        shape_key, prior_key = jax.random.split(key)
+        shape_key, prior_key = split_key(key)
         size, _, dimension = regression.origin.shape
         # The declaration's own inverse Wishart draws are not safe from rounding in float32.
         shapes = self._built_in(dimension).draw_components(shape_key, base, scale, Summary(regression))
@@ -294,7 +295,7 @@ class CustomKernel(SearchableFamily):
         return self._built_in(len(scale)).draw_scale(key, base, scale, components, occupied)
 
     def draw_components(self, key: Array, base: BaseMeasure, scale: Array, summary: Summary) -> Components:
-        shape_key, parameter_key = jax.random.split(key)
+        shape_key, parameter_key = split_key(key)
         (shapes, empty), counts = self._regress(shape_key, base, scale, summary.regression), summary.regression.counts
         components = summary.extra.components
         if traits(self, len(scale)).is_conjugate:
@@ -304,7 +305,7 @@ class CustomKernel(SearchableFamily):
 
     def propose(self, key: Array, base: BaseMeasure, scale: Array, summary: Summary) -> Components:
         """The regression is only a proposal here, so the move is valid for a family that is not conjugate too."""
-        shape_key, step_key = jax.random.split(key)
+        shape_key, step_key = split_key(key)
         (shapes, empty), counts = self._regress(shape_key, base, scale, summary.regression), summary.regression.counts
         if summary.extra is None:
             return empty

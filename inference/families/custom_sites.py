@@ -15,6 +15,7 @@ from ...models.priors import BaseMeasure, Priors
 from ..interfaces import Family
 from ..numerics import sites
 from ..numerics.arrays import matmul
+from ..numerics.keys import fold_in
 
 SHAPE_SITES = ("location", "covariance", "skew")
 _USUAL_STEP = 3.0
@@ -101,7 +102,7 @@ def step(
     before = extra_sites(family, base, components)[1]
     old: Mapping[str, Array] = sites.unconstrained({name: before[name] for name in names})
     new = {
-        name: value + _spread(family, name, sizes, value) * jax.random.normal(jax.random.fold_in(key, at), value.shape)
+        name: value + _spread(family, name, sizes, value) * jax.random.normal(fold_in(key, at), value.shape)
         for at, (name, value) in enumerate(old.items())
     }
     moved, after = extra_sites(family, base, components, free=new)

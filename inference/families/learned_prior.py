@@ -14,6 +14,7 @@ from ...models.learned import all_parts
 from ...models.linalg import cholesky
 from ...models.priors import BaseMeasure
 from ..numerics import niw, random
+from ..numerics.keys import split_key
 from ..numerics.niw import NormalInverseWishart, Regression
 
 
@@ -54,7 +55,7 @@ def _choose(key: Array, log_probability: Float[Array, "parts K"]) -> Array:
 
 def draw(key: Array, base: BaseMeasure, scale: Array, statistics: Regression, diagonal: bool) -> tuple[Array, Array]:
     """Return the log density with which `draw` gives each component's parameters."""
-    part_key, draw_key = jax.random.split(key)
+    part_key, draw_key = split_key(key)
     log_probability, laws = posteriors(base, scale, statistics, diagonal)
     part = _choose(part_key, log_probability)
     return niw.draw(draw_key, jax.tree.map(lambda array: array[part, jnp.arange(len(part))], laws), diagonal)

@@ -8,7 +8,6 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -20,6 +19,7 @@ from ..events.by_label import sum_products
 from ..events.chunks import Chunk, products
 from ..numerics import niw
 from ..numerics.arrays import matmul
+from ..numerics.keys import split_key
 from ..numerics.niw import NormalInverseWishart, Regression
 from . import learned_prior
 from .base import LabelledEvents, Labels, Latent, MomentMatching, SearchableFamily, Summary, Tables
@@ -216,7 +216,7 @@ class ConjugateKernel(RegressionKernel, SearchableFamily):
 
     def draw_scale(self, key: Array, base: BaseMeasure, scale: Array, components: Components, occupied: Array) -> Array:
         if base.learned is not None:
-            key, part_key = jax.random.split(key)
+            key, part_key = split_key(key)
             parameters = self.coefficients(components), components.scale_tril
             occupied &= learned_prior.draw_vague(part_key, base, scale, *parameters, self.diagonal)
         return super().draw_scale(key, base, scale, components, occupied)

@@ -23,6 +23,7 @@ from ...models.special import LOG_TWO_PI, log_gamma_excess, stirling_remainder, 
 from ..events.by_label import assigned_distances, pick
 from ..events.chunks import Chunk, part_of, pass_over, stored
 from ..numerics import random
+from ..numerics.keys import fold_in, split_key
 from ..numerics.normal_cdf import log1p, split_normal_cdf, student_to_normal
 from .base import LabelledEvents, Labels, Latent, Score, Summary, Tables
 from .regression import MOST_CANCELLATION, cancellation
@@ -57,7 +58,7 @@ def _log_step_density(dof: Array, origin: Array, spread: Array) -> Array:
 
 def _step(key: Array, origin: Array, spread: Array) -> Array:
     """A draw from `_log_step_density`."""
-    return jnp.maximum(1 + (origin - 1) * jnp.exp(spread * jax.random.normal(key, origin.shape)), _LEAST_DOF)
+    return jnp.maximum(1 + (origin - 1) * jnp.exp(spread * random.normal(key, origin.shape)), _LEAST_DOF)
 
 
 def _student_part(tables: Tables, distance: Array) -> Array:
@@ -163,7 +164,7 @@ class SkewTKernel(SkewNormalKernel):
     def summarize(
         self, key: Array, base: BaseMeasure, tables: Tables, labelled: LabelledEvents
     ) -> tuple[Latent, Summary]:
-        accept_key, prior_key, precision_key = jax.random.split(key, 3)
+        accept_key, prior_key, precision_key = split_key(key, 3)
         old, new = tables["dof"], tables["proposed_dof"]
         log_priors: Any = dof_prior(base).log_prob(jnp.stack([old, new]))
         log_ratio = labelled.sums[:, 0] + log_priors[1] - log_priors[0] + tables["log_hastings"]
@@ -174,7 +175,7 @@ class SkewTKernel(SkewNormalKernel):
             labels, (shift, distance) = part_of((labelled.labels, labelled.drawn), chunk)
             event_dof, coefficients = pick([dof, tables["coefficients"]], labels)
             shape, rate = precision_conditional(event_dof, distance, len(chunk.values))
-            precision = random.gamma(jax.random.fold_in(precision_key, chunk.number), shape) / rate
+            precision = random.gamma(fold_in(precision_key, chunk.number), shape) / rate
             rows = regression_rows(coefficients, self.design.unshifted(tables, chunk, labels), shift)
             return precision, self.design.sums(chunk, rows * jnp.sqrt(precision), labels, len(dof))
 
@@ -194,7 +195,7 @@ class SkewTKernel(SkewNormalKernel):
 
     def redraw_latent(self, key: Array, tables: Tables, chunk: Chunk, labels: Labels) -> Latent:
         """Given the label alone, s is a t variate cut at zero; it sets the rate of γ."""
-        shift_key, precision_key = jax.random.split(key)
+        shift_key, precision_key = split_key(key)
         picked, values = pick_tables(tables, labels, "dof"), self.design.unshifted(tables, chunk, labels)
         slant, sharpness = shift_conditional(picked, values, 1.0)
         distance = joint_distance(tables, values, labels, slant / sharpness, chunk.resolution)  # r at s = a is Q
@@ -221,7 +222,7 @@ class SkewTKernel(SkewNormalKernel):
         return _student_part(tables, distance) + student_log_cdf(slant * jnp.sqrt(total / (dof + distance)), total)
 
     def propose(self, key: Array, base: BaseMeasure, scale: Array, summary: Summary) -> Components:
-        regression_key, step_key, prior_key = jax.random.split(key, 3)
+        regression_key, step_key, prior_key = split_key(key, 3)
         counts = summary.regression.counts
         dof = _draw_dof(prior_key, base, counts.shape)
         if summary.extra is not None:

@@ -11,6 +11,7 @@ from ...models.families import Components
 from ..events.chunks import Chunk
 from ..numerics import niw
 from ..numerics.arrays import matmul
+from ..numerics.keys import split_key
 from .anchored import covariance_conditional, location_conditional
 from .base import Labels, Latent, Score, Summary, Tables
 from .gaussian import NormalEvents
@@ -46,7 +47,7 @@ class TypedKernel(NormalEvents):
 
     def draw_components(self, key: Array, base: Any, scale: Array, summary: Summary) -> Components:
         """Σ given μ, then μ given Σ and its own anchor. `base` is a `TypedBase`."""
-        covariance_key, location_key = jax.random.split(key)
+        covariance_key, location_key = split_key(key)
         base, statistics = jax.tree.map(jnp.asarray, base), summary.regression
         scale_tril = niw.draw_covariance(covariance_key, *covariance_conditional(base, scale, statistics), False)
         mean, root = location_conditional(base, jnp.arange(len(base.group)), scale_tril, statistics)

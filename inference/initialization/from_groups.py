@@ -11,7 +11,7 @@ from ..families.base import MomentMatching, require
 from ..programs import program
 from ..tiling.summary import EventSummary
 from .search import Search, Slots
-from .seeding import Earlier, MixtureChain, mixture_of, start_from
+from .seeding import Earlier, MixtureChain, mixture_of, place_components
 
 
 @program(static=1, runs="briefly")
@@ -57,7 +57,7 @@ class GroupStart(Search):
     def search(self, chain: MixtureChain, number: int, values: Float[np.ndarray, "n d"]) -> None:
         size = self.components or Slots().holding(max(int(labels.max()) + 1 for labels in self.groups)).first
         chain.step(self._place, chain, self.groups[number], size)
-        chain.step(chain.sweep, 1)  # only a sweep counts the components' events
+        chain.step(chain.sweep, 1)  # which labels the events too, so that nothing else is compiled for that
 
     def _place(self, chain: MixtureChain, labels: Int[np.ndarray, "m"], size: int) -> None:
         sizes = np.bincount(labels, self.summary.weight)
@@ -66,4 +66,4 @@ class GroupStart(Search):
         moments = _moments(self.summary, labels, self.resolution)
         padded = (moment[np.pad(heaviest, spare)].astype(chain.events.values.dtype) for moment in moments)
         components = _match_moments(require(mixture_of(chain).family, MomentMatching), *padded)
-        start_from(chain, Earlier(components, np.pad(sizes[heaviest], spare) / sizes.sum()), size)
+        place_components(chain, Earlier(components, np.pad(sizes[heaviest], spare) / sizes.sum()), size)

@@ -92,8 +92,8 @@ def start_from_labels(
     start_from(chain, Earlier(components, np.bincount(labels, minlength=size) / len(labels)), size)
 
 
-def start_from(chain: MixtureChain, earlier: Earlier, size: int) -> None:
-    """Give a chain a state with the heaviest components of an earlier fit, and draw its labels.
+def place_components(chain: MixtureChain, earlier: Earlier, size: int) -> None:
+    """Give a chain a state with the heaviest components of an earlier fit, in which every event has the first label.
 
     Args:
         chain: The chain, which is changed in place.
@@ -106,6 +106,11 @@ def start_from(chain: MixtureChain, earlier: Earlier, size: int) -> None:
     weights = np.pad(earlier.weights[heaviest], spare) + 1e-12
     log_weights = np.log(weights / weights.sum()).astype(dtype)
     chain.state = init(chain.model, chain.prior, chain.events, components, log_weights)
+
+
+def start_from(chain: MixtureChain, earlier: Earlier, size: int) -> None:
+    """As `place_components`, and then draw the labels."""
+    place_components(chain, earlier, size)
     redraw_labels(chain)
 
 

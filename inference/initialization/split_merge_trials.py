@@ -106,8 +106,7 @@ def _refit_pair(chain: MixtureChain, larger: int, smaller: int) -> bool:
     best = int(np.argmax(np.nan_to_num(scores, nan=-np.inf)))
     if best:
         change = split_merge_proposal.Change(pair, fits[best].components, evaluations[best], state.weights)
-        chain.state = split_merge_proposal.install(
-            family, mixture.weights, chain.key(), chain.prior, state, np.True_, change, members
-        )
+        state = split_merge_proposal.install(family, chain.key(), state, change, members)
+        chain.state = split_merge_proposal.redraw_weights(mixture.weights, chain.key(), chain.prior, state)
     chain.report(0)
     return bool(best and np.count_nonzero(counts[best]) != np.count_nonzero(sizes))

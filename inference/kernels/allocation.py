@@ -16,6 +16,7 @@ from ..events.categorical import draw_ranks, event_log_weights, rank
 from ..events.chunks import Chunk, Events, part_of, pass_over, stored
 from ..families.base import FamilyKernel, LabelledEvents, Latent, Summary
 from ..numerics import random
+from ..numerics.keys import fold_in, split_key
 
 
 class Allocation(NamedTuple):
@@ -71,7 +72,7 @@ def allocate(
     Returns:
         The new labels and latent state, and what the parameters' conditionals need.
     """
-    prepare_key, pass_key, summary_key = jax.random.split(key, 3)
+    prepare_key, pass_key, summary_key = split_key(key, 3)
     tables = family.prepare(prepare_key, components, events.count * jnp.exp(log_weights).mean(0))
     ranking = rank(log_weights, events.count, events.sample.shape[1])
     if slice_key is not None:
@@ -79,10 +80,10 @@ def allocate(
     ranked = jax.tree.map(lambda table: table[ranking.slots], tables)
 
     def visit(chunk: Chunk) -> tuple[tuple[Array, Any, Any], tuple[Array, Array]]:
-        label_key, latent_key = jax.random.split(jax.random.fold_in(pass_key, chunk.number))
+        label_key, latent_key = split_key(fold_in(pass_key, chunk.number))
         (old, old_latent), slices, least = part_of((labels, latent), chunk), None, None
         if slice_key is not None:
-            uniforms = random.uniform(jax.random.fold_in(slice_key, chunk.number), chunk.valid.shape)
+            uniforms = random.uniform(fold_in(slice_key, chunk.number), chunk.valid.shape)
             slices = stored(lambda uniforms: log_weights[0, old] + jnp.log(uniforms), uniforms)
             least = jnp.where(chunk.valid, slices, 0).min()
         projections = family.project(ranked, chunk)

@@ -10,6 +10,7 @@ from ...models.families import Components
 from ...models.priors import ModelPrior
 from ..events.chunks import Events
 from ..families.base import FamilyKernel, SplitMergeFamily
+from ..numerics.keys import split_key
 from ..programs import program
 from ..weights.base import SplitMergeWeights, WeightsKernel
 from . import split_merge
@@ -67,7 +68,7 @@ def build_kernel(mixture: Mixture) -> Kernel[State, ModelPrior, Info]:
     """Return one sweep of a mixture: the labels and latent variables, and then `update_parameters`."""
 
     def kernel(key: Array, state: State, prior: ModelPrior, events: Events) -> tuple[State, Info]:
-        event_key, parameter_key = jax.random.split(key)
+        event_key, parameter_key = split_key(key)
         parameters = state.components, state.weights.log_weights
         allocation = allocate(mixture.family, event_key, prior.base, *parameters, events, state.labels, state.latent)
         return update_parameters(mixture, parameter_key, state, prior, allocation)
@@ -90,7 +91,7 @@ def update_parameters(
     Returns:
         The state after the sweep, and what the sweep did.
     """
-    weight_key, scale_key, component_key = jax.random.split(key, 3)
+    weight_key, scale_key, component_key = split_key(key, 3)
     occupied = allocation.counts.any(0)
     weights = mixture.weights.update(weight_key, prior, state.weights, allocation.counts)
     scale = mixture.family.draw_scale(scale_key, prior.base, state.scale, state.components, occupied)

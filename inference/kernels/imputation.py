@@ -18,6 +18,7 @@ from ..events.chunks import Chunk, Events, part_of, pass_over
 from ..families.base import require
 from ..families.censored import CensoredKernel, least_depth
 from ..numerics import random
+from ..numerics.keys import fold_in, split_key
 from .base import Info, InfoT, Kernel, MoveInfo, State
 from .blocked_gibbs import Mixture
 
@@ -65,7 +66,7 @@ class ImputingMixture(Mixture):
         sweep = on_imputed(super().build_kernel())
 
         def kernel(key: Array, state: State, prior: ModelPrior, events: Events) -> tuple[State, Info]:
-            sweep_key, value_key = jax.random.split(key)
+            sweep_key, value_key = split_key(key)
             state, info = sweep(sweep_key, state, prior, events)
             return state._replace(latent=self.draw_values(value_key, state, events)), info
 
@@ -81,10 +82,10 @@ class ImputingMixture(Mixture):
         tables = family.tabulate(state.components)
 
         def visit(chunk: Chunk) -> tuple[Array, tuple[()]]:
-            labels, chunk_key = part_of(state.labels, chunk), jax.random.fold_in(key, chunk.number)
+            labels, chunk_key = part_of(state.labels, chunk), fold_in(key, chunk.number)
 
             def turn(number: Array, values: Array) -> Array:
-                depth_key, choice_key = jax.random.split(jax.random.fold_in(chunk_key, number))
+                depth_key, choice_key = split_key(fold_in(chunk_key, number))
                 true_values = family.true_values(depth_key, tables, chunk._replace(values=values), labels)
                 return one_on_limit(choice_key, true_values.T, chunk.limits).T
 

@@ -12,7 +12,6 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -25,6 +24,7 @@ from ..families.anchored import AnchoredKernel
 from ..families.base import LabelledEvents
 from ..families.gaussian import GaussianKernel, NormalEvents
 from ..numerics.arrays import matmul, select
+from ..numerics.keys import fold_in, split_key
 from ..weights.dirichlet_process import DirichletProcess
 from ..weights.hierarchical import HierarchicalProcess
 from .allocation import Allocation, count_labels
@@ -110,7 +110,7 @@ def allocate(model: NestedMixture, key: Array, state: Nested, prior: NestedPrior
     shape, markers = log_weights.multimer.shape, state.phenotype.components.location.shape[1]
 
     def visit(chunk: Chunk) -> tuple[tuple[Array, Array], tuple[Array, list[Array]]]:
-        phenotype_key, multimer_key = jax.random.split(jax.random.fold_in(key, chunk.number))
+        phenotype_key, multimer_key = split_key(fold_in(key, chunk.number))
         channels = [chunk._replace(values=values) for values in jnp.split(chunk.values, [markers])]
         parts = list(zip(families, tables, channels, strict=True))
         of_markers, of_colours = (family.marginal_density(table, seen).exponent for family, table, seen in parts)
@@ -137,7 +137,7 @@ def build_kernel(model: NestedMixture) -> Kernel[Nested, NestedPrior, Info]:
     """Return one sweep. Its state is a pair from `blocked_gibbs.init`, and `occupied` counts pairs of components."""
 
     def kernel(key: Array, state: Nested, prior: NestedPrior, events: Events) -> tuple[Nested, Info]:
-        event_key, phenotype_key, multimer_key = jax.random.split(key, 3)
+        event_key, phenotype_key, multimer_key = split_key(key, 3)
         drawn = allocate(model, event_key, state, prior, events)
         phenotype, phenotype_info = update_parameters(
             model.phenotype, phenotype_key, state.phenotype, prior.phenotype, drawn.phenotype

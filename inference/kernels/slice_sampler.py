@@ -20,6 +20,7 @@ from ..families.base import SplitMergeFamily, require
 from ..families.regression import empty_summary
 from ..numerics import random
 from ..numerics.arrays import either
+from ..numerics.keys import split_key
 from ..weights.base import Counts, SplitMergeWeights, WeightsKernel
 from ..weights.dirichlet_process import log_factorial_change, starting_concentration
 from .allocation import allocate
@@ -49,7 +50,7 @@ def escobar_west(key: Array, prior: Any, concentration: Array, clusters: Array, 
     """Draw α given the numbers of clusters and events, by Escobar and West (1995). If `prior` is a number, α stays."""
     if not isinstance(prior, GammaPrior):
         return concentration
-    beta_key, coin_key, gamma_key = jax.random.split(key, 3)
+    beta_key, coin_key, gamma_key = split_key(key, 3)
     log_gammas = random.log_gamma(beta_key, jnp.stack([concentration + 1, event_count]))
     rate, shape = prior.rate + jax.nn.softplus(log_gammas[1] - log_gammas[0]), prior.shape + clusters - 1
     shape += random.uniform(coin_key, ()) * (shape + event_count * rate) < shape
@@ -82,7 +83,7 @@ class UntruncatedProcess(SplitMergeWeights[Slices]):
         return Slices(log_weights[None], rest, starting_concentration(prior.concentration), key)
 
     def update(self, key: Array, prior: ModelPrior, state: Slices, counts: Counts) -> Slices:
-        concentration_key, weight_key, stick_key, slice_key = jax.random.split(key, 4)
+        concentration_key, weight_key, stick_key, slice_key = split_key(key, 4)
         sizes = counts[0].astype(float)
         occupied = sizes > 0
         concentration = escobar_west(
@@ -134,7 +135,7 @@ def build_kernel(mixture: SliceMixture) -> Kernel[State, ModelPrior, Info]:
     """Return one sweep under slices. It leaves the state as it was if a component without a slot lies above one."""
 
     def kernel(key: Array, state: State, prior: ModelPrior, events: Events) -> tuple[State, Info]:
-        event_key, parameter_key = jax.random.split(key)
+        event_key, parameter_key = split_key(key)
         slice_key = jax.random.wrap_key_data(state.weights.slice_key, impl="threefry2x32")
         parameters, per_event = (state.components, state.weights.log_weights), (state.labels, state.latent)
         allocation = allocate(mixture.family, event_key, prior.base, *parameters, events, *per_event, slice_key)
@@ -149,7 +150,7 @@ def build_kernel(mixture: SliceMixture) -> Kernel[State, ModelPrior, Info]:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _grow(family: SplitMergeFamily, extra: int, key: Array, state: State, prior: ModelPrior) -> State:
     """The state with `extra` further sticks, whose components are drawn from the prior."""
-    stick_key, component_key = jax.random.split(key)
+    stick_key, component_key = split_key(key)
     weights = state.weights
     broken, log_rest = break_sticks(stick_key, weights.log_rest, weights.concentration, jnp.ones(extra, bool))
     new = family.propose(component_key, prior.base, state.scale, empty_summary(state.components, extra))

@@ -5,11 +5,14 @@ events are in the pair and on nothing else in it, so the move and its reverse se
 The launch's conditionals propose the parameters, and the parameters propose the labels.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jaxtyping import Array, Float
 
 from ...models.families import Components
@@ -19,6 +22,7 @@ from ..events.sharding import SPLIT, WHOLE, shardable, summed
 from ..families.base import FamilyKernel, SplitMergeFamily, Summary, require
 from ..numerics import random
 from ..numerics.arrays import either, select
+from ..numerics.keys import split_key
 from ..numerics.niw import Regression
 from ..programs import program
 from ..weights.base import SplitMergeWeights, WeightsKernel
@@ -53,7 +57,7 @@ def _partner_log_probability(family: SplitMergeFamily, components: Components, o
 @program(static=1, runs="briefly")
 def _choose(family: SplitMergeFamily, key: Array, state: State) -> tuple[Array, Array, Array, Array]:
     """An occupied slot, and an empty one to split it into or an occupied one to merge into it."""
-    key, *keys = jax.random.split(key, 7)
+    key, *keys = split_key(key, 8)
     occupied = state.counts.any(0)
     first, second, coin = random.uniform(key, (3, len(occupied)))
     slot, split = jnp.argmax(first * occupied), coin[0] < 0.5
@@ -87,7 +91,7 @@ def _propose(
         The split fit and the merged fit, of which one is current; the proposed components again; and
         log (prior / proposal) of the split's parameters less that of the merged one's.
     """
-    coin_key, draw_key = jax.random.split(key)
+    coin_key, draw_key = split_key(key)
     fits, summaries = launched
     # Four rows: the two halves, the merged component, and the slot it leaves, which has no events.
     summary = jax.tree.map(lambda array: array.reshape(4, *array.shape[2:]), summaries)
@@ -120,7 +124,7 @@ def _decide(
     log_parameter_ratio: Float[Array, ""],
 ) -> tuple[Array, Any, Evaluation]:
     """Whether to accept, and the weights' state and the labels that go with accepting."""
-    order_key, accept_key = jax.random.split(key)
+    order_key, accept_key = split_key(key)
     two, one = evaluations
     proposed = either(split, two, one)
     new_counts = state.counts.at[:, pair].set(proposed.counts)
@@ -143,6 +147,13 @@ def _decide(
     return accepted, new_weights, proposed
 
 
+def _if(accepted: Array, changed: Callable[[], State], state: State) -> State:
+    """The changed state or the old one. Most runs accept no move, and then never compile the change."""
+    if isinstance(accepted, Tracer):
+        return jax.lax.cond(accepted, changed, lambda: state)
+    return changed() if accepted else state
+
+
 def build_kernel(mixture: Parts, launch_sweeps: int = 6) -> Kernel[State, ModelPrior, MoveInfo]:
     """Build the move. Its steps are jitted one by one, so that the start shares their compiled code.
 
@@ -158,7 +169,7 @@ def build_kernel(mixture: Parts, launch_sweeps: int = 6) -> Kernel[State, ModelP
     def kernel(key: Array, state: State, prior: ModelPrior, events: Events) -> tuple[State, MoveInfo]:
         # 1. Choose a pair of slots, and gather their events.
         pair, split, possible, keys = _choose(family, key, state)
-        rough_key, launch_key, propose_key, label_key, decide_key, install_key = keys
+        rough_key, launch_key, propose_key, label_key, decide_key, install_key, weight_key = keys
         members = split_merge_proposal.gather(events, state.labels, pair)
         # 2. Launch a split and a merged fit.
         starts = split_merge_proposal.rough_fits(family, rough_key, prior.base, state.scale, members.events)
@@ -178,7 +189,9 @@ def build_kernel(mixture: Parts, launch_sweeps: int = 6) -> Kernel[State, ModelP
             family, weights, decide_key, state, pair, split, possible, split_fit, (two, one), log_ratio
         )
         change = Change(pair, components, evaluation, new_weights)
-        state = split_merge_proposal.install(family, weights, install_key, prior, state, accepted, change, members)
+        changed = functools.partial(split_merge_proposal.install, family, install_key, state, change, members)
+        # 5. The weights' update has Metropolis steps of its own, so it would not be valid only on acceptance.
+        state = split_merge_proposal.redraw_weights(weights, weight_key, prior, _if(accepted, changed, state))
         return state, MoveInfo(split, accepted)
 
     return kernel

@@ -15,6 +15,7 @@ from ..events.sharding import SPLIT, WHOLE, shardable
 from ..families.base import FamilyKernel, MomentMatching, SplitMergeFamily, Summary
 from ..numerics import random
 from ..numerics.arrays import matmul, select
+from ..numerics.keys import fold_in, split_key
 from ..programs import program
 from ..weights.base import WeightsKernel
 from .allocation import allocate, count_labels
@@ -118,7 +119,7 @@ def rough_fits(family: MomentMatching, key: Array, base: BaseMeasure, scale: Arr
     chunk = first_chunk(members)
     values, valid = chunk.values, chunk.valid
     # The two centres start as in k-means++.
-    uniforms = jax.random.uniform(key, (2, len(valid)))
+    uniforms = random.uniform(key, (2, len(valid)))
     first = values[:, jnp.argmax(uniforms[0] * valid)]
     distance = jnp.where(valid, ((values - first[:, None]) ** 2).sum(0), 0)
     centers = jnp.stack([first, values[:, jnp.argmax(distance / -jnp.log(uniforms[1]))]])
@@ -166,7 +167,7 @@ def launch(
 
     @jax.jit
     def sweep(key: Array, fit: PairFit, per_event: tuple[Array, Any]) -> tuple[PairFit, tuple[Array, Any], Summary]:
-        event_key, component_key = jax.random.split(key)
+        event_key, component_key = split_key(key)
         labels, latent, counts, summary, _ = allocate(
             family, event_key, base, fit.components, fit.log_shares[None], members, *per_event
         )
@@ -188,11 +189,11 @@ def launch(
         per_event = pass_over(fresh, members)[0]
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), sweep.eval_shape(key, fit, per_event)[2])
         fit, _, summary = lax.fori_loop(
-            0, sweeps, lambda number, carry: sweep(jax.random.fold_in(key, number), *carry[:2]), (fit, per_event, blank)
+            0, sweeps, lambda number, carry: sweep(fold_in(key, number), *carry[:2]), (fit, per_event, blank)
         )
         return fit, summary
 
-    return lax.map(run, (jax.random.split(key, len(starts.log_shares)), starts))
+    return lax.map(run, (split_key(key, len(starts.log_shares)), starts))
 
 
 @shardable(lambda *_: Evaluation(SPLIT, SPLIT, WHOLE), static=2)
@@ -203,7 +204,7 @@ def evaluate(family: SplitMergeFamily, samples: int, key: Array, members: Events
     def visit(chunk: Chunk) -> tuple[tuple[Array, Array], Array]:
         first, second = family.log_density(fit.components, chunk) + fit.log_shares[:, None]
         total = jnp.logaddexp(first, second)
-        uniforms = random.uniform(jax.random.fold_in(key, chunk.number), total.shape)
+        uniforms = random.uniform(fold_in(key, chunk.number), total.shape)
         labels = (uniforms < jnp.exp(second - total)).astype(jnp.int32)
         return (labels, jnp.where(chunk.valid, total, 0).sum()), count_labels(chunk, labels, (samples, 2))
 
@@ -211,54 +212,41 @@ def evaluate(family: SplitMergeFamily, samples: int, key: Array, members: Events
     return Evaluation(log_likelihood, labels, counts)
 
 
-@shardable(lambda key, prior, state, *_: state, static=2)
-@program(static=2, runs="briefly")
-def install(
-    family: FamilyKernel,
-    weights: WeightsKernel,
-    key: Array,
-    prior: ModelPrior,
-    state: State,
-    accepted: Any,
-    change: Change,
-    members: Members,
-) -> State:
-    """Make a change if it was accepted, and draw again what the move integrated out.
+@shardable(lambda key, state, *_: state)
+@program(static=1, runs="briefly")
+def install(family: FamilyKernel, key: Array, state: State, change: Change, members: Members) -> State:
+    """Make a change, and draw again the members' latent variables. `redraw_weights` must follow.
 
     Args:
         family: The components' kernel.
-        weights: The weights' kernel.
         key: A random key.
-        prior: The model's priors.
         state: The state before the move.
-        accepted: Whether the change is made.
         change: The pair's new components and labels.
         members: The pair's events.
 
     Returns:
-        The state after the move.
+        The changed state.
     """
-    latent_key, weight_key = jax.random.split(key)
     pair, components, evaluation, new_weights = change
+    tables = family.tabulate(components)
 
     def scatter(whole: Array, part: Array) -> Array:
         return whole.ravel().at[members.positions].set(part, mode="drop").reshape(whole.shape)
 
-    def changed() -> State:
-        tables = family.tabulate(components)
+    def visit(chunk: Chunk) -> tuple[Any, tuple[()]]:
+        return family.redraw_latent(fold_in(key, chunk.number), tables, chunk, part_of(evaluation.labels, chunk)), ()
 
-        def visit(chunk: Chunk) -> tuple[Any, tuple[()]]:
-            chunk_key, labels = jax.random.fold_in(latent_key, chunk.number), part_of(evaluation.labels, chunk)
-            return family.redraw_latent(chunk_key, tables, chunk, labels), ()
+    return state._replace(
+        components=jax.tree.map(lambda whole, part: whole.at[pair].set(part), state.components, components),
+        weights=new_weights,
+        counts=state.counts.at[:, pair].set(evaluation.counts),
+        labels=scatter(state.labels, pair[evaluation.labels].astype(jnp.int32)),
+        latent=jax.tree.map(scatter, state.latent, pass_over(visit, members.events)[0]),
+    )
 
-        return state._replace(
-            components=jax.tree.map(lambda whole, part: whole.at[pair].set(part), state.components, components),
-            weights=new_weights,
-            counts=state.counts.at[:, pair].set(evaluation.counts),
-            labels=scatter(state.labels, pair[evaluation.labels].astype(jnp.int32)),
-            latent=jax.tree.map(scatter, state.latent, pass_over(visit, members.events)[0]),
-        )
 
-    kept = lax.cond(accepted, changed, lambda: state)
-    # This update has Metropolis steps of its own, so it would not be valid if it ran only on acceptance.
-    return kept._replace(weights=weights.update(weight_key, prior, kept.weights, kept.counts))
+@shardable(lambda key, prior, state: state)
+@program(static=1, runs="briefly")
+def redraw_weights(weights: WeightsKernel, key: Array, prior: ModelPrior, state: State) -> State:
+    """Return the state with new weights, which a move integrates out."""
+    return state._replace(weights=weights.update(key, prior, state.weights, state.counts))

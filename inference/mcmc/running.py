@@ -12,6 +12,7 @@ from jaxtyping import Array
 from ..events.chunks import Events
 from ..events.sharding import AXIS, WHOLE, shardable, summed
 from ..kernels.base import Draw, Draws, Info, InfoT, Kernel, Model, PriorT, StateT
+from ..numerics.keys import fold_in, split_key
 from ..programs import program
 
 BLOCK = 5  # draws for each call of the compiled loop
@@ -34,7 +35,7 @@ def thinned(kernel: Kernel[StateT, PriorT, Info], thin: Any) -> Kernel[StateT, P
     def several(key: Array, state: StateT, prior: PriorT, events: Events) -> tuple[StateT, ThinnedInfo]:
         def step(number: Array, carry: tuple[StateT, ThinnedInfo]) -> tuple[StateT, ThinnedInfo]:
             state, so_far = carry
-            state, info = kernel(jax.random.fold_in(key, number), state, prior, events)
+            state, info = kernel(fold_in(key, number), state, prior, events)
             return state, ThinnedInfo(so_far.finite & info.finite, so_far.full | info.full)
 
         return lax.fori_loop(0, thin, step, (state, ThinnedInfo(jnp.bool(True), jnp.bool(False))))
@@ -52,7 +53,7 @@ def repeated(
             state, info = kernel(key, state, prior, events)
             return state, (keep(state), info)
 
-        return lax.scan(step, state, jax.random.split(key, steps))
+        return lax.scan(step, state, split_key(key, steps))
 
     return run
 

@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
@@ -14,6 +13,7 @@ from ...models.priors import BaseMeasure
 from ...models.special import LOG_TWO_PI
 from . import random
 from .arrays import matmul
+from .keys import split_key
 
 
 class Regression(NamedTuple):
@@ -124,11 +124,11 @@ def _row_dofs(dof: Any, dimension: int, diagonal: bool) -> Array:
 
 def _bartlett(key: Array, row_dofs: Array, diagonal: bool) -> Array:
     """A lower triangular T such that T'T is a standard Wishart matrix."""
-    square_key, normal_key = jax.random.split(key)
+    square_key, normal_key = split_key(key)
     dimension = row_dofs.shape[-1]
     root = jnp.exp((random.log_gamma(square_key, row_dofs / 2) + math.log(2)) / 2)
     factor = root[..., None] * jnp.eye(dimension)
-    return factor if diagonal else factor + jnp.tril(jax.random.normal(normal_key, factor.shape), -1)
+    return factor if diagonal else factor + jnp.tril(random.normal(normal_key, factor.shape), -1)
 
 
 def draw_covariance(key: Array, dof: Array, scale_tril: Float[Array, "K d d"], diagonal: bool) -> Float[Array, "K d d"]:
@@ -157,9 +157,9 @@ def draw(key: Array, law: NormalInverseWishart, diagonal: bool) -> tuple[Float[A
     Returns:
         The coefficients, (K, m, d), and the Cholesky factors of Σ, (K, d, d).
     """
-    wishart_key, normal_key = jax.random.split(key)
+    wishart_key, normal_key = split_key(key)
     scale_tril = draw_covariance(wishart_key, law.dof, law.scale_tril, diagonal)
-    noise = matmul(invert_tril(law.precision_tril).mT, jax.random.normal(normal_key, law.mean.shape))
+    noise = matmul(invert_tril(law.precision_tril).mT, random.normal(normal_key, law.mean.shape))
     return law.mean + matmul(noise, scale_tril.mT), scale_tril
 
 

@@ -5,30 +5,15 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike
 
 from ...models.special import deviate_log_density, deviate_log_tail
+from . import keys
 from .normal_cdf import log1p, mills_factor
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _UNROLL_FROM = 1024
-
-
-def threefry(key: Array, counter: Array) -> tuple[Array, Array]:
-    """Threefry-2x32 with 20 rounds, JAX's default generator, unrolled so that a CPU vectorises it."""
-    first, second = jax.random.key_data(key)[:2]
-    schedule = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
-    left, right = jnp.broadcast_to(first, counter.shape), counter + second
-    for block in range(5):
-        for rotation in _ROTATIONS[block % 2]:
-            left = lax.add(left, right)
-            right = lax.bitwise_xor(left, (right << rotation) | (right >> (32 - rotation)))
-        left = left + schedule[(block + 1) % 3]
-        right = right + (schedule[(block + 2) % 3] + np.uint32(block + 1))
-    return left, right
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -38,9 +23,9 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
     if jnp.result_type(float) == jnp.float64:
         return jax.random.uniform(key, shape, minval=2.0**-53)
     if size < _UNROLL_FROM:
-        bits = jax.random.bits(key, shape, jnp.uint32)
+        bits = keys.bits(key, shape)
     else:
-        bits = jnp.bitwise_xor(*threefry(key, jnp.arange(size, dtype=jnp.uint32))).reshape(shape)
+        bits = jnp.bitwise_xor(*keys.threefry(key, jnp.arange(size, dtype=jnp.uint32))).reshape(shape)
     return _from_bits(bits)
 
 
@@ -49,7 +34,7 @@ def uniform_pair(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     if jnp.result_type(float) == jnp.float64 or math.prod(shape) < _UNROLL_FROM:
         first, second = uniform(key, (2, *shape))
         return first, second
-    first, second = threefry(key, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
+    first, second = keys.threefry(key, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
     return _from_bits(first), _from_bits(second)
 
 
@@ -61,6 +46,11 @@ def _from_bits(bits: Array) -> Array:
 def normal_from(uniforms: Array) -> Array:
     """Standard normals from uniforms, elementwise, by inversion."""
     return math.sqrt(2) * lax.erf_inv(2 * uniforms - 1)
+
+
+def normal(key: Array, shape: tuple[int, ...]) -> Array:
+    """Standard normals of this shape."""
+    return normal_from(uniform(key, shape))
 
 
 @jax.jit
@@ -79,11 +69,11 @@ def gamma(key: Array, shape: Array) -> Array:
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         round_, value = carry
-        first, second = uniform_pair(jax.random.fold_in(key, round_), shape.shape)
-        normal = normal_from(first)
-        step = slope * normal
+        first, second = uniform_pair(keys.fold_in(key, round_), shape.shape)
+        deviate = normal_from(first)
+        step = slope * deviate
         # In terms of the step, the bound does not cancel for a large shape.
-        log_bound = normal**2 / 2 + offset * (3 * (log1p(step) - step) - step**2 * (3 + step))
+        log_bound = deviate**2 / 2 + offset * (3 * (log1p(step) - step) - step**2 * (3 + step))
         accepted = (value == 0) & (step > -1) & (jnp.log(second) < log_bound)
         return round_ + 1, jnp.where(accepted, offset * (1 + step) ** 3, value)
 
@@ -104,7 +94,7 @@ def log_gamma(key: Array, shape: ArrayLike) -> Array:
         One draw for each.
     """
     shape = jnp.asarray(shape, float)
-    gamma_key, boost_key = jax.random.split(key)
+    gamma_key, boost_key = keys.split_key(key)
     return jnp.log(gamma(gamma_key, shape + 1)) + jnp.log(uniform(boost_key, shape.shape)) / shape
 
 

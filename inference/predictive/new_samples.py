@@ -15,6 +15,7 @@ from ..events.sharding import shardable
 from ..families.base import ComponentDensity, FamilyKernel
 from ..families.shifted import draw_shifts
 from ..kernels.allocation import allocate, count_labels
+from ..numerics.keys import fold_in, split_key
 from ..programs import program
 from ..weights.hierarchical import draw_log_weights
 from .responsibilities import restart
@@ -48,12 +49,12 @@ def reweigh(
     tables = family.tabulate(components)
 
     def sweep(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        label_key, weight_key = jax.random.split(jax.random.fold_in(key, number))
+        label_key, weight_key = split_key(fold_in(key, number))
 
         def visit(chunk: Chunk) -> tuple[tuple[()], Array]:
             exponent, factor = family.marginal_density(tables, chunk)
             mass, _ = relative_mass(exponent + event_log_weights(carry[0], chunk.sample), factor)
-            labels = stored(functools.partial(draw_labels, jax.random.fold_in(label_key, chunk.number)), mass)
+            labels = stored(functools.partial(draw_labels, fold_in(label_key, chunk.number)), mass)
             return (), count_labels(chunk, labels, log_weights.shape)
 
         counts = pass_over(visit, events)[1]
@@ -88,10 +89,10 @@ def reweigh_and_shift(
     Returns:
         The last log weights and label counts, each (samples, K), and the last shifts, (K, samples, d).
     """
-    start_key, sweep_key = jax.random.split(key)
+    start_key, sweep_key = split_key(key)
 
     def sweep(number: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        event_key, weight_key, shift_key = jax.random.split(jax.random.fold_in(sweep_key, number), 3)
+        event_key, weight_key, shift_key = split_key(fold_in(sweep_key, number), 3)
         log_weights, _, shifted, *per_event = carry
         labels, latent, counts, summary, _ = allocate(family, event_key, base, shifted, log_weights, events, *per_event)
         shifted = draw_shifts(shift_key, base, shifted, summary.regression)

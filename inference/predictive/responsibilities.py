@@ -16,6 +16,7 @@ from ..events.categorical import draw_labels, event_log_weights, relative_mass
 from ..events.chunks import CHUNK, Chunk, Events, add_rows, chunk_size, lay_out, pass_over, stored
 from ..families.base import ComponentDensity, FamilyKernel, Tables
 from ..numerics.arrays import matmul
+from ..numerics.keys import fold_in, split_key
 from ..programs import program
 from ..runtime import chains_at_once, in_threads
 
@@ -66,7 +67,7 @@ def restart(
     tables = family.tabulate(components)
 
     def visit(chunk: Chunk) -> tuple[tuple[Array, Any, Array], tuple[()]]:
-        label_key, latent_key = jax.random.split(jax.random.fold_in(key, chunk.number))
+        label_key, latent_key = split_key(fold_in(key, chunk.number))
         probability, log_density = _membership(family, tables, log_weights, chunk)
         labels = stored(functools.partial(draw_labels, label_key), probability)
         latent = family.redraw_latent(latent_key, tables, chunk, labels)
@@ -176,11 +177,14 @@ def log_densities(
     Returns:
         (draws, n).
     """
-    batches = []
-    for first in range(0, len(log_weights), MOST_DRAWS):
+
+    def of_draws(first: int) -> np.ndarray:
         drawn, drawn_log_weights = jax.tree.map(
             operator.itemgetter(slice(first, first + MOST_DRAWS)), (components, log_weights)
         )
         parts = memberships(family, drawn, drawn_log_weights, values, sample, resolution=resolution, limits=limits)
-        batches.append(np.hstack([part.log_density for part in parts]))
-    return np.vstack(batches)
+        return np.hstack([part.log_density for part in parts])
+
+    # More events keep the cores busy by their own batches.
+    threads = chains_at_once(_MOST_THREADS, family.uses_declaration) if len(values) <= _BATCH else 1
+    return np.vstack(list(in_threads(of_draws, range(0, len(log_weights), MOST_DRAWS), threads)))

@@ -15,6 +15,7 @@ from ...models.priors import ModelPrior
 from ..interfaces import Hyperparameters, Weights, defines
 from ..numerics import random, sites
 from ..numerics.fingerprint import fingerprint
+from ..numerics.keys import split_key
 from .base import Counts, SplitMergeWeights
 from .dirichlet_process import log_factorial_change, starting_concentration
 from .hierarchical import (
@@ -101,7 +102,7 @@ class CustomWeights(SplitMergeWeights[CustomState]):
 
     def _update_row(self, key: Array, prior: ModelPrior, state: CustomState, counts: Float[Array, "K"]) -> CustomState:
         """The order, the hyperparameters and one row of weights, given the draws from those weights in each slot."""
-        order_key, accept_key, walk_key, weight_key = jax.random.split(key, 4)
+        order_key, accept_key, walk_key, weight_key = split_key(key, 4)
         part, clusters, is_collapsed = self.part, (counts > 0).sum().astype(float), defines(self.part, "log_marginal")
         if is_collapsed:
             order, log_ratio = self._reorder(order_key, state, counts, counts, swap=True)
@@ -186,7 +187,7 @@ class SharedCustomWeights(CustomWeights):
         )
 
     def update(self, key: Array, prior: ModelPrior, state: CustomState, counts: Counts) -> CustomState:
-        table_key, walk_key, shared_key, weight_key = jax.random.split(key, 4)
+        table_key, walk_key, shared_key, weight_key = split_key(key, 4)
         tables, concentration = draw_tables_and_concentration(
             table_key, walk_key, prior, state.log_shared, state.sample_concentration, counts
         )

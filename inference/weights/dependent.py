@@ -13,6 +13,7 @@ from numpyro import handlers
 from ...models.priors import ModelPrior
 from ..interfaces import EXPECTED_WEIGHTS, DependentWeights, Hyperparameters, defines
 from ..numerics import random, sites
+from ..numerics.keys import fold_in, split_key
 from .base import Counts
 from .custom import CustomWeights
 
@@ -84,7 +85,7 @@ class DependentKernel(CustomWeights):
             return declare(self.part, hyperparameters, size, prior.covariates, values=values)
 
         def one_round(number: Array, state: Any) -> Any:
-            order_key, site_key, walk_key = jax.random.split(jax.random.fold_in(key, number), 3)
+            order_key, site_key, walk_key = split_key(fold_in(key, number), 3)
             order, last = state.order, state.sites | {"log_weights": at(state.hyperparameters, state.sites).log_weights}
             if defines(self.part, "log_density_at"):
                 order, last = self._swap(order_key, prior, state, last, counts.any(0).sum())

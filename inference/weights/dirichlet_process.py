@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from ...models.priors import GammaPrior, ModelPrior
 from ...models.special import log_rising
 from ..numerics import random
+from ..numerics.keys import split_key
 from .base import Counts, SplitMergeWeights
 
 _CONCENTRATION_STEPS = 3
@@ -123,7 +124,7 @@ def draw_sticks(key: Array, prior: Any, sticks: Sticks, counts: Float[Array, "K"
     Returns:
         The next state.
     """
-    order_key, accept_key, concentration_key, beta_key = jax.random.split(key, 4)
+    order_key, accept_key, concentration_key, beta_key = split_key(key, 4)
     proposed, log_ratio = reorder(order_key, sticks, counts, counts)
     order = jnp.where(jnp.log(random.uniform(accept_key, ())) < log_ratio, proposed.order, sticks.order)
     ordered = counts[order]

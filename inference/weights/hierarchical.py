@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 from ...models.priors import GammaPrior, ModelPrior
 from ...models.special import log_rising
 from ..numerics import random
+from ..numerics.keys import fold_in, split_key
 from .base import Counts, SplitMergeWeights
 from .dirichlet_process import DirichletProcess, Sticks, draw_sticks, random_walk, starting_concentration
 
@@ -64,7 +65,7 @@ def draw_tables(key: Array, shape: Float[Array, "K"], counts: Counts) -> Float[A
 
     def jump(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         round_, seated, tables = carry
-        gap, keep = random.uniform(jax.random.fold_in(key, round_), (2, *counts.shape))
+        gap, keep = random.uniform(fold_in(key, round_), (2, *counts.shape))
         skipped = jnp.floor(-jnp.log(gap) / jnp.log1p(shape / seated))
         landed = seated + jnp.where(skipped < counts, skipped, counts).astype(jnp.int32)
         opens = (landed < counts) & (keep * (shape + landed) < shape + seated)
@@ -134,7 +135,7 @@ class HierarchicalProcess(SplitMergeWeights[SharedSticks]):
         )
 
     def update(self, key: Array, prior: ModelPrior, state: SharedSticks, counts: Counts) -> SharedSticks:
-        table_key, walk_key, stick_key, weight_key = jax.random.split(key, 4)
+        table_key, walk_key, stick_key, weight_key = split_key(key, 4)
         tables, sample_concentration = draw_tables_and_concentration(
             table_key, walk_key, prior, state.log_shared, state.sample_concentration, counts
         )
@@ -152,7 +153,7 @@ class HierarchicalProcess(SplitMergeWeights[SharedSticks]):
         self, key: Array, state: SharedSticks, counts: Counts, new_counts: Counts, pair: Array
     ) -> tuple[SharedSticks, Array]:
         """The pair keeps its total shared weight, and its division is proposed anew, with the order."""
-        odds_key, order_key = jax.random.split(key)
+        odds_key, order_key = split_key(key)
         center, width = _odds_proposal(new_counts[:, pair])
         log_odds = center + width * jnp.tan(jnp.pi * (random.uniform(odds_key, ()) - 0.5))
         old = state.log_shared[pair]
@@ -192,7 +193,7 @@ class ReflectedMetropolis(HierarchicalProcess):
     """
 
     def update(self, key: Array, prior: ModelPrior, state: SharedSticks, counts: Counts) -> SharedSticks:
-        weight_key, order_key, walk_key, concentration_key = jax.random.split(key, 4)
+        weight_key, order_key, walk_key, concentration_key = split_key(key, 4)
         # 1. π given β and α₀, and an order of β's sticks.
         log_weights = draw_log_weights(
             weight_key, dirichlet_shape(state.log_shared, state.sample_concentration), counts

@@ -5,7 +5,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
-from cytobayes.inference.numerics import random
+from cytobayes.inference.numerics import keys, random
 from cytobayes.inference.numerics.normal_cdf import split_normal_cdf, student_to_normal
 from cytobayes.models.special import student_deviate
 
@@ -20,8 +20,21 @@ def assert_uniform(quantiles):
 def test_the_unrolled_generator_is_threefry():
     counter = jnp.arange(100, dtype=jnp.uint32)
     expected = threefry_2x32(jax.random.key_data(KEY), jnp.concatenate([0 * counter, counter]))
-    np.testing.assert_array_equal(jnp.concatenate(random.threefry(KEY, counter)), expected)
+    np.testing.assert_array_equal(jnp.concatenate(keys.threefry(KEY, counter)), expected)
     assert_uniform(random.uniform(KEY, (SIZE,)))
+
+
+@pytest.mark.parametrize("key", [KEY, jax.random.key(2**31 - 5, impl="rbg"), jax.random.PRNGKey(3)])
+def test_keys_and_bits_are_those_of_jax(key):
+    def derived(split, fold_in, bits):
+        return [jax.random.key_data(split(key, 5)), jax.random.key_data(fold_in(key, 70_000)), bits(key, (3, 4))]
+
+    ours, theirs = (keys.split_key, keys.fold_in, keys.bits), (jax.random.split, jax.random.fold_in, jax.random.bits)
+    jax.tree.map(np.testing.assert_array_equal, derived(*ours), derived(*theirs))
+
+
+def test_normal():
+    assert_uniform(stats.norm.cdf(random.normal(KEY, (SIZE,))))
 
 
 @pytest.mark.parametrize("shape", [1.0, 2.5, 40.0, 5e5])
