@@ -4,8 +4,11 @@ JAX keeps an executable for every shape and every variant that it has seen. On a
 memory mappings, and Linux allows a process 65,530. Past that, the next compilation crashes it.
 """
 
+import contextlib
+import ctypes
 import gc
 import itertools
+import sys
 import weakref
 from collections.abc import Callable, Hashable
 from pathlib import Path
@@ -73,6 +76,13 @@ def held() -> Held:
         return Held(executables, Path("/proc/self/maps").read_bytes().count(b"\n"))
     except OSError:
         return Held(executables, 0)
+
+
+def return_free_memory() -> None:
+    """Hand back to the system what the compiler has freed. The GNU C library would keep over a gigabyte of it."""
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def release_old_code() -> None:

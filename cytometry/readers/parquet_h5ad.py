@@ -47,6 +47,7 @@ def read_parquet(content: bytes, origin: str) -> Recording:
         Its columns.
     """
     with _reading(origin, "Parquet", "pyarrow"):
+        from pyarrow import default_memory_pool
         from pyarrow.parquet import ParquetFile
 
         file = ParquetFile(io.BytesIO(content))
@@ -54,6 +55,8 @@ def read_parquet(content: bytes, origin: str) -> Recording:
         frame = file.read(use_threads=False).to_pandas()
     recording = read_frame(frame, origin, names=list(frame.columns))
     recording.format = "Parquet"
+    del frame
+    default_memory_pool().release_unused()  # it would keep twice the table
     return recording
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..compiled import return_free_memory
 from ..events.hosts import Hosts
 from ..events.placement import DEFAULT_DEVICE, Placement
 from ..kernels.base import Draws, Model, PriorT, State, StateT
@@ -196,6 +197,7 @@ def run_chains(
 
     on_each("start", 0, lambda chain: start.search(chain, chains.index(chain), shuffled))
     start.settle(chains, shuffled)
+    return_free_memory()
     if schedule.warmup:
         on_each("warm-up", schedule.warmup, lambda chain: chain.warm_up(schedule.warmup))
     track = functools.partial(_track, rng, chains, count)

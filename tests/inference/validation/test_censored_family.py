@@ -89,8 +89,8 @@ def test_just_the_piled_events_are_censored_after_standardising_and_spreading(st
 class MarginalDepth(CensoredNormal):
     """It forgets the other channels."""
 
-    def draw_depth(self, own, values, censored, inverse):
-        return super().draw_depth(own, values, censored, inverse * jnp.eye(values.shape[1]))
+    def draw_depth(self, component, values, censored, inverse):
+        return super().draw_depth(component, values, censored, inverse * jnp.eye(values.shape[1]))
 
 
 @pytest.mark.proof
@@ -136,8 +136,8 @@ class CensoredT(StudentT):
         whole = self.distribution(component).log_prob(values)
         return whole - dist.StudentT(dof, center, spread).log_prob(0.0) + student_log_cdf(center / spread, dof)
 
-    def draw_depth(self, own, values, censored, inverse):
-        return numpyro.sample("depth", CutT(*self._cut(own, values, censored, inverse)))
+    def draw_depth(self, component, values, censored, inverse):
+        return numpyro.sample("depth", CutT(*self._cut(component, values, censored, inverse)))
 
 
 class CutT(dist.StudentT):
