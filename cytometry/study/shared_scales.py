@@ -96,7 +96,9 @@ def fit_preprocessing(
 
     marked = [name for name, recording in recordings.items() if history_of([recording])["transformed_already"]]
     if marked:
-        require_same_history([recording for name, recording in recordings.items() if name in members + marked])
+        # A table that is left as it is may be on any scale.
+        known = [name for name in members if transform != "none" or recordings[name].is_fcs]
+        require_same_history([recording for name, recording in recordings.items() if name in known + marked])
 
     transforms: list[Transform] = [Linear()] * len(first.channels)
     inherited = list({tuple(scales) for scales in earlier.values()}) if transform is None else []

@@ -163,6 +163,15 @@ def test_linear_and_transformed_files_do_not_mix(fcs_file, dyes, transformed):
             read_study(second, preprocessing=Preprocessing.from_dict(read_study(first).preprocessing.to_dict()))
 
 
+def test_a_table_that_is_left_as_it_is_may_join_a_transformed_file(transformed, tmp_path):
+    alone = read(transformed)
+    alone.to_frame().to_csv(table := tmp_path / "table.csv", index=False)
+    for transform in (None, "none"):
+        first, second = read_study([transformed, table], transform=transform).samples
+        assert_array_equal(first.events, alone.events)
+        assert_allclose(second.events, alone.events, rtol=1e-6)
+
+
 def first_format(channels, markers):
     """The record of a run that was saved before files were judged by their history."""
     entries = [
