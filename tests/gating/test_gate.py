@@ -302,8 +302,8 @@ def test_the_baselines(gate, tmp_path):
 
 
 @pytest.mark.slow
-def test_cuts_of_the_tree_are_nested_and_need_no_new_fit(gate, saved, result, source, monkeypatch):
-    asked = gate(source, populations=2, warmup=200, draws=250, thin=None)
+def test_cuts_of_the_tree_are_nested_and_need_no_new_fit(saved, result, source, monkeypatch):
+    asked = cb.gate(source, populations=2, progress=False)
     monkeypatch.setattr("cytobayes.gating.fitting.mixture.run_chains", None)
     cuts = [cb.load(saved).regroup(count) for count in (4, 3, 2, 1)]
     for finer, coarser in itertools.pairwise([result, *cuts]):

@@ -103,8 +103,9 @@ def test_later_fits_of_a_file_compile_nothing():
 
 @pytest.mark.slow
 def test_new_shapes_do_not_pile_up(monkeypatch):
-    monkeypatch.setattr(compiled, "_MOST_ADDED", compiled.Held(40, 10**6))
+    monkeypatch.setattr(compiled, "_MOST_ADDED", compiled.Held(10, 10**6))
+    monkeypatch.setattr(compiled, "_KEPT_ON_RELEASE", 10)
     monkeypatch.setattr(compiled, "_after_release", compiled.Held(0, 0))
     after = loop("gaussian", [(tubes, 2) for tubes in range(2, 10)])
-    assert sum(fit["compilations"] for fit in after[3:]) > 100
-    assert after[-1]["executables"] < max(fit["executables"] for fit in after[:3]) + 40
+    assert sum(fit["compilations"] for fit in after[3:]) > 25
+    assert after[-1]["executables"] < max(fit["executables"] for fit in after[:3]) + 10

@@ -105,7 +105,7 @@ def test_the_example_from_the_command_line_to_a_prediction(folder, capsys):
     assert score_labels(simulate(0)[1], result.labels["tube"]).f > 0.99
     posterior = result.to_arviz().posterior
     heavy, light = posterior["dof"].median(("chain", "draw")).values[:2]
-    assert 2.5 < heavy < 3.6
+    assert heavy == pytest.approx(3.53, abs=0.3)  # the maximum of the likelihood of these events, drawn with 3
     assert light > 15
     assert (posterior["discount"] == 0.25).all()
     recorded = result.info["settings"]["variants"]

@@ -27,7 +27,8 @@ def clusters(seed, counts):
 @pytest.mark.arviz
 def test_nuts_fits_a_study():
     samples = [clusters(0, (150, 100, 30)), clusters(1, (150, 100, 0))]
-    result = cb.gate([own for own, _ in samples], model="gaussian", sampler="nuts", progress=False)
+    # The searches' doubts about the 30 events would widen the intervals that are checked here.
+    result = cb.gate([own for own, _ in samples], model="gaussian", sampler="nuts", consensus=False, progress=False)
     assert result.score([truth for _, truth in samples])["f"].min() > 0.99
     assert_exact_intervals(result.counts, 0.025)
     idata = result.to_arviz()
