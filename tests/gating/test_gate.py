@@ -149,7 +149,7 @@ def test_one_cloud_is_one_population_and_a_few_events_are_enough(gate):
 
 def test_a_threshold_leaves_doubtful_events_unassigned(gate):
     events = gate(simulators.touching_study(0)[0].events, min_probability=0.99).events["sample"]
-    assert 0 < (events["population"] == 0).sum() < 400
+    assert 0.4 * 375 < (events["population"] == 0).sum() < 1.25 * 375  # the true parameters leave 375
     assert (
         events["probability"][events["population"] == 0].max()
         <= 0.99
