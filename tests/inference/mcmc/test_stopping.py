@@ -51,8 +51,9 @@ def test_the_limit_falls_as_a_sweep_gets_dearer():
 
 
 def test_only_chains_that_will_be_precise_go_beyond_the_affordable_draws():
-    mixing, apart = autoregressive(0.5, 60), autoregressive(0, 60) + np.array([0, 10])[:, None, None]
+    mixing, apart = autoregressive(0.3, 60), autoregressive(0, 60) + np.array([0, 10])[:, None, None]
     assert reason_to_stop(mixing, 240, 60) is None
+    assert [reason_to_stop(autoregressive(0.5, 60), 240, affordable) for affordable in (90, 60)] == [None, "limit"]
     assert reason_to_stop(np.concatenate([mixing, apart], -1), 240, 60) == "limit"
 
 

@@ -169,7 +169,7 @@ def test_the_censored_normal_is_calibrated():
 @pytest.mark.parametrize(
     ("members", "message"),
     [
-        ({"draw_depth": Family.draw_depth}, r"no method draw_depth\(own, values, censored, inverse\)"),
+        ({"draw_depth": Family.draw_depth}, r"no method draw_depth\(component, values, censored, inverse\)"),
         ({"log_censored": lambda *given: given[2]}, r"log_censored gives densities of shape \(n, 2\)"),
         ({"draw_depth": lambda *given: given[2][:, 0]}, "must draw one site, called 'depth'"),
     ],
