@@ -27,7 +27,7 @@ def progress_bar(shown: bool, title: str) -> Iterator[driver.Progress]:
             if task is None or phase != current:
                 if task is not None:
                     bar.remove_task(task)
-                note = " (the first run on a new shape of data compiles for about half a minute)" if phase == "start" else ""
+                note = " (the first run on a new shape of data also compiles)" if phase == "start" else ""
                 current, task = (
                     phase,
                     bar.add_task(f"{title}: {phase}{note}", total=None if done is None else 1),

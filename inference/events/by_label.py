@@ -106,9 +106,8 @@ def _in_blocks(labels: Array, valid: Array, size: int) -> tuple[Int[Array, "bloc
     starts = (ends - blocks) * _BLOCK + jnp.cumsum(sizes, 0) - sizes
     earlier = add_rows(((runs == runs[:, at, None]) & (within > at)).astype(jnp.int32) for at in within[:-1])
     count, most = len(labels), len(runs) + size
-    columns = (
-        jnp.full(most * _BLOCK, count).at[starts[number, runs] + earlier].set(np.arange(count).reshape(runs.shape))
-    )
+    places = (starts[number, runs] + earlier).ravel()
+    columns = jnp.full(most * _BLOCK, count).at[places].set(np.arange(count))
     return columns.reshape(most, _BLOCK), (ends[:size] <= np.arange(most)[:, None]).sum(1)
 
 

@@ -46,21 +46,27 @@ class Batch(NamedTuple):
     Attributes:
         rows: (n,), their positions in the summary.
         features: (features, n), their `quadratic_features`.
+        weight: (n,), as in the summary, like `sample`.
         in_sample: (samples, n), one where an event is of a sample.
     """
 
     rows: np.ndarray
     features: np.ndarray
+    weight: np.ndarray
+    sample: np.ndarray
     in_sample: sparse.csr_array
 
 
 def in_batches(summary: EventSummary) -> list[Batch]:
     """Divide the events by k-means. That only saves work, so all searches share one division."""
-    count = len(summary.values)
-    cell = rough_kmeans(summary.values, max(1, count // _BATCH_EVENTS), np.random.default_rng(0), trials=1)[0]
-    in_sample = sparse.csc_array((np.ones(count, np.float32), (summary.sample, np.arange(count))))
+    (values, sample, weight, _), count = summary, len(summary.values)
+    cell = rough_kmeans(values, max(1, count // _BATCH_EVENTS), np.random.default_rng(0), trials=1)[0]
+    in_sample = sparse.csc_array((np.ones(count, np.float32), (sample, np.arange(count))))
     cells = (np.flatnonzero(cell == number) for number in np.unique(cell))
-    return [Batch(rows, quadratic_features(summary.values[rows]), in_sample[:, rows].tocsr()) for rows in cells]
+    return [
+        Batch(rows, quadratic_features(values[rows]), weight[rows], sample[rows], in_sample[:, rows].tocsr())
+        for rows in cells
+    ]
 
 
 def _log_odds(sums: Float[np.ndarray, "K features"], dimension: int, resolution: np.ndarray) -> np.ndarray:
@@ -90,6 +96,22 @@ def _enrichment(counts: Float[np.ndarray, "K samples"]) -> Float[np.ndarray, "K 
     return (counts + _POOLED_EVENTS * pooled) / (counts.sum(0) + _POOLED_EVENTS) / pooled
 
 
+def _relative_odds(batch: Batch, coefficients: np.ndarray, enrichment: np.ndarray) -> Float[np.ndarray, "tiles n"]:
+    """Each event's sharpened log odds of some tiles, against its best one."""
+    odds = coefficients @ batch.features
+    if enrichment.shape[1] > 1:
+        odds += np.log(enrichment, dtype=np.float32)[:, batch.sample]
+    odds -= odds.max(0)
+    odds *= SHARPNESS
+    return odds
+
+
+def _shares(odds: Float[np.ndarray, "tiles n"], weight: Float[np.ndarray, "n"]) -> Float[np.ndarray, "tiles n"]:
+    """The E step: divide each event's weight between the tiles. Lower odds would make slow, denormal numbers."""
+    shares = np.exp(np.maximum(odds, _LEAST_LOG_ODDS, out=odds), out=odds)
+    return shares * (weight / shares.sum(0))
+
+
 def tile_events(
     summary: EventSummary,
     batches: Sequence[Batch],
@@ -113,35 +135,26 @@ def tile_events(
     (count, dimension), samples = summary.values.shape, summary.sample.max() + 1
     labels = rough_kmeans(summary.values, int(np.clip(count // _EVENTS_PER_TILE, 2, MOST_TILES)), rng)[0]
     size = labels.max() + 1
-    near = [np.unique(labels[batch.rows]) for batch in batches]  # the tiles that may have a share of each batch
     is_alive, coefficients, enrichment = np.ones(size, bool), np.empty(0), np.empty(0)
-
-    def shares_of(number: int, step: int) -> Float[np.ndarray, "near events"]:
-        """The E step of one batch."""
-        rows, features, _ = batches[number]
-        if not step:
-            return (labels[rows] == near[number][:, None]) * summary.weight[rows]
-        tiles = near[number][is_alive[near[number]]]
-        if is_full := step in _FULL_STEPS or not len(tiles):
-            tiles = np.flatnonzero(is_alive)
-        odds = coefficients[tiles] @ features
-        if samples > 1:
-            odds += np.log(enrichment[tiles], dtype=np.float32)[:, summary.sample[rows]]
-        odds -= odds.max(0)
-        odds *= SHARPNESS
-        if is_full:
-            is_near = odds.max(1) > _LEAST_LOG_ODDS
-            tiles, odds = tiles[is_near], odds[is_near]
-        near[number], shares = tiles, np.exp(np.maximum(odds, _LEAST_LOG_ODDS, out=odds), out=odds)
-        return shares * (summary.weight[rows] / shares.sum(0))
+    near = [np.unique(labels[batch.rows]) for batch in batches]  # the tiles that may have a share of each batch
 
     for step in range(_STEPS + 1):
         sums, counts = np.zeros((size, len(batches[0].features))), np.zeros((size, samples))
         for number, batch in enumerate(batches):
-            shares = shares_of(number, step)
-            sums[near[number]] += shares @ batch.features.T
+            tiles = near[number][is_alive[near[number]]]
+            if not step:
+                shares = (labels[batch.rows] == tiles[:, None]) * batch.weight
+            elif step in _FULL_STEPS or not len(tiles):
+                tiles = np.flatnonzero(is_alive)
+                odds = _relative_odds(batch, coefficients[tiles], enrichment[tiles])
+                is_near = odds.max(1) > _LEAST_LOG_ODDS
+                tiles, shares = tiles[is_near], _shares(odds[is_near], batch.weight)
+            else:
+                shares = _shares(_relative_odds(batch, coefficients[tiles], enrichment[tiles]), batch.weight)
+            near[number] = tiles
+            sums[tiles] += shares @ batch.features.T
             if samples > 1:
-                counts[near[number]] += (batch.in_sample @ shares.T).T
+                counts[tiles] += (batch.in_sample @ shares.T).T
         is_alive = sums[:, 0] >= min(_LEAST_EVENTS, sums[:, 0].max())
         coefficients, enrichment = np.zeros(sums.shape, np.float32), np.ones(counts.shape)
         coefficients[is_alive] = _log_odds(sums[is_alive], dimension, resolution)

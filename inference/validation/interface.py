@@ -222,7 +222,7 @@ def _check_event_steps(inspection: Inspection, components: Components) -> tuple[
 def _check_censoring(inspection: Inspection, components: Components) -> None:
     """Check the two methods of a family that takes values as censored."""
     inspection.require("log_censored", "component, values, censored, inverse", "gives a censored event's likelihood")
-    inspection.require("draw_depth", "component, values, censored, inverse", "draws the censored values in a Gibbs sweep")
+    inspection.require("draw_depth", "component, values, censored, inverse", "draws censored values in a Gibbs sweep")
     own = jax.tree.map(lambda array: array[jnp.zeros(EVENTS, int)], components)
     events, first = (own.location, jnp.zeros_like(own.location)), jax.tree.map(lambda array: array[0], components)
     inspection.require_shape(
