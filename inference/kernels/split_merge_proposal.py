@@ -119,7 +119,7 @@ def rough_fits(family: MomentMatching, key: Array, base: BaseMeasure, scale: Arr
     chunk = first_chunk(members)
     values, valid = chunk.values, chunk.valid
     # The two centres start as in k-means++.
-    uniforms = random.uniform(key, (2, len(valid)))
+    uniforms = random.stored_uniform(key, (2, len(valid)))
     first = values[:, jnp.argmax(uniforms[0] * valid)]
     distance = jnp.where(valid, ((values - first[:, None]) ** 2).sum(0), 0)
     centers = jnp.stack([first, values[:, jnp.argmax(distance / -jnp.log(uniforms[1]))]])

@@ -17,16 +17,20 @@ _UNROLL_FROM = 1024
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def uniform(key: Array, shape: tuple[int, ...]) -> Array:
+def stored_uniform(key: Array, shape: tuple[int, ...]) -> Array:
     """Uniforms of this shape, strictly between 0 and 1, so that their logarithms and normal quantiles are finite."""
-    size = math.prod(shape)
     if jnp.result_type(float) == jnp.float64:
         return jax.random.uniform(key, shape, minval=2.0**-53)
-    if size < _UNROLL_FROM:
-        bits = keys.bits(key, shape)
-    else:
-        bits = jnp.bitwise_xor(*keys.threefry(key, jnp.arange(size, dtype=jnp.uint32))).reshape(shape)
-    return _from_bits(bits)
+    return _from_bits(keys.bits(key, shape))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def uniform(key: Array, shape: tuple[int, ...]) -> Array:
+    """The same numbers, but many of them fuse with what uses them. Fused into an `argmax`, they never compile."""
+    size = math.prod(shape)
+    if jnp.result_type(float) == jnp.float64 or size < _UNROLL_FROM:
+        return stored_uniform(key, shape)
+    return _from_bits(jnp.bitwise_xor(*keys.threefry(key, jnp.arange(size, dtype=jnp.uint32))).reshape(shape))
 
 
 def uniform_pair(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -50,7 +54,7 @@ def normal_from(uniforms: Array) -> Array:
 
 def normal(key: Array, shape: tuple[int, ...]) -> Array:
     """Standard normals of this shape."""
-    return normal_from(uniform(key, shape))
+    return normal_from(stored_uniform(key, shape))
 
 
 @jax.jit

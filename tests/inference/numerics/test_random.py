@@ -22,6 +22,7 @@ def test_the_unrolled_generator_is_threefry():
     expected = threefry_2x32(jax.random.key_data(KEY), jnp.concatenate([0 * counter, counter]))
     np.testing.assert_array_equal(jnp.concatenate(keys.threefry(KEY, counter)), expected)
     assert_uniform(random.uniform(KEY, (SIZE,)))
+    np.testing.assert_array_equal(random.uniform(KEY, (2, 1000)), random.stored_uniform(KEY, (2, 1000)))
 
 
 @pytest.mark.parametrize("key", [KEY, jax.random.key(2**31 - 5, impl="rbg"), jax.random.PRNGKey(3)])
