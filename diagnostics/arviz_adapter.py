@@ -1,7 +1,8 @@
 """The calls to ArviZ, for version 0.23 and for 1.x. It is slow to import, so it is imported on first use."""
 
+import contextlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,20 @@ def _arviz() -> Any:
     with warnings.catch_warnings(action="ignore", category=FutureWarning):  # 0.23 announces 1.0 daily
         import arviz
     return arviz
+
+
+@contextlib.contextmanager
+def _without_numba(arviz: Any) -> Iterator[None]:
+    """ArviZ 0.23 uses Numba where that is installed, which takes seconds to start and saves nothing here."""
+    switch = getattr(arviz, "Numba", None)
+    if switch is None or not switch.numba_flag:
+        yield
+        return
+    switch.disable_numba()
+    try:
+        yield
+    finally:
+        switch.enable_numba()
 
 
 def is_version_1() -> bool:
@@ -60,7 +75,7 @@ def rhat_and_ess(traces: Float[np.ndarray, "chain draw quantity"]) -> tuple[np.n
     moving = varies(traces)
     if draws >= 4 and moving.any():
         dataset = xr.Dataset({"trace": (("chain", "draw", "quantity"), traces[..., moving])})
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"), _without_numba(arviz):
             ess[moving] = arviz.ess(dataset)["trace"].values
             if chains > 1:
                 rhat[moving] = arviz.rhat(dataset)["trace"].values

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...diagnostics.arviz_adapter import varies
 from ...diagnostics.convergence import NO_POSTERIOR, STABILITY_LIMIT, diagnose, judge, with_stability
+from ...inference.mcmc.stopping import quick_rhat_and_ess
 from ...inference.predictive.anomalies import Anomaly
 from ...populations.base import Assignment, Frequencies
 from ...populations.mixture import MixtureFit, spread_over_chains
@@ -22,6 +24,7 @@ from .base import Outcome
 _FAR = 6.0  # in the population's own standard deviations, in one channel
 _LEAST_EVENTS = 10
 _TRACED_COMPONENTS = 10
+_SUSPECTS, _FEWEST_SCREENED_DRAWS = 8, 20
 STRETCHED = "An interval was stretched"
 
 
@@ -163,14 +166,26 @@ def assemble(
 
 
 def _component_draws(fit: MixtureFit) -> dict[str, np.ndarray]:
-    """The (chain, draw, ...) parameters of the largest relabeled components that every chain mostly uses."""
+    """The `likely_worst` parameters of the largest relabeled components that every chain mostly uses."""
     sizes, components = fit.draws.counts.sum(2), fit.draws.components
     used = np.flatnonzero(((sizes > 0).mean(1) > 0.5).all(0))
     largest = used[np.argsort(-sizes.sum((0, 1))[used], kind="stable")[:_TRACED_COMPONENTS]]
     variances = np.square(components.scale_tril[:, :, largest]).sum(-1)
     found = {name: getattr(components, name) for name in ("location", "skew", "dof")}
     found = {name: draws[:, :, largest] for name, draws in found.items() if draws is not None}
-    return found | {"covariance": variances} if len(largest) else {}
+    found["covariance"] = variances
+    return {name: likely_worst(draws) for name, draws in found.items()} if len(largest) else {}
+
+
+def likely_worst(draws: np.ndarray) -> np.ndarray:
+    """Return those of (chain, draw, ...) traces that may have the worst figures, since ArviZ takes one at a time."""
+    traces = draws.reshape(*draws.shape[:2], -1).astype(float)
+    moving = traces[..., varies(traces)]
+    if traces.shape[1] < _FEWEST_SCREENED_DRAWS or moving.shape[-1] <= 3 * _SUSPECTS:
+        return traces
+    (rhat, ess), chain_range = quick_rhat_and_ess(moving), np.ptp(moving.mean(1), axis=0)
+    worst_first = np.argsort([-np.nan_to_num(rhat, nan=np.inf), ess, -chain_range])
+    return moving[..., np.unique(worst_first[:, :_SUSPECTS])]
 
 
 def far_warning(fit: MixtureFit, samples: Sequence[str]) -> str | None:

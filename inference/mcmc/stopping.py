@@ -57,8 +57,17 @@ def _normal_scores(traces: np.ndarray) -> np.ndarray:
     return ndtri((rankdata(pooled, axis=0) - 3 / 8) / (len(pooled) + 1 / 4)).reshape(traces.shape)
 
 
+def quick_rhat_and_ess(traces: Float[np.ndarray, "chain draw quantity"]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rank-normalised split R-hat and the bulk ESS (Vehtari et al. 2021) of all quantities at once."""
+    draws = traces.shape[1]
+    halves = np.concatenate([traces[:, : draws // 2], traces[:, draws - draws // 2 :]])
+    bulk, tails = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, (0, 1))))
+    with np.errstate(all="ignore"):
+        return np.fmax(gelman_rubin(bulk), gelman_rubin(tails)), np.nan_to_num(effective_sample_size(bulk))
+
+
 def reason_to_stop(traces: Float[np.ndarray, "chain draw quantity"], most: int, affordable: int) -> Reason | None:
-    """Judge the draws so far by their bulk ESS and rank-normalised split R-hat (Vehtari et al. 2021).
+    """Judge the draws so far by their R-hat and ESS.
 
     Args:
         traces: The quantities that must be precise. Constant ones are.
@@ -73,10 +82,7 @@ def reason_to_stop(traces: Float[np.ndarray, "chain draw quantity"], most: int, 
     traces = traces[..., np.ptp(traces, axis=(0, 1)) > 1e-12 * np.abs(traces).max((0, 1))]
     if not traces.size:
         return "precise"
-    halves = np.concatenate([traces[:, : draws // 2], traces[:, draws - draws // 2 :]])
-    bulk, tails = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves, (0, 1))))
-    with np.errstate(all="ignore"):
-        ess, rhat = np.nan_to_num(effective_sample_size(bulk)), np.fmax(gelman_rubin(bulk), gelman_rubin(tails))
+    rhat, ess = quick_rhat_and_ess(traces)
     is_precise = (ess >= _ENOUGH_ESS) & (rhat < _RHAT_LIMIT)
     if is_precise.all():
         return "precise"

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from cytobayes.diagnostics.arviz_adapter import rhat_and_ess
+from cytobayes.gating.fitting.assembly import likely_worst
 from cytobayes.gating.fitting.lengths import schedule_of
 from cytobayes.gating.options.settings import Settings
 from cytobayes.inference.families import GaussianKernel
@@ -42,6 +43,15 @@ def test_arviz_agrees_with_what_is_called_precise():
     rhat, ess = rhat_and_ess(np.concatenate(precise, -1))
     assert rhat.max() < 1.05
     assert ess.min() >= 100
+
+
+@pytest.mark.arviz
+def test_the_screened_traces_have_the_worst_figures_of_all():
+    traces = np.concatenate([autoregressive(seed / 60, 135, seed) for seed in range(55)], -1)
+    screened = likely_worst(traces)
+    (rhat, ess), (worst_rhat, worst_ess) = rhat_and_ess(traces), rhat_and_ess(screened)
+    assert screened.shape[-1] <= 24
+    assert (worst_rhat.max(), worst_ess.min()) == pytest.approx((rhat.max(), ess.min()))
 
 
 def test_the_limit_falls_as_a_sweep_gets_dearer():
