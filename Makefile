@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -n 2
 
-.PHONY: demo notebooks test test-proofs test-examples test-arviz test-pandas test-slow lint
+.PHONY: demo notebooks test test-proofs test-examples test-arviz test-pandas test-jax test-slow lint
 
 demo: $(VENV)/.installed
 	$(BIN)/cytobayes demo
@@ -33,6 +33,10 @@ test-arviz: $(VENV)/.installed-$(EXTRA)
 # The tables that are read and saved, which must be repeated with the other major version of pandas.
 test-pandas: $(VENV)/.installed-$(EXTRA)
 	$(PYTEST) --dist loadfile -m "not slow" tests/cytometry/readers tests/cytometry/metadata tests/gating/storage/test_saved_run.py
+
+# What reaches into JAX's internals, which must be repeated with its newest version.
+test-jax: $(VENV)/.installed-$(EXTRA)
+	$(PYTEST) -m "not slow" tests/inference/test_programs.py tests/inference/test_compiled.py
 
 test-slow: $(VENV)/.installed-$(EXTRA)
 	$(PYTEST) --dist worksteal -m "slow and not proof and not example"

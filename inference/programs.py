@@ -89,11 +89,11 @@ def _load(path: Path) -> export.Exported | None:
 
 
 def _store(path: Path, lowered: export.Exported) -> None:
-    """Write a lowered function whole, or not at all. Its derivative is left out, since that is still Python."""
+    """Write a lowered function whole, or not at all."""
     partial = path.with_name(f"{uuid.uuid4().hex}{path.name}")  # named as an entry, so that a leftover is evicted
     with contextlib.suppress(OSError, TypeError, AttributeError, pickle.PicklingError):
         try:
-            partial.write_bytes(zlib.compress(pickle.dumps(dataclasses.replace(lowered, _get_vjp=None)), 1))
+            partial.write_bytes(zlib.compress(pickle.dumps(lowered), 1))
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
@@ -125,7 +125,10 @@ class Program:
         if not (path := self._path(signature)):
             return self.jitted.lower(*arguments).compile(options)
         if not (lowered := _load(path)):
-            _store(path, lowered := export.export(self.jitted)(*arguments))
+            # The derivative is still Python, so cannot be stored. If this process kept it, later ones would lower the
+            # call differently, and compile it again.
+            lowered = dataclasses.replace(export.export(self.jitted)(*arguments), _get_vjp=None)
+            _store(path, lowered)
 
         def call(*given: Any) -> Any:
             return lowered.call(*given)

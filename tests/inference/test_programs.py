@@ -5,8 +5,9 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
-from cytobayes.inference import programs
+from cytobayes.inference import programs, runtime
 from cytobayes.inference.families import GaussianKernel
 
 
@@ -14,9 +15,11 @@ from cytobayes.inference.families import GaussianKernel
 def cache(tmp_path, monkeypatch):
     before = jax.config.values["jax_compilation_cache_dir"]
     monkeypatch.setenv("CYTOBAYES_CACHE", str(tmp_path))
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    jax.config.update("jax_compilation_cache_dir", None)
+    runtime.use_compilation_cache()
     yield tmp_path
     jax.config.update("jax_compilation_cache_dir", before)
+    compilation_cache.reset_cache()
 
 
 def is_traced(family=GaussianKernel(), values=np.ones(3, np.float32)):  # noqa: B008
@@ -41,6 +44,17 @@ def test_a_later_process_does_not_trace(cache, monkeypatch):
         assert is_traced()
     monkeypatch.setattr(programs, "_surroundings", lambda: "other source")
     assert [is_traced(), is_traced()] == [True, False]
+
+
+def test_a_later_process_compiles_nothing_even_if_an_argument_is_unused(cache):
+    for _ in range(2):
+
+        @programs.program()
+        def first(values, unused):
+            return values + 1
+
+        first(np.ones(3, np.float32), np.ones(2, np.float32))
+    assert len(list(cache.glob("jit_first-*-cache"))) == 1
 
 
 def test_a_truncated_program_is_replaced(cache):
