@@ -54,13 +54,17 @@ def _is_debugging() -> bool:
 
 
 @functools.cache
-def _knows_options() -> bool:
-    """Whether this version of XLA has the options above."""
-    try:
-        jax.jit(lambda: ()).lower().compile(_OPTIONS["often"] | _OPTIONS["seldom"])
-    except JaxRuntimeError:
-        return False
-    return True
+def _known_options() -> frozenset[str]:
+    """Those of the options above that this version of XLA has. It names the first one that it lacks."""
+    options = _OPTIONS["often"] | _OPTIONS["seldom"]
+    while options:
+        try:
+            jax.jit(lambda: ()).lower().compile(options)
+            break
+        except JaxRuntimeError as error:
+            others = {name: value for name, value in options.items() if name not in str(error)}
+            options = others if others != options else {}
+    return frozenset(options)
 
 
 @functools.cache
@@ -121,7 +125,8 @@ class Program:
 
     def _compile(self, signature: tuple[Any, ...], arguments: tuple[Any, ...]) -> Any:
         has_many = any(isinstance(given, Events) and given.sample.size > LEAST_CAPACITY for given in arguments)
-        options = _OPTIONS["often" if self._runs == "seldom" and has_many else self._runs] if _knows_options() else None
+        wanted = _OPTIONS["often" if self._runs == "seldom" and has_many else self._runs]
+        options = {name: value for name, value in wanted.items() if name in _known_options()}
         if not (path := self._path(signature)):
             return self.jitted.lower(*arguments).compile(options)
         if not (lowered := _load(path)):

@@ -57,6 +57,13 @@ def test_a_later_process_compiles_nothing_even_if_an_argument_is_unused(cache):
     assert len(list(cache.glob("jit_first-*-cache"))) == 1
 
 
+def test_an_option_that_xla_lacks_does_not_cost_the_others(monkeypatch):
+    monkeypatch.setitem(programs._OPTIONS, "often", programs._OPTIONS["often"] | {"xla_cpu_withdrawn": True})
+    known = programs._known_options.__wrapped__()
+    assert "xla_cpu_withdrawn" not in known
+    assert {"xla_backend_optimization_level", "xla_cpu_prefer_vector_width"} <= known
+
+
 def test_a_truncated_program_is_replaced(cache):
     is_traced()
     (entry,) = cache.glob("*-program")
