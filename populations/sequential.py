@@ -212,11 +212,11 @@ def recognize(
 
 
 def renumberings(before: Int[np.ndarray, "R"], after: Int[np.ndarray, "R"], sizes: np.ndarray) -> list[tuple[int, int]]:
-    """Pairs of an earlier number and another that its components now have, if they are most of either's events."""
+    """Pairs of an earlier number and another that its components now have, if they are over a quarter of either."""
     moved = (before > 0) & (after > 0) & (before != after)
     return [
         (old, new)
         for old, new in sorted(set(zip(before[moved].tolist(), after[moved].tolist(), strict=True)))
-        if 2 * sizes[(before == old) & (after == new)].sum()
+        if 4 * sizes[(before == old) & (after == new)].sum()
         > min(sizes[before == old].sum(), sizes[after == new].sum())
     ]

@@ -29,7 +29,8 @@ from ...models import Priors
 from ...models.priors import ModelPrior
 from ...populations.base import Assignment, count_by_sample
 from ...populations.consensus.fit import ConsensusFit, mixture_fit_from
-from ...populations.consensus.interpretation import frequency_traces, interpret_consensus, with_earlier_subsets
+from ...populations.consensus.inheritance import with_earlier_subsets
+from ...populations.consensus.interpretation import frequency_traces, interpret_consensus
 from ...populations.consensus.search import Consensus
 from ...populations.datasets import Loader
 from ...populations.interpretation import FittedModel, StandardEvents, interpret
@@ -226,7 +227,7 @@ class MixtureFitter(GateFitter[MixturePlan]):
             grouping = settings.populations if isinstance(settings.populations, str) else "modes"
             fit, assignment, renumbered = interpret(run, model, events, grouping)
             if isinstance(previous, ConsensusFit) and wants_consensus(settings):
-                fit, assignment = with_earlier_subsets(fit, previous, events)
+                fit, assignment, renumbered = with_earlier_subsets(fit, assignment, renumbered, previous, events)
         facts = {
             "fitted_events": int(tubes.hosts.summed(len(fitted.values))),
             "searches": consensus.searches if consensus else 0,

@@ -20,9 +20,8 @@ from ...inference.tiling.votes import vote
 from ..base import Assignment, count_by_sample
 from ..interpretation import FittedModel, StandardEvents, relabeled, with_least_density
 from ..merge_tree import Tree, agglomerated
-from ..mixture import MixtureFit, group_frequency
+from ..mixture import group_frequency
 from ..unfitted import for_all_events
-from .agreement import Agreement
 from .clouds import clouds_of
 from .clusters import confirmed_populations, find_clusters
 from .fit import ConsensusFit
@@ -136,40 +135,3 @@ def interpret_consensus(
     tree = agglomerated(counts.sum(0)[order], _whitened_means(consensus)[order], fit.subset_population)
     fit = dataclasses.replace(with_least_density(fit, assignment, events), tree=tree, leaf_counts=counts[:, order])
     return fit.with_populations(fit.subset_population), assignment
-
-
-def with_earlier_subsets(
-    fit: MixtureFit, earlier: ConsensusFit, events: StandardEvents
-) -> tuple[ConsensusFit, Assignment]:
-    """Give a fit that learned its prior from another that one's subsets, and label the events again.
-
-    Args:
-        fit: Its populations have the numbers of the earlier fit's components. Each new one becomes one subset.
-        earlier: The fit that it learned from, on the same scale.
-        events: Those of `fit`.
-    """
-    new = np.arange(earlier.population_count + 1, fit.population_count + 1, dtype=np.int32)
-    known, spare = len(earlier.subset_population), (0, len(new))
-    cluster = np.append(earlier.first_population[earlier.subset_cluster], new)
-    agreed = earlier.replicates
-    divided = ConsensusFit.of(
-        fit,
-        reference_cluster=fit.reference_population,
-        subset_cluster=cluster,
-        subset_population=np.append(earlier.subset_population, new),
-        is_voted=np.pad(earlier.is_voted, spare),
-        voters=earlier.voters._replace(
-            tile_composition=np.pad(earlier.voters.tile_composition, ((0, 0), (0, 0), spare))
-        ),
-        replicates=Agreement(
-            np.pad(agreed.overlap, ((0, 0), spare, (0, 0))),
-            agreed.replicate_population,
-            np.append(agreed.found_population, agreed.found_population.max() + new),
-        ),
-    )
-    assignment = divided.label(events.values, events.sample)
-    rows = fit.draws.counts.shape[2]
-    counts = events.hosts.summed(count_by_sample(assignment.leaf, len(cluster), events.sample, rows))
-    at_the_root = np.column_stack([np.zeros(len(new), np.int32), known + np.arange(len(new), dtype=np.int32)])
-    tree = Tree(np.vstack([earlier.tree.merges, at_the_root]), counts.sum(0))
-    return dataclasses.replace(divided, tree=tree).counted(counts), assignment

@@ -1,5 +1,7 @@
 """Samples that learn from earlier ones, and the slice sampler."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,8 @@ import pytest
 import cytobayes as cb
 from cytobayes.experiments import simulators
 from cytobayes.experiments.studies.scoring import holder_of
+from cytobayes.populations.consensus.inheritance import with_earlier_subsets
+from cytobayes.populations.interpretation import StandardEvents
 
 pytestmark = pytest.mark.filterwarnings("ignore::cytobayes.CytobayesWarning")
 VISITS = simulators.three_visits(0)
@@ -33,6 +37,22 @@ def test_old_populations_keep_their_numbers_and_a_new_one_gets_the_next(gate, tm
     assert np.mean(run.predict(FRAMES[2]).labels["sample"] == labels[2]) > 0.99
 
 
+def test_populations_that_share_a_cluster_keep_their_numbers(gate, tmp_path):
+    visits = simulators.vaccine_trial(1, visits=3)
+    run = cb.load(gate([visit.events for visit in visits], samples="sequential").save(tmp_path))
+    first = run._contents.fits[0]
+    assert len(set(first.subset_cluster)) < first.population_count
+    labels = list(run.labels.values())
+    for cells in (1, 2, 3):
+        numbers = {holder_of([found], [visit.labels == cells]) for found, visit in zip(labels, visits, strict=True)}
+        assert len(numbers) == 1
+    assert labels[-1].max() == 4
+    assert holder_of(labels[-1:], [visits[-1].labels == 4]) == 4
+    assert not any("count as 5" in warning for warning in run.warnings)
+    last = run.counts.tail(4)
+    np.testing.assert_allclose(last["frequency"], last["events"] / len(labels[-1]), atol=0.02)
+
+
 def test_a_saved_run_is_a_prior_without_its_events(gate, first):
     earlier = cb.load(first)
     later = gate(FRAMES[1][["CD4", "CD3"]], prior=first)
@@ -40,6 +60,28 @@ def test_a_saved_run_is_a_prior_without_its_events(gate, first):
     assert ((later.labels["sample"] == rare) == (VISITS[1].labels == 2)).mean() > 0.995
     assert later.populations["name"].tolist() == earlier.populations["name"].tolist()
     assert not any("earlier populations" in warning for warning in later.warnings)
+
+
+@pytest.fixture(scope="module")
+def inherited(gate, first):
+    """The first visit's fit; the second's, before it gets that one's subsets; and the second's events."""
+    later = gate(FRAMES[1], prior=first, consensus=False)._contents.fits[0]
+    values = later.scaling.apply(VISITS[1].events, np.random.default_rng(0), np.float32)
+    return cb.load(first)._contents.fits[0], later, StandardEvents(values, np.zeros(len(values), int))
+
+
+@pytest.mark.parametrize(
+    ("numbers", "renumbered"),
+    [([1, 1, 3, 4], [(2, 1)]), ([1, 5, 3, 4], []), ([2, 1, 3, 4], [])],
+    ids=["joined", "taken for new", "swapped"],
+)
+def test_populations_keep_their_numbers_whatever_their_components_were_taken_for(inherited, numbers, renumbered):
+    earlier, fit, events = inherited
+    mistaken = dataclasses.replace(fit, reference_population=np.array([0, *numbers])[fit.reference_population])
+    groups = mistaken.label(events.values, events.sample)
+    divided, assignment, lost = with_earlier_subsets(mistaken, groups, renumbered, earlier, events)
+    assert np.mean(assignment.population == fit.label(events.values, events.sample).population) > 0.98
+    assert (divided.population_count, lost) == (4, [])
 
 
 @pytest.mark.slow
