@@ -77,7 +77,7 @@ def drop(contents: Contents, chosen: Any) -> Correction:
     is_kept = ~np.isin(np.arange(1, len(names) + 1), numbers)
     if not contents.populations["events"].to_numpy()[is_kept].any():
         raise InputError("--drop would leave no events; keep at least one population that has some")
-    population = np.append(0, is_kept.cumsum() * is_kept)[contents.fits[0].leaf_population]
+    population = np.append([0], is_kept.cumsum() * is_kept)[contents.fits[0].leaf_population]
     record = _noted(contents, "drop", *(names[number - 1] for number in numbers))
     return Correction(population, [name for name, keep in zip(names, is_kept, strict=True) if keep], record)
 

@@ -89,7 +89,7 @@ def colours(count: int) -> np.ndarray:
     Returns:
         (count + 1, 3) in RGB. Row 0 is for unassigned events.
     """
-    return _palette()[np.append(0, np.arange(count) % _MOST_COLOURS + 1)]
+    return _palette()[np.append([0], np.arange(count) % _MOST_COLOURS + 1)]
 
 
 def shape(number: int) -> str:

@@ -85,7 +85,7 @@ class MixtureFit:
     @property
     def population(self) -> Int[np.ndarray, "chain draw K"]:
         """Each component's population from 1, or 0 for none."""
-        return np.append(0, self.reference_population)[self.leaf]
+        return np.append([0], self.reference_population)[self.leaf]
 
     @property
     def leaf_population(self) -> Int[np.ndarray, "leaves"]:
@@ -120,7 +120,7 @@ class MixtureFit:
         Returns:
             Each group's share of the weight that belongs to any.
         """
-        subset = np.append(0, counted_subsets(self))[self.leaf]
+        subset = np.append([0], counted_subsets(self))[self.leaf]
         return Frequencies(
             group_frequency(log_weights, self.population, self.population_count),
             group_frequency(log_weights, subset, int(self.leaf_subset.max())),
@@ -211,7 +211,7 @@ class MixtureFit:
 
     def label(self, values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]) -> Assignment:
         """Label standardised events, each under its row of weights, by their probabilities averaged over draws."""
-        parts, numbers = [], np.unique(np.append(0, self.reference_population))
+        parts, numbers = [], np.unique(np.append([0], self.reference_population))
         for part in self.memberships(self.population, numbers, values, sample):
             best = numbers[part.group[1 : len(numbers)].argmax(0) + 1].astype(np.int32)
             within = np.where(self.reference_population[:, None] == best, part.component, -1).argmax(0) + 1
@@ -222,7 +222,7 @@ class MixtureFit:
         self, values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]
     ) -> Iterator[Float[np.ndarray, "populations+1 batch"]]:
         """For events as `label` takes them, yield the probability of each population by its number, batch by batch."""
-        numbers = np.unique(np.append(0, self.reference_population))
+        numbers = np.unique(np.append([0], self.reference_population))
         for part in self.memberships(self.population, numbers, values, sample):
             by_number = np.zeros((self.population_count + 1, part.group.shape[1]), part.group.dtype)
             by_number[numbers] = part.group[: len(numbers)]

@@ -52,7 +52,7 @@ def _ridgelines(
 
 def _evenly(path: Float[np.ndarray, "points d"]) -> Float[np.ndarray, "points d"]:
     """The same curve in steps of one length."""
-    length = np.append(0, np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum())
+    length = np.append([0], np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum())
     return np.column_stack([np.interp(np.linspace(0, length[-1], len(path)), length, channel) for channel in path.T])
 
 

@@ -87,7 +87,7 @@ class NestedFit:
 
     def renumbered(self, order: Int[np.ndarray, "subtypes"]) -> "NestedFit":
         """The fit with its subtypes, counted from 0, put in this order."""
-        number = np.append(0, np.argsort(order) + 1).astype(self.subtype.dtype)
+        number = np.append([0], np.argsort(order) + 1).astype(self.subtype.dtype)
         return dataclasses.replace(self, subtype=number[self.subtype], modes=self.modes[order])
 
     @property

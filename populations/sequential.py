@@ -148,7 +148,7 @@ def learn(fit: Any, strength: float, estimate: Any = "map", *, shrinkage: float 
     vague = max(_LEAST_VAGUE_WEIGHT, 1 / (1 + weight.sum()))
     return Memory(
         parts=LearnedParts(
-            np.log(np.append(vague, (1 - vague) * weight / weight.sum())), *(array[:_MOST_PARTS] for array in parts)
+            np.log(np.append([vague], (1 - vague) * weight / weight.sum())), *(array[:_MOST_PARTS] for array in parts)
         ),
         concentration=np.array(fit_gamma(fit.draws.hyperparameters["concentration"])),
         populations=fit.frequency.shape[-1],
@@ -168,7 +168,7 @@ def known_populations(
 ) -> Int[np.ndarray, "K"]:
     """The earlier population from whose parts each component most probably comes, or 0 if that is the vague part."""
     probability = np.asarray(_part_probabilities(kernel, base, scale, components))[: len(memory.population) + 1]
-    return (np.eye(memory.populations + 1)[np.append(0, memory.population)].T @ probability).argmax(0)
+    return (np.eye(memory.populations + 1)[np.append([0], memory.population)].T @ probability).argmax(0)
 
 
 def _moments(components: Components, weights: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

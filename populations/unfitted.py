@@ -70,7 +70,7 @@ def for_all_events(
     """
     counts = fit.draws.counts
     tubes, size = counts.shape[2:]
-    group = np.searchsorted(np.unique(np.append(0, group)), group).clip(max=size)
+    group = np.searchsorted(np.unique(np.append([0], group)), group).clip(max=size)
     member = (group[..., None] == np.arange(size + 1)).astype(float)
     member[..., 0] = 0
 

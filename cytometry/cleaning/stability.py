@@ -96,7 +96,7 @@ def _acquisition_order(time: np.ndarray, is_in_order: bool) -> tuple[np.ndarray,
     is_shuffled = not is_in_order or np.mean(np.diff(time) < 0) > 0.01
     order = np.argsort(time, kind="stable") if is_shuffled else np.arange(len(time))
     # A clock that overflows, or starts again in an appended tube, steps back.
-    clock = time[order[0]] + np.append(0, np.maximum(np.diff(time[order]), 0).cumsum())
+    clock = time[order[0]] + np.append([0], np.maximum(np.diff(time[order]), 0).cumsum())
     # A coarse clock gives many events one time, so they are spread evenly over its tick.
     starts = np.flatnonzero(np.diff(clock, prepend=-np.inf))
     counts = np.diff(starts, append=len(clock))

@@ -62,7 +62,7 @@ def group_rows(recording: Recording, name: str, *, as_spelled: bool = False) -> 
     spelled = [level if isinstance(level, str) else np.format_float_positional(level, trim="-") for level in levels]
     if not as_spelled:
         merged, tidied = pd.factorize(np.array(list(map(tidy, spelled)), object))
-        codes, spelled = np.append(merged, -1)[codes], list(tidied)
+        codes, spelled = np.append(merged, [-1])[codes], list(tidied)
     blank = (codes < 0) | (codes == (spelled.index("") if "" in spelled else -1))
     if blank.any():
         raise InputError(
@@ -97,7 +97,7 @@ def _without_noise(values: np.ndarray) -> np.ndarray | None:
         changes = np.diff(np.searchsorted(np.sort(levels[order[:count]]), values)) != 0
         if np.count_nonzero(changes) > count:
             break
-        numbers = np.append(1, 1 + np.cumsum(changes))
+        numbers = np.append([1], 1 + np.cumsum(changes))
         if np.bincount(numbers)[1:].min() >= _SMALLEST_BAND:
             best = numbers.astype(np.float64)
     return best

@@ -24,7 +24,7 @@ class Gathering:
         self.rows = rows[self.order]
 
     def _input_rows(self, masks: Sequence[np.ndarray]) -> np.ndarray:
-        starts = np.append(0, self.ends[:-1]) + self.hosts.index
+        starts = np.append([0], self.ends[:-1]) + self.hosts.index
         return np.concatenate(
             [at + self.hosts.count * np.flatnonzero(mask) for at, mask in zip(starts, masks, strict=True)]
         )

@@ -166,7 +166,7 @@ def with_types(contents: Contents, parts: Sequence[Labelled], tubes: Tubes) -> C
         counts = tables.with_column(counts, column, matched[column].to_numpy())
     parents = pd.array([parent for _, (_, parent) in sorted(_by_population(record, parts).items())], "str")
 
-    kind = np.concatenate([np.append(0, subset_types(table, facts))[part.subset] for part, facts in fits])
+    kind = np.concatenate([np.append([0], subset_types(table, facts))[part.subset] for part, facts in fits])
     names = pd.array(["", *table.names], "str")
     events = {
         sample: contents.events[sample].assign(type=names[columns["type"]])

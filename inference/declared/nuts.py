@@ -51,7 +51,7 @@ def stages(warmup: int) -> np.ndarray:
 
     with jax.ensure_compile_time_eval():
         windows = np.asarray(build_schedule(warmup), np.int32).reshape(-1, 2)
-    return np.append(windows.sum(1), _SAMPLING).astype(np.int32)
+    return np.append(windows.sum(1), [_SAMPLING]).astype(np.int32)
 
 
 def init(position: Float[Array, "size"]) -> NutsState:

@@ -119,7 +119,7 @@ def _rounding(ordered: np.ndarray, spread: float) -> tuple[float, np.ndarray, np
     """The usual step of a channel, or 0 if it is continuous; and its commonest values, with the width of each."""
     levels, counts = np.unique(ordered, return_counts=True)
     between = np.diff(levels)
-    gaps = np.minimum(np.append(between, np.inf), np.append(np.inf, between))
+    gaps = np.minimum(np.append(between, [np.inf]), np.append([np.inf], between))
     is_rounded = len(levels) == 2 or np.mean(np.repeat(counts[1:-1], counts[1:-1]) > 1) >= 0.5
     step = float(np.median(np.repeat(gaps[1:], counts[1:]))) if is_rounded else 0.0
     common = np.sort(np.argsort(-counts, kind="stable")[:_MOST_LEVELS])

@@ -103,7 +103,7 @@ def _background(values: Float[np.ndarray, "n p"], colour: int) -> tuple[float, f
             is_low = np.median(others[basin == lower], 0) < usual - (upper - usual)
             chosen = chosen if is_low.mean() > 0.5 else lower
     debris = np.median(channel[basin < chosen]) if chosen else np.nan
-    return *_center_and_spread(channel[basin == chosen]), np.append(cuts, np.inf)[chosen], float(debris)
+    return *_center_and_spread(channel[basin == chosen]), np.append(cuts, [np.inf])[chosen], float(debris)
 
 
 def as_numbers(patterns: Bool[np.ndarray, "*batch p"]) -> np.ndarray:

@@ -37,7 +37,7 @@ def common_units(values: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "d"]:
     outer = np.minimum(highest - lowest, _MOST_REACH * inner)
     order = np.argsort(inner, kind="stable")
     kind = np.empty(len(order), int)
-    kind[order] = np.append(0, np.cumsum(inner[order][1:] > _OTHER_UNITS * outer[order][:-1]))
+    kind[order] = np.append([0], np.cumsum(inner[order][1:] > _OTHER_UNITS * outer[order][:-1]))
     units = np.sqrt(np.bincount(kind, variances) / np.bincount(kind))[kind]
     return np.where(units > 0, units, 1.0)
 

@@ -75,7 +75,7 @@ class ConsensusFit(MixtureFit):
     @property
     def cluster(self) -> Int[np.ndarray, "chain draw K"]:
         """Each component's cluster from 1, or 0 for none."""
-        return np.append(0, self.reference_cluster)[self.leaf]
+        return np.append([0], self.reference_cluster)[self.leaf]
 
     @property
     def first_population(self) -> Int[np.ndarray, "clusters+1"]:
@@ -114,7 +114,7 @@ class ConsensusFit(MixtureFit):
         self, values: Float[np.ndarray, "n d"], sample: Int[np.ndarray, "n"]
     ) -> Iterator[tuple[Float[np.ndarray, "G batch"], Membership]]:
         """Yield the probabilities of the subsets for one batch of events after another, and what the draws say."""
-        present = np.unique(np.append(0, self.reference_cluster))
+        present = np.unique(np.append([0], self.reference_cluster))
         row = np.where(np.isin(self.subset_cluster, present), np.searchsorted(present, self.subset_cluster), 0)
         in_cluster = (row == np.arange(len(present))[:, None]).astype(np.float32)
         # An event that no tile of its cluster wants goes to the cluster's first subset.
